@@ -1,0 +1,366 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Receive buffers, from their allocation until the receiver frees them.
+//!
+//! A guest can rewrite its buffers, so what to undo when one is freed is recorded here.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use binder_abi::{Errno, Handle, TransactionData, TransactionFlags};
+use smallvec::SmallVec;
+use zeroize::Zeroize;
+
+use crate::allocator::Allocator;
+use crate::failure::Verdict;
+use crate::node::Strength;
+use crate::work::{Queue, Work};
+use crate::{
+    BufferId, Core, Effect, Failure, FrameId, NodeId, ProcessId, Resource, Stop, ThreadId, VmId,
+};
+
+/// A sending program: its VM and its pid there.
+pub(crate) type Origin = (VmId, i32);
+
+/// One origin's share of a mapping's oneway space.
+#[derive(Default)]
+struct OnewayUse {
+    buffers: u32,
+    bytes: u32,
+}
+
+pub(crate) struct Mapping {
+    base: u64,
+    size: u32,
+    pub unmapped: bool,
+    allocator: Allocator,
+    /// By offset.
+    buffers: BTreeMap<u32, BufferId>,
+    /// Oneway calls may fill half of the mapping, so that they cannot shut out the others.
+    oneway_room: u32,
+    oneway_use: BTreeMap<Origin, OnewayUse>,
+    spam_reported: bool,
+}
+
+impl Mapping {
+    pub fn new(base: u64, size: u32) -> Self {
+        Self {
+            base,
+            size,
+            unmapped: false,
+            allocator: Allocator::new(size),
+            buffers: BTreeMap::new(),
+            oneway_room: size / 2,
+            oneway_use: BTreeMap::new(),
+            spam_reported: false,
+        }
+    }
+
+    /// Counts a oneway buffer. Returns true, once in each shortage, if its sender holds much.
+    fn count_oneway(&mut self, origin: Origin, length: u32) -> bool {
+        self.oneway_room -= length;
+        let used = self.oneway_use.entry(origin).or_default();
+        used.buffers += 1;
+        used.bytes += length;
+        if self.oneway_room >= self.size / 10 {
+            self.spam_reported = false;
+            return false;
+        }
+        (used.buffers > 50 || used.bytes > self.size / 4)
+            && !std::mem::replace(&mut self.spam_reported, true)
+    }
+
+    fn release(&mut self, buffer: &Buffer) {
+        self.buffers.remove(&buffer.range.start);
+        self.allocator.free(buffer.range.clone());
+        if let (true, Some(used)) = (buffer.is_oneway(), self.oneway_use.get_mut(&buffer.origin)) {
+            let length = buffer.range.end - buffer.range.start;
+            self.oneway_room += length;
+            used.buffers -= 1;
+            used.bytes -= length;
+            if used.buffers == 0 {
+                self.oneway_use.remove(&buffer.origin);
+            }
+        }
+    }
+}
+
+/// A buffer's contents, kept in host memory until the receiver has pages for them.
+#[derive(Debug)]
+pub struct Staged {
+    bytes: Vec<u8>,
+    secret: bool,
+}
+
+impl Staged {
+    pub(crate) fn new(length: usize, secret: bool) -> Self {
+        Self { bytes: vec![0; length], secret }
+    }
+
+    /// The whole buffer.
+    pub fn bytes(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+}
+
+impl Drop for Staged {
+    fn drop(&mut self) {
+        if self.secret {
+            self.bytes.zeroize();
+        }
+    }
+}
+
+/// What completes a delivered buffer.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Accepted {
+    /// The contents, unless they are in place.
+    pub staged: Option<Staged>,
+    /// The offset in the mapping of each file descriptor.
+    pub fd_offsets: Vec<u32>,
+}
+
+/// A reference that a buffer holds for an object in it.
+#[derive(Clone, Copy)]
+pub(crate) enum Held {
+    Local(NodeId, Strength),
+    Remote(Handle, Strength),
+}
+
+/// Where in a buffer a file descriptor goes.
+#[derive(Clone, Copy)]
+pub(crate) struct FdSlot {
+    pub offset: u32,
+    /// Those in arrays are closed when the buffer is freed.
+    pub in_array: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Buffer {
+    pub receiver: ProcessId,
+    pub origin: Origin,
+    pub range: Range<u32>,
+    /// As the receiver will read it, but for `sender_pid`.
+    pub header: TransactionData,
+    /// The address of the sender's security context, or 0.
+    pub security_context: u64,
+    pub sender_nice: i32,
+    /// The object that is called. A reply has none.
+    pub target: Option<NodeId>,
+    /// A call's frame. Once the buffer is delivered, the frame may end first.
+    pub frame: Option<FrameId>,
+    pub held: SmallVec<[Held; 2]>,
+    pub staged: Option<Staged>,
+    /// The token for the files that `fd_slots` await.
+    pub files: Option<u32>,
+    pub fd_slots: Vec<FdSlot>,
+    pub array_fds: Vec<u32>,
+    pub spam_suspect: bool,
+    /// The receiver knows of the buffer, and may free it.
+    pub delivered: bool,
+    pub needs_wipe: bool,
+}
+
+impl Buffer {
+    pub fn is_oneway(&self) -> bool {
+        self.target.is_some() && self.header.flags.contains(TransactionFlags::ONE_WAY)
+    }
+}
+
+impl Core {
+    /// Finds room for `buffer` in its receiver's mapping, and sets its range and address.
+    /// A `length` of `None` is one that overflowed.
+    pub(crate) fn allocate(
+        &mut self,
+        mut buffer: Buffer,
+        length: Option<u64>,
+    ) -> Result<BufferId, Failure> {
+        self.afford(buffer.origin.0, Resource::Buffers, 1).map_err(Failure::over_budget)?;
+        let mapping = self.processes[buffer.receiver].mapping.as_mut();
+        let mapping = mapping
+            .filter(|mapping| !mapping.unmapped)
+            .ok_or(Failure::dead(Some(Errno::ESRCH), "the target has no mapping"))?;
+        // Even an empty buffer needs an address of its own.
+        let length = length.ok_or(Failure::invalid("the sizes overflow"))?.max(8);
+        let length = u32::try_from(length).unwrap_or(u32::MAX);
+        if buffer.is_oneway() && length > mapping.oneway_room {
+            return Err(Failure::new(Errno::ENOSPC, "the target's room for oneway calls is full"));
+        }
+        let range = mapping.allocator.allocate(length);
+        buffer.range =
+            range.ok_or(Failure::new(Errno::ENOSPC, "the target's mapping has no room"))?;
+        buffer.header.buffer = mapping.base + u64::from(buffer.range.start);
+        buffer.spam_suspect = buffer.is_oneway() && mapping.count_oneway(buffer.origin, length);
+
+        let (start, vm) = (buffer.range.start, buffer.origin.0);
+        if let Some(node) = buffer.target {
+            self.nodes[node].counts[Strength::Strong].local += 1;
+        }
+        let id = self.buffers.insert(buffer);
+        mapping.buffers.insert(start, id);
+        self.spend(vm, Resource::Buffers, 1);
+        Ok(id)
+    }
+
+    /// Rule 6: a oneway call waits until the buffer of the one before it is freed.
+    pub(crate) fn queue_oneway(&mut self, node: NodeId, id: BufferId) {
+        if std::mem::replace(&mut self.nodes[node].oneway_running, true) {
+            self.nodes[node].oneway_backlog.push_back(id);
+        } else {
+            let queue = self.idle_thread_or_process(self.buffers[id].receiver);
+            self.queue(queue, Work::Deliver(id));
+        }
+    }
+
+    /// `BC_FREE_BUFFER`. An address that was not delivered is ignored. Returns what must be done
+    /// first, if anything, and the command is then to be repeated.
+    pub(crate) fn free_buffer(&mut self, thread: ThreadId, address: u64) -> Option<Stop> {
+        let mapping = self.processes[self.threads[thread].process].mapping.as_ref()?;
+        let offset = u32::try_from(address.checked_sub(mapping.base)?).ok()?;
+        let id = *mapping.buffers.get(&offset)?;
+        let buffer = self.buffers.get_mut(id).filter(|buffer| buffer.delivered)?;
+        if !buffer.array_fds.is_empty() {
+            // Files are released on the way back to user space, so the thread has to get there.
+            self.threads[thread].must_return = true;
+            let keep = buffer.array_fds.len().saturating_sub(Stop::MAX_FDS);
+            return Some(Stop::CloseFds(buffer.array_fds.split_off(keep)));
+        }
+        if std::mem::take(&mut buffer.needs_wipe) {
+            return Some(Stop::Wipe(buffer.range.clone()));
+        }
+        self.free_delivered(id);
+        None
+    }
+
+    fn free_delivered(&mut self, id: BufferId) {
+        let buffer = &self.buffers[id];
+        if let (true, Some(node)) = (buffer.is_oneway(), buffer.target) {
+            match self.nodes[node].oneway_backlog.pop_front() {
+                Some(next) => {
+                    self.queue(Queue::Process(buffer.receiver), Work::Deliver(next));
+                }
+                None => self.nodes[node].oneway_running = false,
+            }
+        }
+        self.release_buffer(id);
+    }
+
+    /// Frees a buffer and drops the references that it holds.
+    pub(crate) fn release_buffer(&mut self, id: BufferId) {
+        let Some(buffer) = self.remove_buffer(id) else { return };
+        if let Some(mapping) = &mut self.processes[buffer.receiver].mapping {
+            mapping.release(&buffer);
+        }
+        if let Some(node) = buffer.target {
+            self.drop_local_use(node, Strength::Strong);
+        }
+        for held in buffer.held {
+            match held {
+                Held::Remote(handle, strength) => {
+                    self.release_handle(buffer.receiver, handle, strength)
+                }
+                Held::Local(node, strength) => {
+                    self.drop_local_use(node, strength);
+                    self.review_node(node, Strength::Weak);
+                }
+            }
+        }
+    }
+
+    fn remove_buffer(&mut self, id: BufferId) -> Option<Buffer> {
+        self.take_contents(id);
+        let buffer = self.buffers.remove(id)?;
+        self.refund(buffer.origin.0, Resource::Buffers, 1);
+        Some(buffer)
+    }
+
+    /// Gives up what the host holds for the receiver: the files and the staged bytes.
+    fn take_contents(&mut self, id: BufferId) -> Option<Staged> {
+        let buffer = self.buffers.get_mut(id)?;
+        let (vm, _) = buffer.origin;
+        if let Some(token) = buffer.files.take() {
+            self.effects.push(vm, Effect::ReleaseFiles(token));
+        }
+        let staged = buffer.staged.take()?;
+        self.refund(vm, Resource::StagedBytes, staged.bytes.len());
+        Some(staged)
+    }
+
+    /// The thread or process that a buffer was queued for is going. As on Linux, the buffer
+    /// keeps its room and its references until the process closes.
+    pub(crate) fn cancel_delivery(&mut self, id: BufferId) {
+        self.take_contents(id);
+        self.finish_incoming(self.buffers[id].receiver);
+        if let Some(frame) = self.buffers[id].frame.take() {
+            self.fail_call(frame, Verdict::Dead);
+        }
+    }
+
+    /// The process is closing, and its nodes and handles are gone already.
+    pub(crate) fn drop_all_buffers(&mut self, process: ProcessId) {
+        let mapping = self.processes[process].mapping.take();
+        for id in mapping.into_iter().flat_map(|mapping| mapping.buffers.into_values()) {
+            self.remove_buffer(id);
+        }
+    }
+
+    /// Where the buffer is that the thread's last read delivered.
+    pub fn delivered_range(&self, thread: ThreadId) -> Result<Range<u32>, Errno> {
+        Ok(self.buffers[self.last_delivered(thread)?].range.clone())
+    }
+
+    fn last_delivered(&self, thread: ThreadId) -> Result<BufferId, Errno> {
+        self.threads[thread]
+            .delivered
+            .filter(|&id| self.buffers.contains_key(id))
+            .ok_or(Errno::ENOENT)
+    }
+
+    /// Hands over what completes the buffer that the thread's last read delivered. `fds` are the
+    /// receiver's numbers for its files.
+    pub fn accept(&mut self, thread: ThreadId, fds: &[u32]) -> Result<Accepted, Errno> {
+        let id = self.last_delivered(thread)?;
+        let buffer = &mut self.buffers[id];
+        if fds.len() != buffer.fd_slots.len() {
+            return Err(Errno::EINVAL);
+        }
+        let slots = std::mem::take(&mut buffer.fd_slots);
+        let in_arrays = slots.iter().zip(fds).filter(|(slot, _)| slot.in_array);
+        buffer.array_fds.extend(in_arrays.map(|(_, &fd)| fd));
+        buffer.needs_wipe = buffer.header.flags.contains(TransactionFlags::CLEAR_BUF);
+        let fd_offsets = slots.iter().map(|slot| buffer.range.start + slot.offset).collect();
+        Ok(Accepted { staged: self.take_contents(id), fd_offsets })
+    }
+
+    /// Takes back the thread's last delivery, which the guest could not pass on to the program.
+    /// Whoever awaits it, or awaits its reply, gets `BR_FAILED_REPLY`.
+    pub fn reject(&mut self, thread: ThreadId) -> Result<(), Errno> {
+        let id = self.last_delivered(thread)?;
+        let Buffer { frame, target, .. } = self.buffers[id];
+        if let Some(frame) = frame {
+            self.pop_received(thread, frame);
+            self.fail_call(frame, Verdict::Failed);
+        } else if target.is_none() {
+            self.report_failed_call(thread, Verdict::Failed);
+        }
+        self.free_delivered(id);
+        Ok(())
+    }
+
+    /// Whether no buffer lies in this part of a process's mapping.
+    pub fn is_unused(&self, process: ProcessId, range: &Range<u32>) -> bool {
+        self.processes[process]
+            .mapping
+            .as_ref()
+            .is_some_and(|mapping| mapping.allocator.is_free(range))
+    }
+
+    /// The parts of a process's mapping to zero before it closes.
+    pub fn secrets(&self, process: ProcessId) -> Vec<Range<u32>> {
+        let ids =
+            self.processes[process].mapping.iter().flat_map(|mapping| mapping.buffers.values());
+        let buffers = ids.map(|&id| &self.buffers[id]);
+        buffers.filter(|buffer| buffer.needs_wipe).map(|buffer| buffer.range.clone()).collect()
+    }
+}

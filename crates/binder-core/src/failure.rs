@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Why a transaction failed, in the forms that the program and the log need.
+
+use std::fmt;
+
+use binder_abi::{Errno, Return};
+
+/// The return that ends a call in place of a reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Failed,
+    Dead,
+    Frozen,
+}
+
+impl From<Verdict> for Return {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Failed => Self::FailedReply,
+            Verdict::Dead => Self::DeadReply,
+            Verdict::Frozen => Self::FrozenReply,
+        }
+    }
+}
+
+/// A failed transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Failure {
+    pub(crate) verdict: Verdict,
+    pub(crate) errno: Option<Errno>,
+    reason: &'static str,
+}
+
+impl Failure {
+    pub(crate) const FILE_ABROAD: Self =
+        Self::new(Errno::EOPNOTSUPP, "a file descriptor cannot pass to another VM");
+    pub(crate) const FROZEN: Self =
+        Self { verdict: Verdict::Frozen, errno: None, reason: "the target is frozen" };
+
+    pub(crate) const fn new(errno: Errno, reason: &'static str) -> Self {
+        Self { verdict: Verdict::Failed, errno: Some(errno), reason }
+    }
+
+    pub(crate) const fn invalid(reason: &'static str) -> Self {
+        Self::new(Errno::EINVAL, reason)
+    }
+
+    pub(crate) const fn dead(errno: Option<Errno>, reason: &'static str) -> Self {
+        Self { verdict: Verdict::Dead, errno, reason }
+    }
+
+    pub(crate) const fn over_budget(errno: Errno) -> Self {
+        Self::new(errno, "a budget is spent")
+    }
+
+    /// Whether the transaction would have succeeded within one kernel, so that the program's
+    /// author cannot be expected to know the cause.
+    pub fn is_due_to_vm_boundary(&self) -> bool {
+        *self == Self::FILE_ABROAD
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", Return::from(self.verdict).name(), self.reason)?;
+        self.errno.map_or(Ok(()), |errno| write!(f, " ({errno})"))
+    }
+}

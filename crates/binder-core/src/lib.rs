@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Binder's semantics for the processes of many VMs, as a deterministic state machine.
+//!
+//! The core does no I/O and never waits. Its user makes a request, then calls [`Core::settle`]
+//! and carries out the [`Effects`]. One `BINDER_WRITE_READ` is:
+//!
+//! 1. [`Core::begin`];
+//! 2. [`Core::write`], which stops at whatever needs memory or the guest's help. A transaction
+//!    goes through [`Parcel::scan`], [`Core::prepare`], [`Parcel::lay_out`] and [`Core::commit`].
+//!    The two `Parcel` steps do not need the core, so no copy happens under its lock;
+//! 3. [`Core::read`], whose result is an effect, now or later, or else [`Core::end`].
+//!
+//! The requests of one VM must not overlap. Those of different VMs may interleave at any step.
+//!
+//! Whatever a guest chooses is checked. The ids are the caller's responsibility: a method panics
+//! if it is given the id of something that the caller has removed.
+
+#![forbid(unsafe_code)]
+
+mod allocator;
+mod buffer;
+mod effect;
+mod failure;
+mod freeze;
+mod handle;
+mod ioctl;
+mod node;
+mod parcel;
+mod process;
+mod read;
+mod stack;
+mod thread;
+mod transaction;
+mod translate;
+mod vm;
+mod watch;
+mod work;
+mod write;
+
+use std::collections::VecDeque;
+
+use slotmap::SlotMap;
+
+pub use buffer::{Accepted, Staged};
+pub use effect::{Delivery, Effect, Effects, ReadResult, Receipt};
+pub use failure::Failure;
+pub use freeze::FrozenStatus;
+pub use parcel::{Outgoing, Parcel, Piece, Segment, SenderMemory};
+pub use process::Identity;
+pub use read::Read;
+pub use transaction::{Clearance, Contents, Files, Preparation, Prepared, Sender};
+pub use vm::{Resource, VmConfig};
+pub use write::Stop;
+
+slotmap::new_key_type! {
+    /// A VM, across its reboots.
+    pub struct VmId;
+    /// A binder context: what decides where handle 0 leads.
+    pub struct ContextId;
+    /// One open binder device.
+    pub struct ProcessId;
+    /// A thread that has used an open device.
+    pub struct ThreadId;
+    struct NodeId;
+    struct BufferId;
+    struct FrameId;
+    struct WatchId;
+}
+
+/// The state of binder in every attached VM.
+#[derive(Default)]
+pub struct Core {
+    vms: SlotMap<VmId, vm::Vm>,
+    contexts: SlotMap<ContextId, process::Context>,
+    processes: SlotMap<ProcessId, process::Process>,
+    threads: SlotMap<ThreadId, thread::Thread>,
+    nodes: SlotMap<NodeId, node::Node>,
+    buffers: SlotMap<BufferId, buffer::Buffer>,
+    frames: SlotMap<FrameId, stack::Frame>,
+    watches: SlotMap<WatchId, watch::Watch>,
+    /// Threads and processes that may have something new to read.
+    stirred: VecDeque<work::Queue>,
+    effects: Effects,
+    /// Orders everything that is ever queued.
+    last_ticket: u64,
+    last_transaction: u32,
+}
+
+impl Core {
+    /// Finishes the reads that can now finish, and replaces `effects` with all that has to be done
+    /// since the last call. Passing the same value each time avoids allocation.
+    pub fn settle(&mut self, effects: &mut Effects) {
+        while let Some(queue) = self.stirred.pop_front() {
+            self.attend(queue);
+        }
+        effects.clear();
+        std::mem::swap(effects, &mut self.effects);
+    }
+
+    /// Whether nothing remains of any process, in the arenas or in the budgets.
+    pub fn is_empty(&self) -> bool {
+        self.processes.is_empty()
+            && self.threads.is_empty()
+            && self.nodes.is_empty()
+            && self.buffers.is_empty()
+            && self.frames.is_empty()
+            && self.watches.is_empty()
+            && self.vms.values().all(vm::Vm::is_unused)
+    }
+}

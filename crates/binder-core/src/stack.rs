@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Call stacks, which span threads, processes and VMs.
+//!
+//! A synchronous call is one frame, and that frame is on two stacks: the sender's and the
+//! receiver's.
+//!
+//! 1. **Send.** The frame goes on the sender's stack. `from_parent` is the sender's previous top.
+//! 2. **Choose a thread.** Along `from_parent`, the nearest frame that a thread of the target
+//!    process sent names the thread, for that one is blocked in this very chain. With no such
+//!    frame, any idle thread will do.
+//! 3. **Receive.** The frame goes on the receiver's stack. `to_parent` is its previous top.
+//! 4. **Reply.** A reply answers the top frame, which the thread must have received. The replier
+//!    pops by `to_parent` and the caller by `from_parent`.
+//! 5. A thread takes its process's work only while its stack and its own list are empty.
+//! 6. A oneway call makes no frame. Those to one object run one at a time, in order: see
+//!    `Core::queue_oneway`.
+//! 7. `from_parent` leads through the whole chain. One thread's stack follows `to_parent` where
+//!    the thread received the frame, and `from_parent` where it sent it.
+
+use crate::failure::Verdict;
+use crate::work::{Queue, Work};
+use crate::{Core, FrameId, ProcessId, Resource, ThreadId, VmId};
+
+pub(crate) struct Frame {
+    /// The caller, while it lives.
+    pub from: Option<ThreadId>,
+    from_parent: Option<FrameId>,
+    /// The thread that serves the call, from receipt until it replies or dies.
+    to: Option<ThreadId>,
+    to_parent: Option<FrameId>,
+    /// The nice value that the receiver returns to when it replies.
+    saved_nice: i32,
+    pub reply_accepts_fds: bool,
+    payer: VmId,
+}
+
+impl Core {
+    /// A thread that awaits a reply can make no call, except while it serves a nested one.
+    pub(crate) fn awaits_reply(&self, thread: ThreadId) -> bool {
+        self.threads[thread].stack.is_some_and(|top| self.frames[top].to != Some(thread))
+    }
+
+    /// Rule 1.
+    pub(crate) fn push_sent(&mut self, sender: ThreadId, reply_accepts_fds: bool) -> FrameId {
+        let payer = self.threads[sender].vm;
+        self.spend(payer, Resource::Calls, 1);
+        let frame = self.frames.insert(Frame {
+            from: Some(sender),
+            from_parent: self.threads[sender].stack,
+            to: None,
+            to_parent: None,
+            saved_nice: 0,
+            reply_accepts_fds,
+            payer,
+        });
+        self.threads[sender].stack = Some(frame);
+        frame
+    }
+
+    /// Rule 2.
+    pub(crate) fn waiter_in_chain(&self, sender: ThreadId, target: ProcessId) -> Option<ThreadId> {
+        std::iter::successors(self.threads[sender].stack, |&frame| self.frames[frame].from_parent)
+            .filter_map(|frame| self.frames[frame].from)
+            .find(|&waiter| self.threads[waiter].process == target)
+    }
+
+    /// Rule 3.
+    pub(crate) fn push_received(&mut self, receiver: ThreadId, id: FrameId) {
+        let (thread, frame) = (&mut self.threads[receiver], &mut self.frames[id]);
+        frame.to = Some(receiver);
+        frame.to_parent = thread.stack.replace(id);
+        frame.saved_nice = thread.nice;
+    }
+
+    /// Rule 4: the frame that a reply by this thread would answer.
+    pub(crate) fn frame_to_answer(&self, replier: ThreadId) -> Option<FrameId> {
+        self.threads[replier].stack.filter(|&top| self.frames[top].to == Some(replier))
+    }
+
+    /// Rule 4, for the replier.
+    pub(crate) fn pop_received(&mut self, replier: ThreadId, frame: FrameId) {
+        let (thread, frame) = (&mut self.threads[replier], &mut self.frames[frame]);
+        frame.to = None;
+        thread.stack = frame.to_parent;
+        thread.set_nice(frame.saved_nice);
+        let process = thread.process;
+        self.finish_incoming(process);
+    }
+
+    /// Rule 4, for the caller. This ends the frame, and returns its `from_parent`.
+    pub(crate) fn pop_sent(&mut self, frame: FrameId) -> Option<FrameId> {
+        let Frame { from, from_parent, payer, .. } = self.frames.remove(frame)?;
+        self.refund(payer, Resource::Calls, 1);
+        if let Some(caller) = from {
+            debug_assert_eq!(self.threads[caller].stack, Some(frame));
+            self.threads[caller].stack = from_parent;
+        }
+        from_parent
+    }
+
+    /// Rule 5.
+    pub(crate) fn is_free_for_process_work(&self, thread: ThreadId) -> bool {
+        let thread = &self.threads[thread];
+        thread.stack.is_none() && thread.todo.is_empty()
+    }
+
+    /// Ends a call that will get no reply. If its caller is dead, so is the call that the caller
+    /// was serving, and the verdict goes to the first living waiter down the chain.
+    pub(crate) fn fail_call(&mut self, frame: FrameId, verdict: Verdict) {
+        let mut next = Some(frame);
+        while let Some(frame) = next {
+            let caller = self.frames[frame].from;
+            next = self.pop_sent(frame);
+            if let Some(caller) = caller {
+                return self.report_failed_call(caller, verdict);
+            }
+        }
+    }
+
+    /// Like Linux, this keeps one unread verdict. Only a thread that calls again without reading
+    /// can have two.
+    pub(crate) fn report_failed_call(&mut self, caller: ThreadId, verdict: Verdict) {
+        if !std::mem::replace(&mut self.threads[caller].call_failure_queued, true) {
+            self.queue(Queue::Thread(caller), Work::CallFailed(verdict));
+        }
+    }
+
+    /// Takes a dying thread out of its frames, by rule 7. Only a call that it was serving at the
+    /// top fails now. The others fail as the calls above them end, so that stacks unwind in order.
+    pub(crate) fn abandon_stack(&mut self, thread: ThreadId) {
+        let serving = self.frame_to_answer(thread);
+        while let Some(top) = self.threads[thread].stack {
+            if self.frames[top].to == Some(thread) {
+                self.pop_received(thread, top);
+            } else {
+                self.frames[top].from = None;
+                self.threads[thread].stack = self.frames[top].from_parent;
+            }
+        }
+        if let Some(frame) = serving {
+            self.fail_call(frame, Verdict::Dead);
+        }
+    }
+}

@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Threads, and the pool of loopers that a process grows on request.
+
+use binder_abi::{Errno, ExtendedError, Return};
+
+use crate::work::{Queue, Todo};
+use crate::{BufferId, Core, FrameId, ProcessId, Read, Resource, ThreadId, VmId};
+
+pub(crate) const NO_ERROR: ExtendedError =
+    ExtendedError { id: 0, command: Return::Ok.code(), param: 0 };
+
+#[derive(Default)]
+pub(crate) struct Pool {
+    /// Threads that wait for the process's work. The last, whose caches are warmest, goes first.
+    pub idle: Vec<ThreadId>,
+    pub max_spawned: u32,
+    spawned: u32,
+    spawn_requested: bool,
+}
+
+impl Pool {
+    /// Whether to ask for one more looper, given that one has just taken work.
+    pub fn request_spawn(&mut self) -> bool {
+        let wanted =
+            !self.spawn_requested && self.idle.is_empty() && self.spawned < self.max_spawned;
+        self.spawn_requested |= wanted;
+        wanted
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Thread {
+    pub process: ProcessId,
+    pub vm: VmId,
+    tid: u32,
+    pub todo: Todo,
+    /// Some of `todo` is worth waking for. The rest rides along with it.
+    pub urgent: bool,
+    /// The top of the call stack.
+    pub stack: Option<FrameId>,
+    /// The read that the thread is blocked in.
+    pub reading: Option<Read>,
+    /// Whether the present read may take the process's work. Decided when it starts to wait.
+    pub serves_process: bool,
+    /// It may be in its pool's idle list. This spares the common wake-up a search.
+    pub idle: bool,
+    /// The present ioctl returns even if there is nothing to read.
+    pub must_return: bool,
+    /// A `Work::WriteError` is queued, and no command runs until it is read.
+    pub write_blocked: bool,
+    /// A `Work::CallFailed` is queued.
+    pub call_failure_queued: bool,
+    /// What the last read delivered, for as long as it can be accepted or rejected.
+    pub delivered: Option<BufferId>,
+    pub last_error: ExtendedError,
+    /// The nice value that the thread came with, and the one that it should have now.
+    pub nice_on_entry: i32,
+    pub nice: i32,
+    pub polls: bool,
+    entered_looper: bool,
+    registered_looper: bool,
+}
+
+impl Thread {
+    pub fn is_looper(&self) -> bool {
+        self.entered_looper || self.registered_looper
+    }
+
+    /// Objects carry minimum priorities that are no nice value, and those change nothing.
+    pub fn set_nice(&mut self, nice: i32) {
+        if (-20..=19).contains(&nice) {
+            self.nice = nice;
+        }
+    }
+
+    pub fn nice_change(&self) -> Option<i32> {
+        (self.nice != self.nice_on_entry).then_some(self.nice)
+    }
+}
+
+impl Core {
+    /// Finds a thread of a process by its tid, or adds it. Fails with `EBUSY` if it is blocked in
+    /// a read, since it cannot then be making another request.
+    pub fn thread(&mut self, process: ProcessId, tid: u32) -> Result<ThreadId, Errno> {
+        if let Some(&known) = self.processes[process].threads.get(&tid) {
+            return if self.threads[known].reading.is_some() {
+                Err(Errno::EBUSY)
+            } else {
+                Ok(known)
+            };
+        }
+        let vm = self.processes[process].vm;
+        self.charge(vm, Resource::Threads, 1)?;
+        let thread = self.threads.insert(Thread {
+            process,
+            vm,
+            tid,
+            must_return: true,
+            last_error: NO_ERROR,
+            ..Thread::default()
+        });
+        self.processes[process].threads.insert(tid, thread);
+        Ok(thread)
+    }
+
+    /// Starts a `BINDER_WRITE_READ`, or a part of one, by a thread that has this nice value.
+    pub fn begin(&mut self, thread: ThreadId, nice: i32) {
+        let thread = &mut self.threads[thread];
+        thread.nice_on_entry = nice;
+        thread.nice = nice;
+        thread.delivered = None;
+    }
+
+    /// The nice value that the thread is to take, if commands changed it since [`Self::begin`].
+    pub fn nice_change(&self, thread: ThreadId) -> Option<i32> {
+        self.threads[thread].nice_change()
+    }
+
+    /// Ends a `BINDER_WRITE_READ` that reads nothing.
+    pub fn end(&mut self, thread: ThreadId) {
+        self.threads[thread].must_return = false;
+    }
+
+    pub(crate) fn leave_idle(&mut self, id: ThreadId) {
+        let thread = &mut self.threads[id];
+        let idle = &mut self.processes[thread.process].pool.idle;
+        if std::mem::take(&mut thread.idle)
+            && let Some(index) = idle.iter().rposition(|&other| other == id)
+        {
+            idle.remove(index);
+        }
+    }
+
+    pub(crate) fn enter_looper(&mut self, thread: ThreadId) {
+        self.threads[thread].entered_looper = true;
+    }
+
+    pub(crate) fn register_looper(&mut self, thread: ThreadId) {
+        let thread = &mut self.threads[thread];
+        let pool = &mut self.processes[thread.process].pool;
+        if !thread.entered_looper && pool.spawn_requested {
+            pool.spawn_requested = false;
+            pool.spawned = pool.spawned.saturating_add(1);
+        }
+        thread.registered_looper = true;
+    }
+
+    pub(crate) fn exit_thread(&mut self, id: ThreadId) {
+        self.abort_read(id, Errno::EBADF);
+        self.abandon_stack(id);
+        self.cancel_all(Queue::Thread(id));
+        if let Some(thread) = self.threads.remove(id) {
+            self.processes[thread.process].threads.remove(&thread.tid);
+            self.refund(thread.vm, Resource::Threads, 1);
+        }
+    }
+}

@@ -1,0 +1,420 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Sending a call or a reply, in two steps with the copy between them.
+
+use std::ops::Range;
+
+use binder_abi::{
+    Errno, ExtendedError, FlatObject, Handle, PtrCookie, Return, TransactionData, TransactionFlags,
+};
+
+use crate::buffer::Buffer;
+use crate::node::Strength;
+use crate::thread::NO_ERROR;
+use crate::translate::Permits;
+use crate::work::{Completion, Queue, Work};
+use crate::{
+    BufferId, Core, Effect, Failure, FrameId, NodeId, Outgoing, Parcel, ProcessId, Resource,
+    Staged, ThreadId,
+};
+
+/// The uid of every caller from another VM: nobody.
+const FOREIGN_UID: u32 = 65534;
+
+/// What the guest's security module allows. It has a say only within its own VM.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Clearance {
+    /// The guest makes no checks.
+    #[default]
+    Unchecked,
+    /// The guest has checked one peer, which may not be the real one.
+    Checked {
+        /// The peer's [`Identity::id`](crate::Identity::id).
+        peer: u32,
+        /// The sender may call it.
+        call: bool,
+        /// The sender may pass it objects.
+        objects: bool,
+    },
+}
+
+/// The files that the guest holds for a transaction's descriptors.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Files {
+    /// Stands for them within the VM. If `count` is not 0, the core releases it exactly once.
+    pub token: u32,
+    /// How many it holds, in the order of the descriptors.
+    pub count: usize,
+    /// Why it does not hold the next.
+    pub error: Option<Errno>,
+}
+
+/// What the guest says of one transaction.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sender {
+    /// The process's effective uid.
+    pub euid: u32,
+    /// What it is allowed.
+    pub clearance: Clearance,
+    /// Its files.
+    pub files: Files,
+}
+
+/// How [`Core::prepare`] ended.
+#[derive(Debug)]
+#[must_use]
+pub enum Preparation {
+    /// The parcel is translated and has a buffer.
+    Ready(Prepared),
+    /// The transaction failed, and whoever has to know will read so.
+    Failed,
+    /// Nothing was done, and the token is still the caller's: the guest has to check this peer.
+    Check(u32),
+}
+
+/// One attempt to send.
+#[derive(Clone, Copy, Debug)]
+struct Attempt {
+    id: u32,
+    sender: ThreadId,
+    /// The call that this answers.
+    answers: Option<FrameId>,
+}
+
+/// A transaction whose payload is to be copied. It must be passed to [`Core::commit`].
+#[derive(Debug)]
+#[must_use]
+pub struct Prepared {
+    attempt: Attempt,
+    buffer: BufferId,
+    receiver: ProcessId,
+    range: Range<u32>,
+    secret: bool,
+}
+
+impl Prepared {
+    /// Whose mapping the buffer is in.
+    pub fn receiver(&self) -> ProcessId {
+        self.receiver
+    }
+
+    /// Where in that mapping the payload may be written. A payload that is to be wiped later has
+    /// no such place: it is staged, so that it reaches the guest only if it is delivered.
+    pub fn destination(&self) -> Option<Range<u32>> {
+        (!self.secret).then(|| self.range.clone())
+    }
+
+    /// Host memory to write the payload to instead.
+    pub fn stage(&self) -> Staged {
+        Staged::new(self.range.len(), self.secret)
+    }
+}
+
+/// Where a prepared transaction's payload went.
+#[derive(Debug)]
+pub enum Contents {
+    /// Into the receiver's mapping.
+    InPlace,
+    /// Into host memory.
+    Staged(Staged),
+    /// The sender's memory could not be read after all.
+    Unreadable,
+}
+
+/// Where a transaction goes.
+struct Route {
+    receiver: ProcessId,
+    node: Option<NodeId>,
+    accepts_fds: bool,
+}
+
+const DEAD_CALLER: Failure = Failure::dead(None, "the caller has died");
+
+impl Core {
+    /// Finds the target of a scanned parcel, reserves a buffer there and translates the objects.
+    pub fn prepare(
+        &mut self,
+        thread: ThreadId,
+        parcel: &mut Parcel,
+        sender: &Sender,
+    ) -> Preparation {
+        let is_reply = parcel.outgoing.is_reply;
+        let answers = self.frame_to_answer(thread).filter(|_| is_reply);
+        let route = if is_reply {
+            self.route_reply(answers)
+        } else {
+            self.route_call(thread, &parcel.outgoing)
+        };
+
+        let vm = self.threads[thread].vm;
+        let mut clearance = Clearance::Unchecked;
+        if let (Ok(route), Clearance::Checked { peer, .. }) = (&route, sender.clearance) {
+            let receiver = &self.processes[route.receiver];
+            if receiver.vm == vm && !(is_reply && parcel.entries.is_empty()) {
+                if peer != receiver.identity.id {
+                    return Preparation::Check(receiver.identity.id);
+                }
+                clearance = sender.clearance;
+            }
+        }
+
+        self.last_transaction = self.last_transaction.wrapping_add(1);
+        let attempt = Attempt { id: self.last_transaction, sender: thread, answers };
+        self.threads[thread].last_error = ExtendedError { id: attempt.id, ..NO_ERROR };
+        if let Some(frame) = answers {
+            self.pop_received(thread, frame);
+        }
+        let token = (sender.files.count > 0).then_some(sender.files.token);
+        let sender = Sender { clearance, ..*sender };
+        match route.and_then(|route| self.fill_buffer(thread, &route, parcel, &sender)) {
+            Ok(id) => {
+                let buffer = &mut self.buffers[id];
+                buffer.files = token;
+                Preparation::Ready(Prepared {
+                    attempt,
+                    buffer: id,
+                    receiver: buffer.receiver,
+                    range: buffer.range.clone(),
+                    secret: buffer.header.flags.contains(TransactionFlags::CLEAR_BUF),
+                })
+            }
+            Err(failure) => {
+                if let Some(token) = token {
+                    self.effects.push(vm, Effect::ReleaseFiles(token));
+                }
+                self.fail(attempt, failure);
+                Preparation::Failed
+            }
+        }
+    }
+
+    fn route_reply(&self, answers: Option<FrameId>) -> Result<Route, Failure> {
+        let frame = answers.ok_or(Failure::new(Errno::EPROTO, "there is no call to reply to"))?;
+        let frame = &self.frames[frame];
+        let receiver = self.threads[frame.from.ok_or(DEAD_CALLER)?].process;
+        Ok(Route { receiver, node: None, accepts_fds: frame.reply_accepts_fds })
+    }
+
+    fn route_call(&self, thread: ThreadId, outgoing: &Outgoing) -> Result<Route, Failure> {
+        let caller = self.threads[thread].process;
+        let handle = outgoing.header.handle();
+        let node = if handle == Handle::MANAGER {
+            self.manager_for(caller)
+                .ok_or(Failure::dead(Some(Errno::EINVAL), "there is no context manager"))?
+        } else {
+            let node = self.processes[caller].handles.node(handle, Strength::Strong);
+            node.ok_or(Failure::invalid("the sender has no such strong handle"))?
+        };
+        let owner = self.nodes[node].owner;
+        let receiver = owner.ok_or(Failure::dead(Some(Errno::EINVAL), "the target has died"))?;
+        let origin =
+            |process: ProcessId| (self.processes[process].vm, self.processes[process].identity.pid);
+        if handle == Handle::MANAGER && origin(receiver) == origin(caller) {
+            return Err(Failure::invalid("the context manager called itself"));
+        }
+        Ok(Route {
+            receiver,
+            node: Some(node),
+            accepts_fds: self.nodes[node].flags & FlatObject::ACCEPTS_FDS != 0,
+        })
+    }
+
+    /// Fails unless the thread is in a state to send this.
+    fn admit(
+        &mut self,
+        thread: ThreadId,
+        outgoing: &Outgoing,
+        clearance: Clearance,
+    ) -> Result<(), Failure> {
+        let vm = self.threads[thread].vm;
+        if !outgoing.is_reply {
+            if matches!(clearance, Clearance::Checked { call: false, .. }) {
+                return Err(Failure::new(
+                    Errno::EPERM,
+                    "the guest's security policy forbids the call",
+                ));
+            }
+            if !outgoing.header.flags.contains(TransactionFlags::ONE_WAY) {
+                let next = self.threads[thread].todo.first_key_value();
+                if matches!(next, Some((_, Work::Deliver(_)))) || self.awaits_reply(thread) {
+                    return Err(Failure::new(
+                        Errno::EPROTO,
+                        "the thread has to read before it calls",
+                    ));
+                }
+                self.afford(vm, Resource::Calls, 1).map_err(Failure::over_budget)?;
+            }
+        }
+        self.afford(vm, Resource::Completions, 1).map_err(Failure::over_budget)
+    }
+
+    fn fill_buffer(
+        &mut self,
+        thread: ThreadId,
+        route: &Route,
+        parcel: &mut Parcel,
+        sender: &Sender,
+    ) -> Result<BufferId, Failure> {
+        self.admit(thread, &parcel.outgoing, sender.clearance)?;
+        let process = &self.processes[self.threads[thread].process];
+        let same_vm = process.vm == self.processes[route.receiver].vm;
+        let node = route.node.map(|node| &self.nodes[node]);
+        let wants_context = node.is_some_and(|node| node.flags & FlatObject::TXN_SECURITY_CTX != 0);
+        if wants_context {
+            let context = match &process.identity.security_context {
+                _ if !same_vm => &self.vms[process.vm].config.foreign_context,
+                Ok(context) => context,
+                Err(errno) => {
+                    return Err(Failure::new(*errno, "the sender has no security context"));
+                }
+            };
+            parcel.security_context.extend_from_slice(context);
+        }
+
+        let object = node.map_or(PtrCookie::default(), |node| node.object);
+        let nice = self.threads[thread].nice;
+        let buffer = Buffer {
+            receiver: route.receiver,
+            origin: (process.vm, process.identity.pid),
+            header: TransactionData {
+                target: object.ptr,
+                cookie: object.cookie,
+                sender_pid: 0,
+                sender_euid: if same_vm { sender.euid } else { FOREIGN_UID },
+                ..parcel.outgoing.header
+            },
+            // Another VM cannot lend more than normal priority.
+            sender_nice: if same_vm { nice } else { nice.max(0) },
+            target: route.node,
+            ..Buffer::default()
+        };
+        let id = self.allocate(buffer, parcel.outgoing.length(parcel.security_context.len()))?;
+
+        let objects = !matches!(sender.clearance, Clearance::Checked { objects: false, .. });
+        let permits =
+            Permits { objects, accepts_fds: route.accepts_fds, same_vm, files: sender.files };
+        self.translate(thread, id, parcel, &permits).inspect_err(|_| self.release_buffer(id))?;
+
+        let buffer = &mut self.buffers[id];
+        let (offsets, context) = parcel.positions();
+        buffer.header.offsets = buffer.header.buffer + u64::from(offsets);
+        if wants_context {
+            buffer.security_context = buffer.header.buffer + u64::from(context);
+        }
+        Ok(id)
+    }
+
+    /// Queues a prepared transaction for its receiver, which may have died in the meantime.
+    pub fn commit(&mut self, prepared: Prepared, contents: Contents) {
+        let Prepared { attempt, buffer, .. } = prepared;
+        if let Err(failure) =
+            self.store(buffer, contents).and_then(|()| self.dispatch(attempt, buffer))
+        {
+            self.release_buffer(buffer);
+            self.fail(attempt, failure);
+        }
+    }
+
+    fn store(&mut self, id: BufferId, contents: Contents) -> Result<(), Failure> {
+        let (vm, _) =
+            self.buffers.get(id).ok_or(Failure::dead(None, "the target has died"))?.origin;
+        match contents {
+            Contents::InPlace => {}
+            Contents::Unreadable => {
+                return Err(Failure::new(Errno::EFAULT, "the payload cannot be read"));
+            }
+            Contents::Staged(mut staged) => {
+                self.charge(vm, Resource::StagedBytes, staged.bytes().len())
+                    .map_err(Failure::over_budget)?;
+                self.buffers[id].staged = Some(staged);
+            }
+        }
+        Ok(())
+    }
+
+    fn dispatch(&mut self, attempt: Attempt, id: BufferId) -> Result<(), Failure> {
+        let buffer = &self.buffers[id];
+        let (receiver, flags) = (buffer.receiver, buffer.header.flags);
+        let oneway_target = buffer.target.filter(|_| buffer.is_oneway());
+        let mut completion =
+            if buffer.spam_suspect { Completion::SpamSuspect } else { Completion::Plain };
+        let freezer = &mut self.processes[receiver].freezer;
+        let own = Queue::Thread(attempt.sender);
+
+        if let Some(frame) = attempt.answers {
+            let caller = self.frames[frame].from.ok_or(DEAD_CALLER)?;
+            self.pop_sent(frame);
+            self.queue(Queue::Thread(caller), Work::Deliver(id));
+            self.queue(own, Work::Complete(completion));
+        } else if let Some(node) = oneway_target {
+            if freezer.frozen {
+                freezer.got_oneway = true;
+                completion = Completion::TargetFrozen;
+                self.drop_outdated(node, id);
+            }
+            self.queue_oneway(node, id);
+            self.queue(own, Work::Complete(completion));
+        } else {
+            if freezer.frozen {
+                freezer.refused_call = true;
+                return Err(Failure::FROZEN);
+            }
+            let queue = match self.waiter_in_chain(attempt.sender, receiver) {
+                Some(waiter) => Queue::Thread(waiter),
+                None => self.idle_thread_or_process(receiver),
+            };
+            let frame =
+                self.push_sent(attempt.sender, flags.contains(TransactionFlags::ACCEPT_FDS));
+            self.buffers[id].frame = Some(frame);
+            self.queue(queue, Work::Deliver(id));
+            // The caller has nothing to do until the reply comes, so it is not woken for this.
+            self.queue_quietly(own, Work::Complete(completion));
+        }
+        self.processes[receiver].freezer.incoming += 1;
+        self.spend(self.threads[attempt.sender].vm, Resource::Completions, 1);
+        Ok(())
+    }
+
+    /// `TF_UPDATE_TXN`: drops the oldest waiting call that the new one makes pointless.
+    fn drop_outdated(&mut self, node: NodeId, new: BufferId) {
+        let likeness = |id: BufferId| {
+            let Buffer { origin, header, .. } = &self.buffers[id];
+            (*origin, header.code, header.flags)
+        };
+        if !self.buffers[new].header.flags.contains(TransactionFlags::UPDATE_TXN) {
+            return;
+        }
+        let index =
+            self.nodes[node].oneway_backlog.iter().position(|&old| likeness(old) == likeness(new));
+        if let Some(old) = index.and_then(|index| self.nodes[node].oneway_backlog.remove(index)) {
+            self.processes[self.buffers[old].receiver].freezer.incoming -= 1;
+            self.release_buffer(old);
+        }
+    }
+
+    /// A failed call is the sender's loss. A failed reply is the caller's.
+    fn fail(&mut self, attempt: Attempt, failure: Failure) {
+        let error = ExtendedError {
+            id: attempt.id,
+            command: Return::from(failure.verdict).code(),
+            param: failure.errno.map_or(0, Errno::negated),
+        };
+        let sender = &mut self.threads[attempt.sender];
+        sender.write_blocked = true;
+        self.effects
+            .push(sender.vm, Effect::Failed(self.processes[sender.process].identity.pid, failure));
+
+        let Some(frame) = attempt.answers else {
+            sender.last_error = error;
+            self.queue(Queue::Thread(attempt.sender), Work::WriteError(Some(failure.verdict)));
+            return;
+        };
+        if let Some(caller) = self.frames[frame].from
+            && self.threads[caller].last_error.command == NO_ERROR.command
+        {
+            self.threads[caller].last_error = error;
+        }
+        self.queue(Queue::Thread(attempt.sender), Work::WriteError(None));
+        self.fail_call(frame, failure.verdict);
+    }
+}

@@ -1,0 +1,19 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The wire format of the virtio binder device. `docs/protocol.md` gives its meaning.
+//!
+//! [`c_header`] renders these same declarations for the guest driver.
+
+#![forbid(unsafe_code)]
+
+#[cfg(target_endian = "big")]
+compile_error!("the wire format is little-endian, and these types use native integers");
+
+mod header;
+mod wire;
+
+pub use header::c_header;
+pub use wire::*;
+
+/// The tag that marks a virtio-fs device as this device's carrier.
+pub const CARRIER_TAG: &str = "vhost-binder";

@@ -1,0 +1,281 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Every constant and structure on the wire. None of them may change once it is released.
+
+use crate::header::{constants, structs};
+
+constants! {
+    /// The version of the protocol.
+    VERSION = 1;
+    /// The device's provisional virtio id.
+    DEVICE_ID = 60;
+    /// The index of the queue for events.
+    EVENT_QUEUE = 0;
+    /// The index of the queue for requests.
+    REQUEST_QUEUE = 1;
+    /// The size of a buffer on the event queue.
+    EVENT_SIZE = 1024;
+    /// The longest name of a binder device.
+    MAX_NAME = 255;
+    /// The longest security context.
+    MAX_CONTEXT = 4096;
+
+    /// Starts a session: [`Hello`], answered with [`HelloAnswer`] and the names of the devices.
+    OP_HELLO = 1;
+    /// Ends the session and all its processes.
+    OP_BYE = 2;
+    /// Opens a device: [`Open`], its name and the security context.
+    OP_OPEN = 3;
+    /// Ends a process.
+    OP_CLOSE = 4;
+    /// Gives a process its mapping: [`Map`].
+    OP_MAP = 5;
+    /// Says that the mapping is gone.
+    OP_UNMAP = 6;
+    /// Makes the threads of a process return from their reads.
+    OP_FLUSH = 7;
+    /// Asks whether a thread has something to read. Answered with [`Value`].
+    OP_POLL = 8;
+    /// Runs an ioctl: [`Ioctl`], its code and its argument. Answered with the argument.
+    OP_IOCTL = 9;
+    /// [`WriteRead`], commands and segments. Answered with [`WriteReadAnswer`] and returns.
+    OP_WRITE_READ = 10;
+    /// Ends the read that a thread is blocked in.
+    OP_INTERRUPT = 11;
+    /// Completes a delivery: [`Accept`], page addresses and descriptors.
+    OP_ACCEPT = 12;
+    /// Takes a delivery back.
+    OP_REJECT = 13;
+    /// Asks for the pages that hold no buffer. Answered with a bitmap.
+    OP_RECLAIM = 14;
+    /// One of the `FREEZE_` actions, as a [`Value`]. Answered with [`Value`].
+    OP_FREEZE = 15;
+    /// Removes the private device whose instance is in a [`Value`].
+    OP_FORGET = 16;
+    /// Says that the next reset of the device is the guest going to sleep.
+    OP_SUSPEND = 17;
+    /// Takes up the session again after such a reset.
+    OP_RESUME = 18;
+
+    /// The answer to the request whose tag is the id.
+    EVENT_ANSWER = 1;
+    /// The process with the id may have become readable.
+    EVENT_POLLABLE = 2;
+    /// The process with the id, which is being frozen, has no calls left.
+    EVENT_DRAINED = 3;
+    /// The device has finished with the token for files that is the id.
+    EVENT_RELEASE_FILES = 4;
+    /// Means nothing.
+    EVENT_NOP = 5;
+
+    /// Read after writing.
+    WR_READ = 1 << 0;
+    /// Do not wait for something to read.
+    WR_NONBLOCK = 1 << 1;
+    /// The read buffer holds more than its first word.
+    WR_HAS_RETURNS = 1 << 2;
+    /// The read continues one that was answered with [`ANSWER_READ_MORE`].
+    WR_RESUME = 1 << 3;
+    /// Further requests of the same ioctl follow.
+    WR_PARTIAL = 1 << 4;
+    /// The driver checks transactions within its VM. The next two flags are about `peer`.
+    WR_CHECKED = 1 << 5;
+    /// The process may call the peer.
+    WR_MAY_CALL = 1 << 6;
+    /// The process may pass objects to the peer.
+    WR_MAY_PASS = 1 << 7;
+
+    /// Check `peer` and repeat the transaction.
+    ANSWER_CHECK = 1 << 0;
+    /// Close the descriptors that follow, and repeat the command.
+    ANSWER_CLOSE_FDS = 1 << 1;
+    /// The status is that of a command, and nothing was read.
+    ANSWER_WRITE_FAILED = 1 << 2;
+    /// There are more returns than one event holds.
+    ANSWER_READ_MORE = 1 << 3;
+    /// Put `BR_SPAWN_LOOPER` at the start of the read buffer.
+    ANSWER_SPAWN = 1 << 4;
+    /// Give the thread the value in `nice`.
+    ANSWER_NICE = 1 << 5;
+    /// The last return is a call or a reply.
+    ANSWER_DELIVERY = 1 << 6;
+    /// Its buffer is incomplete until [`OP_ACCEPT`].
+    ANSWER_ACCEPT = 1 << 7;
+
+    /// Thaws the process.
+    FREEZE_THAW = 0;
+    /// Stops new calls. The value is 1 if [`EVENT_DRAINED`] will follow.
+    FREEZE_BEGIN = 1;
+    /// Completes the freeze, or fails with `EAGAIN`.
+    FREEZE_FINISH = 2;
+    /// Gives the freeze up.
+    FREEZE_ABORT = 3;
+    /// The value holds the `FROZEN_` flags.
+    FREEZE_STATUS = 4;
+    /// A call was refused since the process froze.
+    FROZEN_REFUSED_CALL = 1 << 0;
+    /// The process has transactions in progress.
+    FROZEN_BUSY = 1 << 1;
+    /// A oneway call arrived since the process froze.
+    FROZEN_GOT_ONEWAY = 1 << 2;
+}
+
+structs! {
+    /// The start of every request.
+    Request {
+        /// Comes back in the answer.
+        tag: u64,
+        /// One of the `OP_` values.
+        op: u32,
+        /// The driver's id for an open device, never 0.
+        process: u32,
+        /// The thread's tid.
+        thread: u32,
+        /// Zero.
+        reserved: u32,
+    }
+
+    /// The start of every event.
+    Event {
+        /// What the event is about.
+        id: u64,
+        /// One of the `EVENT_` values.
+        kind: u32,
+        /// Zero, or a positive Linux error number.
+        status: u32,
+    }
+
+    /// One number.
+    Value {
+        /// The number.
+        value: u32,
+    }
+
+    /// The driver's offer.
+    Hello {
+        /// The optional features that it supports.
+        features: u64,
+        /// The highest version that it supports.
+        version: u32,
+        /// Zero.
+        reserved: u32,
+    }
+
+    /// The device's choice.
+    HelloAnswer {
+        /// The features in use.
+        features: u64,
+        /// The version in use.
+        version: u32,
+        /// The size of the largest request.
+        max_request: u32,
+    }
+
+    /// A process that opens a device.
+    Open {
+        /// Zero for a device of the host's, or else the driver's id for a private one.
+        instance: u32,
+        /// The opener's pid.
+        pid: i32,
+        /// The opener's nice value.
+        nice: i32,
+        /// Zero, or the error number that tells why it has no security context.
+        context_error: u32,
+        /// The length of the device's name.
+        name_size: u32,
+        /// The length of the security context.
+        context_size: u32,
+    }
+
+    /// A mapping.
+    Map {
+        /// Its address in the process.
+        base: u64,
+        /// Its length.
+        size: u32,
+        /// The guest's page size.
+        page_size: u32,
+    }
+
+    /// Who runs an ioctl.
+    Ioctl {
+        /// The thread's effective uid.
+        euid: u32,
+        /// Zero, or the error number with which the guest refuses a new context manager.
+        veto: u32,
+    }
+
+    /// One part of a `BINDER_WRITE_READ`.
+    WriteRead {
+        /// The `WR_` flags.
+        flags: u32,
+        /// The length of the commands.
+        write_size: u32,
+        /// The room for returns.
+        read_size: u32,
+        /// The thread's nice value.
+        nice: i32,
+        /// The process's effective uid.
+        euid: u32,
+        /// The process that the driver has checked, or 0.
+        peer: u32,
+        /// The token for the transaction's files.
+        files: u32,
+        /// How many files the token stands for.
+        file_count: u32,
+        /// Zero, or the error number for the descriptor after those.
+        file_error: u32,
+        /// Zero.
+        reserved: u32,
+    }
+
+    /// A piece of the sender's memory. Its bytes follow, or else its extents.
+    Segment {
+        /// How many bytes can be read.
+        length: u32,
+        /// How many extents follow.
+        extent_count: u32,
+    }
+
+    /// A range of guest physical memory.
+    Extent {
+        /// Its address.
+        address: u64,
+        /// Its length.
+        length: u32,
+        /// Zero.
+        reserved: u32,
+    }
+
+    /// The result of one part of a `BINDER_WRITE_READ`.
+    WriteReadAnswer {
+        /// The `ANSWER_` flags.
+        flags: u32,
+        /// How many bytes of commands were consumed.
+        written: u32,
+        /// The thread's new nice value.
+        nice: i32,
+        /// The process to check, or the one in this VM that waits for a reply, or 0.
+        peer: u32,
+        /// Where the call or reply begins among the returns.
+        position: u32,
+        /// The offset of its buffer in the mapping.
+        buffer_offset: u32,
+        /// The length of its buffer.
+        buffer_size: u32,
+        /// The token for its files.
+        files: u32,
+        /// How many files it has.
+        file_count: u32,
+        /// Zero.
+        reserved: u32,
+    }
+
+    /// What the receiver supplies for a delivered buffer.
+    Accept {
+        /// How many 64-bit page addresses follow: one for each page that the buffer touches.
+        page_count: u32,
+        /// How many 32-bit descriptors follow those.
+        fd_count: u32,
+    }
+}

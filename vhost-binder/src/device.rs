@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The vhost-user device of one connection, and what each thing that a VMM does means for binder.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
+use vhost_user_backend::{VhostUserBackend, VringT};
+use virtio_binder_protocol::CARRIER_TAG;
+use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
+use virtio_queue::QueueT;
+use vm_memory::GuestAddressSpace;
+use vmm_sys_util::epoll::EventSet;
+use vmm_sys_util::event::{
+    EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
+};
+
+use crate::hub::Hub;
+use crate::port::{Port, State};
+use crate::requests;
+use crate::session::Session;
+use crate::vm::Vm;
+use crate::vring::{self, Memory, Vring};
+
+/// The length of the tag in virtio-fs's configuration space. The number of request queues follows.
+const TAG_SIZE: usize = 36;
+
+#[derive(Default)]
+struct Worker {
+    session: Option<Session>,
+    /// The rings were stopped, which is a pause or a reset. Their restart will tell which.
+    stopped: bool,
+    disconnected: bool,
+    request: Vec<u8>,
+}
+
+impl Worker {
+    fn stop(&mut self) {
+        self.stopped = true;
+        if let Some(session) = &self.session {
+            session.port.set_state(State::Paused);
+        }
+    }
+}
+
+pub struct Device {
+    hub: Arc<Hub>,
+    vm: Arc<Vm>,
+    memory: Memory,
+    /// Held for one request at a time, so that the VMM's messages take effect between requests.
+    worker: Mutex<Worker>,
+    exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
+}
+
+impl Device {
+    pub fn new(hub: Arc<Hub>, vm: Arc<Vm>, memory: Memory) -> io::Result<Self> {
+        let exit = Mutex::new(Some(new_event_consumer_and_notifier(
+            EventFlag::NONBLOCK | EventFlag::CLOEXEC,
+        )?));
+        Ok(Self { hub, vm, memory, worker: Mutex::default(), exit })
+    }
+
+    /// Ends the VM's processes, and serves no more requests.
+    pub fn disconnect(&self) {
+        *self.worker.lock() = Worker { disconnected: true, ..Worker::default() };
+    }
+
+    /// Brings the session in line with the rings, and sends the events that are waiting.
+    fn resume(&self, events: &Vring, requests: &Vring) {
+        let mut worker = self.worker.lock();
+        if worker.disconnected
+            || ![events, requests].iter().all(|ring| vring::is_running(&ring.get_ref()))
+        {
+            return;
+        }
+        if std::mem::take(&mut worker.stopped) {
+            let was_reset = events.queue_next_avail() == 0;
+            worker.session.take_if(|session| !session.survives_restart(was_reset));
+        }
+        let session = worker.session.get_or_insert_with(|| {
+            let port = Port::new(Arc::clone(&self.vm), self.memory.clone(), events.clone());
+            Session::new(Arc::clone(&self.hub), port)
+        });
+        session.port.flush();
+    }
+
+    /// Serves one request. Returns `None` if requests have to wait, or else whether there was one.
+    fn serve_one(&self, ring: &Vring) -> Result<Option<bool>, virtio_queue::Error> {
+        let mut worker = self.worker.lock();
+        let Worker { session: Some(session), stopped: false, request, .. } = &mut *worker else {
+            return Ok(None);
+        };
+        if session.is_congested() {
+            return Ok(None);
+        }
+        let memory = self.memory.memory();
+        let taken = requests::take(ring, &memory, request)?;
+        Ok(Some(taken.map(|taken| session.serve(request, taken, &memory)).is_some()))
+    }
+
+    /// Asks for kicks or for none. Returns whether a request came before the guest could see that.
+    fn want_kicks(&self, ring: &Vring, wanted: bool) -> Result<bool, virtio_queue::Error> {
+        let mut ring = ring.get_mut();
+        if !vring::is_running(&ring) {
+            return Ok(false);
+        }
+        let (queue, memory) = (ring.get_queue_mut(), self.memory.memory());
+        if wanted {
+            queue.enable_notification(&*memory)
+        } else {
+            queue.disable_notification(&*memory).map(|()| false)
+        }
+    }
+
+    fn serve_all(&self, ring: &Vring) -> Result<(), virtio_queue::Error> {
+        self.want_kicks(ring, false)?;
+        while let Some(served) = self.serve_one(ring)? {
+            if !served {
+                if !self.want_kicks(ring, true)? {
+                    return Ok(());
+                }
+                self.want_kicks(ring, false)?;
+            }
+        }
+        // What ends the wait is an event of its own: a restart, or buffers on the event queue.
+        self.want_kicks(ring, true).map(drop)
+    }
+}
+
+impl VhostUserBackend for Device {
+    type Bitmap = ();
+    type Vring = Vring;
+
+    fn num_queues(&self) -> usize {
+        2
+    }
+
+    fn max_queue_size(&self) -> usize {
+        32768
+    }
+
+    fn features(&self) -> u64 {
+        (1 << VIRTIO_F_VERSION_1)
+            | (1 << VIRTIO_RING_F_EVENT_IDX)
+            | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits()
+    }
+
+    fn protocol_features(&self) -> VhostUserProtocolFeatures {
+        VhostUserProtocolFeatures::MQ
+            | VhostUserProtocolFeatures::CONFIG
+            | VhostUserProtocolFeatures::REPLY_ACK
+            | VhostUserProtocolFeatures::RESET_DEVICE
+            | VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS
+    }
+
+    /// That of the virtio-fs carrier. Any range reads, because a failure makes some VMMs panic.
+    fn get_config(&self, offset: u32, size: u32) -> Vec<u8> {
+        let tag = CARRIER_TAG.bytes().chain(std::iter::repeat(0)).take(TAG_SIZE);
+        let space = tag.chain(1u32.to_le_bytes()).skip(offset as usize);
+        space.chain(std::iter::repeat(0)).take(size as usize).collect()
+    }
+
+    // Each queue knows this of itself.
+    fn set_event_idx(&self, _enabled: bool) {}
+
+    // The library has already swapped the table inside `self.memory`.
+    fn update_memory(&self, _memory: Memory) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn reset_device(&self) {
+        let mut worker = self.worker.lock();
+        worker.stop();
+        worker.session.take_if(|session| !session.survives_restart(true));
+    }
+
+    fn stop_vring(&self, _index: u32) -> io::Result<()> {
+        self.worker.lock().stop();
+        Ok(())
+    }
+
+    fn exit_event(&self, _thread: usize) -> Option<(EventConsumer, EventNotifier)> {
+        self.exit.lock().take()
+    }
+
+    // An error from here would end the worker for good, so none is returned.
+    fn handle_event(
+        &self,
+        _event: u16,
+        _set: EventSet,
+        rings: &[Vring],
+        _thread: usize,
+    ) -> io::Result<()> {
+        if let [events, requests] = rings {
+            self.resume(events, requests);
+            if let Err(error) = self.serve_all(requests) {
+                self.vm.warn(format_args!("the request queue is broken: {error}"));
+            }
+        }
+        Ok(())
+    }
+}

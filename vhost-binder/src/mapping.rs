@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The guest pages behind a process's receive buffers. The host writes them and never reads them.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use binder_abi::Errno;
+use binder_core::{Parcel, Piece};
+use parking_lot::{RwLock, RwLockWriteGuard};
+use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileSlice};
+
+use crate::message;
+use crate::payload::Payload;
+use crate::port::Port;
+
+pub struct Mapping {
+    port: Arc<Port>,
+    /// Held for reading during a copy, so that no page goes back to the guest under it. Taken
+    /// before the core's lock and before the port's.
+    pages: RwLock<Pages>,
+}
+
+pub struct Pages {
+    page_size: u32,
+    /// The pages that the guest has supplied so far.
+    addresses: Vec<Option<GuestAddress>>,
+}
+
+impl Mapping {
+    pub fn new(port: Arc<Port>, size: u32, page_size: u32) -> Self {
+        let addresses = vec![None; size.div_ceil(page_size) as usize];
+        Self { port, pages: RwLock::new(Pages { page_size, addresses }) }
+    }
+
+    /// Waits for copies in progress.
+    pub fn lock(&self) -> RwLockWriteGuard<'_, Pages> {
+        self.pages.write()
+    }
+
+    /// Copies a parcel straight into the buffer at `range`. Returns false if that takes a page
+    /// that is missing or bad, or if the guest is stopped.
+    pub fn receive(&self, range: &Range<u32>, parcel: &Parcel, payload: &Payload<'_>) -> bool {
+        let pages = self.pages.read();
+        let copy = |memory: &GuestMemoryMmap| {
+            parcel.lay_out(|offset, piece| match piece {
+                Piece::Bytes(bytes) => pages.write(memory, range.start + offset, bytes),
+                Piece::Copy(segment, from) => {
+                    let length = from.end - from.start;
+                    pages.each_slice(memory, range.start + offset, length, |done, to| {
+                        payload.copy(segment, from.start + done, to)
+                    })
+                }
+            })
+        };
+        pages.covers(range) && self.port.while_running(copy) == Some(Ok(()))
+    }
+}
+
+impl Pages {
+    fn indices(&self, range: &Range<u32>) -> Range<usize> {
+        (range.start / self.page_size) as usize..range.end.div_ceil(self.page_size) as usize
+    }
+
+    fn covers(&self, range: &Range<u32>) -> bool {
+        self.addresses
+            .get(self.indices(range))
+            .is_some_and(|pages| pages.iter().all(Option::is_some))
+    }
+
+    /// Records the address of each page that `range` touches.
+    pub fn supply(
+        &mut self,
+        memory: &GuestMemoryMmap,
+        range: &Range<u32>,
+        addresses: &[u64],
+    ) -> Result<(), Errno> {
+        let (indices, page_size) = (self.indices(range), self.page_size);
+        let slots = self.addresses.get_mut(indices).filter(|slots| slots.len() == addresses.len());
+        let slots = slots.ok_or(Errno::EINVAL)?;
+        if addresses
+            .iter()
+            .any(|&address| memory.get_slice(GuestAddress(address), page_size as usize).is_err())
+        {
+            return Err(Errno::EFAULT);
+        }
+        for (slot, &address) in slots.iter_mut().zip(addresses) {
+            *slot = Some(GuestAddress(address));
+        }
+        Ok(())
+    }
+
+    /// Forgets the pages whose part of the mapping passes `is_unused`, and returns their bitmap.
+    pub fn give_back(&mut self, mut is_unused: impl FnMut(&Range<u32>) -> bool) -> Vec<u8> {
+        let mut bitmap = vec![0; self.addresses.len().div_ceil(8)];
+        for (index, slot) in self.addresses.iter_mut().enumerate() {
+            let start = message::size(index) * self.page_size;
+            if slot.take_if(|_| is_unused(&(start..start + self.page_size))).is_some() {
+                bitmap[index / 8] |= 1 << (index % 8);
+            }
+        }
+        bitmap
+    }
+
+    pub fn write(&self, memory: &GuestMemoryMmap, offset: u32, bytes: &[u8]) -> Result<(), Errno> {
+        self.each_slice(memory, offset, message::size(bytes.len()), |done, to| {
+            to.copy_from(&bytes[done as usize..]);
+            Ok(())
+        })
+    }
+
+    /// Zeroes a range. Only a guest that has withheld or removed the pages can make this fail.
+    pub fn wipe(&self, memory: &GuestMemoryMmap, range: &Range<u32>) {
+        let _ = self.write(memory, range.start, &vec![0; range.len()]);
+    }
+
+    /// Calls `visit` with the part of each page in a range, and how far into the range that is.
+    fn each_slice(
+        &self,
+        memory: &GuestMemoryMmap,
+        offset: u32,
+        length: u32,
+        mut visit: impl FnMut(u32, VolatileSlice<'_>) -> Result<(), Errno>,
+    ) -> Result<(), Errno> {
+        let mut done = 0;
+        while done < length {
+            let (index, within) =
+                ((offset + done) / self.page_size, (offset + done) % self.page_size);
+            let page = self.addresses.get(index as usize).copied().flatten();
+            let address =
+                page.and_then(|page| page.checked_add(within.into())).ok_or(Errno::EFAULT)?;
+            let step = (length - done).min(self.page_size - within);
+            visit(done, memory.get_slice(address, step as usize).or(Err(Errno::EFAULT))?)?;
+            done += step;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,84 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Decodes the bodies of requests, and encodes events.
+
+use binder_abi::Errno;
+use binder_core::ReadResult;
+use virtio_binder_protocol::{self as wire, EVENT_ANSWER, Event, WriteReadAnswer};
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::port::Port;
+
+/// The answer to a request that does not follow the protocol.
+pub const MALFORMED: Errno = Errno::EBADMSG;
+
+/// What is left of a request.
+pub struct Body<'a>(pub &'a [u8]);
+
+impl<'a> Body<'a> {
+    pub fn take<T: FromBytes>(&mut self) -> Result<T, Errno> {
+        let (value, rest) = T::read_from_prefix(self.0).or(Err(MALFORMED))?;
+        self.0 = rest;
+        Ok(value)
+    }
+
+    pub fn take_all<T: FromBytes>(&mut self, count: u32) -> Result<Vec<T>, Errno> {
+        (0..count).map(|_| self.take()).collect()
+    }
+
+    pub fn bytes(&mut self, length: u32) -> Result<&'a [u8], Errno> {
+        self.0.split_off(..length as usize).ok_or(MALFORMED)
+    }
+
+    /// Takes bytes, and as much of their padding to a multiple of 8 as is there.
+    pub fn padded_bytes(&mut self, length: u32) -> Result<&'a [u8], Errno> {
+        let bytes = self.bytes(length)?;
+        self.0 = self.0.get(bytes.len().next_multiple_of(8) - bytes.len()..).unwrap_or_default();
+        Ok(bytes)
+    }
+}
+
+/// An error number from a guest, where 0 means none.
+pub fn errno(number: u32) -> Option<Errno> {
+    (number != 0).then(|| u16::try_from(number).map_or(Errno::EINVAL, Errno))
+}
+
+/// A size that the protocol bounds far below 4 GiB.
+pub fn size(size: usize) -> u32 {
+    u32::try_from(size).unwrap_or(u32::MAX)
+}
+
+pub fn flag(set: bool, flag: u32) -> u32 {
+    if set { flag } else { 0 }
+}
+
+pub fn notify(port: &Port, kind: u32, id: u32) {
+    port.send(&[Event { id: id.into(), kind, status: 0 }.as_bytes()]);
+}
+
+pub fn answer(port: &Port, tag: u64, error: Option<Errno>, fixed: &[u8], variable: &[u8]) {
+    let event =
+        Event { id: tag, kind: EVENT_ANSWER, status: error.map_or(0, |errno| errno.0.into()) };
+    port.send(&[event.as_bytes(), fixed, variable]);
+}
+
+pub fn write_read_answer(written: u32, nice: Option<i32>) -> WriteReadAnswer {
+    let flags = flag(nice.is_some(), wire::ANSWER_NICE);
+    WriteReadAnswer { flags, written, nice: nice.unwrap_or(0), ..WriteReadAnswer::default() }
+}
+
+pub fn answer_read(port: &Port, result: &ReadResult, returns: &[u8]) {
+    let mut fixed = write_read_answer(result.receipt.written, result.nice);
+    fixed.flags |=
+        flag(result.more, wire::ANSWER_READ_MORE) | flag(result.spawn_looper, wire::ANSWER_SPAWN);
+    if let Some(delivery) = &result.delivery {
+        fixed.flags |= wire::ANSWER_DELIVERY | flag(delivery.needs_accept, wire::ANSWER_ACCEPT);
+        fixed.peer = delivery.caller.unwrap_or(0);
+        fixed.position = size(delivery.position);
+        fixed.buffer_offset = delivery.buffer.start;
+        fixed.buffer_size = size(delivery.buffer.len());
+        fixed.files = delivery.files;
+        fixed.file_count = size(delivery.file_count);
+    }
+    answer(port, result.receipt.tag, result.error, fixed.as_bytes(), returns);
+}

@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The one way into a guest's memory for what other VMs send it.
+//!
+//! A port belongs to one session of one boot. Once it is closed it writes nothing, so whatever
+//! was on its way to the previous boot is lost with it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use vhost_user_backend::{VringState, VringT};
+use virtio_binder_protocol::{EVENT_NOP, Event};
+use virtio_queue::QueueT;
+use vm_memory::{Address, Bytes, GuestAddressSpace, GuestMemoryMmap};
+use zerocopy::IntoBytes;
+
+use crate::vm::Vm;
+use crate::vring::{self, Memory, Vring};
+
+/// Past this many waiting events, the VM's requests wait too. What others can add is bounded by
+/// its blocked threads.
+const CONGESTED: usize = 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    Running,
+    Paused,
+    Closed,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum EventError {
+    #[error(transparent)]
+    Queue(#[from] virtio_queue::Error),
+    #[error(transparent)]
+    Memory(#[from] vm_memory::GuestMemoryError),
+    #[error("a buffer is too small or not writable")]
+    BadBuffer,
+}
+
+pub struct Port {
+    pub vm: Arc<Vm>,
+    memory: Memory,
+    ring: Vring,
+    /// Held for reading during each write to the guest, so that a change waits for those.
+    state: RwLock<State>,
+    /// Events that the guest has no buffers for yet. Taken after `state` and before the ring.
+    backlog: Mutex<VecDeque<Box<[u8]>>>,
+}
+
+impl Port {
+    pub fn new(vm: Arc<Vm>, memory: Memory, ring: Vring) -> Self {
+        Self { vm, memory, ring, state: RwLock::new(State::Running), backlog: Mutex::default() }
+    }
+
+    /// A port on the same ring, for the next session.
+    pub fn successor(&self) -> Self {
+        Self::new(Arc::clone(&self.vm), self.memory.clone(), self.ring.clone())
+    }
+
+    pub fn set_state(&self, state: State) {
+        *self.state.write() = state;
+    }
+
+    /// Runs `write` on the guest's memory, unless the guest is stopped.
+    pub fn while_running<T>(&self, write: impl FnOnce(&GuestMemoryMmap) -> T) -> Option<T> {
+        let state = self.state.read();
+        (*state == State::Running && vring::is_running(&self.ring.get_ref()))
+            .then(|| write(&self.memory.memory()))
+    }
+
+    pub fn is_congested(&self) -> bool {
+        self.backlog.lock().len() >= CONGESTED
+    }
+
+    /// Sends the event that these parts make up, now or when the guest can take it.
+    pub fn send(&self, parts: &[&[u8]]) {
+        self.deliver(Some(parts));
+    }
+
+    /// Sends the events that are waiting.
+    pub fn flush(&self) {
+        self.deliver(None);
+    }
+
+    fn deliver(&self, event: Option<&[&[u8]]>) {
+        let state = self.state.read();
+        if *state == State::Closed {
+            return;
+        }
+        let mut backlog = self.backlog.lock();
+        let mut ring = self.ring.get_mut();
+        let mut unsent = event;
+        if *state == State::Running
+            && vring::is_running(&ring)
+            && let Err(error) = drain(&mut ring, &self.memory.memory(), &mut backlog, &mut unsent)
+        {
+            self.vm.warn(format_args!("the event queue is broken: {error}"));
+        }
+        backlog.extend(unsent.map(|parts| parts.concat().into()));
+    }
+}
+
+/// Writes the backlog and then `event`, as far as there are buffers, and takes out what it wrote.
+fn drain(
+    ring: &mut VringState,
+    memory: &GuestMemoryMmap,
+    backlog: &mut VecDeque<Box<[u8]>>,
+    event: &mut Option<&[&[u8]]>,
+) -> Result<(), EventError> {
+    let before = ring.get_queue().next_used();
+    let mut kicks_wanted = false;
+    loop {
+        let written = match (backlog.front(), *event) {
+            (Some(oldest), _) => put(ring, memory, &[oldest])?.then(|| drop(backlog.pop_front())),
+            (None, Some(parts)) => put(ring, memory, parts)?.then(|| *event = None),
+            (None, None) => break,
+        };
+        // Kicks for new buffers matter only while events wait. Look once more after asking.
+        match written {
+            Some(()) => kicks_wanted = false,
+            None if kicks_wanted => break,
+            None => {
+                kicks_wanted = ring.get_queue_mut().enable_notification(memory).map(|_| true)?
+            }
+        }
+    }
+    if !kicks_wanted {
+        ring.get_queue_mut().disable_notification(memory)?;
+    }
+    if ring.get_queue().next_used() == before {
+        return Ok(());
+    }
+    // A ring that restarts at index 0 is taken for a new boot, so a live one must not rest there.
+    if ring.get_queue().next_avail() == 0 {
+        put(ring, memory, &[Event { kind: EVENT_NOP, ..Event::default() }.as_bytes()])?;
+    }
+    Ok(vring::notify(ring, memory)?)
+}
+
+/// Writes one event into the next buffer, if there is one.
+fn put(
+    ring: &mut VringState,
+    memory: &GuestMemoryMmap,
+    parts: &[&[u8]],
+) -> Result<bool, EventError> {
+    let queue = ring.get_queue_mut();
+    let Some(chain) = vring::pop(queue, memory)? else { return Ok(false) };
+    let head = chain.head_index();
+    let mut buffers = chain.writable().map(|descriptor| (descriptor.addr(), descriptor.len()));
+    let (mut address, mut room) = buffers.next().ok_or(EventError::BadBuffer)?;
+    let mut total = 0;
+    for mut part in parts.iter().copied() {
+        while !part.is_empty() {
+            if room == 0 {
+                (address, room) = buffers.next().ok_or(EventError::BadBuffer)?;
+            }
+            let length = u32::try_from(part.len()).map_or(room, |length| length.min(room));
+            let (now, later) = part.split_at(length as usize);
+            memory.write_slice(now, address)?;
+            address = address.checked_add(length.into()).ok_or(EventError::BadBuffer)?;
+            (part, room, total) = (later, room - length, total + length);
+        }
+    }
+    queue.add_used(memory, head, total)?;
+    Ok(true)
+}

@@ -1,0 +1,369 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! One driver's time on the device, and every request of its but `WRITE_READ`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use binder_abi::{Errno, Ioctl};
+use binder_core::{ContextId, Core, Identity, ProcessId};
+use log::Level;
+use virtio_binder_protocol::{self as wire, Request};
+use vm_memory::GuestMemoryMmap;
+use zerocopy::IntoBytes;
+
+use crate::hub::{Courier, Hub};
+use crate::mapping::Mapping;
+use crate::message::{self, Body, MALFORMED, flag};
+use crate::port::{Port, State};
+use crate::requests::{MAX_REQUEST, Taken};
+use crate::write_read::{Scratch, WriteRead};
+
+const MAX_PRIVATE_DEVICES: usize = 1024;
+
+/// The body of a successful answer.
+type Answer = Result<Vec<u8>, Errno>;
+
+pub struct Session {
+    hub: Arc<Hub>,
+    pub port: Arc<Port>,
+    greeted: bool,
+    /// The guest has said that it will reset the device in order to sleep.
+    suspended: bool,
+    /// It has done so, and has made no request since.
+    asleep: bool,
+    /// By the driver's id.
+    processes: BTreeMap<u32, ProcessId>,
+    /// By the driver's instance number.
+    private_devices: BTreeMap<u32, ContextId>,
+    courier: Courier,
+    scratch: Scratch,
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.end();
+    }
+}
+
+impl Session {
+    pub fn new(hub: Arc<Hub>, port: Port) -> Self {
+        Self {
+            hub,
+            port: Arc::new(port),
+            greeted: false,
+            suspended: false,
+            asleep: false,
+            processes: BTreeMap::new(),
+            private_devices: BTreeMap::new(),
+            courier: Courier::default(),
+            scratch: Scratch::default(),
+        }
+    }
+
+    /// Decides what becomes of the session when stopped rings start again.
+    pub fn survives_restart(&mut self, was_reset: bool) -> bool {
+        self.asleep |= was_reset && self.suspended;
+        if !was_reset && !self.asleep {
+            self.port.set_state(State::Running);
+        }
+        !was_reset || self.asleep
+    }
+
+    /// Whether requests have to wait until the guest has taken more events.
+    pub fn is_congested(&self) -> bool {
+        // A sleeping guest is sent no events, so its `RESUME` must not wait behind them.
+        self.port.is_congested() && !self.asleep
+    }
+
+    /// Serves a request. It gets exactly one answer, unless it is too short to have a tag.
+    pub fn serve(&mut self, bytes: &[u8], taken: Taken, memory: &GuestMemoryMmap) {
+        let mut body = Body(bytes);
+        let Ok(request) = body.take::<Request>() else {
+            return self
+                .port
+                .vm
+                .warn(format_args!("a request has no header; is this virtio_binder's device?"));
+        };
+        // After a reset, only `RESUME` shows that this is still the same boot.
+        if std::mem::take(&mut self.asleep) && request.op != wire::OP_RESUME {
+            self.restart();
+        }
+        let answer = match request.op {
+            _ if taken == Taken::Partial => Err(MALFORMED),
+            wire::OP_HELLO => self.hello(body),
+            _ if !self.greeted => Err(Errno::ENOTCONN),
+            wire::OP_WRITE_READ => {
+                let process = self.process(&request);
+                let Self { hub, port, courier, scratch, .. } = self;
+                match (WriteRead { hub, port, courier, memory, request })
+                    .serve(process, body, scratch)
+                {
+                    Ok(()) => return,
+                    Err(errno) => Err(errno),
+                }
+            }
+            wire::OP_BYE => {
+                self.restart();
+                Ok(Vec::new())
+            }
+            wire::OP_SUSPEND | wire::OP_RESUME => {
+                self.suspended = request.op == wire::OP_SUSPEND;
+                self.port.set_state(State::Running);
+                Ok(Vec::new())
+            }
+            wire::OP_OPEN => self.open(request.process, body),
+            wire::OP_FORGET => self.forget(body),
+            _ => self.serve_process(&request, body, memory),
+        };
+        if answer == Err(MALFORMED) {
+            self.port.vm.warn(format_args!("a request with op {} is malformed", request.op));
+        }
+        message::answer(
+            &self.port,
+            request.tag,
+            answer.as_ref().err().copied(),
+            &answer.unwrap_or_default(),
+            &[],
+        );
+    }
+
+    fn process(&self, request: &Request) -> Result<ProcessId, Errno> {
+        self.processes.get(&request.process).copied().ok_or(Errno::ECONNREFUSED)
+    }
+
+    fn with_core<T>(&mut self, act: impl FnOnce(&mut Core) -> T) -> T {
+        let mut shared = self.hub.lock();
+        let result = act(&mut shared.core);
+        self.courier.settle(shared);
+        result
+    }
+
+    fn serve_process(
+        &mut self,
+        request: &Request,
+        mut body: Body<'_>,
+        memory: &GuestMemoryMmap,
+    ) -> Answer {
+        let (process, tid) = (self.process(request), request.thread);
+        match request.op {
+            wire::OP_CLOSE => self.close(request.process, process?, memory),
+            wire::OP_MAP => self.map(process?, body.take()?)?,
+            wire::OP_UNMAP => self.with_core(|core| process.map(|process| core.unmap(process)))?,
+            wire::OP_FLUSH => self.with_core(|core| process.map(|process| core.flush(process)))?,
+            wire::OP_INTERRUPT => {
+                self.with_core(|core| process.map(|process| core.interrupt(process, tid)))?
+            }
+            wire::OP_ACCEPT => self.accept(process?, tid, body, memory)?,
+            wire::OP_REJECT => {
+                self.with_core(|core| core.thread(process?, tid).and_then(|id| core.reject(id)))?
+            }
+            wire::OP_POLL => {
+                let readable =
+                    self.with_core(|core| core.thread(process?, tid).map(|id| core.poll(id)))?;
+                return Ok(value(readable.into()));
+            }
+            wire::OP_IOCTL => return self.ioctl(process?, tid, body),
+            wire::OP_RECLAIM => return self.reclaim(process?),
+            wire::OP_FREEZE => return self.freeze(process?, body.take()?),
+            _ => return Err(Errno::EOPNOTSUPP),
+        }
+        Ok(Vec::new())
+    }
+
+    /// Kills the VM's processes. Nothing more reaches the guest through the present port.
+    fn end(&mut self) {
+        self.port.set_state(State::Closed);
+        if !std::mem::take(&mut self.greeted) {
+            return;
+        }
+        let mut shared = self.hub.lock();
+        shared.ports.remove(self.port.vm.id);
+        shared.core.reset_vm(self.port.vm.id);
+        for process in std::mem::take(&mut self.processes).into_values() {
+            shared.mappings.remove(process);
+        }
+        for context in std::mem::take(&mut self.private_devices).into_values() {
+            shared.core.remove_context(context);
+        }
+        self.courier.settle(shared);
+        self.port.vm.log(Level::Info, format_args!("driver detached"));
+    }
+
+    fn restart(&mut self) {
+        self.end();
+        self.suspended = false;
+        self.port = Arc::new(self.port.successor());
+    }
+
+    fn hello(&mut self, mut body: Body<'_>) -> Answer {
+        let hello: wire::Hello = body.take()?;
+        if hello.version < wire::VERSION {
+            self.port.vm.warn(format_args!(
+                "the driver speaks version {} and this daemon {}; install the matching virtio_binder",
+                hello.version,
+                wire::VERSION
+            ));
+            return Err(Errno::EPROTONOSUPPORT);
+        }
+        self.restart();
+        self.greeted = true;
+        self.hub.lock().ports.insert(self.port.vm.id, Arc::clone(&self.port));
+        self.port.vm.log(Level::Info, format_args!("driver attached"));
+        let fixed =
+            wire::HelloAnswer { features: 0, version: wire::VERSION, max_request: MAX_REQUEST };
+        let names = self.hub.devices.iter().flat_map(|(name, _)| name.bytes().chain([0]));
+        Ok(fixed.as_bytes().iter().copied().chain(names).collect())
+    }
+
+    fn open(&mut self, id: u32, mut body: Body<'_>) -> Answer {
+        let open: wire::Open = body.take()?;
+        if id == 0 || open.name_size > wire::MAX_NAME || open.context_size > wire::MAX_CONTEXT {
+            return Err(MALFORMED);
+        }
+        let (name, security_context) =
+            (body.bytes(open.name_size)?, body.bytes(open.context_size)?);
+        if self.processes.contains_key(&id) {
+            return Err(Errno::EEXIST);
+        }
+        let context = self.context(open.instance, name)?;
+        let security_context =
+            message::errno(open.context_error).map_or_else(|| Ok(security_context.into()), Err);
+        let identity = Identity { id, pid: open.pid, nice: open.nice, security_context };
+        let vm = self.port.vm.id;
+        let process = self.with_core(|core| core.open(vm, context, identity))?;
+        self.processes.insert(id, process);
+        Ok(Vec::new())
+    }
+
+    fn context(&mut self, instance: u32, name: &[u8]) -> Result<ContextId, Errno> {
+        if instance == 0 {
+            let shared = self.hub.devices.iter().find(|(shared, _)| shared.as_bytes() == name);
+            return shared.map(|&(_, context)| context).ok_or(Errno::ENODEV);
+        }
+        if self.private_devices.len() >= MAX_PRIVATE_DEVICES
+            && !self.private_devices.contains_key(&instance)
+        {
+            self.port.vm.warn(format_args!(
+                "it has {MAX_PRIVATE_DEVICES} private devices and may have no more"
+            ));
+            return Err(Errno::ENOSPC);
+        }
+        Ok(*self
+            .private_devices
+            .entry(instance)
+            .or_insert_with(|| self.hub.lock().core.add_context()))
+    }
+
+    fn forget(&mut self, mut body: Body<'_>) -> Answer {
+        if let Some(context) = self.private_devices.remove(&body.take()?) {
+            self.hub.lock().core.remove_context(context);
+        }
+        Ok(Vec::new())
+    }
+
+    fn close(&mut self, id: u32, process: ProcessId, memory: &GuestMemoryMmap) {
+        self.processes.remove(&id);
+        let mut shared = self.hub.lock();
+        let (mapping, secrets) = (shared.mappings.remove(process), shared.core.secrets(process));
+        shared.core.close(process);
+        self.courier.settle(shared);
+        // The guest frees the pages once it has the answer, and a copy may still be under way.
+        if let Some(mapping) = mapping {
+            let mut pages = mapping.lock();
+            secrets.iter().for_each(|range| pages.wipe(memory, range));
+            pages.give_back(|_| true);
+        }
+    }
+
+    fn map(&mut self, process: ProcessId, map: wire::Map) -> Result<(), Errno> {
+        let wire::Map { base, size, page_size } = map;
+        if !page_size.is_power_of_two() || page_size < 4096 || !size.is_multiple_of(page_size) {
+            return Err(Errno::EINVAL);
+        }
+        let mut shared = self.hub.lock();
+        shared.core.map(process, base, size)?;
+        shared
+            .mappings
+            .insert(process, Arc::new(Mapping::new(Arc::clone(&self.port), size, page_size)));
+        Ok(())
+    }
+
+    fn mapping(&self, process: ProcessId) -> Result<Arc<Mapping>, Errno> {
+        self.hub.lock().mappings.get(process).cloned().ok_or(Errno::ENOENT)
+    }
+
+    fn accept(
+        &mut self,
+        process: ProcessId,
+        tid: u32,
+        mut body: Body<'_>,
+        memory: &GuestMemoryMmap,
+    ) -> Result<(), Errno> {
+        let counts: wire::Accept = body.take()?;
+        let (addresses, fds) = (body.take_all(counts.page_count)?, body.take_all(counts.fd_count)?);
+        let thread = self.with_core(|core| core.thread(process, tid))?;
+        let range = self.hub.lock().core.delivered_range(thread)?;
+        let mapping = self.mapping(process)?;
+        let mut pages = mapping.lock();
+        pages.supply(memory, &range, &addresses)?;
+        let pages = parking_lot::RwLockWriteGuard::downgrade(pages);
+
+        let mut shared = self.hub.lock();
+        let accepted = shared.core.accept(thread, &fds)?;
+        self.courier.settle(shared);
+        if let Some(mut staged) = accepted.staged {
+            pages.write(memory, range.start, staged.bytes())?;
+        }
+        accepted
+            .fd_offsets
+            .iter()
+            .zip(&fds)
+            .try_for_each(|(&offset, fd)| pages.write(memory, offset, fd.as_bytes()))
+    }
+
+    fn reclaim(&self, process: ProcessId) -> Answer {
+        let mapping = self.mapping(process)?;
+        // The pages are locked first, so a buffer allocated after this look finds them gone.
+        let mut pages = mapping.lock();
+        let shared = self.hub.lock();
+        Ok(pages.give_back(|range| shared.core.is_unused(process, range)))
+    }
+
+    fn ioctl(&mut self, process: ProcessId, tid: u32, mut body: Body<'_>) -> Answer {
+        let wire::Ioctl { euid, veto } = body.take()?;
+        self.with_core(|core| {
+            let thread = core.thread(process, tid)?;
+            let Ok((ioctl, _)) = Ioctl::decode(body.0) else {
+                core.end(thread);
+                return Err(Errno::EINVAL);
+            };
+            Ok(core.ioctl(thread, ioctl, euid, message::errno(veto))?.argument().into())
+        })
+    }
+
+    fn freeze(&mut self, process: ProcessId, action: u32) -> Answer {
+        self.with_core(|core| {
+            match action {
+                wire::FREEZE_THAW => core.thaw(process),
+                wire::FREEZE_BEGIN => return Ok(value(core.begin_freeze(process).into())),
+                wire::FREEZE_FINISH => core.finish_freeze(process)?,
+                wire::FREEZE_ABORT => core.abort_freeze(process),
+                wire::FREEZE_STATUS => {
+                    let status = core.frozen_status(process);
+                    return Ok(value(
+                        flag(status.refused_call, wire::FROZEN_REFUSED_CALL)
+                            | flag(status.busy, wire::FROZEN_BUSY)
+                            | flag(status.got_oneway, wire::FROZEN_GOT_ONEWAY),
+                    ));
+                }
+                _ => return Err(MALFORMED),
+            }
+            Ok(value(0))
+        })
+    }
+}
+
+fn value(value: u32) -> Vec<u8> {
+    wire::Value { value }.as_bytes().into()
+}

@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! A configured VM, and the log lines that its guest can cause.
+
+use std::fmt::Arguments;
+use std::time::{Duration, Instant};
+
+use binder_core::VmId;
+use log::Level;
+use parking_lot::Mutex;
+
+const LINES_PER_PERIOD: u32 = 20;
+const PERIOD: Duration = Duration::from_secs(10);
+
+pub struct Vm {
+    pub id: VmId,
+    pub name: String,
+    /// When the present period began, and how many lines the guest has caused in it.
+    log_budget: Mutex<(Instant, u32)>,
+}
+
+impl Vm {
+    pub fn new(id: VmId, name: &str) -> Self {
+        Self { id, name: name.into(), log_budget: Mutex::new((Instant::now(), 0)) }
+    }
+
+    pub fn warn(&self, message: Arguments<'_>) {
+        self.log(Level::Warn, message);
+    }
+
+    /// Logs at a bounded rate, so that a guest cannot fill the host's disk.
+    pub fn log(&self, level: Level, message: Arguments<'_>) {
+        let mut budget = self.log_budget.lock();
+        if budget.0.elapsed() >= PERIOD {
+            *budget = (Instant::now(), 0);
+        }
+        budget.1 = budget.1.saturating_add(1);
+        let count = budget.1;
+        drop(budget);
+        if count <= LINES_PER_PERIOD {
+            log::log!(level, "VM {}: {message}", self.name);
+        } else if count == LINES_PER_PERIOD + 1 {
+            log::log!(
+                level,
+                "VM {}: too many messages; dropping the rest for up to {PERIOD:?}",
+                self.name
+            );
+        }
+    }
+}

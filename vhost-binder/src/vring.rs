@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The library's vring, with two races closed and the helpers that both queues need.
+
+use std::fs::File;
+use std::io;
+use std::sync::MutexGuard;
+use std::sync::atomic::{Ordering, fence};
+
+use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
+use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
+use virtio_queue::{DescriptorChain, Error, Queue, QueueOwnedT, QueueT};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryAtomic, GuestMemoryMmap};
+
+/// A VM's memory, as the VMM last described it.
+pub type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
+
+#[derive(Clone)]
+pub struct Vring(VringMutex);
+
+pub fn is_running(state: &VringState) -> bool {
+    state.is_enabled() && state.get_queue().ready()
+}
+
+/// The next buffer that the guest has made available.
+pub fn pop<'a>(
+    queue: &mut Queue,
+    memory: &'a GuestMemoryMmap,
+) -> Result<Option<DescriptorChain<&'a GuestMemoryMmap>>, Error> {
+    if queue.avail_idx(memory, Ordering::Acquire)?.0 == queue.next_avail() {
+        return Ok(None);
+    }
+    // The iterator just ends at an entry that it cannot read, and a caller would try for ever.
+    queue.iter(memory)?.next().ok_or(Error::InvalidAvailRingIndex).map(Some)
+}
+
+/// Interrupts the guest for the buffers just used, unless it has asked for quiet.
+pub fn notify(state: &mut VringState, memory: &GuestMemoryMmap) -> Result<(), Error> {
+    let queue = state.get_queue_mut();
+    let wanted = if queue.event_idx_enabled() {
+        queue.needs_notification(memory)?
+    } else {
+        // The library does not look at this flag.
+        fence(Ordering::SeqCst);
+        let flags: u16 = memory
+            .load(GuestAddress(queue.avail_ring()), Ordering::Relaxed)
+            .map_err(Error::GuestMemory)?;
+        u32::from(flags) & VRING_AVAIL_F_NO_INTERRUPT == 0
+    };
+    if wanted {
+        // This fails only if the counter is full, and then an interrupt is pending anyway.
+        let _ = state.signal_used_queue();
+    }
+    Ok(())
+}
+
+impl<'a> VringStateGuard<'a, Memory> for Vring {
+    type G = MutexGuard<'a, VringState>;
+}
+
+impl<'a> VringStateMutGuard<'a, Memory> for Vring {
+    type G = MutexGuard<'a, VringState>;
+}
+
+macro_rules! delegate {
+    ($(fn $name:ident(&self $(, $argument:ident: $type:ty)*) $(-> $result:ty)?;)*) => {
+        $(fn $name(&self $(, $argument: $type)*) $(-> $result)? { self.0.$name($($argument),*) })*
+    };
+}
+
+impl VringT<Memory> for Vring {
+    fn new(memory: Memory, max_queue_size: u16) -> Result<Self, Error> {
+        VringMutex::new(memory, max_queue_size).map(Self)
+    }
+
+    /// QEMU replaces the call descriptor after it has enabled the ring, and does not wait for us
+    /// to see that. An interrupt sent to the old one is lost, so the new one gets one too.
+    fn set_call(&self, file: Option<File>) {
+        self.0.set_call(file);
+        let state = self.0.get_ref();
+        if state.get_queue().ready() {
+            let _ = state.signal_used_queue();
+        }
+    }
+
+    /// The kick descriptor may be replaced between the wake-up and this read, and an error from
+    /// here would end the worker for good.
+    fn read_kick(&self) -> io::Result<bool> {
+        self.0.read_kick().or(Ok(true))
+    }
+
+    delegate! {
+        fn get_ref(&self) -> MutexGuard<'_, VringState>;
+        fn get_mut(&self) -> MutexGuard<'_, VringState>;
+        fn add_used(&self, index: u16, length: u32) -> Result<(), Error>;
+        fn signal_used_queue(&self) -> io::Result<()>;
+        fn enable_notification(&self) -> Result<bool, Error>;
+        fn disable_notification(&self) -> Result<(), Error>;
+        fn needs_notification(&self) -> Result<bool, Error>;
+        fn set_enabled(&self, enabled: bool);
+        fn set_queue_info(&self, table: u64, avail: u64, used: u64) -> Result<(), Error>;
+        fn queue_next_avail(&self) -> u16;
+        fn set_queue_next_avail(&self, base: u16);
+        fn set_queue_next_used(&self, index: u16);
+        fn queue_used_idx(&self) -> Result<u16, Error>;
+        fn set_queue_size(&self, size: u16);
+        fn set_queue_event_idx(&self, enabled: bool);
+        fn set_queue_ready(&self, ready: bool);
+        fn set_kick(&self, file: Option<File>);
+        fn set_err(&self, file: Option<File>);
+    }
+}

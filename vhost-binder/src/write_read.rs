@@ -1,0 +1,230 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The `WRITE_READ` request: takes the core through its steps, and copies between them.
+
+use binder_abi::Errno;
+use binder_core::{
+    Clearance, Contents, Files, Outgoing, Parcel, Preparation, Prepared, ProcessId, Read, Receipt,
+    Sender, Stop, ThreadId,
+};
+use parking_lot::MutexGuard;
+use virtio_binder_protocol::{self as wire, Event, Request, WriteReadAnswer};
+use vm_memory::GuestMemoryMmap;
+use zerocopy::IntoBytes;
+
+use crate::hub::{Courier, Hub, Shared};
+use crate::mapping::Mapping;
+use crate::message::{self, Body, MALFORMED};
+use crate::payload::{Payload, SegmentTable};
+use crate::port::Port;
+
+/// The room for returns in one event.
+const CAPACITY: usize =
+    wire::EVENT_SIZE as usize - size_of::<Event>() - size_of::<WriteReadAnswer>();
+
+/// Memory that is kept from request to request, so that a steady flow of calls allocates none.
+#[derive(Default)]
+pub struct Scratch {
+    parcel: Parcel,
+    segments: SegmentTable,
+}
+
+/// How the commands of a request ended.
+enum Outcome {
+    Done,
+    Failed(Errno),
+    Check(u32),
+    CloseFds(Vec<u32>),
+}
+
+pub struct WriteRead<'a> {
+    pub hub: &'a Hub,
+    pub port: &'a Port,
+    pub courier: &'a mut Courier,
+    pub memory: &'a GuestMemoryMmap,
+    pub request: Request,
+}
+
+impl<'a> WriteRead<'a> {
+    /// Sees to the answer, unless it returns an error.
+    pub fn serve(
+        mut self,
+        process: Result<ProcessId, Errno>,
+        mut body: Body<'_>,
+        scratch: &mut Scratch,
+    ) -> Result<(), Errno> {
+        let fixed: wire::WriteRead = body.take()?;
+        let mut sender = Some(sender(&fixed));
+        let result =
+            process.and_then(|process| self.run(process, &fixed, &mut sender, body, scratch));
+        // A token is released exactly once, also if its transaction was never reached.
+        self.release_unused(&mut sender);
+        result
+    }
+
+    fn release_unused(&self, sender: &mut Option<Sender>) {
+        if let Some(Sender { files: Files { token, count: 1.., .. }, .. }) = sender.take() {
+            message::notify(self.port, wire::EVENT_RELEASE_FILES, token);
+        }
+    }
+
+    fn run(
+        &mut self,
+        process: ProcessId,
+        fixed: &wire::WriteRead,
+        sender: &mut Option<Sender>,
+        mut body: Body<'_>,
+        Scratch { parcel, segments }: &mut Scratch,
+    ) -> Result<(), Errno> {
+        let mut commands = body.padded_bytes(fixed.write_size)?;
+        let payload = segments.decode(body.0, self.memory)?;
+        let mut shared = self.hub.lock();
+        let thread = match shared.core.thread(process, self.request.thread) {
+            Ok(thread) => thread,
+            Err(errno) => {
+                self.courier.settle(shared);
+                return Err(errno);
+            }
+        };
+        shared.core.begin(thread, fixed.nice);
+
+        let outcome = loop {
+            match shared.core.write(thread, &mut commands) {
+                Stop::Done => break Outcome::Done,
+                Stop::Error(errno) => break Outcome::Failed(errno),
+                Stop::CloseFds(fds) => break Outcome::CloseFds(fds),
+                Stop::Wipe(range) => {
+                    if let Some(mapping) = shared.mappings.get(process).cloned() {
+                        MutexGuard::unlocked(&mut shared, || {
+                            mapping.lock().wipe(self.memory, &range)
+                        });
+                    }
+                }
+                Stop::Send(outgoing, length) => {
+                    let Some(details) = sender.filter(|_| length == commands.len()) else {
+                        break Outcome::Failed(MALFORMED);
+                    };
+                    if let Some(peer) =
+                        send(&mut shared, thread, outgoing, &details, parcel, &payload)
+                    {
+                        break Outcome::Check(peer);
+                    }
+                    (*sender, commands) = (None, &[]);
+                }
+            }
+        };
+        if sender.is_some_and(|sender| sender.files.count > 0) {
+            // Before the answer, so that the files are closed when the ioctl returns.
+            MutexGuard::unlocked(&mut shared, || self.release_unused(sender));
+        }
+        self.finish(
+            shared,
+            thread,
+            fixed,
+            fixed.write_size - message::size(commands.len()),
+            outcome,
+        );
+        Ok(())
+    }
+
+    fn finish(
+        &mut self,
+        mut shared: MutexGuard<'a, Shared>,
+        thread: ThreadId,
+        fixed: &wire::WriteRead,
+        written: u32,
+        outcome: Outcome,
+    ) {
+        let has = |flag: u32| fixed.flags & flag != 0;
+        let mut answer = message::write_read_answer(written, shared.core.nice_change(thread));
+        let (mut error, mut fds) = (None, Vec::new());
+        match outcome {
+            Outcome::Done if has(wire::WR_READ) => {
+                let read = Read {
+                    receipt: Receipt { tag: self.request.tag, written },
+                    room: fixed.read_size as usize,
+                    capacity: CAPACITY,
+                    nonblocking: has(wire::WR_NONBLOCK),
+                    has_returns: has(wire::WR_HAS_RETURNS),
+                    resumed: has(wire::WR_RESUME),
+                };
+                shared.core.read(thread, read);
+                return self.courier.settle(shared);
+            }
+            Outcome::Done if has(wire::WR_PARTIAL) => {}
+            Outcome::Done => shared.core.end(thread),
+            Outcome::Failed(errno) => {
+                shared.core.end(thread);
+                (answer.flags, error) = (answer.flags | wire::ANSWER_WRITE_FAILED, Some(errno));
+            }
+            Outcome::Check(peer) => {
+                (answer.flags, answer.peer) = (answer.flags | wire::ANSWER_CHECK, peer)
+            }
+            Outcome::CloseFds(list) => {
+                (answer.flags, fds) = (answer.flags | wire::ANSWER_CLOSE_FDS, list)
+            }
+        }
+        self.courier.settle(shared);
+        message::answer(self.port, self.request.tag, error, answer.as_bytes(), fds.as_bytes());
+    }
+}
+
+fn sender(fixed: &wire::WriteRead) -> Sender {
+    let has = |flag: u32| fixed.flags & flag != 0;
+    let clearance = if has(wire::WR_CHECKED) {
+        Clearance::Checked {
+            peer: fixed.peer,
+            call: has(wire::WR_MAY_CALL),
+            objects: has(wire::WR_MAY_PASS),
+        }
+    } else {
+        Clearance::Unchecked
+    };
+    let files = Files {
+        token: fixed.files,
+        count: fixed.file_count as usize,
+        error: message::errno(fixed.file_error),
+    };
+    Sender { euid: fixed.euid, clearance, files }
+}
+
+/// Sends a transaction, or else returns the peer that the guest has to check first.
+fn send(
+    shared: &mut MutexGuard<'_, Shared>,
+    thread: ThreadId,
+    outgoing: Outgoing,
+    sender: &Sender,
+    parcel: &mut Parcel,
+    payload: &Payload<'_>,
+) -> Option<u32> {
+    MutexGuard::unlocked(shared, || parcel.scan(outgoing, payload));
+    match shared.core.prepare(thread, parcel, sender) {
+        Preparation::Check(peer) => return Some(peer),
+        Preparation::Failed => {}
+        Preparation::Ready(prepared) => {
+            let mapping = shared.mappings.get(prepared.receiver()).cloned();
+            let contents = MutexGuard::unlocked(shared, || {
+                copy(mapping.as_deref(), &prepared, parcel, payload)
+            });
+            shared.core.commit(prepared, contents);
+        }
+    }
+    None
+}
+
+fn copy(
+    mapping: Option<&Mapping>,
+    prepared: &Prepared,
+    parcel: &Parcel,
+    payload: &Payload<'_>,
+) -> Contents {
+    if let (Some(mapping), Some(range)) = (mapping, prepared.destination())
+        && mapping.receive(&range, parcel, payload)
+    {
+        return Contents::InPlace;
+    }
+    let mut staged = prepared.stage();
+    payload
+        .stage(parcel, staged.bytes())
+        .map_or(Contents::Unreadable, |()| Contents::Staged(staged))
+}

@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * binderfs. A mount by the system itself shows the host's devices. A container's mount, and any
+ * device added through binder-control under another name, is private to this VM.
+ */
+#include <linux/fs_context.h>
+#include <linux/fs_parser.h>
+#include <linux/fsnotify.h>
+#include <linux/ipc_namespace.h>
+#include <linux/magic.h>
+#include <linux/module.h>
+#include <linux/namei.h>
+#include <linux/proc_ns.h>
+#include <uapi/linux/android/binderfs.h>
+
+#include "vb.h"
+
+struct vb_mount {
+	bool shared;
+	/* How many more devices the option max allows. */
+	atomic_t room;
+};
+
+static DEFINE_IDA(vb_private_minors);
+
+/* The parent's inode is locked. The new entry stays until it is unlinked or unmounted. */
+static struct dentry *vb_fs_create(struct dentry *parent, const char *name, umode_t mode,
+				   const struct file_operations *fops, dev_t device)
+{
+	struct dentry *dentry = lookup_one_len(name, parent, strlen(name));
+	struct inode *inode;
+
+	if (IS_ERR(dentry))
+		return dentry;
+	inode = d_really_is_positive(dentry) ? NULL : new_inode(parent->d_sb);
+	if (!inode) {
+		int err = d_really_is_positive(dentry) ? -EEXIST : -ENOMEM;
+
+		dput(dentry);
+		return ERR_PTR(err);
+	}
+	inode->i_ino = get_next_ino();
+	inode->i_mode = mode;
+	inode->i_uid = d_inode(parent)->i_uid;
+	inode->i_gid = d_inode(parent)->i_gid;
+	simple_inode_init_ts(inode);
+	if (S_ISCHR(mode))
+		init_special_inode(inode, mode, device);
+	if (S_ISDIR(mode)) {
+		inode->i_op = &simple_dir_inode_operations;
+		set_nlink(inode, 2);
+		inc_nlink(d_inode(parent));
+	}
+	if (fops)
+		inode->i_fop = fops;
+	d_instantiate(dentry, inode);
+	fsnotify_create(d_inode(parent), dentry);
+	return dentry;
+}
+
+/* Returns the new device's minor. */
+static int vb_fs_add_device(struct super_block *sb, const char *name)
+{
+	struct vb_mount *mount = sb->s_fs_info;
+	int minor = 0, err = -ENOSPC;
+
+	while (vb_device_name(minor) && strcmp(vb_device_name(minor), name))
+		minor++;
+	if (!mount->shared || !vb_device_name(minor))
+		minor = ida_alloc_range(&vb_private_minors, VB_SHARED_MINORS, VB_MINORS - 1, GFP_KERNEL);
+	if (minor < 0)
+		return minor;
+	inode_lock(d_inode(sb->s_root));
+	if (atomic_read(&mount->room) > 0)
+		err = PTR_ERR_OR_ZERO(vb_fs_create(sb->s_root, name, S_IFCHR | 0600, NULL,
+						   MKDEV(vb_major, minor)));
+	if (!err)
+		atomic_dec(&mount->room);
+	inode_unlock(d_inode(sb->s_root));
+	if (err && minor >= VB_SHARED_MINORS)
+		ida_free(&vb_private_minors, minor);
+	return err ?: minor;
+}
+
+static long vb_control_ioctl(struct file *file, unsigned int cmd, unsigned long arg)
+{
+	struct binderfs_device device;
+	int minor;
+
+	if (cmd != BINDER_CTL_ADD)
+		return -EINVAL;
+	if (copy_from_user(&device, (void __user *)arg, sizeof(device)))
+		return -EFAULT;
+	device.name[BINDERFS_MAX_NAME] = 0;
+	minor = vb_fs_add_device(file_inode(file)->i_sb, device.name);
+	if (minor < 0)
+		return minor;
+	device.major = vb_major;
+	device.minor = minor;
+	return copy_to_user((void __user *)arg, &device, sizeof(device)) ? -EFAULT : 0;
+}
+
+static const struct file_operations vb_control_fops = {
+	.open = nonseekable_open,
+	.unlocked_ioctl = vb_control_ioctl,
+	.compat_ioctl = compat_ptr_ioctl,
+};
+
+static ssize_t vb_feature_read(struct file *file, char __user *to, size_t size, loff_t *position)
+{
+	return simple_read_from_buffer(to, size, position, "1\n", 2);
+}
+
+static const struct file_operations vb_feature_fops = {
+	.read = vb_feature_read,
+	.llseek = default_llseek,
+};
+
+static bool vb_is_control(struct dentry *dentry)
+{
+	return d_really_is_positive(dentry) && d_inode(dentry)->i_fop == &vb_control_fops;
+}
+
+static int vb_fs_unlink(struct inode *dir, struct dentry *dentry)
+{
+	return vb_is_control(dentry) ? -EPERM : simple_unlink(dir, dentry);
+}
+
+static int vb_fs_rename(struct mnt_idmap *idmap, struct inode *old_dir, struct dentry *old,
+			struct inode *new_dir, struct dentry *new, unsigned int flags)
+{
+	if (vb_is_control(old) || vb_is_control(new))
+		return -EPERM;
+	return simple_rename(idmap, old_dir, old, new_dir, new, flags);
+}
+
+static const struct inode_operations vb_root_ops = {
+	.lookup = simple_lookup,
+	.unlink = vb_fs_unlink,
+	.rename = vb_fs_rename,
+};
+
+static void vb_fs_evict(struct inode *inode)
+{
+	struct vb_mount *mount = inode->i_sb->s_fs_info;
+	__le32 instance = cpu_to_le32(iminor(inode));
+
+	clear_inode(inode);
+	if (!inode->i_rdev)
+		return;
+	atomic_inc(&mount->room);
+	if (iminor(inode) >= VB_SHARED_MINORS) {
+		vb_notify(VIRTIO_BINDER_OP_FORGET, NULL, &instance, sizeof(instance));
+		ida_free(&vb_private_minors, iminor(inode));
+	}
+}
+
+static const struct super_operations vb_super_ops = {
+	.statfs = simple_statfs,
+	.evict_inode = vb_fs_evict,
+};
+
+static int vb_fs_fill(struct super_block *sb, struct fs_context *fc)
+{
+	static const char * const features[] = {
+		"oneway_spam_detection", "extended_error", "freeze_notification"
+	};
+	static const struct tree_descr nothing = { "" };
+	int i, err = simple_fill_super(sb, BINDERFS_SUPER_MAGIC, &nothing);
+	struct dentry *dir;
+	struct inode *root;
+
+	if (err)
+		return err;
+	/* Devices work here even in a user namespace: nobody can make a node but this file. */
+	sb->s_iflags = (sb->s_iflags & ~SB_I_NODEV) | SB_I_NOEXEC;
+	sb->s_op = &vb_super_ops;
+	root = d_inode(sb->s_root);
+	root->i_op = &vb_root_ops;
+	root->i_uid = uid_valid(make_kuid(sb->s_user_ns, 0)) ? make_kuid(sb->s_user_ns, 0) : root->i_uid;
+	root->i_gid = gid_valid(make_kgid(sb->s_user_ns, 0)) ? make_kgid(sb->s_user_ns, 0) : root->i_gid;
+
+	inode_lock(root);
+	dir = vb_fs_create(sb->s_root, "binder-control", S_IFCHR | 0600, &vb_control_fops, 0);
+	if (!IS_ERR(dir))
+		dir = vb_fs_create(sb->s_root, "features", S_IFDIR | 0755, &simple_dir_operations, 0);
+	inode_unlock(root);
+	if (IS_ERR(dir))
+		return PTR_ERR(dir);
+	inode_lock(d_inode(dir));
+	for (i = 0; !err && i < ARRAY_SIZE(features); i++)
+		err = PTR_ERR_OR_ZERO(vb_fs_create(dir, features[i], S_IFREG | 0444, &vb_feature_fops, 0));
+	inode_unlock(d_inode(dir));
+	for (i = 0; err >= 0 && vb_device_name(i); i++)
+		err = vb_fs_add_device(sb, vb_device_name(i));
+	return min(err, 0);
+}
+
+static int vb_fs_get_tree(struct fs_context *fc)
+{
+	return get_tree_nodev(fc, vb_fs_fill);
+}
+
+/* Android mounts with stats=global. The statistics are the host's, so that option adds nothing. */
+static const struct fs_parameter_spec vb_fs_options[] = {
+	fsparam_u32("max", 0),
+	fsparam_string("stats", 1),
+	{ }
+};
+
+static int vb_fs_parse(struct fs_context *fc, struct fs_parameter *parameter)
+{
+	struct vb_mount *mount = fc->s_fs_info;
+	struct fs_parse_result result;
+	int option = fs_parse(fc, vb_fs_options, parameter, &result);
+
+	if (option == 0)
+		atomic_set(&mount->room, min_t(u32, result.uint_32, VB_MINORS));
+	if (option == 1 && strcmp(parameter->string, "global"))
+		return -EINVAL;
+	return min(option, 0);
+}
+
+static void vb_fs_free_context(struct fs_context *fc)
+{
+	kfree(fc->s_fs_info);
+}
+
+static const struct fs_context_operations vb_context_ops = {
+	.parse_param = vb_fs_parse,
+	.get_tree = vb_fs_get_tree,
+	.free = vb_fs_free_context,
+};
+
+static int vb_fs_init_context(struct fs_context *fc)
+{
+	struct vb_mount *mount = kzalloc(sizeof(*mount), GFP_KERNEL);
+
+	if (!mount)
+		return -ENOMEM;
+	mount->shared = fc->user_ns == &init_user_ns &&
+			(!IS_ENABLED(CONFIG_IPC_NS) ||
+			 current->nsproxy->ipc_ns->ns.inum == PROC_IPC_INIT_INO);
+	atomic_set(&mount->room, VB_MINORS);
+	fc->s_fs_info = mount;
+	fc->ops = &vb_context_ops;
+	return 0;
+}
+
+static void vb_fs_kill(struct super_block *sb)
+{
+	struct vb_mount *mount = sb->s_fs_info;
+
+	kill_litter_super(sb);
+	kfree(mount);
+}
+
+struct file_system_type vb_fs_type = {
+	.owner = THIS_MODULE,
+	.name = "binder",
+	.init_fs_context = vb_fs_init_context,
+	.parameters = vb_fs_options,
+	.kill_sb = vb_fs_kill,
+	.fs_flags = FS_USERNS_MOUNT,
+};
+MODULE_ALIAS_FS("binder");

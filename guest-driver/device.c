@@ -1,0 +1,201 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The module, the virtio driver and the nodes in /dev. */
+#include <linux/module.h>
+
+#include "vb.h"
+
+static struct virtio_device_id vb_ids[] = {
+	{ VIRTIO_BINDER_DEVICE_ID, VIRTIO_DEV_ANY_ID },
+	{ },
+};
+MODULE_DEVICE_TABLE(virtio, vb_ids);
+module_param_named(device_id, vb_ids[0].device, uint, 0444);
+MODULE_PARM_DESC(device_id, "The virtio id to bind to");
+
+int vb_major;
+static struct class vb_class = { .name = KBUILD_MODNAME };
+/* Bit 0 is held while a device is bound. Its holder alone adds names and nodes. */
+static unsigned long vb_bound;
+/* A name keeps its minor until the module goes, so that binderfs's nodes outlive a device. */
+static const char *vb_names[VB_SHARED_MINORS];
+
+const char *vb_device_name(unsigned int minor)
+{
+	/* Pairs with the store in vb_add_node(). */
+	return minor < VB_SHARED_MINORS ? smp_load_acquire(&vb_names[minor]) : NULL;
+}
+
+static int vb_add_node(struct virtio_device *vdev, const char *name)
+{
+	unsigned int minor = 0;
+
+	while (vb_device_name(minor) && strcmp(vb_names[minor], name))
+		minor++;
+	if (minor == VB_SHARED_MINORS)
+		return -ENOSPC;
+	if (!vb_names[minor]) {
+		name = kstrdup(name, GFP_KERNEL);
+		if (!name)
+			return -ENOMEM;
+		/* Publishes the text along with the pointer. */
+		smp_store_release(&vb_names[minor], name);
+	}
+	return PTR_ERR_OR_ZERO(device_create(&vb_class, &vdev->dev, MKDEV(vb_major, minor), NULL,
+					     "%s", name));
+}
+
+/* Fails every call, and all that the open files try from now on. */
+static void vb_detach(struct virtio_device *vdev)
+{
+	unsigned int minor;
+
+	for (minor = 0; vb_device_name(minor); minor++)
+		device_destroy(&vb_class, MKDEV(vb_major, minor));
+	vb_transport_stop(vdev, true);
+	vb_proc_wake_all();
+	vb_files_release_all();
+	clear_bit_unlock(0, &vb_bound);
+}
+
+static int vb_probe(struct virtio_device *vdev)
+{
+	struct virtio_binder_hello *hello;
+	struct vb_call *call;
+	size_t at;
+	int err;
+
+	if (test_and_set_bit_lock(0, &vb_bound))
+		return dev_err_probe(&vdev->dev, -EBUSY, "a guest can have one binder device\n");
+	call = vb_call_new(VIRTIO_BINDER_OP_HELLO, NULL);
+	hello = vb_call_put(call, sizeof(*hello));
+	*hello = (struct virtio_binder_hello) { .version = cpu_to_le32(VIRTIO_BINDER_VERSION) };
+	err = vb_transport_start(vdev, call) ?: vb_call_run_briefly(call);
+	if (err)
+		dev_err(&vdev->dev, "no session with vhost-binder (%d); see its log, and check that the VM's memory is shared\n",
+			err);
+
+	for (at = sizeof(struct virtio_binder_hello_answer); !err && at < call->answer_size;
+	     at += strlen(call->answer + at) + 1) {
+		call->answer[call->answer_size] = 0;
+		err = vb_add_node(vdev, call->answer + at);
+	}
+	if (err)
+		vb_detach(vdev);
+	vb_call_free(call);
+	return err;
+}
+
+static int vb_tell(u32 op)
+{
+	struct vb_call *call = vb_call_new(op, NULL);
+	int err = vb_call_run_briefly(call);
+
+	vb_call_free(call);
+	return err;
+}
+
+static void vb_remove(struct virtio_device *vdev)
+{
+	/* To the host a reset looks like a pause, and other VMs would wait for this one. */
+	vb_tell(VIRTIO_BINDER_OP_BYE);
+	vb_detach(vdev);
+}
+
+static int __maybe_unused vb_freeze(struct virtio_device *vdev)
+{
+	int err = vb_tell(VIRTIO_BINDER_OP_SUSPEND);
+
+	vb_transport_stop(vdev, err);
+	return 0;
+}
+
+static int __maybe_unused vb_restore(struct virtio_device *vdev)
+{
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_RESUME, NULL);
+	int err = vb_transport_start(vdev, call) ?: vb_call_run_briefly(call);
+
+	/* The host has lost the session, as after hibernation. Binding again starts a new one. */
+	if (err) {
+		vb_transport_stop(vdev, true);
+		vb_proc_wake_all();
+	}
+	vb_call_free(call);
+	return err;
+}
+
+static struct virtio_driver vb_driver = {
+	.driver.name = KBUILD_MODNAME,
+	.driver.owner = THIS_MODULE,
+	.id_table = vb_ids,
+	.probe = vb_probe,
+	.remove = vb_remove,
+#ifdef CONFIG_PM_SLEEP
+	.freeze = vb_freeze,
+	.restore = vb_restore,
+#endif
+};
+
+static void vb_free_names(void)
+{
+	unsigned int minor;
+
+	for (minor = 0; vb_device_name(minor); minor++)
+		kfree(vb_names[minor]);
+}
+
+static int __init vb_init(void)
+{
+	int err = vb_transport_init();
+
+	if (err)
+		return err;
+	err = vb_mapping_init();
+	if (err)
+		goto transport;
+	vb_major = __register_chrdev(0, 0, VB_MINORS, KBUILD_MODNAME, &vb_fops);
+	err = vb_major < 0 ? vb_major : class_register(&vb_class);
+	if (err)
+		goto chrdev;
+	err = register_filesystem(&vb_fs_type);
+	if (err) {
+		pr_err(KBUILD_MODNAME ": this kernel has a binder driver of its own\n");
+		goto class;
+	}
+	err = register_virtio_driver(&vb_driver);
+	if (err)
+		goto filesystem;
+	err = vb_carrier_init(&vb_driver);
+	if (!err)
+		return 0;
+
+	unregister_virtio_driver(&vb_driver);
+	vb_free_names();
+filesystem:
+	unregister_filesystem(&vb_fs_type);
+class:
+	class_unregister(&vb_class);
+chrdev:
+	if (vb_major >= 0)
+		__unregister_chrdev(vb_major, 0, VB_MINORS, KBUILD_MODNAME);
+	vb_mapping_exit();
+transport:
+	vb_transport_exit();
+	return err;
+}
+module_init(vb_init);
+
+static void __exit vb_exit(void)
+{
+	vb_carrier_exit();
+	unregister_virtio_driver(&vb_driver);
+	unregister_filesystem(&vb_fs_type);
+	class_unregister(&vb_class);
+	__unregister_chrdev(vb_major, 0, VB_MINORS, KBUILD_MODNAME);
+	vb_mapping_exit();
+	vb_transport_exit();
+	vb_free_names();
+}
+module_exit(vb_exit);
+
+MODULE_DESCRIPTION("Android's binder, served by the host over virtio");
+MODULE_LICENSE("GPL");

@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Carries ioctls' arguments to the host and back. */
+#include "vb.h"
+
+union vb_argument {
+	struct binder_write_read write_read;
+	struct binder_freeze_info freeze;
+	struct binder_frozen_status_info frozen;
+};
+
+static int vb_forward(struct vb_proc *proc, unsigned int cmd, void *argument, size_t size)
+{
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_IOCTL, proc);
+	struct virtio_binder_ioctl *fixed = vb_call_put(call, sizeof(*fixed));
+	int err = 0;
+
+	if (cmd == BINDER_SET_CONTEXT_MGR || cmd == BINDER_SET_CONTEXT_MGR_EXT)
+		err = security_binder_set_context_mgr(proc->cred);
+	fixed->euid = cpu_to_le32(from_kuid(&init_user_ns, current_euid()));
+	fixed->veto = cpu_to_le32(-err);
+	*(__le32 *)vb_call_put(call, sizeof(__le32)) = cpu_to_le32(cmd);
+	memcpy(vb_call_put(call, size), argument, size);
+	err = vb_call_run(call, false);
+	if (!err)
+		memcpy(argument, call->answer, size);
+	vb_call_free(call);
+	return err;
+}
+
+/* Any ioctl, even one that fails, makes its thread known to binder. */
+static void vb_touch(struct vb_proc *proc)
+{
+	vb_forward(proc, 0, "", 0);
+}
+
+static int vb_freeze_one(struct vb_proc *target, const struct binder_freeze_info *info)
+{
+	long result;
+
+	if (!info->enable)
+		return vb_ask(VIRTIO_BINDER_OP_FREEZE, target, VIRTIO_BINDER_FREEZE_THAW);
+	WRITE_ONCE(target->drained, false);
+	result = vb_ask(VIRTIO_BINDER_OP_FREEZE, target, VIRTIO_BINDER_FREEZE_BEGIN);
+	if (result > 0 && info->timeout_ms)
+		result = wait_event_interruptible_timeout(target->wait, READ_ONCE(target->drained),
+							  msecs_to_jiffies(info->timeout_ms));
+	if (result >= 0)
+		return vb_ask(VIRTIO_BINDER_OP_FREEZE, target, VIRTIO_BINDER_FREEZE_FINISH);
+	vb_ask(VIRTIO_BINDER_OP_FREEZE, target, VIRTIO_BINDER_FREEZE_ABORT);
+	return result;
+}
+
+static int vb_add_frozen_status(struct vb_proc *target, struct binder_frozen_status_info *info)
+{
+	int status = vb_ask(VIRTIO_BINDER_OP_FREEZE, target, VIRTIO_BINDER_FREEZE_STATUS);
+
+	if (status < 0)
+		return status;
+	info->sync_recv |= status & (VIRTIO_BINDER_FROZEN_REFUSED_CALL | VIRTIO_BINDER_FROZEN_BUSY);
+	info->async_recv |= !!(status & VIRTIO_BINDER_FROZEN_GOT_ONEWAY);
+	return 0;
+}
+
+/* Both freezer ioctls apply to every device that a pid has open. */
+static int vb_freezer(unsigned int cmd, union vb_argument *argument)
+{
+	struct vb_proc *target;
+	bool found = false;
+	unsigned long id;
+	int err = 0;
+
+	if (cmd == BINDER_GET_FROZEN_INFO)
+		argument->frozen = (struct binder_frozen_status_info) { argument->frozen.pid };
+	vb_for_each_proc(id, target) {
+		if (err || target->task->pid != argument->freeze.pid)
+			continue;
+		err = cmd == BINDER_FREEZE ? vb_freeze_one(target, &argument->freeze) :
+					     vb_add_frozen_status(target, &argument->frozen);
+		/* The host has closed it already. */
+		if (err == -ECONNREFUSED)
+			err = 0;
+		else
+			found = true;
+	}
+	return found ? err : -EINVAL;
+}
+
+long vb_ioctl(struct file *file, unsigned int cmd, unsigned long arg)
+{
+	struct vb_proc *proc = file->private_data;
+	bool in = true, out = _IOC_DIR(cmd) & _IOC_READ;
+	void __user *user = (void __user *)arg;
+	size_t size = _IOC_SIZE(cmd);
+	union vb_argument argument;
+	int err, fault = -EFAULT;
+
+	switch (cmd) {
+	case BINDER_VERSION:
+		in = false;
+		fallthrough;
+	case BINDER_SET_MAX_THREADS:
+	case BINDER_SET_CONTEXT_MGR_EXT:
+		fault = -EINVAL;
+		break;
+	case BINDER_SET_CONTEXT_MGR:
+	case BINDER_THREAD_EXIT:
+	case BINDER_GET_EXTENDED_ERROR:
+		in = false;
+		break;
+	case BINDER_WRITE_READ:
+	case BINDER_GET_NODE_DEBUG_INFO:
+	case BINDER_GET_NODE_INFO_FOR_REF:
+	case BINDER_ENABLE_ONEWAY_SPAM_DETECTION:
+	case BINDER_FREEZE:
+	case BINDER_GET_FROZEN_INFO:
+		break;
+	default:
+		vb_touch(proc);
+		return -EINVAL;
+	}
+	if (!in) {
+		memset(&argument, 0, sizeof(argument));
+	} else if (copy_from_user(&argument, user, size)) {
+		vb_touch(proc);
+		return fault;
+	}
+
+	if (cmd == BINDER_WRITE_READ) {
+		/* The program learns how far it got, also after an error. */
+		err = vb_write_read(file, &argument.write_read);
+		return copy_to_user(user, &argument, sizeof(argument.write_read)) ? fault : err;
+	}
+	if (cmd == BINDER_FREEZE || cmd == BINDER_GET_FROZEN_INFO) {
+		vb_touch(proc);
+		err = vb_freezer(cmd, &argument);
+	} else {
+		err = vb_forward(proc, cmd, &argument, size);
+	}
+	return !err && out && copy_to_user(user, &argument, size) ? fault : err;
+}

@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The pages behind a mapping. The host allocates buffers and writes them. A page is added when a
+ * buffer that touches it is first delivered, and comes back under memory pressure.
+ */
+#include <linux/file.h>
+
+#include "vb.h"
+
+static atomic_long_t vb_total_pages;
+static struct shrinker *vb_shrinker;
+
+static vm_fault_t vb_fault(struct vm_fault *vmf)
+{
+	struct vb_proc *proc = vmf->vma->vm_private_data;
+	vm_fault_t result = VM_FAULT_SIGBUS;
+
+	if (mutex_lock_killable(&proc->pages_lock))
+		return VM_FAULT_SIGBUS;
+	/* Inserting under the lock keeps reclaim from missing the new entry. */
+	if (vmf->pgoff < proc->page_count && proc->pages[vmf->pgoff])
+		result = vmf_insert_page(vmf->vma, vmf->address, proc->pages[vmf->pgoff]);
+	mutex_unlock(&proc->pages_lock);
+	return result;
+}
+
+static void vb_vma_close(struct vm_area_struct *vma)
+{
+	vb_notify(VIRTIO_BINDER_OP_UNMAP, vma->vm_private_data, NULL, 0);
+}
+
+static const struct vm_operations_struct vb_vm_ops = {
+	.fault = vb_fault,
+	.close = vb_vma_close,
+};
+
+int vb_mmap(struct file *file, struct vm_area_struct *vma)
+{
+	unsigned long count = min_t(unsigned long, vma_pages(vma), VB_MAX_MAPPING / PAGE_SIZE);
+	struct virtio_binder_map map = {
+		.base = cpu_to_le64(vma->vm_start),
+		.size = cpu_to_le32(count * PAGE_SIZE),
+		.page_size = cpu_to_le32(PAGE_SIZE),
+	};
+	struct vb_proc *proc = file->private_data;
+	int err = -EBUSY;
+
+	if (proc->task != current->group_leader)
+		return -EINVAL;
+	if (vma->vm_flags & VM_WRITE)
+		return -EPERM;
+	if (mutex_lock_killable(&proc->pages_lock))
+		return -EINTR;
+	if (!proc->pages) {
+		proc->pages = kcalloc(count, sizeof(*proc->pages), GFP_KERNEL_ACCOUNT);
+		proc->page_count = proc->pages ? count : 0;
+		err = proc->pages ? 0 : -ENOMEM;
+	}
+	mutex_unlock(&proc->pages_lock);
+	if (err)
+		return err;
+
+	vm_flags_mod(vma, VM_DONTCOPY | VM_MIXEDMAP, VM_MAYWRITE);
+	vma->vm_pgoff = 0;
+	vma->vm_ops = &vb_vm_ops;
+	vma->vm_private_data = proc;
+	vb_notify(VIRTIO_BINDER_OP_MAP, proc, &map, sizeof(map));
+	return 0;
+}
+
+static void vb_drop_page(struct vb_proc *proc, unsigned long index)
+{
+	if (!proc->pages[index])
+		return;
+	unmap_mapping_range(&proc->mapping, index * PAGE_SIZE, PAGE_SIZE, true);
+	put_page(proc->pages[index]);
+	proc->pages[index] = NULL;
+	atomic_long_dec(&vb_total_pages);
+}
+
+void vb_mapping_free(struct vb_proc *proc)
+{
+	while (proc->page_count)
+		vb_drop_page(proc, --proc->page_count);
+	kfree(proc->pages);
+}
+
+static int vb_supply_pages(struct vb_proc *proc, unsigned long first, u32 count, __le64 *addresses)
+{
+	struct page **page = proc->pages + first;
+
+	if (first + count > proc->page_count)
+		return -EIO;
+	for (; count--; page++) {
+		if (!*page) {
+			*page = alloc_page(GFP_HIGHUSER | __GFP_ZERO);
+			if (!*page)
+				return -ENOMEM;
+			atomic_long_inc(&vb_total_pages);
+		}
+		*addresses++ = cpu_to_le64(page_to_phys(*page));
+	}
+	return 0;
+}
+
+/* Gives the host the pages and descriptors that it needs to complete a delivered buffer. */
+int vb_accept(struct vb_proc *proc, const struct virtio_binder_write_read_answer *answer)
+{
+	u32 offset = le32_to_cpu(answer->buffer_offset), fd_count = le32_to_cpu(answer->file_count);
+	u32 page_count = PFN_UP(offset + le32_to_cpu(answer->buffer_size)) - PFN_DOWN(offset);
+	struct vb_files *files = fd_count ? vb_files_take(le32_to_cpu(answer->files)) : NULL;
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_ACCEPT, proc);
+	struct virtio_binder_accept *accept;
+	u32 reserved = 0;
+	__le32 *fds = NULL;
+	int fd, err = -ENOMEM;
+
+	accept = vb_call_put(call, sizeof(*accept) + page_count * sizeof(__le64) +
+				   fd_count * sizeof(*fds));
+	if (!accept || fd_count != (files ? files->count : 0))
+		goto out;
+	accept->page_count = cpu_to_le32(page_count);
+	accept->fd_count = cpu_to_le32(fd_count);
+	fds = (void *)(accept + 1) + page_count * sizeof(__le64);
+	for (; reserved < fd_count; reserved++) {
+		fd = get_unused_fd_flags(O_CLOEXEC);
+		if (fd < 0)
+			goto out;
+		fds[reserved] = cpu_to_le32(fd);
+	}
+	if (mutex_lock_killable(&proc->pages_lock))
+		goto out;
+	err = vb_supply_pages(proc, PFN_DOWN(offset), page_count, (__le64 *)(accept + 1)) ?:
+	      vb_call_run(call, false);
+	mutex_unlock(&proc->pages_lock);
+out:
+	while (reserved--) {
+		if (err)
+			put_unused_fd(le32_to_cpu(fds[reserved]));
+		else
+			fd_install(le32_to_cpu(fds[reserved]), files->file[--files->count]);
+	}
+	vb_files_put(files);
+	vb_call_free(call);
+	return err;
+}
+
+static void vb_reclaim(struct work_struct *work)
+{
+	unsigned long id, index;
+	struct vb_proc *proc;
+	struct vb_call *call;
+
+	vb_for_each_proc(id, proc) {
+		if (!READ_ONCE(proc->active))
+			continue;
+		WRITE_ONCE(proc->active, false);
+		call = vb_call_new(VIRTIO_BINDER_OP_RECLAIM, proc);
+		mutex_lock(&proc->pages_lock);
+		if (proc->pages && !vb_call_run(call, false))
+			for (index = 0; index < proc->page_count; index++)
+				if (call->answer[index / 8] & BIT(index % 8))
+					vb_drop_page(proc, index);
+		mutex_unlock(&proc->pages_lock);
+		vb_call_free(call);
+	}
+}
+
+static DECLARE_WORK(vb_reclaim_work, vb_reclaim);
+
+static unsigned long vb_count_pages(struct shrinker *shrinker, struct shrink_control *control)
+{
+	return atomic_long_read(&vb_total_pages);
+}
+
+/* Only the host knows which pages are free, and reclaim must not wait for the host. */
+static unsigned long vb_scan_pages(struct shrinker *shrinker, struct shrink_control *control)
+{
+	queue_work(system_unbound_wq, &vb_reclaim_work);
+	return SHRINK_STOP;
+}
+
+int vb_mapping_init(void)
+{
+	vb_shrinker = shrinker_alloc(0, KBUILD_MODNAME);
+	if (!vb_shrinker)
+		return -ENOMEM;
+	vb_shrinker->count_objects = vb_count_pages;
+	vb_shrinker->scan_objects = vb_scan_pages;
+	shrinker_register(vb_shrinker);
+	return 0;
+}
+
+void vb_mapping_exit(void)
+{
+	shrinker_free(vb_shrinker);
+	cancel_work_sync(&vb_reclaim_work);
+}

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Gathers what a transaction refers to: memory and files. The sender can change its objects
+ * while they are read here, so nothing rests on this reading. The host reads them once for itself,
+ * and fails the transaction if something that they need is missing.
+ */
+#include <linux/file.h>
+
+#include "vb.h"
+
+/* Up to this size, copying is cheaper than pinning, as long as the request stays small. */
+#define VB_MAX_INLINE 1536
+#define VB_MAX_INLINE_TOTAL SZ_32K
+
+union vb_object {
+	struct binder_object_header header;
+	struct binder_fd_object fd;
+	struct binder_buffer_object buffer;
+	struct binder_fd_array_object array;
+};
+
+struct vb_gather {
+	const struct binder_transaction_data *data;
+	const struct vb_proc *proc, *peer;
+	struct vb_files *files;
+};
+
+static int vb_add_inline(struct vb_call *call, void __user *from, size_t length)
+{
+	struct virtio_binder_segment *segment = vb_call_put(call, sizeof(*segment) + ALIGN(length, 8));
+	size_t copied;
+
+	if (!segment)
+		return -ENOMEM;
+	copied = length - copy_from_user(segment + 1, from, length);
+	call->size -= ALIGN(length, 8) - ALIGN(copied, 8);
+	*segment = (struct virtio_binder_segment) { .length = cpu_to_le32(copied) };
+	return 0;
+}
+
+/* Adds as much of a range as can be read. The host copies from pinned pages to the receiver's. */
+static int vb_add_segment(struct vb_call *call, binder_uintptr_t address, size_t length)
+{
+	void __user *from = u64_to_user_ptr(address);
+	size_t offset = offset_in_page(address), done = 0;
+	struct virtio_binder_segment *segment;
+	struct virtio_binder_extent *extent;
+	int i, count = PFN_UP(offset + length);
+	struct page **pages;
+	u8 byte;
+
+	if (length <= (call->size < VB_MAX_INLINE_TOTAL ? VB_MAX_INLINE : 2 * sizeof(*extent)))
+		return vb_add_inline(call, from, length);
+
+	pages = krealloc_array(call->pinned, roundup_pow_of_two(call->pinned_count + count),
+			       sizeof(*pages), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+	if (!pages)
+		return -ENOMEM;
+	call->pinned = pages;
+	pages += call->pinned_count;
+	count = pin_user_pages_fast(address - offset, count, 0, pages);
+	/* Device memory can be read but not pinned. */
+	if (count <= 0)
+		return vb_add_inline(call, from, get_user(byte, (u8 __user *)from) ? 0 : length);
+	call->pinned_count += count;
+
+	segment = vb_call_put(call, sizeof(*segment) + count * sizeof(*extent));
+	if (!segment)
+		return -ENOMEM;
+	for (i = 0, extent = (void *)(segment + 1); i < count; i++, extent++, offset = 0) {
+		size_t step = min_t(size_t, length - done, PAGE_SIZE - offset);
+
+		*extent = (struct virtio_binder_extent) {
+			.address = cpu_to_le64(page_to_phys(pages[i]) + offset),
+			.length = cpu_to_le32(step),
+		};
+		done += step;
+	}
+	segment->length = cpu_to_le32(done);
+	segment->extent_count = cpu_to_le32(count);
+	return 0;
+}
+
+static bool vb_read_object(const struct binder_transaction_data *data, u64 index,
+			   union vb_object *object)
+{
+	binder_size_t offset;
+
+	memset(object, 0, sizeof(*object));
+	return index < data->offsets_size / sizeof(offset) &&
+	       !copy_from_user(&offset, u64_to_user_ptr(data->data.ptr.offsets + index * sizeof(offset)),
+			       sizeof(offset)) &&
+	       offset < data->data_size &&
+	       !copy_from_user(object, u64_to_user_ptr(data->data.ptr.buffer + offset),
+			       min_t(u64, sizeof(*object), data->data_size - offset));
+}
+
+static int vb_add_fd(struct vb_gather *gather, u32 fd)
+{
+	struct file *file = fget(fd);
+	int err;
+
+	if (!file)
+		return -EBADF;
+	if (gather->peer &&
+	    security_binder_transfer_file(gather->proc->cred, gather->peer->cred, file) < 0)
+		err = -EPERM;
+	else
+		err = vb_files_add(&gather->files, file);
+	if (err)
+		fput(file);
+	return err;
+}
+
+static int vb_add_fd_array(struct vb_gather *gather, const struct binder_fd_array_object *array)
+{
+	union vb_object parent;
+	u32 __user *fds;
+	int err = 0;
+	u32 i, fd;
+
+	if (!vb_read_object(gather->data, array->parent, &parent) ||
+	    parent.header.type != BINDER_TYPE_PTR)
+		return -EINVAL;
+	fds = u64_to_user_ptr(parent.buffer.buffer + array->parent_offset);
+	for (i = 0; !err && i < min_t(u64, array->num_fds, VB_MAX_MAPPING / sizeof(fd)); i++)
+		err = get_user(fd, fds + i) ? -EINVAL : vb_add_fd(gather, fd);
+	return err;
+}
+
+int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
+		   const struct binder_transaction_data_sg *sent, const struct vb_proc *proc,
+		   const struct vb_proc *peer)
+{
+	const struct binder_transaction_data *data = &sent->transaction_data;
+	struct vb_gather gather = { .data = data, .proc = proc, .peer = peer };
+	u64 index, room = sent->buffers_size;
+	bool has_binders = false;
+	union vb_object object;
+	int err, file_error = 0;
+	u32 token;
+
+	/* The host refuses these by their size alone. */
+	if (max3(data->data_size, data->offsets_size, room) > VB_MAX_MAPPING)
+		return 0;
+	err = vb_add_segment(call, data->data.ptr.offsets, data->offsets_size) ?:
+	      vb_add_segment(call, data->data.ptr.buffer, data->data_size);
+
+	for (index = 0; !err && !file_error && vb_read_object(data, index, &object); index++) {
+		if (object.header.type == BINDER_TYPE_FD) {
+			file_error = vb_add_fd(&gather, object.fd.fd);
+		} else if (object.header.type == BINDER_TYPE_FDA) {
+			file_error = vb_add_fd_array(&gather, &object.array);
+		} else if (object.header.type != BINDER_TYPE_PTR) {
+			has_binders = true;
+		} else if (object.buffer.length <= room) {
+			room -= object.buffer.length;
+			err = vb_add_segment(call, object.buffer.buffer, object.buffer.length);
+		}
+		cond_resched();
+	}
+	if (has_binders && peer && !security_binder_transfer_binder(proc->cred, peer->cred))
+		fixed->flags |= cpu_to_le32(VIRTIO_BINDER_WR_MAY_PASS);
+	fixed->file_error = cpu_to_le32(-file_error);
+	if (!gather.files)
+		return err;
+
+	fixed->file_count = cpu_to_le32(gather.files->count);
+	err = err ?: vb_files_lend(gather.files, &token);
+	if (err)
+		vb_files_put(gather.files);
+	else
+		fixed->files = cpu_to_le32(token);
+	return err;
+}

@@ -1,0 +1,183 @@
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-3-Clause */
+/* Written by `cargo xtask header`. docs/protocol.md gives the meaning. */
+#ifndef _VIRTIO_BINDER_H
+#define _VIRTIO_BINDER_H
+
+#include <linux/build_bug.h>
+#include <linux/types.h>
+
+#define VIRTIO_BINDER_CARRIER_TAG "vhost-binder"
+#define VIRTIO_BINDER_VERSION 1
+#define VIRTIO_BINDER_DEVICE_ID 60
+#define VIRTIO_BINDER_EVENT_QUEUE 0
+#define VIRTIO_BINDER_REQUEST_QUEUE 1
+#define VIRTIO_BINDER_EVENT_SIZE 1024
+#define VIRTIO_BINDER_MAX_NAME 255
+#define VIRTIO_BINDER_MAX_CONTEXT 4096
+#define VIRTIO_BINDER_OP_HELLO 1
+#define VIRTIO_BINDER_OP_BYE 2
+#define VIRTIO_BINDER_OP_OPEN 3
+#define VIRTIO_BINDER_OP_CLOSE 4
+#define VIRTIO_BINDER_OP_MAP 5
+#define VIRTIO_BINDER_OP_UNMAP 6
+#define VIRTIO_BINDER_OP_FLUSH 7
+#define VIRTIO_BINDER_OP_POLL 8
+#define VIRTIO_BINDER_OP_IOCTL 9
+#define VIRTIO_BINDER_OP_WRITE_READ 10
+#define VIRTIO_BINDER_OP_INTERRUPT 11
+#define VIRTIO_BINDER_OP_ACCEPT 12
+#define VIRTIO_BINDER_OP_REJECT 13
+#define VIRTIO_BINDER_OP_RECLAIM 14
+#define VIRTIO_BINDER_OP_FREEZE 15
+#define VIRTIO_BINDER_OP_FORGET 16
+#define VIRTIO_BINDER_OP_SUSPEND 17
+#define VIRTIO_BINDER_OP_RESUME 18
+#define VIRTIO_BINDER_EVENT_ANSWER 1
+#define VIRTIO_BINDER_EVENT_POLLABLE 2
+#define VIRTIO_BINDER_EVENT_DRAINED 3
+#define VIRTIO_BINDER_EVENT_RELEASE_FILES 4
+#define VIRTIO_BINDER_EVENT_NOP 5
+#define VIRTIO_BINDER_WR_READ 1
+#define VIRTIO_BINDER_WR_NONBLOCK 2
+#define VIRTIO_BINDER_WR_HAS_RETURNS 4
+#define VIRTIO_BINDER_WR_RESUME 8
+#define VIRTIO_BINDER_WR_PARTIAL 16
+#define VIRTIO_BINDER_WR_CHECKED 32
+#define VIRTIO_BINDER_WR_MAY_CALL 64
+#define VIRTIO_BINDER_WR_MAY_PASS 128
+#define VIRTIO_BINDER_ANSWER_CHECK 1
+#define VIRTIO_BINDER_ANSWER_CLOSE_FDS 2
+#define VIRTIO_BINDER_ANSWER_WRITE_FAILED 4
+#define VIRTIO_BINDER_ANSWER_READ_MORE 8
+#define VIRTIO_BINDER_ANSWER_SPAWN 16
+#define VIRTIO_BINDER_ANSWER_NICE 32
+#define VIRTIO_BINDER_ANSWER_DELIVERY 64
+#define VIRTIO_BINDER_ANSWER_ACCEPT 128
+#define VIRTIO_BINDER_FREEZE_THAW 0
+#define VIRTIO_BINDER_FREEZE_BEGIN 1
+#define VIRTIO_BINDER_FREEZE_FINISH 2
+#define VIRTIO_BINDER_FREEZE_ABORT 3
+#define VIRTIO_BINDER_FREEZE_STATUS 4
+#define VIRTIO_BINDER_FROZEN_REFUSED_CALL 1
+#define VIRTIO_BINDER_FROZEN_BUSY 2
+#define VIRTIO_BINDER_FROZEN_GOT_ONEWAY 4
+
+struct virtio_binder_request {
+	__le64 tag;
+	__le32 op;
+	__le32 process;
+	__le32 thread;
+	__le32 reserved;
+};
+
+static_assert(sizeof(struct virtio_binder_request) == 24);
+
+struct virtio_binder_event {
+	__le64 id;
+	__le32 kind;
+	__le32 status;
+};
+
+static_assert(sizeof(struct virtio_binder_event) == 16);
+
+struct virtio_binder_value {
+	__le32 value;
+};
+
+static_assert(sizeof(struct virtio_binder_value) == 4);
+
+struct virtio_binder_hello {
+	__le64 features;
+	__le32 version;
+	__le32 reserved;
+};
+
+static_assert(sizeof(struct virtio_binder_hello) == 16);
+
+struct virtio_binder_hello_answer {
+	__le64 features;
+	__le32 version;
+	__le32 max_request;
+};
+
+static_assert(sizeof(struct virtio_binder_hello_answer) == 16);
+
+struct virtio_binder_open {
+	__le32 instance;
+	__le32 pid;
+	__le32 nice;
+	__le32 context_error;
+	__le32 name_size;
+	__le32 context_size;
+};
+
+static_assert(sizeof(struct virtio_binder_open) == 24);
+
+struct virtio_binder_map {
+	__le64 base;
+	__le32 size;
+	__le32 page_size;
+};
+
+static_assert(sizeof(struct virtio_binder_map) == 16);
+
+struct virtio_binder_ioctl {
+	__le32 euid;
+	__le32 veto;
+};
+
+static_assert(sizeof(struct virtio_binder_ioctl) == 8);
+
+struct virtio_binder_write_read {
+	__le32 flags;
+	__le32 write_size;
+	__le32 read_size;
+	__le32 nice;
+	__le32 euid;
+	__le32 peer;
+	__le32 files;
+	__le32 file_count;
+	__le32 file_error;
+	__le32 reserved;
+};
+
+static_assert(sizeof(struct virtio_binder_write_read) == 40);
+
+struct virtio_binder_segment {
+	__le32 length;
+	__le32 extent_count;
+};
+
+static_assert(sizeof(struct virtio_binder_segment) == 8);
+
+struct virtio_binder_extent {
+	__le64 address;
+	__le32 length;
+	__le32 reserved;
+};
+
+static_assert(sizeof(struct virtio_binder_extent) == 16);
+
+struct virtio_binder_write_read_answer {
+	__le32 flags;
+	__le32 written;
+	__le32 nice;
+	__le32 peer;
+	__le32 position;
+	__le32 buffer_offset;
+	__le32 buffer_size;
+	__le32 files;
+	__le32 file_count;
+	__le32 reserved;
+};
+
+static_assert(sizeof(struct virtio_binder_write_read_answer) == 40);
+
+struct virtio_binder_accept {
+	__le32 page_count;
+	__le32 fd_count;
+};
+
+static_assert(sizeof(struct virtio_binder_accept) == 8);
+
+#endif

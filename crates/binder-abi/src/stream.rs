@@ -200,7 +200,8 @@ mod tests {
 
     #[test]
     fn a_command_survives_encoding_and_leaves_the_rest() {
-        let command = Command::ClearDeathNotification(HandleCookie { handle: Handle(3), cookie: 9 });
+        let command =
+            Command::ClearDeathNotification(HandleCookie { handle: Handle(3), cookie: 9 });
         let mut bytes = Vec::new();
         command.encode(&mut bytes);
         bytes.push(0xaa);

@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Builds the programs that run on the host and in guests.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::{Mutex, PoisonError};
+
+use anyhow::{Context, Result};
+
+use crate::{debian, host};
+
+/// A cargo command in the repository.
+pub fn cargo(subcommand: &str) -> Command {
+    let mut cargo = host::command(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    // What cargo told this program about itself would make build scripts look out of date.
+    for (name, _) in std::env::vars_os() {
+        if ["CARGO_PKG_", "CARGO_MANIFEST_"]
+            .iter()
+            .any(|prefix| name.to_string_lossy().starts_with(prefix))
+        {
+            cargo.env_remove(name);
+        }
+    }
+    cargo.current_dir(host::repository()).arg(subcommand);
+    cargo
+}
+
+/// A program of one of the workspace's packages, optimised and up to date.
+pub fn program(package: &str, name: &str) -> Result<PathBuf> {
+    static BUILT: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
+    let program = host::target().join("release").join(name);
+    if !built.contains(package) {
+        let quiet = program.exists().then_some("--quiet");
+        host::run(
+            cargo("build").args(["--release", "--locked", "--package", package]).args(quiet),
+        )?;
+        built.insert(package.into());
+    }
+    Ok(program)
+}
+
+/// rsbinder's service manager.
+pub fn rsb_hub() -> Result<PathBuf> {
+    published("rsbinder-tools", "0.12.0", "rsb_hub")
+}
+
+/// A program from the crates registry.
+pub fn published(package: &str, version: &str, name: &str) -> Result<PathBuf> {
+    let root = host::cached(
+        &format!("{name}-{version}"),
+        &format!("building {name} {version}"),
+        |root| {
+            let mut install = cargo("install");
+            install.args([package, "--version", version, "--bin", name, "--root"]).arg(root);
+            host::run(install.arg("--target-dir").arg(host::target()))
+        },
+    )?;
+    Ok(root.join("bin").join(name))
+}
+
+pub(crate) fn busybox() -> Result<PathBuf> {
+    if !debian::is_bookworm() {
+        return host::which("busybox").context("install busybox");
+    }
+    let root = host::cached("busybox", "downloading busybox", |root| {
+        debian::unpack(&["busybox-static"], root)
+    })?;
+    Ok(root.join("bin/busybox"))
+}

@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! `cargo xtask`: the project's own commands.
+
+mod demo;
+mod run;
+mod test;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use testbed::KernelChoice;
+
+/// Tries and tests vhost-binder in QEMU guests. What they need is installed or downloaded on first
+/// use, and kept in target/testbed.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Show a lookup, calls, a callback and a death notice across three guests
+    Demo(KernelChoice),
+    /// Run your own programs in guests that share binder
+    Run(run::Arguments),
+    /// Run the linters and every test
+    Test(test::Arguments),
+    /// Write the guest driver's header from the wire types
+    Header,
+}
+
+fn main() -> ExitCode {
+    let success = |result: Result<()>| result.map(|()| ExitCode::SUCCESS);
+    let result = match Task::parse() {
+        Task::Demo(kernel) => success(demo::run(&kernel)),
+        Task::Run(arguments) => run::run(&arguments),
+        Task::Test(arguments) => success(test::run(&arguments)),
+        Task::Header => success(
+            std::fs::write(test::header_path(), virtio_binder_protocol::c_header())
+                .map_err(Into::into),
+        ),
+    };
+    result.unwrap_or_else(|error| {
+        eprintln!("xtask: {error:#}");
+        ExitCode::FAILURE
+    })
+}

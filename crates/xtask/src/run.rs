@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! `cargo xtask run`: the user's own programs in guests.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use testbed::{Bed, Driver, Guest, GuestSpec, KernelChoice};
+
+/// The status with which `timeout` ends.
+const TIMED_OUT: u8 = 124;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Boot a guest and run COMMAND there in sh, as root. The run ends with the last guest's
+    /// command, and with its status
+    #[arg(long = "guest", value_name = "NAME=COMMAND", required = true, value_parser = parse_guest)]
+    guests: Vec<(String, String)>,
+    /// Put a copy of this directory at /payload, with the host's libraries that its programs need
+    #[arg(long, value_name = "DIR")]
+    payload: Option<PathBuf>,
+    /// Give the one guest Linux's own binder driver in place of ours
+    #[arg(long)]
+    reference: bool,
+    /// End with status 124 after this long
+    #[arg(long, value_name = "SECONDS", default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..))]
+    timeout: u32,
+    /// The memory of each guest
+    #[arg(long, value_name = "MIB", default_value_t = 768, value_parser = clap::value_parser!(u32).range(128..))]
+    memory: u32,
+    /// The vCPUs of each guest
+    #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    cpus: u32,
+    #[command(flatten)]
+    kernel: KernelChoice,
+}
+
+fn parse_guest(text: &str) -> Result<(String, String)> {
+    let (name, command) = text.split_once('=').context("expected NAME=COMMAND")?;
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "-_".contains(letter);
+    ensure!(
+        !name.is_empty() && name.chars().all(is_plain),
+        "a name has letters, digits, '-' and '_'"
+    );
+    Ok((name.into(), command.into()))
+}
+
+pub fn run(arguments: &Arguments) -> Result<ExitCode> {
+    ensure!(
+        !arguments.reference || arguments.guests.len() == 1,
+        "--reference takes one guest, since Linux's driver does not reach beyond it"
+    );
+    if let Some(payload) = &arguments.payload {
+        ensure!(payload.is_dir(), "--payload {} is not a directory", payload.display());
+    }
+    let names: Vec<&str> = arguments.guests.iter().map(|(name, _)| &**name).collect();
+    let bed = Bed::new(&arguments.kernel, &names, &[])?;
+    let boot = |(name, command): &(String, String)| {
+        bed.boot(&GuestSpec {
+            driver: if arguments.reference { Driver::Linux } else { Driver::Ours },
+            memory: arguments.memory,
+            cpus: arguments.cpus,
+            files: arguments
+                .payload
+                .iter()
+                .map(|payload| ("/payload".into(), payload.clone()))
+                .collect(),
+            command: command.clone(),
+            stream: true,
+            timeout: Duration::from_secs(arguments.timeout.into()),
+            ..GuestSpec::new(name)
+        })
+    };
+    let mut guests: Vec<Guest> = arguments.guests.iter().map(boot).collect::<Result<_>>()?;
+    let last = guests.last_mut().context("there is no guest")?;
+    let (outcome, timed_out) = (last.wait(), last.has_timed_out());
+
+    for line in bed.daemon.log().lines().iter().filter(|line| !line.contains(" INFO ")) {
+        eprintln!("vhost-binder: {line}");
+    }
+    for (name, guest) in names.iter().zip(&mut guests) {
+        guest.kill();
+        if outcome.is_err() || guest.kernel_complaint().is_some() {
+            guest.console().lines().iter().for_each(|line| eprintln!("{name} (console): {line}"));
+        }
+    }
+    match outcome {
+        Err(_) if timed_out => {
+            eprintln!("xtask: stopped after {} seconds; --timeout allows more", arguments.timeout);
+            Ok(TIMED_OUT.into())
+        }
+        outcome => Ok(outcome?.status.into()),
+    }
+}

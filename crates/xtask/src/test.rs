@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! `cargo xtask test`: the linters, and then every test.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use testbed::host::{self, command, step};
+use testbed::programs::cargo;
+use testbed::{Kernel, KernelChoice};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Run only the tests whose names contain this, and no linter
+    filter: Option<String>,
+    /// Give the random tests many more cases
+    #[arg(long)]
+    long: bool,
+    #[command(flatten)]
+    kernel: KernelChoice,
+}
+
+pub fn header_path() -> PathBuf {
+    host::repository().join("guest-driver/virtio_binder.h")
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    if arguments.filter.is_none() {
+        lint(&arguments.kernel)?;
+    }
+    let mut test = cargo("test");
+    test.args(["--workspace", "--locked", "--no-fail-fast"]).args(&arguments.filter);
+    test.envs(arguments.long.then_some(("TESTBED_LONG", "1")));
+    arguments.kernel.export(&mut test)?;
+    step("running the tests", || host::run(&mut test))
+}
+
+fn lint(kernel: &KernelChoice) -> Result<()> {
+    ensure!(
+        std::fs::read_to_string(header_path())? == virtio_binder_protocol::c_header(),
+        "{} does not match the wire types; run `cargo xtask header`",
+        header_path().display()
+    );
+    for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+        if host::capture(cargo(subcommand).arg("--version")).is_err() {
+            host::run(command("rustup").args(["component", "add", component]))?;
+        }
+    }
+    step("rustfmt", || host::run(cargo("fmt").args(["--all", "--check"])))?;
+    step("clippy", || {
+        host::run(cargo("clippy").args([
+            "--workspace",
+            "--all-targets",
+            "--locked",
+            "--",
+            "--deny=warnings",
+        ]))
+    })?;
+    testbed::install(&[("shellcheck", Some("shellcheck"))])?;
+    let scripts = [".ci/run", "resources/guest-init"];
+    step("shellcheck", || {
+        host::run(command("shellcheck").args(scripts).current_dir(host::repository()))
+    })?;
+
+    let debian = ["6.12", "6.1"].map(KernelChoice::debian);
+    for choice in if kernel.kernel.is_some() { std::slice::from_ref(kernel) } else { &debian } {
+        let kernel = Kernel::obtain(choice)?;
+        let which = choice.linux.as_deref().unwrap_or("as given");
+        step(&format!("W=1 and sparse on Linux {which}"), || kernel.lint_our_module())?;
+    }
+    Ok(())
+}

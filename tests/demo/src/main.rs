@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! An ordinary rsbinder service and client. Nothing here knows of VMs.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Sender, channel};
+
+use anyhow::{Result, bail, ensure};
+use rsbinder::{BinderResult, DeathRecipient, Interface, ProcessState, Strong, WIBinder, hub};
+
+#[allow(missing_docs, clippy::all, clippy::pedantic, reason = "generated")]
+mod aidl {
+    include!(concat!(env!("OUT_DIR"), "/demo.rs"));
+}
+
+use aidl::demo::ICallback::{BnCallback, ICallback};
+use aidl::demo::IGreeter::{BnGreeter, IGreeter};
+
+fn tid() -> i32 {
+    rustix::thread::gettid().as_raw_nonzero().get()
+}
+
+struct Greeter {
+    name: &'static str,
+    /// Where to pass a callback on to, in place of calling it.
+    next: Option<Strong<dyn IGreeter>>,
+}
+
+impl Interface for Greeter {}
+
+impl IGreeter for Greeter {
+    fn greet(&self, name: &str) -> BinderResult<String> {
+        println!(
+            "is greeting {name:?}, who shows as uid {}, pid {}",
+            rsbinder::get_calling_uid(),
+            rsbinder::get_calling_pid()
+        );
+        Ok(format!("Hello, {name}!"))
+    }
+
+    fn callBack(&self, callback: &Strong<dyn ICallback>, route: &str) -> BinderResult<()> {
+        let route = format!("{route} -> {}", self.name);
+        if let Some(next) = &self.next {
+            println!("passes the callback on to demo.relay");
+            return next.callBack(callback, &route);
+        }
+        println!("calls the callback");
+        callback.arrive(&route)
+    }
+}
+
+/// Reports the thread that it runs on.
+struct Callback(Sender<(i32, String)>);
+
+impl Interface for Callback {}
+
+impl ICallback for Callback {
+    fn arrive(&self, route: &str) -> BinderResult<()> {
+        self.0.send((tid(), route.into())).or(Err(rsbinder::StatusCode::DeadObject.into()))
+    }
+}
+
+struct Mourner(Sender<()>);
+
+impl DeathRecipient for Mourner {
+    fn binder_died(&self, _who: &WIBinder) {
+        let _ = self.0.send(());
+    }
+}
+
+fn serve(name: &'static str, next: Option<Strong<dyn IGreeter>>) -> Result<()> {
+    hub::add_service(
+        &format!("demo.{name}"),
+        BnGreeter::new_binder(Greeter { name, next }).as_binder(),
+    )?;
+    println!("registered demo.{name}");
+    Ok(ProcessState::join_thread_pool()?)
+}
+
+fn client() -> Result<()> {
+    let greeter: Strong<dyn IGreeter> = hub::wait_for_interface("demo.service")?;
+    println!("looked up demo.service");
+    println!("got the reply {:?}", greeter.greet("client")?);
+
+    let (arrivals, arrived) = channel();
+    println!("sends a callback from thread {}, while its pool's threads sit idle", tid());
+    greeter.callBack(&BnCallback::new_binder(Callback(arrivals)), "client")?;
+    let (thread, route) = arrived.try_recv()?;
+    ensure!(thread == tid(), "the callback came to thread {thread}");
+    println!("the callback ran on the same thread, {thread}: {route} -> client");
+
+    let (deaths, died) = channel();
+    let mourner = Arc::new(Mourner(deaths));
+    greeter.link_to_death_arc(&mourner)?;
+    println!("is waiting for the service to die");
+    died.recv()?;
+    println!("got the death notice");
+    match greeter.greet("client") {
+        Ok(reply) => bail!("a dead service replied {reply:?}"),
+        Err(status) => println!("a call now fails with {:?}", status.transaction_error()),
+    }
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    if let Err(error) = ProcessState::init_default() {
+        bail!("cannot open binder: {error}");
+    }
+    ProcessState::start_thread_pool();
+    match std::env::args().nth(1).as_deref() {
+        Some("relay") => serve("relay", None),
+        Some("service") => serve("service", Some(hub::wait_for_interface("demo.relay")?)),
+        Some("client") => client(),
+        _ => bail!("usage: binder-demo relay|service|client"),
+    }
+}

@@ -143,8 +143,8 @@ pub(crate) struct Buffer {
     pub range: Range<u32>,
     /// As the receiver will read it, but for `sender_pid`.
     pub header: TransactionData,
-    /// The address of the sender's security context, or 0.
-    pub security_context: u64,
+    /// The address of the sender's security context.
+    pub security_context: Option<u64>,
     pub sender_nice: i32,
     /// The object that is called. A reply has none.
     pub target: Option<NodeId>,

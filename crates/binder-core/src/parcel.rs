@@ -150,6 +150,9 @@ impl Parcel {
         if self.buffers().any(|(segment, to)| memory.readable(segment) < to.end - to.start) {
             return Err(Failure::invalid("a buffer object's memory cannot be read"));
         }
+        if self.holes.iter().any(|hole| !hole.range.start.is_multiple_of(4)) {
+            return Err(Failure::invalid("a pointer to a buffer object is not aligned"));
+        }
         self.holes.sort_unstable_by_key(|hole| hole.range.start);
         Ok(())
     }

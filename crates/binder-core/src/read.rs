@@ -224,8 +224,8 @@ impl Core {
             TransactionData { sender_pid: caller.map_or(0, |caller| caller.pid), ..buffer.header };
         let value = match (buffer.target, buffer.security_context) {
             (None, _) => Return::Reply(data),
-            (Some(_), 0) => Return::Transaction(data),
-            (Some(_), secctx) => Return::TransactionSecCtx(TransactionDataSecctx { data, secctx }),
+            (Some(_), None) => Return::Transaction(data),
+            (Some(_), Some(secctx)) => Return::TransactionSecCtx(TransactionDataSecctx { data, secctx }),
         };
         value.encode(&mut self.effects.returns);
 

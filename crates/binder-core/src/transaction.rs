@@ -298,9 +298,7 @@ impl Core {
         let buffer = &mut self.buffers[id];
         let (offsets, context) = parcel.positions();
         buffer.header.offsets = buffer.header.buffer + u64::from(offsets);
-        if wants_context {
-            buffer.security_context = buffer.header.buffer + u64::from(context);
-        }
+        buffer.security_context = wants_context.then(|| buffer.header.buffer + u64::from(context));
         Ok(id)
     }
 

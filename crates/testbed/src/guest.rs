@@ -252,6 +252,11 @@ impl Guest {
         &self.qemu.stderr
     }
 
+    /// What its commands have printed.
+    pub fn output(&self) -> &Transcript {
+        &self.qemu.stdout
+    }
+
     /// The first warning or oops on its console.
     pub fn kernel_complaint(&self) -> Option<String> {
         let signs =
@@ -273,7 +278,7 @@ impl Guest {
     pub fn report(&self) -> String {
         let [console, output] = [self.console(), &self.qemu.stdout].map(|transcript| {
             let lines = transcript.lines();
-            lines[lines.len().saturating_sub(200)..].join("\n").replace(STATUS_MARK, "status ")
+            lines[lines.len().saturating_sub(100)..].join("\n").replace(STATUS_MARK, "status ")
         });
         format!("---- console of {0}\n{console}\n---- output of {0}\n{output}", self.name)
     }

@@ -44,17 +44,21 @@ pub fn program(package: &str, name: &str) -> Result<PathBuf> {
 
 /// rsbinder's service manager.
 pub fn rsb_hub() -> Result<PathBuf> {
-    published("rsbinder-tools", "0.12.0", "rsb_hub")
+    published("rsbinder-tools", "0.12.0", "rsb_hub", false)
 }
 
 /// A program from the crates registry.
-pub fn published(package: &str, version: &str, name: &str) -> Result<PathBuf> {
+pub fn published(package: &str, version: &str, name: &str, optimised: bool) -> Result<PathBuf> {
     let root = host::cached(
         &format!("{name}-{version}"),
         &format!("building {name} {version}"),
         |root| {
             let mut install = cargo("install");
             install.args([package, "--version", version, "--bin", name, "--root"]).arg(root);
+            install
+                .arg("--locked")
+                .args((!optimised).then_some("--debug"))
+                .env("CARGO_PROFILE_DEV_DEBUG", "0");
             host::run(install.arg("--target-dir").arg(host::target()))
         },
     )?;

@@ -1,0 +1,219 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Stands in for the daemon and the guests.
+
+use std::collections::HashMap;
+
+use binder_abi::{
+    Command, Errno, FlatObject, Ioctl, Object, Return, TransactionData, TransactionFlags,
+};
+use binder_core::*;
+use zerocopy::IntoBytes;
+
+pub const MAPPING: u32 = 64 << 10;
+
+#[derive(Clone, Debug, Default)]
+pub struct Memory {
+    pub data: Vec<u8>,
+    pub offsets: Vec<u64>,
+}
+
+impl Memory {
+    pub fn of(objects: &[FlatObject]) -> Self {
+        Self {
+            data: objects.as_bytes().into(),
+            offsets: (0..objects.len() as u64).map(|index| 24 * index).collect(),
+        }
+    }
+
+    fn segment(&self, segment: Segment) -> &[u8] {
+        match segment {
+            Segment::Offsets => self.offsets.as_bytes(),
+            Segment::Data | Segment::Buffer(_) => &self.data,
+        }
+    }
+}
+
+impl SenderMemory for Memory {
+    fn readable(&self, segment: Segment) -> u32 {
+        self.segment(segment).len().try_into().unwrap()
+    }
+
+    fn read(&self, segment: Segment, offset: u32, into: &mut [u8]) -> Result<(), Errno> {
+        into.copy_from_slice(
+            self.segment(segment)
+                .get(offset as usize..offset as usize + into.len())
+                .ok_or(Errno::EFAULT)?,
+        );
+        Ok(())
+    }
+}
+
+/// A process and a tid.
+pub type Actor = (ProcessId, u32);
+
+#[derive(Default)]
+pub struct World {
+    pub core: Core,
+    pub context: ContextId,
+    pub sender: Sender,
+    /// Every effect that is no read.
+    pub effects: Vec<Effect>,
+    mappings: HashMap<ProcessId, Vec<u8>>,
+    reads: Vec<Actor>,
+    finished: HashMap<Actor, Result<Vec<Return>, Errno>>,
+}
+
+pub fn header(handle: u32, code: u32, oneway: bool, memory: &Memory) -> TransactionData {
+    TransactionData {
+        target: handle.into(),
+        code,
+        flags: if oneway { TransactionFlags::ONE_WAY } else { TransactionFlags::ACCEPT_FDS },
+        data_size: memory.data.len() as u64,
+        offsets_size: 8 * memory.offsets.len() as u64,
+        ..TransactionData::default()
+    }
+}
+
+impl World {
+    pub fn new() -> Self {
+        let mut world = Self::default();
+        world.context = world.core.add_context();
+        world
+    }
+
+    pub fn vm(&mut self) -> VmId {
+        self.core.add_vm(VmConfig::new("abroad"))
+    }
+
+    pub fn open(&mut self, vm: VmId, pid: i32) -> Actor {
+        let identity = Identity {
+            id: pid.cast_unsigned(),
+            pid,
+            nice: 0,
+            security_context: Ok(b"home\0"[..].into()),
+        };
+        let process = self.core.open(vm, self.context, identity).unwrap();
+        self.core.map(process, 0, MAPPING).unwrap();
+        self.mappings.insert(process, vec![0; MAPPING as usize]);
+        (process, 0)
+    }
+
+    pub fn ioctl(&mut self, (process, tid): Actor, ioctl: Ioctl) -> Result<Ioctl, Errno> {
+        let thread = self.core.thread(process, tid)?;
+        self.core.ioctl(thread, ioctl, 0, None)
+    }
+
+    /// Runs a command. `meanwhile` happens while a transaction's payload is being copied.
+    pub fn write_with(
+        &mut self,
+        (process, tid): Actor,
+        command: Command,
+        memory: &Memory,
+        meanwhile: impl FnOnce(&mut Core),
+    ) -> Result<(), Errno> {
+        let thread = self.core.thread(process, tid)?;
+        self.core.begin(thread, -5);
+        let mut bytes = Vec::new();
+        command.encode(&mut bytes);
+        let outgoing = loop {
+            match self.core.write(thread, &mut &bytes[..]) {
+                Stop::Done => return Ok(()),
+                Stop::Error(errno) => return Err(errno),
+                Stop::Send(outgoing, _) => break outgoing,
+                Stop::CloseFds(_) | Stop::Wipe(_) => {}
+            }
+        };
+        let mut parcel = Parcel::default();
+        parcel.scan(outgoing, memory);
+        if let Preparation::Ready(prepared) = self.core.prepare(thread, &mut parcel, &self.sender) {
+            meanwhile(&mut self.core);
+            let mut staged = prepared.stage();
+            let range =
+                prepared.destination().map(|range| range.start as usize..range.end as usize);
+            let buffer = match range.clone() {
+                Some(range) => &mut self.mappings.get_mut(&prepared.receiver()).unwrap()[range],
+                None => staged.bytes(),
+            };
+            let put = |at: u32, piece: Piece<'_>| match piece {
+                Piece::Copy(segment, from) => {
+                    memory.read(segment, from.start, &mut buffer[at as usize..][..from.len()])
+                }
+                Piece::Bytes(bytes) => {
+                    buffer[at as usize..][..bytes.len()].copy_from_slice(bytes);
+Ok(())
+                }
+            };
+            parcel.lay_out(put).unwrap();
+            self.core.commit(
+                prepared,
+                if range.is_some() { Contents::InPlace } else { Contents::Staged(staged) },
+            );
+        }
+        Ok(())
+    }
+
+    pub fn write(&mut self, actor: Actor, command: Command) -> Result<(), Errno> {
+        self.write_with(actor, command, &Memory::default(), |_| {})
+    }
+
+    pub fn call(&mut self, actor: Actor, handle: u32, oneway: bool, memory: &Memory) {
+        self.write_with(
+            actor,
+            Command::Transaction(header(handle, 1, oneway, memory)),
+            memory,
+            |_| {},
+        )
+        .unwrap();
+    }
+
+    pub fn start_read(
+        &mut self,
+        actor: Actor,
+        nonblocking: bool,
+        room: usize,
+    ) -> Result<(), Errno> {
+        let thread = self.core.thread(actor.0, actor.1)?;
+        let receipt = Receipt { tag: self.reads.len() as u64, written: 0 };
+        self.reads.push(actor);
+        self.core.begin(thread, 0);
+        self.core
+            .read(thread, Read { receipt, room, capacity: room, nonblocking, ..Read::default() });
+        Ok(())
+    }
+
+    /// The result of the actor's read, if it has ended.
+    pub fn finished(&mut self, actor: Actor) -> Option<Result<Vec<Return>, Errno>> {
+        let mut effects = Effects::default();
+        self.core.settle(&mut effects);
+        for (_, effect) in effects.iter() {
+            let Effect::Read(result) = effect else {
+                self.effects.push(effect.clone());
+                continue;
+            };
+            let returns =
+                result.error.map_or(Ok(Return::decode_all(effects.returns(result)).unwrap()), Err);
+            self.finished.insert(self.reads[usize::try_from(result.receipt.tag).unwrap()], returns);
+        }
+        self.finished.remove(&actor)
+    }
+
+    /// What can be read now.
+    pub fn read(&mut self, actor: Actor) -> Vec<Return> {
+        self.start_read(actor, true, 1024).unwrap();
+        self.finished(actor).unwrap().unwrap_or_default()
+    }
+
+    pub fn bytes(&self, process: ProcessId, address: u64) -> &[u8] {
+        &self.mappings[&process][usize::try_from(address).unwrap()..]
+    }
+
+    pub fn objects(&self, process: ProcessId, data: &TransactionData) -> Vec<FlatObject> {
+        let decode =
+            |index: u64| match Object::decode(self.bytes(process, data.buffer + 24 * index)) {
+                Some(Object::Flat(object)) => object,
+                other => panic!("{other:?} was delivered"),
+            };
+        (0..data.offsets_size / 8).map(decode).collect()
+    }
+}

@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Calls between guests. Every lookup here goes through a manager that waits only in `poll`.
+
+use crate::fixture::{Vm, bed, spec, system};
+
+#[test]
+fn a_call_is_answered_and_its_caller_is_known_only_at_home() {
+    let bed = bed();
+    let [mut a, mut b] = system(&bed, "2");
+    assert_eq!(a.sh("bt check who b").last().unwrap(), "uid 65534 pid 0");
+    let at_home = b.sh("sh -c 'echo uid 0 pid $$; exec bt check who b'");
+    assert_eq!(at_home[at_home.len() - 1], at_home[at_home.len() - 2]);
+}
+
+#[test]
+fn payloads_from_nothing_to_the_whole_mapping_arrive_unchanged() {
+    let bed = bed();
+    let [mut a, mut b] = system(&bed, "2");
+    for vm in [&mut a, &mut b] {
+        let report = vm.sh("bt check payloads b");
+        assert_eq!(
+            report.last().unwrap(),
+            "up to 1040384 bytes came back whole, and one more got BR_FAILED_REPLY"
+        );
+    }
+}
+
+#[test]
+fn an_object_passed_through_two_vms_comes_home_as_its_pointer() {
+    let bed = bed();
+    let [mut a, _b, _c] = system(&bed, "2");
+    let report = a.sh("bt check ring b c 3");
+    // Each hop passes the objects on rotated, so the client's own moves from second to last.
+    let forms: Vec<Vec<&str>> =
+        report[report.len() - 3..].iter().map(|line| line.split(' ').collect()).collect();
+    assert_eq!((forms[0][0], forms[0][3]), ("b", "handle:2"));
+    assert_eq!((forms[1][0], forms[1][2]), ("c", "handle:1"));
+    assert_eq!((forms[2][0], forms[2][4]), ("client", "local:1122334455667788:99aabbccddeeff00"));
+}
+
+#[test]
+fn a_ring_of_100_nested_calls_stays_on_one_thread_in_each_vm() {
+    let bed = bed();
+    let [mut a, _b, _c] = system(&bed, "4");
+    let report = a.sh("bt check ring b c 100");
+    let (caller, hops) = report[report.len() - 101..].split_first().unwrap();
+    let threads: Vec<Vec<&str>> =
+        hops.iter().map(|line| line.split(' ').take(2).collect()).collect();
+    assert_eq!([threads[0][0], threads[1][0]], ["b", "c"]);
+    assert_eq!(threads[2], ["client", caller.strip_prefix("caller ").unwrap()]);
+    for (depth, thread) in threads.iter().enumerate() {
+        assert_eq!(*thread, threads[depth % 3], "at depth {depth}");
+    }
+}
+
+#[test]
+fn oneway_calls_run_one_at_a_time_and_in_order() {
+    let bed = bed();
+    let [mut a, _b] = system(&bed, "4");
+    assert_eq!(a.sh("bt check oneway b 5000").last().unwrap(), "5000 oneway calls ran in order");
+}
+
+/// The chain is a -> b -> c -> a -> b, and `b` dies.
+fn the_chain_unwinds_after(kill: impl FnOnce(&mut Vm)) {
+    let bed = bed();
+    let [mut a, mut b, mut c] = system(&bed, "2");
+    a.sh("bt check hang b c 4 &");
+    b.sees("b hangs");
+    kill(&mut b);
+    a.sees("death notice 77");
+    a.sees("a hop with 3 to go ended in BR_DEAD_REPLY");
+    let output = a.output().lines();
+    let failures: Vec<&String> = output.iter().filter(|line| line.contains("a hop with")).collect();
+    assert!(
+        failures.len() == 2 && failures[0].contains("0 to go ended in BR_DEAD_REPLY"),
+        "{failures:?}"
+    );
+    // The call from c was answered, and c is free again.
+    assert!(c.sh("bt check who c").iter().all(|line| !line.contains("a hop with")));
+}
+
+#[test]
+fn a_process_that_dies_within_a_chain_fails_its_callers_in_stack_order() {
+    the_chain_unwinds_after(|b| drop(b.sh("kill -9 $!")));
+}
+
+#[test]
+fn a_vm_that_dies_within_a_chain_fails_its_callers_in_stack_order() {
+    the_chain_unwinds_after(|b| b.kill());
+}
+
+#[test]
+fn a_client_that_starts_before_the_manager_gets_through_later() {
+    let bed = bed();
+    let mut a = Vm::boot(&bed, &spec("a"));
+    a.start("bt check who b").unwrap();
+    a.sees("no manager yet");
+    let mut b = Vm::boot(&bed, &spec("b"));
+    b.sh("bt manager & bt peer b 1 &");
+    assert_eq!(a.finish().unwrap().last().unwrap(), "uid 65534 pid 0");
+}
+
+#[test]
+fn a_storm_of_signals_loses_and_doubles_nothing() {
+    let bed = bed();
+    let [mut a, _b] = system(&bed, "3 storm");
+    let report = a.sh("bt check storm b 3000").pop().unwrap();
+    let counts: Vec<u32> = report.split(' ').filter_map(|word| word.parse().ok()).collect();
+    assert!(counts[0] == 3000 && counts[1] > 0 && counts[2] > 0, "{report}");
+}
+
+#[test]
+fn calls_flow_while_2000_threads_are_blocked_on_a_ring_of_256() {
+    let bed = bed();
+    let [mut a, mut b] = system(&bed, "2000");
+    b.sees("2000 loopers blocked");
+    assert_eq!(a.sh("bt check numbered b 2000").last().unwrap(), "calls 2000 interrupted 0 0");
+    assert_eq!(b.sh("bt check numbered b 2000").last().unwrap(), "calls 2000 interrupted 0 0");
+    // Their deaths are 2,000 requests at once.
+    b.sh("kill -9 $!; wait; bt peer again 1 &");
+    assert_eq!(a.sh("bt check who again").last().unwrap(), "uid 65534 pid 0");
+}

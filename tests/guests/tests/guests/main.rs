@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Tests that boot guests. The programs that they run there are in `tests/programs`.
+
+mod calls;
+mod differential;
+mod fixture;

@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Clients of the peers. Each fails if what it sees is wrong, and prints what it saw.
+
+use std::sync::atomic::Ordering;
+
+use anyhow::{Context, Result, bail, ensure};
+use binder_abi::{Command, FlatObject, Handle, HandleCookie, Return};
+use zerocopy::IntoBytes;
+
+use crate::device::USUAL_MAPPING;
+use crate::manager::look_up;
+use crate::rpc::{INTERRUPTIONS, Message, NoReply, Thread, gettid, own_object};
+use crate::{peer, signals};
+
+pub fn run(arguments: &[&str]) -> Result<()> {
+    let mut thread = peer::open("client")?;
+    let [check, name, rest @ ..] = arguments else { bail!("usage: check WHAT PEER ...") };
+    let peer = look_up(&mut thread, name)?;
+    match (*check, rest) {
+        ("who", []) => println!("{}", thread.call(peer, peer::WHO, &Message::default())?.text()),
+        ("payloads", []) => payloads(&mut thread, peer)?,
+        ("oneway", [count]) => oneway(&mut thread, peer, count.parse()?)?,
+        ("numbered", [count]) => numbered(&mut thread, peer, count.parse()?)?,
+        ("storm", [count]) => {
+            signals::storm()?;
+            numbered(&mut thread, peer, count.parse()?)?;
+        }
+        ("ring", [second, depth]) => ring(&mut thread, peer, second, peer::HOP, depth.parse()?)?,
+        ("hang", [second, depth]) => {
+            ring(&mut thread, peer, second, peer::HOP_AND_HANG, depth.parse()?)?
+        }
+        _ => bail!("unknown check {arguments:?}"),
+    }
+    Ok(())
+}
+
+fn payloads(thread: &mut Thread, peer: Handle) -> Result<()> {
+    let near = |size: usize| [size - 1, size, size + 1];
+    let sizes = (0..=17).chain([1536, 4096, 8192, 65536].into_iter().flat_map(near));
+    // Twice, since the first transfer to a page takes another path than later ones.
+    for size in sizes.chain([500_001, USUAL_MAPPING - 8, USUAL_MAPPING]).flat_map(|size| [size; 2])
+    {
+        let mut bytes = peer::pattern(size);
+        let reply = thread
+            .call(peer, peer::REVERSE, &Message::bytes(&bytes))
+            .context(format!("{size} bytes"))?;
+        bytes.reverse();
+        ensure!(reply.bytes == bytes, "{size} bytes came back changed");
+    }
+    let too_much =
+        thread.call(peer, peer::REVERSE, &Message::bytes(&peer::pattern(USUAL_MAPPING + 1)));
+    let error = too_much.err().context("more than the mapping was delivered")?;
+    println!("up to {USUAL_MAPPING} bytes came back whole, and one more got {error}");
+    Ok(())
+}
+
+/// The peer's count of numbered calls, and of interruptions.
+fn counts(thread: &mut Thread, peer: Handle) -> Result<(u64, u64)> {
+    let text = thread.call(peer, peer::COUNT, &Message::default())?.text();
+    let (calls, interruptions) = text.split_once(' ').context("a malformed count")?;
+    Ok((calls.parse()?, interruptions.parse()?))
+}
+
+fn oneway(thread: &mut Thread, peer: Handle, count: u64) -> Result<()> {
+    let (first, _) = counts(thread, peer)?;
+    for number in first..first + count {
+        // The peer's room for oneway calls may be full for the moment.
+        while let Err(error) = thread.oneway(peer, peer::NEXT, &Message::bytes(number.as_bytes())) {
+            ensure!(error.downcast_ref() == Some(&NoReply(Return::FailedReply)), error);
+        }
+    }
+    while counts(thread, peer)?.0 < first + count {}
+    println!("{count} oneway calls ran in order");
+    Ok(())
+}
+
+fn numbered(thread: &mut Thread, peer: Handle, count: u64) -> Result<()> {
+    let (first, _) = counts(thread, peer)?;
+    println!("calling");
+    for number in first..first + count {
+        let reply = thread.call(peer, peer::NEXT, &Message::bytes(number.as_bytes()))?.text();
+        ensure!(reply == number.to_string(), "call {number} got the reply to {reply}");
+    }
+    let (last, there) = counts(thread, peer)?;
+    println!(
+        "calls {} interrupted {} {there}",
+        last - first,
+        INTERRUPTIONS.load(Ordering::Relaxed)
+    );
+    Ok(())
+}
+
+/// Calls round and round through two peers and this process, which has idle loopers too.
+fn ring(thread: &mut Thread, first: Handle, second: &str, code: u32, depth: u64) -> Result<()> {
+    let second = look_up(thread, second)?;
+    thread.spawn_loopers(3)?;
+    thread.write(Command::RequestDeathNotification(HandleCookie { handle: first, cookie: 77 }));
+    let objects =
+        vec![FlatObject::remote(first, true, 0), FlatObject::remote(second, true, 0), own_object()];
+    println!("caller {}", gettid());
+    print!("{}", peer::hop(thread, code, objects, depth - 1)?);
+    if code == peer::HOP_AND_HANG {
+        // A looper prints the death notice.
+        loop {
+            std::thread::park();
+        }
+    }
+    Ok(())
+}

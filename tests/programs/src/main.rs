@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! `bt`: binder test programs for guests. They use nothing but Linux's binder interface, so each
+//! runs on Linux's driver too.
+
+mod checks;
+mod device;
+mod manager;
+mod peer;
+mod rpc;
+mod script;
+mod signals;
+
+use anyhow::{Result, bail};
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
+    match arguments[..] {
+        ["manager"] => manager::serve(),
+        ["peer", name, loopers] => peer::serve(name, loopers.parse()?, false),
+        ["peer", name, loopers, "storm"] => peer::serve(name, loopers.parse()?, true),
+        ["check", ref rest @ ..] => checks::run(rest),
+        ["script", ref rest @ ..] => script::run(rest),
+        _ => bail!("unknown arguments {arguments:?}"),
+    }
+}

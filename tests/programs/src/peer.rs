@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The service that the checks call.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use anyhow::{Context, Result, bail, ensure};
+use binder_abi::FlatObject;
+use zerocopy::IntoBytes;
+
+use crate::rpc::{INTERRUPTIONS, Message, Received, Thread, gettid};
+use crate::{manager, signals};
+
+/// Checks that the bytes are `pattern`, and replies with them reversed.
+pub const REVERSE: u32 = 1;
+/// Replies with the caller's uid and pid.
+pub const WHO: u32 = 2;
+/// The bytes are a count of further hops. Calls the first object with the objects rotated, and
+/// replies with a line about each hop from here on.
+pub const HOP: u32 = 3;
+/// Like `HOP`, but the last hop never replies.
+pub const HOP_AND_HANG: u32 = 4;
+/// Checks that the bytes are the next number, and that no other such call is running.
+pub const NEXT: u32 = 5;
+/// Replies with how many `NEXT` calls there were, and how many ioctls were interrupted.
+pub const COUNT: u32 = 6;
+
+static NUMBER: AtomicU64 = AtomicU64::new(0);
+static NUMBERING: AtomicBool = AtomicBool::new(false);
+
+/// Bytes that differ with their position and with the length.
+pub fn pattern(length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
+    bytes
+}
+
+fn number(call: &Received) -> Result<u64> {
+    Ok(u64::from_le_bytes(call.bytes.try_into()?))
+}
+
+pub fn hop(
+    thread: &mut Thread,
+    code: u32,
+    mut objects: Vec<FlatObject>,
+    further: u64,
+) -> Result<String> {
+    let next = objects.first().and_then(FlatObject::handle).context("the next hop is no handle")?;
+    objects.rotate_left(1);
+    match thread.call(next, code, &Message::new(&objects, further.as_bytes())) {
+        Ok(reply) => Ok(reply.text()),
+        Err(error) => {
+            println!("a hop with {further} to go ended in {error}");
+            Ok(format!("{error}\n"))
+        }
+    }
+}
+
+pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Message> {
+    let code = call.header.code;
+    let text = match code {
+        REVERSE => {
+            let mut bytes = pattern(call.bytes.len());
+            ensure!(call.bytes == bytes, "{} bytes arrived changed", bytes.len());
+            bytes.reverse();
+            return Ok(Message::bytes(&bytes));
+        }
+        WHO => format!("uid {} pid {}", call.header.sender_euid, call.header.sender_pid),
+        HOP | HOP_AND_HANG => {
+            let objects = call.objects();
+            let rest = match number(call)?.checked_sub(1) {
+                Some(further) => hop(thread, code, objects.clone(), further)?,
+                None if code == HOP => String::new(),
+                None => {
+                    println!("{name} hangs");
+                    loop {
+                        std::thread::park();
+                    }
+                }
+            };
+            let forms = objects.iter().map(|object| match object.handle() {
+                Some(handle) => format!("handle:{}", handle.0),
+                None => format!("local:{:x}:{:x}", object.binder, object.cookie),
+            });
+            format!("{name} {} {}\n{rest}", gettid(), forms.collect::<Vec<_>>().join(" "))
+        }
+        NEXT => {
+            ensure!(!NUMBERING.swap(true, SeqCst), "two calls ran at once");
+            // Gives another looper the chance to overtake.
+            std::thread::yield_now();
+            let (got, expected) = (number(call)?, NUMBER.fetch_add(1, SeqCst));
+            ensure!(got == expected, "call {got} came in place of {expected}");
+            NUMBERING.store(false, SeqCst);
+            got.to_string()
+        }
+        COUNT => format!("{} {}", NUMBER.load(SeqCst), INTERRUPTIONS.load(SeqCst)),
+        _ => bail!("unknown code {code}"),
+    };
+    Ok(Message::bytes(text.as_bytes()))
+}
+
+/// Opens the device as a process that can serve these calls.
+pub fn open(name: &str) -> Result<Thread> {
+    let name = name.to_owned();
+    let handler = move |thread: &mut Thread, call: &Received| handle(&name, thread, call);
+    Thread::open(&manager::device_path(), Box::leak(Box::new(handler)))
+}
+
+pub fn serve(name: &str, loopers: usize, storm: bool) -> Result<()> {
+    let mut thread = open(name)?;
+    thread.spawn_loopers(loopers)?;
+    if storm {
+        signals::storm()?;
+    }
+    manager::register(&mut thread, name)?;
+    thread.talk(0)?;
+    println!("{name} ready with {loopers} loopers blocked");
+    loop {
+        std::thread::park();
+    }
+}

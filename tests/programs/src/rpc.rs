@@ -1,0 +1,283 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Just enough of a binder library: calls, replies and loopers, in libbinder's pattern of ioctls.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::{Context, Result, anyhow, bail};
+use binder_abi::{
+    Command, FlatObject, Handle, Object, PtrCookie, Return, TransactionData, TransactionFlags,
+    WriteRead,
+};
+use rustix::io::Errno;
+use zerocopy::IntoBytes;
+
+use crate::device::{Device, USUAL_MAPPING, address};
+
+/// How many ioctls of this process a signal has interrupted.
+pub static INTERRUPTIONS: AtomicU64 = AtomicU64::new(0);
+
+/// The one object that each program serves.
+pub const OWN_OBJECT: PtrCookie =
+    PtrCookie { ptr: 0x1122_3344_5566_7788, cookie: 0x99aa_bbcc_ddee_ff00 };
+
+pub fn own_object() -> FlatObject {
+    FlatObject::local(OWN_OBJECT, true, 0x7f | FlatObject::ACCEPTS_FDS)
+}
+
+/// Objects, and then bytes.
+#[derive(Default)]
+pub struct Message {
+    data: Vec<u8>,
+    offsets: Vec<u64>,
+}
+
+impl Message {
+    pub fn new(objects: &[FlatObject], bytes: &[u8]) -> Self {
+        let offsets =
+            (0..objects.len()).map(|index| (index * size_of::<FlatObject>()) as u64).collect();
+        Self { data: [objects.as_bytes(), bytes].concat(), offsets }
+    }
+
+    pub fn bytes(bytes: &[u8]) -> Self {
+        Self::new(&[], bytes)
+    }
+
+    fn describe(&self, header: TransactionData) -> TransactionData {
+        TransactionData {
+            data_size: self.data.len() as u64,
+            offsets_size: self.offsets.as_bytes().len() as u64,
+            buffer: address(&self.data),
+            offsets: address(&self.offsets),
+            ..header
+        }
+    }
+}
+
+/// A [`Message`] in the mapping.
+pub struct Received {
+    pub header: TransactionData,
+    objects: &'static [u8],
+    pub bytes: &'static [u8],
+}
+
+impl Received {
+    pub fn objects(&self) -> Vec<FlatObject> {
+        let objects = self.objects.chunks(size_of::<FlatObject>()).filter_map(Object::decode);
+        objects
+            .filter_map(|object| if let Object::Flat(flat) = object { Some(flat) } else { None })
+            .collect()
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(self.bytes).into()
+    }
+}
+
+/// How a call ended, if not with a reply.
+#[derive(Debug, PartialEq, Eq)]
+pub struct NoReply(pub Return);
+
+impl std::fmt::Display for NoReply {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.0.name())
+    }
+}
+
+impl std::error::Error for NoReply {}
+
+pub type Handler = &'static (dyn Fn(&mut Thread, &Received) -> Result<Message> + Sync);
+
+pub struct Thread {
+    pub device: &'static Device,
+    handler: Handler,
+    commands: Vec<u8>,
+    returns: VecDeque<Return>,
+}
+
+impl Thread {
+    pub fn open(path: &str, handler: Handler) -> Result<Self> {
+        let device =
+            Box::leak(Box::new(Device::open(path, USUAL_MAPPING).context(path.to_owned())?));
+        Ok(Self { device, handler, commands: Vec::new(), returns: VecDeque::new() })
+    }
+
+    /// The state for another thread of the same process.
+    pub fn sibling(&self) -> Self {
+        Self { commands: Vec::new(), returns: VecDeque::new(), ..*self }
+    }
+
+    /// Queues a command for the next ioctl.
+    pub fn write(&mut self, command: Command) {
+        command.encode(&mut self.commands);
+    }
+
+    /// Writes the queued commands, and reads if `read_size` is not 0.
+    pub fn talk(&mut self, read_size: u64) -> Result<()> {
+        let mut buffer = [0; 256];
+        let mut counts = WriteRead {
+            write_size: self.commands.len() as u64,
+            write_buffer: address(&self.commands),
+            read_size,
+            ..WriteRead::default()
+        };
+        loop {
+            match self.device.write_read(&mut counts, Some(&mut buffer)) {
+                Err(Errno::INTR) => INTERRUPTIONS.fetch_add(1, Ordering::Relaxed),
+                Err(Errno::AGAIN) | Ok(()) => break,
+                Err(errno) => return Err(errno).context("BINDER_WRITE_READ"),
+            };
+        }
+        self.commands.drain(..usize::try_from(counts.write_consumed)?);
+        let mut bytes = &buffer[..usize::try_from(counts.read_consumed)?];
+        while !bytes.is_empty() {
+            let (next, rest) = Return::decode(bytes).map_err(|error| anyhow!("{error:?}"))?;
+            self.returns.push_back(next);
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    fn received(&self, header: TransactionData) -> Result<Received> {
+        let data = self
+            .device
+            .bytes(header.buffer, header.data_size)
+            .context("a buffer is outside the mapping")?;
+        let split = data
+            .split_at_checked(usize::try_from(header.offsets_size / 8)? * size_of::<FlatObject>());
+        let (objects, bytes) = split.context("a buffer has more offsets than objects")?;
+        Ok(Received { header, objects, bytes })
+    }
+
+    /// Deals with a return, unless it is the outcome of something that this thread sent.
+    fn handle(&mut self, value: Return) -> Result<Option<Return>> {
+        match value {
+            Return::Noop | Return::SpawnLooper | Return::Release(_) | Return::Decrefs(_) => {}
+            Return::Increfs(object) => self.write(Command::IncrefsDone(object)),
+            Return::Acquire(object) => self.write(Command::AcquireDone(object)),
+            Return::DeadBinder(cookie) => {
+                println!("death notice {cookie}");
+                self.write(Command::DeadBinderDone(cookie));
+            }
+            Return::Transaction(header) => {
+                let reply = (self.handler)(self, &self.received(header)?)?;
+                self.write(Command::FreeBuffer(header.buffer));
+                if !header.flags.contains(TransactionFlags::ONE_WAY) {
+                    self.write(Command::Reply(reply.describe(TransactionData::default())));
+                    self.completion()?;
+                }
+            }
+            outcome => return Ok(Some(outcome)),
+        }
+        Ok(None)
+    }
+
+    fn outcome(&mut self) -> Result<Return> {
+        loop {
+            match self.returns.pop_front() {
+                None => self.talk(256)?,
+                Some(next) => {
+                    if let Some(outcome) = self.handle(next)? {
+                        return Ok(outcome);
+                    }
+                }
+            }
+        }
+    }
+
+    fn completion(&mut self) -> Result<()> {
+        match self.outcome()? {
+            Return::TransactionComplete => Ok(()),
+            other => Err(NoReply(other).into()),
+        }
+    }
+
+    fn send(
+        &mut self,
+        target: Handle,
+        code: u32,
+        flags: TransactionFlags,
+        message: &Message,
+    ) -> Result<()> {
+        let header =
+            TransactionData { target: target.0.into(), code, flags, ..TransactionData::default() };
+        self.write(Command::Transaction(message.describe(header)));
+        self.completion()
+    }
+
+    pub fn oneway(&mut self, target: Handle, code: u32, message: &Message) -> Result<()> {
+        self.send(target, code, TransactionFlags::ONE_WAY, message)
+    }
+
+    /// Makes a call. The reply lasts until this thread's next ioctl, and its handles for ever.
+    pub fn call(&mut self, target: Handle, code: u32, message: &Message) -> Result<Received> {
+        self.send(target, code, TransactionFlags::ACCEPT_FDS, message)?;
+        let reply = match self.outcome()? {
+            Return::Reply(header) => self.received(header)?,
+            other => return Err(NoReply(other).into()),
+        };
+        self.keep_handles(&reply);
+        self.write(Command::FreeBuffer(reply.header.buffer));
+        Ok(reply)
+    }
+
+    pub fn keep_handles(&mut self, received: &Received) {
+        received
+            .objects()
+            .iter()
+            .filter_map(FlatObject::handle)
+            .for_each(|handle| self.write(Command::Acquire(handle)));
+    }
+
+    /// Reads once, and deals with all that comes.
+    pub fn serve_once(&mut self) -> Result<()> {
+        self.talk(256)?;
+        while let Some(next) = self.returns.pop_front() {
+            if let Some(outcome) = self.handle(next)? {
+                bail!("{} came to a thread that had sent nothing", outcome.name());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn serve(mut self) -> Result<()> {
+        self.write(Command::EnterLooper);
+        loop {
+            self.serve_once()?;
+        }
+    }
+
+    /// Starts loopers, and returns once they are all blocked in reads.
+    pub fn spawn_loopers(&self, count: usize) -> Result<()> {
+        let (tids, started) = std::sync::mpsc::channel();
+        for _ in 0..count {
+            let (mut thread, tids) = (self.sibling(), tids.clone());
+            std::thread::Builder::new().stack_size(512 << 10).spawn(move || {
+                // A thread's first read returns at once.
+                let started = thread.serve_once().and_then(|()| Ok(tids.send(gettid())?));
+                if let Err(error) = started.and_then(|()| thread.serve()) {
+                    println!("a looper failed: {error:#}");
+                    std::process::exit(1);
+                }
+            })?;
+        }
+        started
+            .iter()
+            .take(count)
+            .try_for_each(|tid| wait_until_blocked(&format!("/proc/self/task/{tid}")))
+    }
+}
+
+pub fn gettid() -> i32 {
+    rustix::thread::gettid().as_raw_nonzero().get()
+}
+
+/// Waits until the task with this directory sleeps in an ioctl. Linux has no event for that.
+pub fn wait_until_blocked(task: &str) -> Result<()> {
+    let prefix = format!("{} ", libc::SYS_ioctl);
+    while !std::fs::read_to_string(format!("{task}/syscall"))?.starts_with(&prefix) {
+        std::thread::yield_now();
+    }
+    Ok(())
+}

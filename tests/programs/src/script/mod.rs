@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Plays scripts of binder commands over several processes and threads, and prints a trace that
+//! does not depend on addresses, pids or timing. `tests/scripts/README.md` gives the language.
+
+mod agent;
+mod describe;
+mod payload;
+mod random;
+mod worker;
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use anyhow::{Context, Result, bail};
+
+use agent::Agents;
+
+const PROCESSES: usize = 4;
+const THREADS: usize = 3;
+
+/// Runs steps one at a time, and keeps their trace.
+struct Conductor {
+    agents: Agents,
+    /// Leave out what differs between VMs by design.
+    portable: bool,
+    pids: Vec<String>,
+    trace: Vec<String>,
+}
+
+impl Conductor {
+    /// Runs `P.T words`, and returns the result.
+    fn step(&mut self, line: &str) -> Result<String> {
+        let raw = self.agents.run(line).with_context(|| format!("in the step {line:?}"))?;
+        let words = raw.split(' ').map(|word| match word.strip_prefix("from=") {
+            None => word.to_owned(),
+            Some(_) if self.portable => "from=*".into(),
+            Some(identity) => {
+                let (pid, rest) = identity.split_once('/').unwrap_or_default();
+                let process = self.pids.iter().position(|known| known == pid);
+                format!(
+                    "from={}/{rest}",
+                    process.map_or(pid.into(), |process| format!("P{process}"))
+                )
+            }
+        });
+        let result = words.collect::<Vec<_>>().join(" ");
+        self.trace.push(format!("{line} => {result}"));
+        Ok(result)
+    }
+
+    /// Closes everything, and returns the trace.
+    fn finish(&mut self) -> Result<Vec<String>> {
+        (0..PROCESSES)
+            .try_for_each(|process| self.agents.run(&format!("{process}.0 reset")).map(drop))?;
+        Ok(std::mem::take(&mut self.trace))
+    }
+
+    fn play_file(&mut self, path: &str) -> Result<()> {
+        for line in std::fs::read_to_string(path)?.lines().chain(["=="]).map(str::trim) {
+            if line.starts_with("==") {
+                self.finish()?.iter().for_each(|line| println!("{line}"));
+                println!("{line}");
+            } else if !line.is_empty() && !line.starts_with('#') {
+                self.step(line)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn play_seed(&mut self, seed: u64) -> Result<Vec<String>> {
+        random::play(self, seed)?;
+        self.finish()
+    }
+}
+
+/// `local` uses everything, `portable` what can cross VMs, and `spread` has other VMs take part.
+pub fn run(arguments: &[&str]) -> Result<()> {
+    let (mode, task) = match arguments {
+        ["agent", name] => return agent::serve(name),
+        [mode @ ("local" | "portable" | "spread"), task @ ..] => (*mode, task),
+        _ => bail!("unknown arguments {arguments:?}"),
+    };
+    let mut agents = Agents::new(if mode == "spread" { &["b", "c"] } else { &[] })?;
+    let pids = (0..PROCESSES)
+        .map(|process| agents.run(&format!("{process}.0 pid")))
+        .collect::<Result<_>>()?;
+    let mut conductor = Conductor { agents, portable: mode != "local", pids, trace: Vec::new() };
+    match task {
+        ["file", path] => conductor.play_file(path)?,
+        ["trace", seed] => {
+            conductor.play_seed(seed.parse()?)?.iter().for_each(|line| println!("{line}"))
+        }
+        ["hashes", first, end] => {
+            for seed in first.parse()?..end.parse()? {
+                let mut hasher = DefaultHasher::new();
+                conductor
+                    .play_seed(seed)
+                    .with_context(|| format!("seed {seed}"))?
+                    .hash(&mut hasher);
+                println!("{seed} {:x}", hasher.finish());
+            }
+        }
+        _ => bail!("unknown task {task:?}"),
+    }
+    Ok(())
+}
+
+/// A decimal or hexadecimal number. A negative one wraps.
+fn number<T: TryFrom<u64>>(text: &str) -> Result<T> {
+    let value = match (text.strip_prefix("0x"), text.strip_prefix('-')) {
+        (Some(digits), _) => u64::from_str_radix(digits, 16),
+        (_, Some(digits)) => digits.parse().map(u64::wrapping_neg),
+        _ => text.parse(),
+    };
+    value
+        .ok()
+        .and_then(|value| T::try_from(value).ok())
+        .with_context(|| format!("{text:?} is not a fitting number"))
+}

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Starting and stopping.
+
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixListener;
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
+use testbed::host::command;
+
+use crate::fixture::*;
+
+#[track_caller]
+fn assert_refuses(arguments: &[&str], status: i32, explanation: &str) {
+    let output = command(PROGRAM).args(arguments).output().unwrap();
+    let text = String::from_utf8(output.stderr).unwrap();
+    assert_eq!((output.status.code(), text.lines().count()), (Some(status), 1), "{text}");
+    assert!(text.contains(explanation), "{text}");
+}
+
+#[test]
+fn a_bad_flag_gets_one_line() {
+    assert_refuses(&[], 2, "--vm <name=NAME,socket=PATH>");
+    assert_refuses(&["--vms"], 2, "unexpected argument '--vms'");
+    assert_refuses(&["--vm", "a"], 2, "expected key=value");
+    assert_refuses(&["--vm", "name=a"], 2, "socket= is missing");
+    assert_refuses(&["--vm", "name=a,sock=x"], 2, "unknown key \"sock\"");
+    assert_refuses(&["--vm", "name=a,name=b,socket=x"], 2, "name is given twice");
+    assert_refuses(&["--vm", "name=a b,socket=x"], 2, "letters, digits");
+    assert_refuses(
+        &["--vm", "name=a,socket=x", "--vm", "name=a,socket=y"],
+        2,
+        "two VMs are named a",
+    );
+    assert_refuses(
+        &["--vm", "name=a,socket=x", "--vm", "name=b,socket=x"],
+        2,
+        "two VMs have the socket x",
+    );
+}
+
+#[test]
+fn a_socket_in_use_or_a_file_in_its_place_gets_one_line_and_is_left_alone() {
+    let daemon = daemon();
+    let vm =
+        |name: &str, path: &std::path::Path| format!("--vm=name={name},socket={}", path.display());
+    let (fresh, file) = (daemon.socket("fresh"), daemon.socket("file"));
+    std::fs::write(&file, "precious").unwrap();
+    assert_refuses(&[&vm("x", &fresh), &vm("y", &daemon.socket("a"))], 1, "in use");
+    assert_refuses(&[&vm("x", &file)], 1, "not a socket");
+    assert_refuses(&[&vm("x", &fresh.join("below"))], 1, "No such file or directory");
+    assert!(!fresh.exists());
+    assert_eq!(std::fs::read_to_string(file).unwrap(), "precious");
+    assert_eq!(attach(&daemon, "a").devices().len(), 3);
+}
+
+#[test]
+fn a_stale_socket_is_replaced_by_a_private_one_which_sigterm_removes() {
+    let directory = tempfile::tempdir().unwrap();
+    let socket = directory.path().join("a.sock");
+    drop(UnixListener::bind(&socket).unwrap());
+    let mut start = command(PROGRAM);
+    start.arg(format!("--vm=name=a,socket={}", socket.display())).env("RUST_LOG", "info");
+    let mut daemon = start.stderr(Stdio::piped()).spawn().unwrap();
+    let mut log = BufReader::new(daemon.stderr.take().unwrap()).lines();
+    assert!(log.any(|line| line.unwrap().ends_with("ready")));
+    assert_eq!(socket.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    kill_process(Pid::from_child(&daemon), Signal::TERM).unwrap();
+    assert!(daemon.wait().unwrap().success());
+    assert!(!socket.exists());
+}

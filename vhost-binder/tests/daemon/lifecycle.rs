@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! What VMMs do to a device.
+
+use std::sync::Arc;
+
+use binder_abi::{Errno, Return, TransactionFlags};
+use virtio_binder_client::{Connection, Payload, Wait};
+use virtio_binder_protocol::{OP_FLUSH, OP_RESUME, OP_SUSPEND};
+
+use crate::fixture::*;
+
+const DEAD: [Return; 2] = [Return::TransactionComplete, Return::DeadReply];
+
+#[test]
+fn a_killed_vmm_fails_its_callers_and_its_socket_listens_again() {
+    let daemon = daemon();
+    let b = attach(&daemon, "b");
+    let client = process(&b);
+    for _ in 0..3 {
+        let a = attach(&daemon, "a");
+        let server = manager(&a);
+        round_trip(&client, &server, b"alive");
+        client.call_manager(b"unanswered");
+        a.transport().disconnect();
+        assert_eq!(client.read(), DEAD);
+    }
+}
+
+#[test]
+fn a_reset_kills_the_processes_and_the_new_boot_gets_nothing_of_the_old() {
+    let daemon = daemon();
+    let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
+    let (server, client) = (manager(&a), process(&b));
+    round_trip(&client, &server, b"gives the server a page");
+    let _read = server.thread(1).start(&[], &Payload::default(), Wait::Block).unwrap();
+    server.thread(2).interrupt().unwrap();
+    let page = server.translate(0x7000_0000_0000).unwrap();
+
+    a.transport().stop().unwrap();
+    a.transport().write(page, b"canary").unwrap();
+    client.call_manager(b"for the old boot");
+    a.transport().start_afresh().unwrap();
+    assert_eq!(client.read(), DEAD);
+
+    let answer = a.transport().request(OP_FLUSH, server.id(), 0, &[]).unwrap();
+    assert_eq!(answer.error, Some(Errno::ENOTCONN));
+    let mut canary = [0; 6];
+    a.transport().read(page, &mut canary).unwrap();
+    assert_eq!(&canary, b"canary");
+    drop(_read);
+    drop(server);
+    round_trip(&client, &manager(&Connection::over(Arc::clone(a.transport())).unwrap()), b"again");
+}
+
+/// Pauses the manager's VM with `pause`, which returns how to resume it.
+fn calls_wait_out<Resume: FnOnce(&Connection)>(pause: impl Fn(&Connection) -> Resume) {
+    let daemon = daemon();
+    let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
+    let (server, client) = (manager(&a), process(&b));
+    round_trip(&client, &server, b"before");
+    let page = server.translate(0x7000_0000_0000).unwrap();
+    let resume = pause(&a);
+    for number in 0..5 {
+        client
+            .thread(1)
+            .exchange(&[call(TransactionFlags::ONE_WAY)], &Payload::bytes(&[number]), Wait::Block)
+            .unwrap();
+    }
+    let mut untouched = [0; 6];
+    a.transport().read(page, &mut untouched).unwrap();
+    assert_eq!(&untouched, b"before");
+    resume(&a);
+    for number in 0..5 {
+        assert_eq!(server.receive(), [number]);
+    }
+    server.expect_nothing();
+}
+
+#[test]
+fn calls_wait_out_a_pause_that_disables_the_rings() {
+    calls_wait_out(|vm| {
+        vm.transport().enable(false).unwrap();
+        |vm: &Connection| vm.transport().enable(true).unwrap()
+    });
+}
+
+#[test]
+fn calls_wait_out_a_pause_that_stops_the_rings() {
+    calls_wait_out(|vm| {
+        let bases = vm.transport().stop().unwrap();
+        move |vm: &Connection| vm.transport().start(bases).unwrap()
+    });
+}
+
+#[test]
+fn calls_wait_out_a_guests_sleep() {
+    calls_wait_out(|vm| {
+        vm.transport().request(OP_SUSPEND, 0, 0, &[]).unwrap().ok().unwrap();
+        vm.transport().stop().unwrap();
+        |vm: &Connection| {
+            vm.transport().start_afresh().unwrap();
+            vm.transport().request(OP_RESUME, 0, 0, &[]).unwrap().ok().unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_pause_is_no_reset_even_when_the_event_index_has_just_wrapped() {
+    let daemon = daemon();
+    let a = attach(&daemon, "a");
+    let process = process(&a);
+    let flush = || a.transport().submit(OP_FLUSH, process.id(), 0, &[]).unwrap();
+    let bases = a.transport().stop().unwrap();
+    a.transport().start(bases).unwrap();
+    for _ in bases[0]..=u16::MAX {
+        a.transport().answer(flush()).unwrap();
+    }
+    let bases = a.transport().stop().unwrap();
+    assert_eq!(bases[0], 1);
+    a.transport().start(bases).unwrap();
+    assert_eq!(a.transport().answer(flush()).unwrap().error, None);
+}

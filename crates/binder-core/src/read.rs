@@ -225,7 +225,9 @@ impl Core {
         let value = match (buffer.target, buffer.security_context) {
             (None, _) => Return::Reply(data),
             (Some(_), None) => Return::Transaction(data),
-            (Some(_), Some(secctx)) => Return::TransactionSecCtx(TransactionDataSecctx { data, secctx }),
+            (Some(_), Some(secctx)) => {
+                Return::TransactionSecCtx(TransactionDataSecctx { data, secctx })
+            }
         };
         value.encode(&mut self.effects.returns);
 

@@ -6,7 +6,7 @@ use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::host::{self, capture, command};
 
@@ -89,4 +89,57 @@ pub fn unpack(packages: &[&str], root: &Path) -> Result<()> {
         capture(command("dpkg-deb").arg("--extract").arg(archive).arg(root))?;
     }
     Ok(())
+}
+
+/// Downloads the upstream source of a package and unpacks it into `root`. The host's own package
+/// lists need not cover sources, and are left alone.
+pub fn unpack_source(package: &str, root: &Path) -> Result<()> {
+    ensure!(is_bookworm(), "the source of {package} is fetched only on Debian 12");
+    let _lock = host::lock_cache("apt")?;
+    let mirror = with_fresh_lists(|| {
+        let query =
+            ["indextargets", "--format", "$(REPO_URI)", "Origin: Debian", "Codename: bookworm"];
+        capture(command("apt-get").args(query))?
+            .lines()
+            .next()
+            .map(String::from)
+            .context("apt knows no mirror")
+    })?;
+    let state = tempfile::tempdir_in(root)?;
+    let keyring = "/usr/share/keyrings/debian-archive-keyring.gpg";
+    fs::write(
+        state.path().join("sources.list"),
+        format!("deb-src [signed-by={keyring}] {mirror} bookworm main\n"),
+    )?;
+    fs::create_dir_all(state.path().join("lists/partial"))?;
+    let apt_get = |arguments: &[&str]| {
+        let places = [
+            ("Etc::sourcelist", "sources.list"),
+            ("Etc::sourceparts", "lists/partial"),
+            ("State::lists", "lists"),
+            ("Cache", ""),
+        ];
+        let options = places.map(|(name, path)| {
+            format!("--option=Dir::{name}={}", state.path().join(path).display())
+        });
+        capture(command("apt-get").args(options).args(arguments).current_dir(&state))
+    };
+    apt_get(&["update"])?;
+
+    let list = apt_get(&["source", "--print-uris", package])?;
+    let line = list
+        .lines()
+        .find(|line| line.contains(".orig.tar"))
+        .context("there is no upstream archive")?;
+    let [uri, name, _size, hash] = line.split(' ').collect::<Vec<_>>()[..] else {
+        bail!("apt-get printed {line:?}")
+    };
+    let archive = state.path().join(name);
+    capture(
+        command("/usr/lib/apt/apt-helper")
+            .args(["download-file", uri.trim_matches('\'')])
+            .arg(&archive)
+            .arg(hash),
+    )?;
+    capture(command("tar").arg("-xf").arg(archive).current_dir(root)).map(drop)
 }

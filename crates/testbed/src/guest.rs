@@ -37,6 +37,8 @@ pub struct GuestSpec {
     pub driver: Driver,
     /// Parameters for our module.
     pub module_parameters: String,
+    /// The virtio-fs tag of its binder device.
+    pub tag: String,
     /// Its memory in MiB.
     pub memory: u32,
     /// Its vCPUs.
@@ -60,6 +62,7 @@ impl GuestSpec {
             name: name.into(),
             driver: Driver::Ours,
             module_parameters: String::new(),
+            tag: CARRIER_TAG.into(),
             memory: 384,
             cpus: 1,
             files: Vec::new(),
@@ -141,7 +144,8 @@ impl GuestSpec {
         if let Some(socket) = socket {
             let socket = socket.to_string_lossy().replace(',', ",,");
             let device = format!(
-                "vhost-user-fs-pci,id=binder,chardev=binder,tag={CARRIER_TAG},queue-size=256"
+                "vhost-user-fs-pci,id=binder,chardev=binder,tag={},queue-size=256",
+                self.tag
             );
             qemu.args(["-chardev", &format!("socket,id=binder,path={socket}"), "-device", &device]);
         }

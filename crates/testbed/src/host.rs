@@ -3,6 +3,7 @@
 //! Running the host's tools, and the cache of what they make.
 
 use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -86,6 +87,13 @@ pub fn cached(name: &str, what: &str, fill: impl FnOnce(&Path) -> Result<()>) ->
         File::create(stamp)?;
     }
     Ok(directory)
+}
+
+/// A part of a cache entry's name that changes with its inputs.
+pub fn fingerprint(inputs: &impl Hash) -> String {
+    let mut hasher = DefaultHasher::new();
+    inputs.hash(&mut hasher);
+    format!("{:016x}", hasher.finish())
 }
 
 /// Every file under a directory, in order. Links are listed and not followed.

@@ -3,7 +3,6 @@
 //! The guests' kernel, and our module built for it.
 
 use std::fs::{self, File};
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -11,7 +10,7 @@ use std::process::Command;
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::debian;
-use crate::host::{self, capture, command};
+use crate::host::{self, capture, command, fingerprint};
 
 /// The modules that a guest may need, in the order of loading. A kernel has each built in or not.
 const MODULES: [&str; 8] = [
@@ -170,12 +169,6 @@ impl Kernel {
         // The jobserver that cargo may announce is not passed on to us.
         capture(make.env_remove("MAKEFLAGS").args(arguments).arg("modules")).map(drop)
     }
-}
-
-fn fingerprint(value: &impl Hash) -> String {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    format!("{:016x}", hasher.finish())
 }
 
 fn driver_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {

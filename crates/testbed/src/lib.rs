@@ -20,6 +20,6 @@ pub use accel::Accelerator;
 pub use bed::Bed;
 pub use child::Transcript;
 pub use daemon::Daemon;
-pub use debian::{install, unpack};
+pub use debian::{install, unpack, unpack_source};
 pub use guest::{Driver, Guest, GuestSpec, Output};
 pub use kernel::{Kernel, KernelChoice};

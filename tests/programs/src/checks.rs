@@ -2,10 +2,12 @@
 
 //! Clients of the peers. Each fails if what it sees is wrong, and prints what it saw.
 
+use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result, bail, ensure};
-use binder_abi::{Command, FlatObject, Handle, HandleCookie, Return};
+use binder_abi::{Command, FdObject, FlatObject, Handle, HandleCookie, Ioctl, Return};
 use zerocopy::IntoBytes;
 
 use crate::device::USUAL_MAPPING;
@@ -19,6 +21,7 @@ pub fn run(arguments: &[&str]) -> Result<()> {
     let peer = look_up(&mut thread, name)?;
     match (*check, rest) {
         ("who", []) => println!("{}", thread.call(peer, peer::WHO, &Message::default())?.text()),
+        ("file", []) => file(&mut thread, peer)?,
         ("payloads", []) => payloads(&mut thread, peer)?,
         ("oneway", [count]) => oneway(&mut thread, peer, count.parse()?)?,
         ("numbered", [count]) => numbered(&mut thread, peer, count.parse()?)?,
@@ -32,6 +35,27 @@ pub fn run(arguments: &[&str]) -> Result<()> {
         }
         _ => bail!("unknown check {arguments:?}"),
     }
+    Ok(())
+}
+
+/// Sends a descriptor, and then a call without one.
+fn file(thread: &mut Thread, peer: Handle) -> Result<()> {
+    let file = File::open("/proc/self/stat")?;
+    let object = FlatObject {
+        kind: FdObject::TYPE,
+        binder: file.as_raw_fd().try_into()?,
+        ..FlatObject::default()
+    };
+    let outcome = thread
+        .call(peer, peer::WHO, &Message::new(&[object], &[]))
+        .map_or_else(|error| error.to_string(), |_| "sent".into());
+    let Ioctl::GetExtendedError(error) =
+        thread.device.ioctl(Ioctl::GetExtendedError(Default::default()))?
+    else {
+        bail!("another ioctl came back")
+    };
+    thread.call(peer, peer::WHO, &Message::default())?;
+    println!("{outcome} {}", error.param);
     Ok(())
 }
 

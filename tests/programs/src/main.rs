@@ -5,6 +5,7 @@
 
 mod checks;
 mod device;
+mod edges;
 mod manager;
 mod peer;
 mod rpc;
@@ -21,6 +22,7 @@ fn main() -> Result<()> {
         ["peer", name, loopers] => peer::serve(name, loopers.parse()?, false),
         ["peer", name, loopers, "storm"] => peer::serve(name, loopers.parse()?, true),
         ["check", ref rest @ ..] => checks::run(rest),
+        ["edge", ref rest @ ..] => edges::run(rest),
         ["script", ref rest @ ..] => script::run(rest),
         _ => bail!("unknown arguments {arguments:?}"),
     }

@@ -141,7 +141,7 @@ impl World {
                 }
                 Piece::Bytes(bytes) => {
                     buffer[at as usize..][..bytes.len()].copy_from_slice(bytes);
-Ok(())
+                    Ok(())
                 }
             };
             parcel.lay_out(put).unwrap();

@@ -8,7 +8,7 @@ use crate::fixture::{Vm, bed, spec, system};
 fn a_call_is_answered_and_its_caller_is_known_only_at_home() {
     let bed = bed();
     let [mut a, mut b] = system(&bed, "2");
-    assert_eq!(a.sh("bt check who b").last().unwrap(), "uid 65534 pid 0");
+    assert_eq!(a.says("bt check who b"), "uid 65534 pid 0");
     let at_home = b.sh("sh -c 'echo uid 0 pid $$; exec bt check who b'");
     assert_eq!(at_home[at_home.len() - 1], at_home[at_home.len() - 2]);
 }
@@ -58,7 +58,7 @@ fn a_ring_of_100_nested_calls_stays_on_one_thread_in_each_vm() {
 fn oneway_calls_run_one_at_a_time_and_in_order() {
     let bed = bed();
     let [mut a, _b] = system(&bed, "4");
-    assert_eq!(a.sh("bt check oneway b 5000").last().unwrap(), "5000 oneway calls ran in order");
+    assert_eq!(a.says("bt check oneway b 5000"), "5000 oneway calls ran in order");
 }
 
 /// The chain is a -> b -> c -> a -> b, and `b` dies.
@@ -105,7 +105,7 @@ fn a_client_that_starts_before_the_manager_gets_through_later() {
 fn a_storm_of_signals_loses_and_doubles_nothing() {
     let bed = bed();
     let [mut a, _b] = system(&bed, "3 storm");
-    let report = a.sh("bt check storm b 3000").pop().unwrap();
+    let report = a.says("bt check storm b 3000");
     let counts: Vec<u32> = report.split(' ').filter_map(|word| word.parse().ok()).collect();
     assert!(counts[0] == 3000 && counts[1] > 0 && counts[2] > 0, "{report}");
 }
@@ -115,9 +115,9 @@ fn calls_flow_while_2000_threads_are_blocked_on_a_ring_of_256() {
     let bed = bed();
     let [mut a, mut b] = system(&bed, "2000");
     b.sees("2000 loopers blocked");
-    assert_eq!(a.sh("bt check numbered b 2000").last().unwrap(), "calls 2000 interrupted 0 0");
-    assert_eq!(b.sh("bt check numbered b 2000").last().unwrap(), "calls 2000 interrupted 0 0");
+    assert_eq!(a.says("bt check numbered b 2000"), "calls 2000 interrupted 0 0");
+    assert_eq!(b.says("bt check numbered b 2000"), "calls 2000 interrupted 0 0");
     // Their deaths are 2,000 requests at once.
     b.sh("kill -9 $!; wait; bt peer again 1 &");
-    assert_eq!(a.sh("bt check who again").last().unwrap(), "uid 65534 pid 0");
+    assert_eq!(a.says("bt check who again"), "uid 65534 pid 0");
 }

@@ -72,16 +72,22 @@ impl Pair {
     }
 
     fn agree_on_seeds(&mut self, count: usize) {
+        let mut differing = Vec::new();
         for first in (0..count).step_by(100) {
-            let [linux, ours] = self.play(&format!("hashes {first} {}", count.min(first + 100)));
-            assert_eq!([linux.len(), ours.len()], [100.min(count - first); 2]);
-            if let Some(seed) = (first..)
-                .zip(linux.iter().zip(&ours))
-                .find_map(|(seed, (a, b))| (a != b).then_some(seed))
-            {
-                self.agree_on(&format!("trace {seed}"));
-                panic!("seed {seed} differed, but not when it was played again");
+            let end = count.min(first + 100);
+            let [linux, ours] = self.play(&format!("hashes {first} {end}"));
+            assert_eq!([linux.len(), ours.len()], [end - first; 2]);
+            differing.extend((first..end).filter(|seed| linux[seed - first] != ours[seed - first]));
+            if is_long_run() {
+                host::progress(&format!(
+                    "{end} of {count} scripts played; differing: {differing:?}"
+                ));
             }
+        }
+        if let Some(seed) = differing.first() {
+            println!("these seeds differ: {differing:?}");
+            self.agree_on(&format!("trace {seed}"));
+            panic!("seed {seed} did not differ when it was played again");
         }
     }
 

@@ -37,6 +37,12 @@ impl Vm {
         self.0.run(command).unwrap()
     }
 
+    /// The last line that a command prints.
+    #[track_caller]
+    pub fn says(&mut self, command: &str) -> String {
+        self.sh(command).pop().unwrap_or_default()
+    }
+
     #[track_caller]
     pub fn sees(&self, text: &str) -> String {
         self.0.expect(text).unwrap()
@@ -67,6 +73,14 @@ impl Drop for Vm {
 
 /// Boots a guest for each name. The first has the manager, and each of the others a peer.
 pub fn system<const N: usize>(bed: &Bed, peer_options: &str) -> [Vm; N] {
+    system_of(bed, peer_options, spec)
+}
+
+pub fn system_of<const N: usize>(
+    bed: &Bed,
+    peer_options: &str,
+    spec: impl Fn(&str) -> GuestSpec,
+) -> [Vm; N] {
     let names = ["a", "b", "c"];
     let mut vms = std::array::from_fn(|index| Vm::boot(bed, &spec(names[index])));
     vms[0].sh("bt manager &");

@@ -2,6 +2,10 @@
 
 //! Tests that boot guests. The programs that they run there are in `tests/programs`.
 
+mod aosp;
+mod binderfs;
 mod calls;
 mod differential;
 mod fixture;
+mod module;
+mod security;

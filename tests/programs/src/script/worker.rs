@@ -143,6 +143,10 @@ fn step(line: &str, socket: &UnixDatagram) -> Result<String> {
             })
             .into()
         }
+        ["freeze", timeout, "block"] => {
+            socket.send(gettid().to_string().as_bytes())?;
+            step(&format!("freeze {timeout}"), socket)?
+        }
         ["fds"] => {
             limit_fds(MAX_FDS)?;
             received_files()?.len().to_string()

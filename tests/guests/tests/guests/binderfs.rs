@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! binderfs. Debian builds Linux's driver without it, so these follow its documentation.
+
+use crate::fixture::{bed, system};
+
+const MOUNT: &str = "mkdir /mnt && mount -t binder -o stats=global binder /mnt";
+
+#[test]
+fn a_mount_shows_the_shared_devices_and_an_added_one_is_private() {
+    let bed = bed();
+    let [mut a, mut b] = system(&bed, "1");
+    a.sh(MOUNT);
+    b.sh(MOUNT);
+    assert_eq!(a.says("echo $(ls /mnt)"), "binder binder-control features hwbinder vndbinder");
+    assert_eq!(
+        a.says("cd /mnt/features; echo $(grep . *); cd /"),
+        "extended_error:1 freeze_notification:1 oneway_spam_detection:1"
+    );
+    assert_eq!(a.says("BINDER=/mnt/binder bt check who b"), "uid 65534 pid 0");
+
+    let numbers = a.says("bt edge add /mnt/binder-control own");
+    assert_eq!(a.says("stat -c %t:%T /mnt/own"), numbers);
+    assert_eq!(b.says("bt edge add /mnt/binder-control own"), numbers);
+    assert!(a.says("bt edge add /mnt/binder-control own").starts_with("File exists"));
+    assert!(a.says("bt edge add /mnt/binder-control a/b").starts_with("Permission denied"));
+    a.sh("BINDER=/mnt/own bt manager &");
+    a.sh("until BINDER=/mnt/own bt edge probe | grep -q answered; do :; done");
+    assert_eq!(b.says("BINDER=/mnt/own bt edge probe"), "BR_DEAD_REPLY");
+
+    // A removed device lives on while it is open, and its name starts afresh.
+    assert!(a.says("rm /mnt/own; rm -f /mnt/binder-control; true").contains("not permitted"));
+    a.sh("bt edge add /mnt/binder-control own");
+    assert_eq!(a.says("BINDER=/mnt/own bt edge probe"), "BR_DEAD_REPLY");
+    b.sh("umount /mnt");
+}
+
+#[test]
+fn a_containers_mount_is_private_and_max_limits_its_devices() {
+    let bed = bed();
+    let [mut a] = system(&bed, "");
+    a.sh("mkdir /mnt");
+    for namespaces in ["-m -i", "-m -U -r"] {
+        let inside = "mount -t binder binder /mnt && BINDER=/mnt/binder bt edge probe";
+        assert_eq!(a.says(&format!("unshare {namespaces} sh -c '{inside}'")), "BR_DEAD_REPLY");
+    }
+    a.sh("mount -t binder -o max=4 binder /mnt && bt edge add /mnt/binder-control fourth && test -c /mnt/fourth");
+    assert!(a.says("bt edge add /mnt/binder-control fifth").starts_with("No space"));
+    a.sh("rm /mnt/fourth && bt edge add /mnt/binder-control fifth && test -c /mnt/fifth");
+    a.sh("! mount -t binder -o stats=local binder /tmp");
+}

@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The module where it meets the rest of the guest's kernel.
+
+use testbed::{Bed, GuestSpec, KernelChoice, host};
+
+use crate::fixture::{Vm, bed, reference, spec, system, system_of};
+
+const FOREIGNER: &str = "uid 65534 pid 0";
+
+#[test]
+fn a_32_bit_program_calls_another_vm() {
+    let directory = tempfile::tempdir().unwrap();
+    let program = directory.path().join("client32");
+    let options = "-m32 -static -nostdlib -fno-pie -fno-stack-protector -Wall -Wextra -Werror -I/usr/include/x86_64-linux-gnu";
+    let source = host::repository().join("tests/guests/data/client32.c");
+    host::capture(host::command("cc").args(options.split(' ')).arg(source).arg("-o").arg(&program))
+        .unwrap();
+    let bed = bed();
+    let [mut a, _b] = system_of(&bed, "1", |name| spec(name).with_program(&program));
+    assert_eq!(a.says("client32"), FOREIGNER);
+}
+
+#[test]
+fn fork_exec_and_tampering_with_the_mapping_end_as_on_linux() {
+    let bed = bed();
+    let [ours, linux] = [spec("a"), reference()].map(|spec| {
+        let mut vm = Vm::boot(&bed, &spec);
+        // The program that replaces a manager finds that manager gone.
+        vm.sh("bt edge exec sh -c 'until bt edge probe | grep -q DEAD; do :; done'");
+        vm.sh("bt manager >/dev/null &");
+        vm.sh("bt edge mapping | grep -v 'no manager yet'")
+    });
+    assert_eq!(ours, linux);
+    assert_eq!(ours.len(), 7, "{ours:#?}");
+}
+
+#[test]
+fn the_module_unloads_and_loads_again() {
+    let bed = bed();
+    let [mut a, mut b] = system(&bed, "2");
+    for _ in 0..3 {
+        assert!(b.says("rmmod virtio_binder; true").contains("can't unload"));
+        b.sh("kill -9 $!; wait; rmmod virtio_binder && test ! -e /dev/binder");
+        b.sh("insmod /modules/virtio_binder.ko && { bt peer b 2 & }");
+        b.sh("until bt check who b; do :; done");
+        assert_eq!(a.says("bt check who b"), FOREIGNER);
+    }
+}
+
+#[test]
+fn removing_the_device_fails_its_users_and_tells_their_peers() {
+    let bed = bed();
+    let [mut a, mut b, _c] = system(&bed, "2");
+    a.sh("bt check hang b c 1 &");
+    b.sees("b hangs");
+    b.sh("echo 1 >$(readlink -f /sys/class/virtio_binder/binder/device)/../remove; test ! -e /dev/binder");
+    b.sees("a looper failed: BINDER_WRITE_READ: Connection refused");
+    a.sees("ended in BR_DEAD_REPLY");
+    a.sees("death notice");
+    b.sh("echo 1 >/sys/bus/pci/rescan; until test -e /dev/binder; do :; done");
+    assert_eq!(b.says("bt check who c"), FOREIGNER);
+}
+
+#[test]
+fn another_tag_is_left_alone_and_the_drivers_own_id_is_a_parameter() {
+    let bed = bed();
+    let mut a = Vm::boot(&bed, &GuestSpec { tag: "vhost-binder2".into(), ..spec("a") });
+    assert_eq!(a.wait().unwrap().status, 125);
+    a.sh("cd /sys/bus/virtio/drivers; test -e virtiofs/virtio0 && echo virtio0 >virtiofs/unbind");
+    a.sh("! echo virtio0 >virtio_binder/bind");
+    a.sh("rmmod virtio_binder && insmod /modules/virtio_binder.ko device_id=26");
+    assert_eq!(a.says("bt edge probe"), "BR_DEAD_REPLY");
+}
+
+#[test]
+fn blocked_readers_hold_up_neither_freezer_nor_suspend() {
+    let bed = bed();
+    let [mut a, mut b] = system(&bed, "4");
+    b.sh("peer=$!; mkdir /v1 /v2; mount -t cgroup -o freezer none /v1; mount -t cgroup2 none /v2; mkdir /v1/g /v2/g");
+    let sleeps = [
+        "echo $peer >/v1/g/cgroup.procs; s=/v1/g/freezer.state; echo FROZEN >$s; until grep FROZEN $s; do :; done; echo THAWED >$s",
+        "echo $peer >/v2/g/cgroup.procs; s=/v2/g/cgroup; echo 1 >$s.freeze; until grep 'frozen 1' $s.events; do :; done; echo 0 >$s.freeze",
+        // This goes as far as resetting the device, and then turns back.
+        "echo 0 >/sys/module/suspend/parameters/pm_test_delay; echo devices >/sys/power/pm_test && echo freeze >/sys/power/state",
+    ];
+    for sleep in sleeps {
+        a.start("bt check numbered b 3000").unwrap();
+        b.sh(sleep);
+        assert!(a.finish().unwrap().pop().unwrap().starts_with("calls 3000 "));
+    }
+    assert_eq!(b.says("cat /sys/power/suspend_stats/success"), "1");
+}
+
+#[test]
+fn the_pages_of_a_burst_come_back_under_pressure() {
+    let bed = bed();
+    let [mut a, mut b] = system(&bed, "1");
+    b.sh("resident() { grep -A9 /dev/binder /proc/$!/smaps | awk '/^Rss/ { print $2 }'; }");
+    for _ in 0..2 {
+        a.sh("bt check payloads b");
+        assert_eq!(b.says("resident"), "1016");
+        b.sh("until test $(resident) = 0; do echo 2 >/proc/sys/vm/drop_caches; done");
+    }
+}
+
+fn survives_a_workout(bed: &Bed, cpus: u32) {
+    let [mut a, mut b] = system_of(bed, "4 storm", |name| GuestSpec { cpus, ..spec(name) });
+    b.start("bt check payloads b").unwrap();
+    assert!(a.says("bt check storm b 2000").starts_with("calls 2000 "));
+    assert_eq!(b.says("bt check oneway b 2000"), "2000 oneway calls ran in order");
+    assert_eq!(b.says("bt check file b"), "sent 0");
+    a.sh("mkdir /mnt && mount -t binder binder /mnt && BINDER=/mnt/binder bt check payloads b && umount /mnt");
+    b.sh("echo 2 >/proc/sys/vm/drop_caches; kill -9 $!; wait; rmmod virtio_binder");
+}
+
+#[test]
+fn several_vcpus_share_the_device() {
+    survives_a_workout(&bed(), 3);
+}
+
+#[test]
+fn linux_6_1_works_too() {
+    survives_a_workout(&Bed::new(&KernelChoice::debian("6.1"), &["a", "b"], &[]).unwrap(), 1);
+}

@@ -1,0 +1,63 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Who may do what, and who a caller is.
+
+use testbed::{GuestSpec, host};
+
+use crate::fixture::{Vm, bed, reference, spec, system};
+
+#[test]
+fn the_guests_selinux_policy_has_the_same_say_as_on_linux() {
+    testbed::install(&[("secilc", Some("secilc"))]).unwrap();
+    let directory = tempfile::tempdir().unwrap();
+    let source = host::repository().join("tests/guests/data/policy.cil");
+    host::capture(
+        host::command("secilc").args(["-o", "policy"]).arg(source).current_dir(&directory),
+    )
+    .unwrap();
+
+    let bed = bed();
+    let outcomes = |mut spec: GuestSpec| {
+        spec.files.push(("/policy".into(), directory.path().join("policy")));
+        let mut vm = Vm::boot(&bed, &spec);
+        vm.sh("cd /sys/fs/selinux; mount -t selinuxfs none $PWD; dd if=/policy of=$PWD/load bs=1M; echo 1 >$PWD/enforce");
+        vm.sh("as() { sh -c \"echo -n u:r:$1 >/proc/self/attr/current; exec bt $2\" 2>&1 | grep . | tail -n 1; }");
+        let refused_manager = vm.says("as no_manager manager");
+        vm.sh("bt manager >/dev/null & bt peer b 1 >/dev/null & bt check who b");
+        let others = [
+            "no_call 'check who b'",
+            "no_transfer 'peer x 1'",
+            "no_transfer 'check file b'",
+            "no_files 'check file b'",
+        ];
+        let mut outcomes = vec![refused_manager];
+        outcomes.extend(others.map(|arguments| vm.says(&format!("as {arguments}"))));
+        outcomes
+    };
+    let ours = outcomes(spec("a"));
+    assert_eq!(ours, outcomes(reference()));
+    assert!(ours[0].contains("Permission denied"), "{ours:?}");
+    assert_eq!(
+        ours[1..5],
+        ["Error: BR_FAILED_REPLY", "Error: BR_FAILED_REPLY", "sent 0", "BR_FAILED_REPLY -1"]
+    );
+}
+
+#[test]
+fn a_descriptor_passes_within_a_vm_and_fails_with_a_reason_across_two() {
+    let bed = bed();
+    let [mut a, mut b] = system(&bed, "1");
+    assert_eq!(b.says("bt check file b"), "sent 0");
+    assert_eq!(a.says("bt check file b"), "BR_FAILED_REPLY -95");
+    let line = bed.daemon.wait_for("a file descriptor cannot pass to another VM").unwrap();
+    assert!(line.contains("VM a"), "{line}");
+}
+
+#[test]
+fn a_callers_ids_are_given_in_the_receivers_namespaces() {
+    let bed = bed();
+    let [mut a] = system(&bed, "");
+    a.sh("unshare -p -f bt peer inner 1 & unshare -U bt peer unmapped 1 &");
+    assert_eq!(a.says("bt check who inner"), "uid 0 pid 0");
+    assert!(a.says("bt check who unmapped").starts_with("uid 4294967295 pid "));
+}

@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The device where it meets the rest of the kernel. Each of these prints what happened.
+
+use std::fs::{File, OpenOptions};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::os::unix::process::CommandExt;
+
+use anyhow::{Result, bail};
+use binder_abi::{Handle, Ioctl};
+use rustix::mm::ProtFlags;
+
+use crate::device::{Device, USUAL_MAPPING};
+use crate::rpc::Message;
+use crate::{manager, peer};
+
+pub fn run(arguments: &[&str]) -> Result<()> {
+    match *arguments {
+        ["mapping"] => mapping(),
+        ["exec", ref command @ ..] => {
+            let device = Device::open("/dev/binder", USUAL_MAPPING)?;
+            device.ioctl(Ioctl::SetContextManager(0))?;
+            Err(std::process::Command::new(command[0]).args(&command[1..]).exec().into())
+        }
+        ["add", control, name] => add_device(control, name),
+        ["probe"] => {
+            let outcome = peer::open("probe")?.call(Handle::MANAGER, 0, &Message::default());
+            println!(
+                "{}",
+                outcome.map_or_else(|error| error.to_string(), |_| "a manager answered".into())
+            );
+            Ok(())
+        }
+        _ => bail!("unknown arguments {arguments:?}"),
+    }
+}
+
+/// Runs `action` in a child process, and says how that ended.
+fn in_child(what: &str, action: impl FnOnce() -> i32) {
+    let mut status = 0;
+    // SAFETY: this program has one thread, and `status` outlives the call that writes it.
+    unsafe {
+        match libc::fork() {
+            0 => libc::_exit(action()),
+            child => libc::waitpid(child, &raw mut status, 0),
+        };
+    }
+    println!("{what}: signal {} status {}", libc::WTERMSIG(status), libc::WEXITSTATUS(status));
+}
+
+fn peek(device: &Device, offset: usize) -> i32 {
+    // SAFETY: the worst that this read can do is to kill the process, which is what is tested.
+    unsafe { device.base().cast::<u8>().add(offset).read_volatile().into() }
+}
+
+fn mapping() -> Result<()> {
+    let errno = |result: rustix::io::Result<()>| {
+        result.map_or_else(rustix::io::Errno::raw_os_error, |()| 0)
+    };
+    let mut thread = peer::open("edges")?;
+    // The reply gives the mapping its first page.
+    manager::register(&mut thread, "edges")?;
+    let device = thread.device;
+
+    in_child("a child reads the parent's mapping", || peek(device, 0));
+    in_child("a child uses the descriptor", || errno(device.ioctl(Ioctl::Version(0)).map(drop)));
+    let mut unmapped = Device::open("/dev/binder", 0)?;
+    in_child("a child maps the descriptor", || errno(unmapped.map(4096, ProtFlags::READ)));
+    in_child("a page that holds no buffer is read", || {
+        Device::open("/dev/binder", USUAL_MAPPING).map_or(1, |device| peek(&device, 8192))
+    });
+
+    let memory = OpenOptions::new().write(true).open("/proc/self/mem")?;
+    println!(
+        "a debugger writes: {:?}",
+        memory.write_at(b"x", device.base() as u64).map_err(|error| error.raw_os_error())
+    );
+    let before = peek(device, 0);
+    // SAFETY: nothing borrows the mapping, and the page comes back when it is read.
+    let advised = unsafe { libc::madvise(device.base(), 4096, libc::MADV_NOHUGEPAGE) };
+    println!("the mapping is split: {advised}, and reads the same: {}", peek(device, 0) == before);
+    // SAFETY: nothing uses the mapping's last page.
+    unsafe { libc::munmap(device.base().byte_add(USUAL_MAPPING - 4096), 4096) };
+    let outcome = thread.call(Handle::MANAGER, 0, &Message::default());
+    println!(
+        "a call after part of it is unmapped: {:?}",
+        outcome.err().map(|error| error.to_string())
+    );
+    Ok(())
+}
+
+fn add_device(control: &str, name: &str) -> Result<()> {
+    const BINDER_CTL_ADD: libc::c_ulong = 0xc108_6201;
+    let mut argument = [0u8; 264];
+    argument[..name.len()].copy_from_slice(name.as_bytes());
+    let control = File::open(control)?;
+    // SAFETY: the argument has the size that the code gives.
+    if unsafe { libc::ioctl(control.as_raw_fd(), BINDER_CTL_ADD, argument.as_mut_ptr()) } != 0 {
+        println!("{}", std::io::Error::last_os_error());
+    } else {
+        let [major, minor] =
+            [256, 260].map(|at| u32::from_le_bytes([0, 1, 2, 3].map(|byte| argument[at + byte])));
+        println!("{major:x}:{minor:x}");
+    }
+    Ok(())
+}

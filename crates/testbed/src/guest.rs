@@ -37,6 +37,8 @@ pub struct GuestSpec {
     pub driver: Driver,
     /// Parameters for our module.
     pub module_parameters: String,
+    /// More of its kernel's modules to load, in order.
+    pub modules: Vec<&'static str>,
     /// The virtio-fs tag of its binder device.
     pub tag: String,
     /// Its memory in MiB.
@@ -62,13 +64,14 @@ impl GuestSpec {
             name: name.into(),
             driver: Driver::Ours,
             module_parameters: String::new(),
+            modules: Vec::new(),
             tag: CARRIER_TAG.into(),
             memory: 384,
             cpus: 1,
             files: Vec::new(),
             command: String::new(),
             stream: false,
-            timeout: Duration::from_secs(300),
+            timeout: Duration::from_secs(180),
             qemu_arguments: Vec::new(),
         }
     }
@@ -93,8 +96,9 @@ impl GuestSpec {
         };
         let mut root = Initramfs::default();
         let mut load = String::new();
+        let modules = kernel.virtio_modules().chain(self.modules.iter().filter_map(|name| kernel.module(name)));
         for (module, parameters) in
-            kernel.virtio_modules().map(|module| (module, "")).chain([(driver, parameters)])
+            modules.map(|module| (module, "")).chain([(driver, parameters)])
         {
             let path = Path::new("/modules").join(module.file_name().unwrap_or_default());
             load += &format!("insmod {} {parameters}\n", path.display());

@@ -12,17 +12,20 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::debian;
 use crate::host::{self, capture, command, fingerprint};
 
-/// The modules that a guest may need, in the order of loading. A kernel has each built in or not.
-const MODULES: [&str; 8] = [
-    "virtio",
+/// The modules that reach our device, in the order of loading. A kernel may have each built in.
+const VIRTIO_MODULES: [&str; 7] = [
     "virtio_ring",
+    "virtio",
     "virtio_pci_legacy_dev",
     "virtio_pci_modern_dev",
     "virtio_pci",
     "fuse",
     "virtiofs",
-    "binder_linux",
 ];
+
+/// The modules that some guests need.
+const OTHER_MODULES: [&str; 4] =
+    ["binder_linux", "vsock", "vmw_vsock_virtio_transport_common", "vmw_vsock_virtio_transport"];
 
 /// Which kernel to boot.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -79,7 +82,7 @@ impl KernelChoice {
 pub struct Kernel {
     pub(crate) image: PathBuf,
     headers: PathBuf,
-    /// Holds those of `MODULES` that it has, uncompressed.
+    /// Holds those of the modules above that it has, uncompressed.
     modules: PathBuf,
 }
 
@@ -123,7 +126,7 @@ impl Kernel {
 
     /// The kernel's own modules that are needed to reach our device, in the order of loading.
     pub(crate) fn virtio_modules(&self) -> impl Iterator<Item = PathBuf> {
-        MODULES[..MODULES.len() - 1].iter().filter_map(|name| self.module(name))
+        VIRTIO_MODULES.iter().filter_map(|name| self.module(name))
     }
 
     pub(crate) fn module(&self, name: &str) -> Option<PathBuf> {
@@ -216,7 +219,7 @@ fn collect_modules(from: &Path, to: &Path) -> Result<()> {
     for file in host::walk(from)? {
         let name = file.file_name().unwrap_or_default().to_string_lossy();
         if let Some((stem, suffix)) =
-            name.split_once(".ko").filter(|(stem, _)| MODULES.contains(stem))
+            name.split_once(".ko").filter(|(stem, _)| VIRTIO_MODULES.contains(stem) || OTHER_MODULES.contains(stem))
         {
             let tool: &[&str] = match suffix {
                 "" => &["cat"],

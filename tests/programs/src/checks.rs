@@ -80,7 +80,7 @@ fn payloads(thread: &mut Thread, peer: Handle) -> Result<()> {
 }
 
 /// The peer's count of numbered calls, and of interruptions.
-fn counts(thread: &mut Thread, peer: Handle) -> Result<(u64, u64)> {
+pub fn counts(thread: &mut Thread, peer: Handle) -> Result<(u64, u64)> {
     let text = thread.call(peer, peer::COUNT, &Message::default())?.text();
     let (calls, interruptions) = text.split_once(' ').context("a malformed count")?;
     Ok((calls.parse()?, interruptions.parse()?))

@@ -3,6 +3,7 @@
 //! `bt`: binder test programs for guests. They use nothing but Linux's binder interface, so each
 //! runs on Linux's driver too.
 
+mod bench;
 mod checks;
 mod device;
 mod edges;
@@ -21,6 +22,7 @@ fn main() -> Result<()> {
         ["manager"] => manager::serve(),
         ["peer", name, loopers] => peer::serve(name, loopers.parse()?, false),
         ["peer", name, loopers, "storm"] => peer::serve(name, loopers.parse()?, true),
+        ["bench", ref rest @ ..] => bench::run(rest),
         ["check", ref rest @ ..] => checks::run(rest),
         ["edge", ref rest @ ..] => edges::run(rest),
         ["script", ref rest @ ..] => script::run(rest),

@@ -25,6 +25,9 @@ pub const NEXT: u32 = 5;
 /// Replies with how many `NEXT` calls there were, and how many ioctls were interrupted.
 pub const COUNT: u32 = 6;
 
+/// Only counts the call, and replies with nothing.
+pub const SINK: u32 = 7;
+
 static NUMBER: AtomicU64 = AtomicU64::new(0);
 static NUMBERING: AtomicBool = AtomicBool::new(false);
 
@@ -64,6 +67,10 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
             ensure!(call.bytes == bytes, "{} bytes arrived changed", bytes.len());
             bytes.reverse();
             return Ok(Message::bytes(&bytes));
+        }
+        SINK => {
+            NUMBER.fetch_add(1, SeqCst);
+            return Ok(Message::default());
         }
         WHO => format!("uid {} pid {}", call.header.sender_euid, call.header.sender_pid),
         HOP | HOP_AND_HANG => {

@@ -106,8 +106,9 @@ fn the_pages_of_a_burst_come_back_under_pressure() {
 
 fn survives_a_workout(bed: &Bed, cpus: u32) {
     let [mut a, mut b] = system_of(bed, "4 storm", |name| GuestSpec { cpus, ..spec(name) });
-    b.start("bt check payloads b").unwrap();
-    assert!(a.says("bt check storm b 2000").starts_with("calls 2000 "));
+    a.sh("bt peer a 2 &");
+    b.start("bt check payloads a").unwrap();
+    assert!(a.sh("bt check storm b 2000").iter().any(|line| line.starts_with("calls 2000 ")));
     assert_eq!(b.says("bt check oneway b 2000"), "2000 oneway calls ran in order");
     assert_eq!(b.says("bt check file b"), "sent 0");
     a.sh("mkdir /mnt && mount -t binder binder /mnt && BINDER=/mnt/binder bt check payloads b && umount /mnt");

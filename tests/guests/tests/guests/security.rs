@@ -57,7 +57,7 @@ fn a_descriptor_passes_within_a_vm_and_fails_with_a_reason_across_two() {
 fn a_callers_ids_are_given_in_the_receivers_namespaces() {
     let bed = bed();
     let [mut a] = system(&bed, "");
-    a.sh("unshare -p -f bt peer inner 1 & unshare -U bt peer unmapped 1 &");
+    a.sh("unshare -p -f --mount-proc bt peer inner 1 & unshare -U bt peer unmapped 1 &");
     assert_eq!(a.says("bt check who inner"), "uid 0 pid 0");
     assert!(a.says("bt check who unmapped").starts_with("uid 4294967295 pid "));
 }

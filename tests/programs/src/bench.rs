@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Times calls to a peer with the least work that a program can do around them.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use binder_abi::{FlatObject, Return};
+
+use crate::checks::counts;
+use crate::manager::look_up;
+use crate::peer::{self, SINK};
+use crate::rpc::{Message, NoReply, own_object};
+
+pub fn run(arguments: &[&str]) -> Result<()> {
+    match *arguments {
+        ["memory", name] => memory(name),
+        [kind, name, size, clients, milliseconds] => {
+            time(kind, name, size.parse()?, clients.parse()?, Duration::from_millis(milliseconds.parse()?))
+        }
+        _ => bail!("usage: bench call|objects|oneway PEER BYTES CLIENTS MILLISECONDS"),
+    }
+}
+
+fn time(kind: &str, name: &str, size: usize, clients: usize, duration: Duration) -> Result<()> {
+    let oneway = kind == "oneway";
+    let client = |_| {
+        let mut thread = peer::open("bench")?;
+        let peer = look_up(&mut thread, name)?;
+        let objects = [own_object(), FlatObject::remote(peer, true, 0)];
+        let message = Message::new(if kind == "objects" { &objects } else { &[] }, &peer::pattern(size));
+        Ok(move || {
+            if !oneway {
+                return thread.call(peer, SINK, &message).map(drop);
+            }
+            // The peer's room for oneway calls may be full for the moment.
+            while let Err(error) = thread.oneway(peer, SINK, &message) {
+                ensure!(error.downcast_ref() == Some(&NoReply(Return::FailedReply)), error);
+                std::thread::yield_now();
+            }
+            Ok(())
+        })
+    };
+    let callers = (0..clients).map(client).collect::<Result<_>>()?;
+
+    // A oneway call counts once it has been served.
+    let mut observer = peer::open("bench")?;
+    let peer = look_up(&mut observer, name)?;
+    let (before, _) = counts(&mut observer, peer)?;
+    stopwatch::measure(duration, callers, |sent| {
+        while oneway && counts(&mut observer, peer)?.0 < before + sent as u64 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    })
+}
+
+/// Prints how many KiB the guest loses for each open device that has made a call and gone idle.
+fn memory(name: &str) -> Result<()> {
+    const OPENS: u32 = 900;
+    let free = || {
+        let text = std::fs::read_to_string("/proc/meminfo")?;
+        let line = text.lines().find_map(|line| line.strip_prefix("MemFree:")).context("no MemFree")?;
+        anyhow::Ok(line.trim_end_matches("kB").trim().parse::<f64>()?)
+    };
+    let before = free()?;
+    for _ in 0..OPENS {
+        look_up(&mut peer::open("idle")?, name)?;
+    }
+    println!("{}", (before - free()?) / f64::from(OPENS));
+    Ok(())
+}

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! How every benchmark program times its calls and reports, so that all paths are measured alike.
+
+use std::sync::Barrier;
+use std::time::{Duration, Instant};
+
+/// What one run measured.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Report {
+    /// The median time of a call, in microseconds.
+    pub median: f64,
+    /// The 99th percentile, in microseconds.
+    pub p99: f64,
+    /// How many calls there were.
+    pub calls: f64,
+    /// How long they all took, in seconds.
+    pub seconds: f64,
+}
+
+impl Report {
+    /// The line that marks the start of the timed part.
+    pub const BEGIN: &str = "timing";
+    /// The first word of the line that ends it.
+    pub const END: &str = "timed";
+
+    /// Reads the line that [`measure`] prints last.
+    pub fn parse(line: &str) -> Option<Self> {
+        let numbers: Result<Vec<f64>, _> = line.strip_prefix(Self::END)?.split_whitespace().map(str::parse).collect();
+        let [median, p99, calls, seconds] = numbers.ok()?.try_into().ok()?;
+        Some(Self { median, p99, calls, seconds })
+    }
+}
+
+/// Runs each of `callers` again and again on a thread of its own: for a fifth of `duration` to
+/// warm up, and then for `duration`. The clock stops after `finish`, which is told how many calls
+/// there were in all.
+pub fn measure<E: Send>(
+    duration: Duration,
+    callers: Vec<impl FnMut() -> Result<(), E> + Send>,
+    mut finish: impl FnMut(usize) -> Result<(), E>,
+) -> Result<(), E> {
+    let gate = Barrier::new(callers.len() + 1);
+    let (warmed, warm_counts) = std::sync::mpsc::channel();
+    std::thread::scope(|scope| {
+        let spawn = |mut call| {
+            let (gate, warmed) = (&gate, warmed.clone());
+            scope.spawn(move || {
+                let warm_up = repeat(duration / 5, &mut call);
+                let _ = warmed.send(warm_up.as_ref().map_or(0, Vec::len));
+                gate.wait();
+                warm_up.and_then(|_| repeat(duration, &mut call))
+            })
+        };
+        let threads: Vec<_> = callers.into_iter().map(spawn).collect();
+        let warm_calls: usize = warm_counts.iter().take(threads.len()).sum();
+        let warm_up = finish(warm_calls);
+        println!("{}", Report::BEGIN);
+        let start = Instant::now();
+        gate.wait();
+        let mut times = Vec::new();
+        for thread in threads {
+            times.extend(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+        }
+        warm_up.and_then(|()| finish(warm_calls + times.len()))?;
+        let seconds = start.elapsed().as_secs_f64();
+        let calls = times.len();
+        let mut at = |percent: usize| times.select_nth_unstable(calls * percent / 100).1.as_secs_f64() * 1e6;
+        println!("{} {} {} {calls} {seconds}", Report::END, at(50), at(99));
+        Ok(())
+    })
+}
+
+fn repeat<E>(duration: Duration, call: &mut impl FnMut() -> Result<(), E>) -> Result<Vec<Duration>, E> {
+    let mut times = Vec::with_capacity(1 << 16);
+    let start = Instant::now();
+    let mut before = start;
+    loop {
+        call()?;
+        let after = Instant::now();
+        times.push(after - before);
+        if after - start >= duration {
+            return Ok(times);
+        }
+        before = after;
+    }
+}

@@ -149,6 +149,8 @@ static int __init vb_init(void)
 
 	if (err)
 		return err;
+	if (IS_ENABLED(CONFIG_SECURITY) && !IS_ENABLED(VB_SECURITY_HOOKS))
+		pr_warn(KBUILD_MODNAME ": this kernel exports no security_binder_* hooks, so its policy does not cover binder\n");
 	err = vb_mapping_init();
 	if (err)
 		goto transport;

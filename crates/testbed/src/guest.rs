@@ -96,9 +96,10 @@ impl GuestSpec {
         };
         let mut root = Initramfs::default();
         let mut load = String::new();
-        let modules = kernel.virtio_modules().chain(self.modules.iter().filter_map(|name| kernel.module(name)));
-        for (module, parameters) in
-            modules.map(|module| (module, "")).chain([(driver, parameters)])
+        let modules = kernel
+            .virtio_modules()
+            .chain(self.modules.iter().filter_map(|name| kernel.module(name)));
+        for (module, parameters) in modules.map(|module| (module, "")).chain([(driver, parameters)])
         {
             let path = Path::new("/modules").join(module.file_name().unwrap_or_default());
             load += &format!("insmod {} {parameters}\n", path.display());
@@ -246,7 +247,16 @@ impl Guest {
 
     /// Waits until the guest has printed a line that contains `text`.
     pub fn expect(&self, text: &str) -> Result<String> {
-        let found = self.qemu.stdout.wait_for(text, 0, self.deadline);
+        self.expect_from(0, text)
+    }
+
+    /// Like [`Self::expect`], but looks only at what no finished command has printed.
+    pub fn expect_new(&self, text: &str) -> Result<String> {
+        self.expect_from(self.unread, text)
+    }
+
+    fn expect_from(&self, first: usize, text: &str) -> Result<String> {
+        let found = self.qemu.stdout.wait_for(text, first, self.deadline);
         Ok(found.with_context(|| format!("guest {} did not print {text:?}", self.name))?.1)
     }
 

@@ -218,8 +218,9 @@ fn unpack_debian(series: &str, root: &Path) -> Result<()> {
 fn collect_modules(from: &Path, to: &Path) -> Result<()> {
     for file in host::walk(from)? {
         let name = file.file_name().unwrap_or_default().to_string_lossy();
-        if let Some((stem, suffix)) =
-            name.split_once(".ko").filter(|(stem, _)| VIRTIO_MODULES.contains(stem) || OTHER_MODULES.contains(stem))
+        if let Some((stem, suffix)) = name
+            .split_once(".ko")
+            .filter(|(stem, _)| VIRTIO_MODULES.contains(stem) || OTHER_MODULES.contains(stem))
         {
             let tool: &[&str] = match suffix {
                 "" => &["cat"],

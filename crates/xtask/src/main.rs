@@ -2,6 +2,7 @@
 
 //! `cargo xtask`: the project's own commands.
 
+mod bench;
 mod demo;
 mod run;
 mod test;
@@ -23,6 +24,8 @@ enum Task {
     Run(run::Arguments),
     /// Run the linters and every test
     Test(test::Arguments),
+    /// Time calls on our driver, on Linux's and over vsock
+    Bench(bench::Arguments),
     /// Write the guest driver's header from the wire types
     Header,
 }
@@ -33,6 +36,7 @@ fn main() -> ExitCode {
         Task::Demo(kernel) => success(demo::run(&kernel)),
         Task::Run(arguments) => run::run(&arguments),
         Task::Test(arguments) => success(test::run(&arguments)),
+        Task::Bench(arguments) => success(bench::run(&arguments)),
         Task::Header => success(
             std::fs::write(test::header_path(), virtio_binder_protocol::c_header())
                 .map_err(Into::into),

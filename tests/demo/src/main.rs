@@ -8,13 +8,8 @@ use std::sync::mpsc::{Sender, channel};
 use anyhow::{Result, bail, ensure};
 use rsbinder::{BinderResult, DeathRecipient, Interface, ProcessState, Strong, WIBinder, hub};
 
-#[allow(missing_docs, clippy::all, clippy::pedantic, reason = "generated")]
-mod aidl {
-    include!(concat!(env!("OUT_DIR"), "/demo.rs"));
-}
-
-use aidl::demo::ICallback::{BnCallback, ICallback};
-use aidl::demo::IGreeter::{BnGreeter, IGreeter};
+use binder_demo::demo::ICallback::{BnCallback, ICallback};
+use binder_demo::demo::IGreeter::{BnGreeter, IGreeter};
 
 fn tid() -> i32 {
     rustix::thread::gettid().as_raw_nonzero().get()

@@ -5,7 +5,9 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use binder_abi::{Command, Errno, FlatObject, Ioctl, MAX_MAPPING, PtrCookie, Return, TransactionData};
+use binder_abi::{
+    Command, Errno, FlatObject, Ioctl, MAX_MAPPING, PtrCookie, Return, TransactionData,
+};
 use binder_core::*;
 use zerocopy::IntoBytes;
 
@@ -18,7 +20,8 @@ impl Memory<'_> {
     }
 
     fn header(&self, target: u64) -> TransactionData {
-        let [offsets_size, data_size] = [Segment::Offsets, Segment::Data].map(|segment| self.readable(segment).into());
+        let [offsets_size, data_size] =
+            [Segment::Offsets, Segment::Data].map(|segment| self.readable(segment).into());
         TransactionData { target, data_size, offsets_size, ..TransactionData::default() }
     }
 }
@@ -29,7 +32,11 @@ impl SenderMemory for Memory<'_> {
     }
 
     fn read(&self, segment: Segment, offset: u32, into: &mut [u8]) -> Result<(), Errno> {
-        into.copy_from_slice(self.bytes(segment).get(offset as usize..offset as usize + into.len()).ok_or(Errno::EFAULT)?);
+        into.copy_from_slice(
+            self.bytes(segment)
+                .get(offset as usize..offset as usize + into.len())
+                .ok_or(Errno::EFAULT)?,
+        );
         Ok(())
     }
 }
@@ -49,14 +56,22 @@ type Delivered = Option<(u32, u64)>;
 
 impl Rig {
     /// One `BINDER_WRITE_READ` that reads and may wait.
-    fn ioctl(&mut self, process: ProcessId, tid: u32, commands: &[Command], memory: &Memory<'_>) -> Result<Delivered> {
+    fn ioctl(
+        &mut self,
+        process: ProcessId,
+        tid: u32,
+        commands: &[Command],
+        memory: &Memory<'_>,
+    ) -> Result<Delivered> {
         self.commands.clear();
         commands.iter().for_each(|command| command.encode(&mut self.commands));
         let thread = self.core.thread(process, tid)?;
         self.core.begin(thread, 0);
         if let Stop::Send(outgoing, _) = self.core.write(thread, &mut &self.commands[..]) {
             self.parcel.scan(outgoing, memory);
-            let Preparation::Ready(prepared) = self.core.prepare(thread, &mut self.parcel, &Sender::default()) else {
+            let Preparation::Ready(prepared) =
+                self.core.prepare(thread, &mut self.parcel, &Sender::default())
+            else {
                 bail!("a transaction failed");
             };
             self.core.commit(prepared, Contents::InPlace);
@@ -66,17 +81,29 @@ impl Rig {
         self.core.settle(&mut self.effects);
         Ok(self.effects.iter().find_map(|(_, effect)| {
             let Effect::Read(result) = effect else { return None };
-            let (value, _) = Return::decode(&self.effects.returns(result)[result.delivery.as_ref()?.position..]).ok()?;
+            let (value, _) =
+                Return::decode(&self.effects.returns(result)[result.delivery.as_ref()?.position..])
+                    .ok()?;
             Some((result.receipt.tag.try_into().ok()?, value.transaction()?.buffer))
         }))
     }
 
     /// Returns the reply's buffer. The server frees the call's only if `frees`.
-    fn round_trip(&mut self, [client, server]: [ProcessId; 2], target: u64, stale: u64, frees: bool, reply: &Memory<'_>) -> Result<u64> {
+    fn round_trip(
+        &mut self,
+        [client, server]: [ProcessId; 2],
+        target: u64,
+        stale: u64,
+        frees: bool,
+        reply: &Memory<'_>,
+    ) -> Result<u64> {
         let calling = [Command::FreeBuffer(stale), Command::Transaction(SMALL.header(target))];
-        let (tid, call) = self.ioctl(client, 1, &calling, &SMALL)?.context("the call was not delivered")?;
-        let replying = [Command::FreeBuffer(if frees { call } else { 0 }), Command::Reply(reply.header(0))];
-        let (_, buffer) = self.ioctl(server, tid, &replying, reply)?.context("the reply was not delivered")?;
+        let (tid, call) =
+            self.ioctl(client, 1, &calling, &SMALL)?.context("the call was not delivered")?;
+        let replying =
+            [Command::FreeBuffer(if frees { call } else { 0 }), Command::Reply(reply.header(0))];
+        let (_, buffer) =
+            self.ioctl(server, tid, &replying, reply)?.context("the reply was not delivered")?;
         self.ioctl(server, tid, &[], &SMALL)?;
         Ok(buffer)
     }
@@ -90,7 +117,11 @@ pub fn run(crowd: &str, count: u32, duration: Duration) -> Result<()> {
     let context = rig.core.add_context();
     let mut open = |id: u32| {
         let vm = rig.core.add_vm(VmConfig::new(""));
-        let process = rig.core.open(vm, context, Identity { id, pid: 1, nice: 0, security_context: Err(Errno::EINVAL) })?;
+        let process = rig.core.open(
+            vm,
+            context,
+            Identity { id, pid: 1, nice: 0, security_context: Err(Errno::EINVAL) },
+        )?;
         rig.core.map(process, 1 << 32, MAX_MAPPING).map(|()| process)
     };
     let pair @ [client, server] = [open(1)?, open(2)?];
@@ -117,6 +148,7 @@ pub fn run(crowd: &str, count: u32, duration: Duration) -> Result<()> {
     }
 
     let target = how_many("handles").into();
-    let call = move || rig.round_trip(pair, target, stale, true, &SMALL).map(|buffer| stale = buffer);
+    let call =
+        move || rig.round_trip(pair, target, stale, true, &SMALL).map(|buffer| stale = buffer);
     stopwatch::measure(duration, vec![call], |_| Ok(()))
 }

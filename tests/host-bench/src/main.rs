@@ -17,13 +17,23 @@ fn main() -> Result<()> {
     let duration = |milliseconds: &str| milliseconds.parse().map(Duration::from_millis);
     match arguments[..] {
         ["core", crowd, count, time] => core_alone::run(crowd, count.parse()?, duration(time)?),
-        ["daemon", size, time, server, client, ref idle @ ..] => daemon(size.parse()?, duration(time)?, server, client, idle),
-        _ => bail!("usage: host-bench core CROWD COUNT MILLISECONDS | daemon BYTES MILLISECONDS SOCKET SOCKET..."),
+        ["daemon", size, time, server, client, ref idle @ ..] => {
+            daemon(size.parse()?, duration(time)?, server, client, idle)
+        }
+        _ => bail!(
+            "usage: host-bench core CROWD COUNT MILLISECONDS | daemon BYTES MILLISECONDS SOCKET SOCKET..."
+        ),
     }
 }
 
 /// One thread plays both ends, with the three requests that libbinder would cause.
-fn daemon(size: usize, duration: Duration, server: &str, client: &str, idle: &[&str]) -> Result<()> {
+fn daemon(
+    size: usize,
+    duration: Duration,
+    server: &str,
+    client: &str,
+    idle: &[&str],
+) -> Result<()> {
     let attach = |socket: &str| {
         let connection = Connection::open(Path::new(socket))?;
         connection.open_process("binder", 1, 1 << 20)
@@ -35,13 +45,23 @@ fn daemon(size: usize, duration: Duration, server: &str, client: &str, idle: &[&
     client.ioctl(Ioctl::Version(0))?;
 
     let (payload, nothing) = (Payload::bytes(&vec![1; size]), Payload::default());
-    let buffer = |returns: Vec<Return>| returns.last().and_then(Return::transaction).map(|data| data.buffer).context("no transaction");
+    let buffer = |returns: Vec<Return>| {
+        returns
+            .last()
+            .and_then(Return::transaction)
+            .map(|data| data.buffer)
+            .context("no transaction")
+    };
     let mut last_reply = 0;
     let call = move || {
         let waiting = server.start(&[], &nothing, Wait::Block)?;
-        let calling = [Command::FreeBuffer(last_reply), Command::Transaction(TransactionData::default())];
+        let calling =
+            [Command::FreeBuffer(last_reply), Command::Transaction(TransactionData::default())];
         let calling = client.start(&calling, &payload, Wait::Block)?;
-        let replying = [Command::FreeBuffer(buffer(waiting.finish()?)?), Command::Reply(TransactionData::default())];
+        let replying = [
+            Command::FreeBuffer(buffer(waiting.finish()?)?),
+            Command::Reply(TransactionData::default()),
+        ];
         server.exchange(&replying, &nothing, Wait::Block)?;
         last_reply = buffer(calling.finish()?)?;
         Ok(())

@@ -15,9 +15,13 @@ use crate::rpc::{Message, NoReply, own_object};
 pub fn run(arguments: &[&str]) -> Result<()> {
     match *arguments {
         ["memory", name] => memory(name),
-        [kind, name, size, clients, milliseconds] => {
-            time(kind, name, size.parse()?, clients.parse()?, Duration::from_millis(milliseconds.parse()?))
-        }
+        [kind, name, size, clients, milliseconds] => time(
+            kind,
+            name,
+            size.parse()?,
+            clients.parse()?,
+            Duration::from_millis(milliseconds.parse()?),
+        ),
         _ => bail!("usage: bench call|objects|oneway PEER BYTES CLIENTS MILLISECONDS"),
     }
 }
@@ -28,7 +32,8 @@ fn time(kind: &str, name: &str, size: usize, clients: usize, duration: Duration)
         let mut thread = peer::open("bench")?;
         let peer = look_up(&mut thread, name)?;
         let objects = [own_object(), FlatObject::remote(peer, true, 0)];
-        let message = Message::new(if kind == "objects" { &objects } else { &[] }, &peer::pattern(size));
+        let message =
+            Message::new(if kind == "objects" { &objects } else { &[] }, &peer::pattern(size));
         Ok(move || {
             if !oneway {
                 return thread.call(peer, SINK, &message).map(drop);
@@ -60,7 +65,8 @@ fn memory(name: &str) -> Result<()> {
     const OPENS: u32 = 900;
     let free = || {
         let text = std::fs::read_to_string("/proc/meminfo")?;
-        let line = text.lines().find_map(|line| line.strip_prefix("MemFree:")).context("no MemFree")?;
+        let line =
+            text.lines().find_map(|line| line.strip_prefix("MemFree:")).context("no MemFree")?;
         anyhow::Ok(line.trim_end_matches("kB").trim().parse::<f64>()?)
     };
     let before = free()?;

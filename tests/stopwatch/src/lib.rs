@@ -26,7 +26,8 @@ impl Report {
 
     /// Reads the line that [`measure`] prints last.
     pub fn parse(line: &str) -> Option<Self> {
-        let numbers: Result<Vec<f64>, _> = line.strip_prefix(Self::END)?.split_whitespace().map(str::parse).collect();
+        let numbers: Result<Vec<f64>, _> =
+            line.strip_prefix(Self::END)?.split_whitespace().map(str::parse).collect();
         let [median, p99, calls, seconds] = numbers.ok()?.try_into().ok()?;
         Some(Self { median, p99, calls, seconds })
     }
@@ -65,13 +66,17 @@ pub fn measure<E: Send>(
         warm_up.and_then(|()| finish(warm_calls + times.len()))?;
         let seconds = start.elapsed().as_secs_f64();
         let calls = times.len();
-        let mut at = |percent: usize| times.select_nth_unstable(calls * percent / 100).1.as_secs_f64() * 1e6;
+        let mut at =
+            |percent: usize| times.select_nth_unstable(calls * percent / 100).1.as_secs_f64() * 1e6;
         println!("{} {} {} {calls} {seconds}", Report::END, at(50), at(99));
         Ok(())
     })
 }
 
-fn repeat<E>(duration: Duration, call: &mut impl FnMut() -> Result<(), E>) -> Result<Vec<Duration>, E> {
+fn repeat<E>(
+    duration: Duration,
+    call: &mut impl FnMut() -> Result<(), E>,
+) -> Result<Vec<Duration>, E> {
     let mut times = Vec::with_capacity(1 << 16);
     let start = Instant::now();
     let mut before = start;

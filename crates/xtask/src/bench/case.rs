@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! What is measured.
+
+use std::fmt;
+
+use serde::Serialize;
+
+pub const SIZES: [u32; 4] = [16, 4 << 10, 64 << 10, 512 << 10];
+
+/// The way that a call takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Path {
+    Linux,
+    Within,
+    Between,
+    BetweenNoPolling,
+    Aidl,
+    AidlNoPolling,
+    RpcVsock,
+    RawVsock,
+    Daemon,
+    Core,
+}
+
+impl Path {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Linux => "Linux's driver, one VM",
+            Self::Within => "ours, one VM",
+            Self::Between => "ours, two VMs",
+            Self::BetweenNoPolling => "ours, two VMs, no polling",
+            Self::Aidl => "AIDL on ours, two VMs",
+            Self::AidlNoPolling => "AIDL on ours, no polling",
+            Self::RpcVsock => "AIDL on RPC over vsock",
+            Self::RawVsock => "raw vsock",
+            Self::Daemon => "daemon alone",
+            Self::Core => "core alone",
+        }
+    }
+
+    pub fn polls(self) -> bool {
+        !matches!(self, Self::BetweenNoPolling | Self::AidlNoPolling)
+    }
+}
+
+/// What the callers do. Where no size is given, it is 16 bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Load {
+    /// Calls with this many bytes, and an empty reply.
+    Bytes(u32),
+    Oneway,
+    /// Calls that carry an object and a handle.
+    Objects,
+    /// This many callers at once, with a looper for each.
+    Pairs(u32),
+    /// Four VMs in two pairs, on two cores.
+    Overload,
+    IdleVms(u32),
+    Handles(u32),
+    Threads(u32),
+    Buffers(u32),
+}
+
+impl fmt::Display for Load {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Bytes(bytes) if bytes < 1024 => write!(f, "{bytes} B"),
+            Self::Bytes(bytes) => write!(f, "{} KiB", bytes / 1024),
+            Self::Oneway => write!(f, "oneway"),
+            Self::Objects => write!(f, "objects"),
+            Self::Pairs(count) => write!(f, "{count} pairs"),
+            Self::Overload => write!(f, "4 vCPUs, 2 cores"),
+            Self::IdleVms(count) => write!(f, "{count} idle VMs"),
+            Self::Handles(count) => write!(f, "{count} handles"),
+            Self::Threads(count) => write!(f, "{count} threads"),
+            Self::Buffers(count) => write!(f, "{count} buffers"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Case {
+    pub path: Path,
+    pub load: Load,
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} | {}", self.load, self.path.name())
+    }
+}
+
+/// Cases that are compared run close together.
+pub fn all() -> Vec<Case> {
+    use Path::*;
+    let mut cases = Vec::new();
+    let mut add = |loads: &[Load], paths: &[Path]| {
+        cases.extend(
+            loads.iter().flat_map(|&load| paths.iter().map(move |&path| Case { path, load })),
+        );
+    };
+    add(
+        &SIZES.map(Load::Bytes),
+        &[
+            Linux,
+            Within,
+            Between,
+            BetweenNoPolling,
+            Aidl,
+            AidlNoPolling,
+            RpcVsock,
+            RawVsock,
+            Daemon,
+        ],
+    );
+    add(&[Load::Oneway, Load::Objects], &[Linux, Within, Between, BetweenNoPolling]);
+    add(&[2, 4, 8].map(Load::Pairs), &[Linux, Between, BetweenNoPolling]);
+    add(&[Load::Overload], &[Between, BetweenNoPolling]);
+    add(&[0, 64].map(Load::IdleVms), &[Daemon]);
+    add(&[Load::Bytes(16)], &[Core]);
+    add(
+        &[Load::Handles, Load::Threads, Load::Buffers].map(|load| [load(100), load(1000)]).concat(),
+        &[Core],
+    );
+    cases
+}

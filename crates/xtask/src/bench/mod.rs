@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! `cargo xtask bench`: every path in one run, in interleaved rounds, so that ratios hold even on
+//! a noisy host.
+
+mod case;
+mod chart;
+mod report;
+mod rig;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use testbed::{KernelChoice, host};
+
+use case::Case;
+use report::{Results, Row};
+use rig::Rig;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Three short rounds in place of seven
+    #[arg(long)]
+    quick: bool,
+    /// Only the cases whose line in the table contains one of these
+    #[arg(long, value_name = "TEXT")]
+    only: Vec<String>,
+    /// Where to write bench.json and bench.svg [default: target/bench]
+    #[arg(long, value_name = "DIR")]
+    output: Option<PathBuf>,
+    #[command(flatten)]
+    kernel: KernelChoice,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let (rounds, milliseconds) = if arguments.quick { (3, 150) } else { (7, 300) };
+    let is_wanted = |case: &Case| {
+        arguments.only.is_empty()
+            || arguments.only.iter().any(|text| case.to_string().contains(text))
+    };
+    let cases: Vec<Case> = case::all().into_iter().filter(is_wanted).collect();
+    ensure!(!cases.is_empty(), "--only matches no case");
+
+    let mut rig = Rig::new(&arguments.kernel)?;
+    let mut samples = vec![Some(Vec::new()); cases.len()];
+    for round in 1..=rounds {
+        host::progress(&format!("round {round} of {rounds}"));
+        for (case, samples) in cases.iter().zip(&mut samples) {
+            // A case that has stalled once is not tried again.
+            if let Some(so_far) = samples {
+                match rig.measure(case, milliseconds)? {
+                    Some(sample) => so_far.push(sample),
+                    None => *samples = None,
+                }
+            }
+        }
+    }
+    let rows = cases
+        .into_iter()
+        .zip(samples)
+        .map(|(case, samples)| Row::new(case, samples.as_deref()))
+        .collect();
+    let results = Results::new(rows, rig.at_rest()?, rounds, milliseconds)?;
+    print!("{results}");
+
+    let directory = arguments.output.clone().unwrap_or_else(|| host::target().join("bench"));
+    std::fs::create_dir_all(&directory)?;
+    std::fs::write(directory.join("bench.json"), serde_json::to_string_pretty(&results)? + "\n")?;
+    chart::draw(&results, &directory.join("bench.svg"))?;
+    host::progress(&format!("wrote bench.json and bench.svg in {}", directory.display()));
+    Ok(())
+}

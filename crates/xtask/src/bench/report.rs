@@ -1,0 +1,226 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! A run's figures, and how they stand to the project's targets.
+
+use std::fmt;
+
+use anyhow::Result;
+use serde::Serialize;
+use testbed::Accelerator;
+
+use super::case::{Case, Load, Path, SIZES};
+use super::rig::{AtRest, Sample};
+
+/// Each is the median over the rounds.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Figures {
+    pub median_us: f64,
+    pub p99_us: f64,
+    pub calls_per_second: f64,
+    pub host_cpu_us_per_call: f64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Row {
+    #[serde(flatten)]
+    pub case: Case,
+    /// `None` if the path cannot carry the load.
+    pub figures: Option<Figures>,
+}
+
+impl Row {
+    pub fn new(case: Case, samples: Option<&[Sample]>) -> Self {
+        let figures = samples.map(|samples| {
+            let median = |figure: fn(&Sample) -> f64| {
+                let mut values: Vec<f64> = samples.iter().map(figure).collect();
+                values.sort_by(f64::total_cmp);
+                values[values.len() / 2]
+            };
+            Figures {
+                median_us: median(|sample| sample.report.median),
+                p99_us: median(|sample| sample.report.p99),
+                calls_per_second: median(|sample| sample.report.calls / sample.report.seconds),
+                host_cpu_us_per_call: median(|sample| {
+                    1e6 * sample.cpu_seconds / sample.report.calls
+                }),
+            }
+        });
+        Self { case, figures }
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub struct Target {
+    measure: String,
+    value: f64,
+    limit: f64,
+    /// The limit is a minimum, and not a maximum.
+    at_least: bool,
+    met: bool,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Results {
+    pub accelerator: &'static str,
+    cpu: String,
+    cores: usize,
+    rounds: u32,
+    milliseconds_per_round: u32,
+    rows: Vec<Row>,
+    at_rest: AtRest,
+    targets: Vec<Target>,
+}
+
+impl Results {
+    pub fn new(
+        rows: Vec<Row>,
+        at_rest: AtRest,
+        rounds: u32,
+        milliseconds_per_round: u32,
+    ) -> Result<Self> {
+        let cpus = std::fs::read_to_string("/proc/cpuinfo")?;
+        let cpu = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+        let mut results = Self {
+            accelerator: Accelerator::get().name(),
+            cpu: cpu.map_or("unknown", |(_, name)| name).into(),
+            cores: std::thread::available_parallelism()?.get(),
+            rounds,
+            milliseconds_per_round,
+            rows,
+            at_rest,
+            targets: Vec::new(),
+        };
+        results.targets = results.judge();
+        Ok(results)
+    }
+
+    pub fn figures(&self, path: Path, load: Load) -> Option<Figures> {
+        self.rows.iter().find(|row| row.case == Case { path, load })?.figures
+    }
+
+    /// The targets whose cases were measured.
+    fn judge(&self) -> Vec<Target> {
+        let mut targets = Vec::new();
+        let mut add = |measure: String, value: Option<f64>, at_least: bool, limit: f64| {
+            let met = |value: f64| if at_least { value >= limit } else { value <= limit };
+            targets.extend(value.map(|value| Target {
+                measure,
+                value,
+                limit,
+                at_least,
+                met: met(value),
+            }));
+        };
+        let ratio = |figure: fn(Figures) -> f64, ours: (Path, Load), other: (Path, Load)| {
+            Some(figure(self.figures(ours.0, ours.1)?) / figure(self.figures(other.0, other.1)?))
+        };
+        let median = |figures: Figures| figures.median_us;
+
+        for (path, limit) in [(Path::Between, 1.0), (Path::Within, 1.5)] {
+            for load in [16, 64 << 10].map(Load::Bytes) {
+                add(
+                    format!("{} / Linux's, {load}", path.name()),
+                    ratio(median, (path, load), (Path::Linux, load)),
+                    false,
+                    limit,
+                );
+            }
+        }
+        for (aidl, plain, limit) in
+            [(Path::Aidl, Path::Between, 0.25), (Path::AidlNoPolling, Path::BetweenNoPolling, 0.6)]
+        {
+            for load in SIZES.map(Load::Bytes) {
+                // Like is compared with like: AIDL with AIDL, and else bare bytes with bare bytes.
+                let (ours, rival) = if self.figures(Path::RpcVsock, load).is_some() {
+                    (aidl, Path::RpcVsock)
+                } else {
+                    (plain, Path::RawVsock)
+                };
+                add(
+                    format!("{} / {}, {load}", ours.name(), rival.name()),
+                    ratio(median, (ours, load), (rival, load)),
+                    false,
+                    limit,
+                );
+            }
+        }
+        let oneway = ratio(
+            |figures| figures.calls_per_second,
+            (Path::Between, Load::Oneway),
+            (Path::Linux, Load::Oneway),
+        );
+        add("oneway calls a second, two VMs / Linux's".into(), oneway, true, 1.0);
+        let overload = ratio(
+            |figures| figures.p99_us,
+            (Path::Between, Load::Overload),
+            (Path::BetweenNoPolling, Load::Overload),
+        );
+        add("p99 with 4 vCPUs on 2 cores, polling / none".into(), overload, false, 1.25);
+        let crowds = [Load::Handles, Load::Threads, Load::Buffers]
+            .map(|load| (Path::Core, load(1000), load(100)));
+        for (path, many, few) in
+            crowds.into_iter().chain([(Path::Daemon, Load::IdleVms(64), Load::IdleVms(0))])
+        {
+            add(
+                format!("{}, {many} / {few}", path.name()),
+                ratio(median, (path, many), (path, few)),
+                false,
+                1.2,
+            );
+        }
+        add(
+            "core alone, microseconds".into(),
+            self.figures(Path::Core, Load::Bytes(16)).map(median),
+            false,
+            1.0,
+        );
+        add(
+            "wake-ups in 2 idle seconds".into(),
+            u32::try_from(self.at_rest.wake_ups).ok().map(f64::from),
+            false,
+            0.0,
+        );
+        add(
+            "guest KiB for an idle process".into(),
+            Some(self.at_rest.kib_per_process),
+            false,
+            64.0,
+        );
+        targets
+    }
+}
+
+/// Markdown.
+impl fmt::Display for Results {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { accelerator, cpu, cores, rounds, milliseconds_per_round: time, .. } = self;
+        writeln!(
+            f,
+            "Accelerator {accelerator}, {cores} cores of {cpu}, median of {rounds} rounds of {time} ms.\n"
+        )?;
+        writeln!(f, "| load | path | median µs | p99 µs | calls a second | host CPU µs a call |")?;
+        writeln!(f, "| --- | --- | ---: | ---: | ---: | ---: |")?;
+        for Row { case, figures } in &self.rows {
+            let Some(Figures { median_us, p99_us, calls_per_second, host_cpu_us_per_call: cpu }) =
+                figures
+            else {
+                writeln!(f, "| {case} | stalls | | | |")?;
+                continue;
+            };
+            let digits = if *median_us < 10.0 { 2 } else { 0 };
+            writeln!(
+                f,
+                "| {case} | {median_us:.digits$} | {p99_us:.digits$} | {calls_per_second:.0} | {cpu:.digits$} |"
+            )?;
+        }
+        writeln!(f, "\n| measure | result | target | met |\n| --- | ---: | --- | --- |")?;
+        for Target { measure, value, limit, at_least, met } in &self.targets {
+            let (bound, met) = (
+                if *at_least { "at least" } else { "at most" },
+                if *met { "yes" } else { "**no**" },
+            );
+            writeln!(f, "| {measure} | {value:.2} | {bound} {limit} | {met} |")?;
+        }
+        Ok(())
+    }
+}

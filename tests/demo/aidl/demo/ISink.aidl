@@ -1,0 +1,6 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+package demo;
+
+interface ISink {
+    int put(in byte[] data);
+}

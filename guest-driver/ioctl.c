@@ -20,7 +20,7 @@ static int vb_forward(struct vb_proc *proc, unsigned int cmd, void *argument, si
 	fixed->veto = cpu_to_le32(-err);
 	*(__le32 *)vb_call_put(call, sizeof(__le32)) = cpu_to_le32(cmd);
 	memcpy(vb_call_put(call, size), argument, size);
-	err = vb_call_run(call, false);
+	err = vb_call_run(call, NULL);
 	if (!err)
 		memcpy(argument, call->answer, size);
 	vb_call_free(call);

@@ -131,7 +131,7 @@ int vb_accept(struct vb_proc *proc, const struct virtio_binder_write_read_answer
 	if (mutex_lock_killable(&proc->pages_lock))
 		goto out;
 	err = vb_supply_pages(proc, PFN_DOWN(offset), page_count, (__le64 *)(accept + 1)) ?:
-	      vb_call_run(call, false);
+	      vb_call_run(call, NULL);
 	mutex_unlock(&proc->pages_lock);
 out:
 	while (reserved--) {
@@ -157,7 +157,7 @@ static void vb_reclaim(struct work_struct *work)
 		WRITE_ONCE(proc->active, false);
 		call = vb_call_new(VIRTIO_BINDER_OP_RECLAIM, proc);
 		mutex_lock(&proc->pages_lock);
-		if (proc->pages && !vb_call_run(call, false))
+		if (proc->pages && !vb_call_run(call, NULL))
 			for (index = 0; index < proc->page_count; index++)
 				if (call->answer[index / 8] & BIT(index % 8))
 					vb_drop_page(proc, index);

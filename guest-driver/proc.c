@@ -80,7 +80,7 @@ int vb_ask(u32 op, const struct vb_proc *proc, u32 argument)
 	int result;
 
 	*(__le32 *)vb_call_put(call, sizeof(__le32)) = cpu_to_le32(argument);
-	result = vb_call_run(call, false) ?: le32_to_cpup((__le32 *)call->answer) & INT_MAX;
+	result = vb_call_run(call, NULL) ?: le32_to_cpup((__le32 *)call->answer) & INT_MAX;
 	vb_call_free(call);
 	return result;
 }
@@ -119,7 +119,7 @@ static int vb_announce(struct vb_proc *proc, unsigned int minor)
 		open->context_size = cpu_to_le32(context_size);
 		memcpy(open + 1, name, name_size);
 		memcpy((void *)(open + 1) + name_size, context, context_size);
-		err = vb_call_run(call, false);
+		err = vb_call_run(call, NULL);
 	}
 	if (!context_error)
 		security_release_secctx(context, context_size);

@@ -14,9 +14,9 @@
 #define VB_EVENT_BUFFERS 64
 #define VB_BRIEF_TIMEOUT (30 * HZ)
 
-static unsigned int poll_us = 100;
+static unsigned int poll_us = 500;
 module_param(poll_us, uint, 0644);
-MODULE_PARM_DESC(poll_us, "How long an otherwise idle CPU polls for an answer; 0 for never");
+MODULE_PARM_DESC(poll_us, "The longest that a thread polls for an answer before it sleeps; 0 for never");
 
 /* Guards all of the state below, and both queues. Taken in interrupts. */
 static DEFINE_SPINLOCK(vb_lock);
@@ -26,7 +26,7 @@ static bool vb_present, vb_held;
 static DEFINE_HASHTABLE(vb_unanswered, 8);
 static LIST_HEAD(vb_unsent);
 static LIST_HEAD(vb_finished);
-static unsigned int vb_pollers;
+static unsigned int vb_pollers, vb_events_seen;
 static u64 vb_last_tag;
 
 static struct kmem_cache *vb_call_cache;
@@ -176,8 +176,13 @@ static void vb_take_events(bool offer_again)
 			vb_handle_event(event, size - sizeof(*event));
 		offered |= offer_again && !vb_offer(event);
 	}
-	if (offered)
-		virtqueue_kick(vb_events);
+	if (!offered)
+		return;
+	virtqueue_kick(vb_events);
+	/* There is no other way to learn the ring's position. */
+	vb_events_seen = virtqueue_enable_cb_prepare(vb_events);
+	if (vb_pollers)
+		virtqueue_disable_cb(vb_events);
 }
 
 /* Takes events, and leaves their interrupt on unless someone polls for them. */
@@ -256,50 +261,73 @@ void vb_notify(u32 op, const struct vb_proc *proc, const void *body, size_t size
 	vb_call_post(call);
 }
 
-static bool vb_may_poll(void)
+/* Returns when the used ring has moved, or with false when polling should stop. */
+static bool vb_spin(struct vb_call *call, struct virtqueue *events, unsigned int seen, u64 until,
+		    bool gives_way)
 {
-	return !need_resched() && single_task_running() && !signal_pending(current);
+	while (!virtqueue_poll(events, seen) && hash_hashed(&call->unanswered)) {
+		if (local_clock() >= until ||
+		    (gives_way && (need_resched() || !single_task_running() || signal_pending(current))))
+			return false;
+		cpu_relax();
+	}
+	return true;
 }
 
-/* Submits a call and polls for a moment, since waking a sleeping guest costs more than a call. */
-static void vb_submit_and_poll(struct vb_call *call)
+/* Submits a call and polls for a while, since waking a sleeping guest costs more than a call. */
+static void vb_submit_and_poll(struct vb_call *call, u64 until, bool gives_way)
 {
-	u64 limit = vb_may_poll() ? READ_ONCE(poll_us) * NSEC_PER_USEC : 0;
-	u64 start = limit ? local_clock() : 0;
+	struct virtqueue *events;
+	bool polls = until;
+	unsigned int seen;
 
+	/* The queues outlive this section. */
+	rcu_read_lock();
 	spin_lock_irq(&vb_lock);
-	if (limit && !vb_pollers++ && vb_events)
+	vb_pollers += polls;
+	if (polls && vb_events)
 		virtqueue_disable_cb(vb_events);
 	vb_submit(call, vb_unsent.prev);
-	while (limit && hash_hashed(&call->unanswered) && vb_may_poll() &&
-	       local_clock() - start < limit) {
+	while (polls && vb_events && hash_hashed(&call->unanswered)) {
+		events = vb_events;
+		seen = vb_events_seen;
 		spin_unlock_irq(&vb_lock);
-		cpu_relax();
+		polls = vb_spin(call, events, seen, until, gives_way);
 		spin_lock_irq(&vb_lock);
 		vb_take_events(true);
 	}
-	if (limit && !--vb_pollers)
+	if (until && !--vb_pollers)
 		vb_receive();
 	spin_unlock_irq(&vb_lock);
+	rcu_read_unlock();
 }
 
 /*
- * Returns the answer's status. A signal ends an interruptible call through the host, which then
+ * Returns the answer's status. A signal ends a call that may block through the host, which then
  * answers either with EINTR or with what it had already handed over, so nothing is lost. Only a
  * fatal signal leaves without the answer, and then the call is good for nothing but freeing.
+ *
+ * A call that may block is polled for only while *brisk says that the last such wait was short.
  */
-int vb_call_run(struct vb_call *call, bool interruptible)
+int vb_call_run(struct vb_call *call, bool *brisk)
 {
+	u64 start = local_clock(), limit = min(READ_ONCE(poll_us), 10000U) * NSEC_PER_USEC;
 	struct vb_call *interrupt;
+	int err;
 
-	vb_submit_and_poll(call);
-	if (interruptible) {
-		if (!wait_for_completion_state(&call->done, TASK_INTERRUPTIBLE | TASK_FREEZABLE))
-			return call->error;
-		interrupt = vb_call_new(VIRTIO_BINDER_OP_INTERRUPT, NULL);
-		interrupt->request->process = call->request->process;
-		vb_call_post(interrupt);
+	if (!brisk) {
+		/* The answer takes less time than a switch to another task and back. */
+		vb_submit_and_poll(call, limit ? start + limit / 4 : 0, false);
+		return wait_for_completion_killable(&call->done) ? -ERESTARTSYS : call->error;
 	}
+	vb_submit_and_poll(call, limit && READ_ONCE(*brisk) ? start + limit : 0, true);
+	err = wait_for_completion_state(&call->done, TASK_INTERRUPTIBLE | TASK_FREEZABLE);
+	WRITE_ONCE(*brisk, local_clock() - start < limit);
+	if (!err)
+		return call->error;
+	interrupt = vb_call_new(VIRTIO_BINDER_OP_INTERRUPT, NULL);
+	interrupt->request->process = call->request->process;
+	vb_call_post(interrupt);
 	return wait_for_completion_killable(&call->done) ? -ERESTARTSYS : call->error;
 }
 
@@ -307,7 +335,7 @@ int vb_call_run(struct vb_call *call, bool interruptible)
 int vb_call_run_briefly(struct vb_call *call)
 {
 	if (!call->request->tag)
-		vb_submit_and_poll(call);
+		vb_submit_and_poll(call, 0, false);
 	return wait_for_completion_killable_timeout(&call->done, VB_BRIEF_TIMEOUT) > 0 ?
 	       call->error : -ETIMEDOUT;
 }
@@ -329,6 +357,7 @@ int vb_transport_start(struct virtio_device *vdev, struct vb_call *first)
 	for (i = 0; i < VB_EVENT_BUFFERS && vb_events->num_free; i++)
 		vb_offer(vb_event_buffers[i]);
 	virtqueue_kick(vb_events);
+	vb_events_seen = virtqueue_enable_cb_prepare(vb_events);
 	vb_present = true;
 	vb_held = false;
 	vb_submit(first, &vb_unsent);
@@ -351,6 +380,7 @@ void vb_transport_stop(struct virtio_device *vdev, bool for_good)
 	vb_held = true;
 	spin_unlock_irq(&vb_lock);
 	virtio_reset_device(vdev);
+	synchronize_rcu();
 
 	spin_lock_irq(&vb_lock);
 	vb_events = events;

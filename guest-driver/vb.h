@@ -31,6 +31,8 @@ struct vb_proc {
 	/* For poll, and for a freeze that waits until drained is set. */
 	wait_queue_head_t wait;
 	bool drained;
+	/* The last wait for a call or a reply was short enough to poll for. */
+	bool brisk;
 	/* Buffers may have been freed since the last reclaim. */
 	bool active;
 	/* Guards the pages, and keeps them in step with the host's list. Nests in mmap_lock. */
@@ -75,7 +77,7 @@ struct vb_call *vb_call_new(u32 op, const struct vb_proc *proc);
 void vb_call_reset(struct vb_call *call, u32 op, const struct vb_proc *proc);
 void *vb_call_put(struct vb_call *call, size_t size);
 void vb_call_free(struct vb_call *call);
-int vb_call_run(struct vb_call *call, bool interruptible);
+int vb_call_run(struct vb_call *call, bool *brisk);
 int vb_call_run_briefly(struct vb_call *call);
 void vb_call_post(struct vb_call *call);
 void vb_notify(u32 op, const struct vb_proc *proc, const void *body, size_t size);

@@ -23,6 +23,8 @@ struct vb_io {
 	/* Whether the request has a call, the call's handle, and the peer that the host named. */
 	bool calls;
 	u32 handle, peer;
+	/* The request cannot block: it has O_NONBLOCK, or a transaction that completes at once. */
+	bool prompt;
 	bool holds_file;
 };
 
@@ -35,6 +37,7 @@ static int vb_add_transaction(struct vb_io *io, struct virtio_binder_write_read 
 
 	memcpy(&sent, argument, _IOC_SIZE(cmd));
 	io->calls = cmd == BC_TRANSACTION || cmd == BC_TRANSACTION_SG;
+	io->prompt |= !io->calls || (sent.transaction_data.flags & TF_ONE_WAY);
 	io->handle = sent.transaction_data.target.handle;
 	fixed->euid = cpu_to_le32(from_kuid(&init_user_ns, task_euid(io->proc->task)));
 
@@ -160,6 +163,7 @@ static int vb_build(struct vb_io *io, struct virtio_binder_write_read *fixed)
 	u32 flags = io->flags;
 	bool last = true;
 
+	io->prompt = flags & VIRTIO_BINDER_WR_NONBLOCK;
 	fixed->nice = cpu_to_le32(task_nice(current));
 	vb_call_put(io->call, sizeof(*fixed));
 	if (io->writing) {
@@ -195,7 +199,7 @@ static int vb_step(struct vb_io *io)
 
 	if (last < 0)
 		return last;
-	err = vb_call_run(io->call, last && io->reading);
+	err = vb_call_run(io->call, last && io->reading && !io->prompt ? &io->proc->brisk : NULL);
 	if (err == -ERESTARTSYS || io->call->answer_size < sizeof(*answer))
 		return err ?: -EIO;
 	size = io->call->answer_size - sizeof(*answer);

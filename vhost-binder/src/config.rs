@@ -4,6 +4,7 @@
 
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 use clap::Parser;
 
@@ -20,6 +21,10 @@ pub struct Args {
     /// A VM, and the socket to create for its VMM. Repeat it for each VM.
     #[arg(long = "vm", value_name = "name=NAME,socket=PATH", required = true)]
     vms: Vec<VmSpec>,
+    /// The longest that a busy VM's worker polls for its next request while a core is spare.
+    /// 0 turns polling off.
+    #[arg(long, value_name = "MICROSECONDS", default_value_t = 300, value_parser = clap::value_parser!(u32).range(..=10_000))]
+    poll_us: u32,
 }
 
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
@@ -79,12 +84,13 @@ impl FromStr for VmSpec {
 #[derive(Debug)]
 pub struct Config {
     pub vms: Vec<VmSpec>,
+    pub poll: Duration,
 }
 
 impl TryFrom<Args> for Config {
     type Error = ConfigError;
 
-    fn try_from(Args { vms }: Args) -> Result<Self, ConfigError> {
+    fn try_from(Args { vms, poll_us }: Args) -> Result<Self, ConfigError> {
         for (index, vm) in vms.iter().enumerate() {
             if vms[..index].iter().any(|earlier| earlier.name == vm.name) {
                 return Err(ConfigError::SameName(vm.name.clone()));
@@ -93,6 +99,6 @@ impl TryFrom<Args> for Config {
                 return Err(ConfigError::SameSocket(vm.socket.clone()));
             }
         }
-        Ok(Self { vms })
+        Ok(Self { vms, poll: Duration::from_micros(poll_us.into()) })
     }
 }

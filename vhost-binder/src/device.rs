@@ -21,6 +21,7 @@ use vmm_sys_util::event::{
 use crate::hub::Hub;
 use crate::port::{Port, State};
 use crate::requests;
+use crate::scheduling::Poller;
 use crate::session::Session;
 use crate::vm::Vm;
 use crate::vring::{self, Memory, Vring};
@@ -52,6 +53,8 @@ pub struct Device {
     memory: Memory,
     /// Held for one request at a time, so that the VMM's messages take effect between requests.
     worker: Mutex<Worker>,
+    /// The worker's alone.
+    poller: Mutex<Poller>,
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
 }
 
@@ -60,7 +63,8 @@ impl Device {
         let exit = Mutex::new(Some(new_event_consumer_and_notifier(
             EventFlag::NONBLOCK | EventFlag::CLOEXEC,
         )?));
-        Ok(Self { hub, vm, memory, worker: Mutex::default(), exit })
+        let poller = Mutex::new(Poller::new(hub.poll));
+        Ok(Self { hub, vm, memory, worker: Mutex::default(), poller, exit })
     }
 
     /// Ends the VM's processes, and serves no more requests.
@@ -117,8 +121,11 @@ impl Device {
 
     fn serve_all(&self, ring: &Vring) -> Result<(), virtio_queue::Error> {
         self.want_kicks(ring, false)?;
+        let mut poller = self.poller.lock();
         while let Some(served) = self.serve_one(ring)? {
-            if !served {
+            if served {
+                poller.found_request();
+            } else if !poller.should_look_again() {
                 if !self.want_kicks(ring, true)? {
                     return Ok(());
                 }

@@ -3,6 +3,7 @@
 //! The one core that all VMs share, and the delivery of its effects.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use binder_core::{ContextId, Core, Effect, Effects, ProcessId, VmConfig, VmId};
 use log::Level;
@@ -27,13 +28,15 @@ pub struct Hub {
     /// No other lock is taken, and no guest memory touched, while this is held.
     shared: Mutex<Shared>,
     pub devices: Vec<(&'static str, ContextId)>,
+    /// The longest that a worker polls.
+    pub poll: Duration,
 }
 
 impl Hub {
-    pub fn new() -> Self {
+    pub fn new(poll: Duration) -> Self {
         let mut shared = Shared::default();
         let devices = SHARED_DEVICES.map(|name| (name, shared.core.add_context())).into();
-        Self { shared: Mutex::new(shared), devices }
+        Self { shared: Mutex::new(shared), devices, poll }
     }
 
     pub fn add_vm(&self, name: &str) -> Arc<Vm> {

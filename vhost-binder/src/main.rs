@@ -5,7 +5,7 @@
 //! Each VM has a worker thread, and data flows one way through it: `requests`, `session`, the
 //! core in `hub`, its effects, and the `port` of whichever VM each concerns.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod config;
 mod device;
@@ -15,6 +15,7 @@ mod message;
 mod payload;
 mod port;
 mod requests;
+mod scheduling;
 mod server;
 mod session;
 mod socket;

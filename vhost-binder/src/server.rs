@@ -47,7 +47,8 @@ pub fn run(config: &Config) -> Result<(), ServerError> {
     });
     let (listeners, _files): (Vec<_>, Vec<_>) = sockets.collect::<Result<_, _>>()?;
 
-    let hub = Arc::new(Hub::new());
+    crate::scheduling::prefer_short_slices();
+    let hub = Arc::new(Hub::new(config.poll));
     for (spec, listener) in config.vms.iter().zip(listeners) {
         let (hub, vm) = (Arc::clone(&hub), hub.add_vm(&spec.name));
         std::thread::Builder::new()

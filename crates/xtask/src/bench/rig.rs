@@ -44,38 +44,27 @@ impl Drop for Killed {
     }
 }
 
-pub struct Rig {
-    /// A client and a server, then a second such pair, then the guest with Linux's driver.
+/// A daemon with a client and a server, and then a second such pair.
+struct Site {
     guests: Vec<Guest>,
     bed: Bed,
-    vsock: Killed,
-    host_bench: PathBuf,
-    polling: bool,
-    default_poll: String,
-    _sockets: TempDir,
 }
 
-impl Rig {
-    pub fn new(kernel: &KernelChoice) -> Result<Self> {
-        let bed = Bed::new(kernel, &["a", "b", "c", "d"], &[])?;
-        let tools = [
-            programs::program("guest-programs", "bt")?,
-            programs::program("binder-demo", "aidl-bench")?,
-            programs::rsb_hub()?,
-        ];
-        let host_bench = programs::program("host-bench", "host-bench")?;
-        let sockets = TempDir::new()?;
-        let vsock = start_vsock(&sockets)?;
-
+impl Site {
+    /// `vsock` is where the first pair finds its vsock devices, if it is to have them.
+    fn new(
+        kernel: &KernelChoice,
+        polls: bool,
+        tools: &[PathBuf],
+        vsock: Option<&TempDir>,
+    ) -> Result<Self> {
+        let names = ["a", "b", "c", "d"];
+        let bed = Bed::new(kernel, &names, if polls { &[] } else { &["--poll-us=0"] })?;
         let mut guests = Vec::new();
-        for (name, cid) in
-            [("a", Some(3)), ("b", Some(SERVER_CID)), ("c", None), ("d", None), ("linux", None)]
-        {
-            let mut spec =
-                tools.iter().fold(GuestSpec::new(name), |spec, tool| spec.with_program(tool));
-            spec.timeout = Duration::from_secs(3600);
-            spec.driver = if name == "linux" { Driver::Linux } else { Driver::Ours };
-            if let Some(cid) = cid {
+        for (name, cid) in names.into_iter().zip([Some(3), Some(SERVER_CID), None, None]) {
+            let mut spec = spec(name, tools);
+            spec.module_parameters = if polls { "" } else { "poll_us=0" }.into();
+            if let (Some(cid), Some(sockets)) = (cid, vsock) {
                 let chardev =
                     format!("socket,id=vsock,path={}/{cid}.sock", sockets.path().display());
                 spec.qemu_arguments =
@@ -88,35 +77,115 @@ impl Rig {
                     "vmw_vsock_virtio_transport",
                 ];
             }
-            // One at a time, so that each calibrates its clock in peace.
-            let mut guest = bed.boot(&spec)?;
-            guest.run("export BINDER=/dev/vndbinder; dmesg -n 1")?;
-            guests.push(guest);
+            guests.push(boot(&bed, &spec)?);
         }
-        let servers = [(1, "b"), (0, "a"), (3, "d"), (4, "linux")];
-        for (index, name) in servers {
-            let manager = if matches!(name, "b" | "linux") { "bt manager &" } else { "" };
-            guests[index].run(&format!("{manager} bt peer {name} 8 &"))?;
-            guests[index].expect("loopers blocked")?;
-        }
-        guests[1].run("RUST_LOG=info rsb_hub --insecure-allow-all &")?;
+        guests[1].run("bt manager & RUST_LOG=info rsb_hub --insecure-allow-all &")?;
         guests[1].expect("serving on")?;
-        guests[1].run("for transport in binder rpc raw; do aidl-bench serve $transport & done")?;
-        guests[0].run(&format!(
-            "for t in binder rpc raw; do until aidl-bench $t {SERVER_CID} 16 1; do :; done; done"
-        ))?;
-        let default_poll = guests[0].run(&format!("cat {POLL}"))?.concat();
-        Ok(Self { guests, bed, vsock, host_bench, polling: true, default_poll, _sockets: sockets })
+        [0, 1, 3].into_iter().try_for_each(|index| start_peer(&mut guests[index], names[index]))?;
+        for transport in if vsock.is_some() { &["binder", "rpc", "raw"][..] } else { &["binder"] } {
+            guests[1].run(&format!("aidl-bench serve {transport} &"))?;
+            guests[0]
+                .run(&format!("until aidl-bench {transport} {SERVER_CID} 16 1; do :; done"))?;
+        }
+        Ok(Self { guests, bed })
+    }
+
+    /// Runs a command in the first client. `helper` is a further process that takes part.
+    fn time(&mut self, command: &str, helper: Option<u32>) -> Result<Option<Sample>> {
+        let pids: Vec<u32> =
+            [self.guests[1].pid(), self.bed.daemon.pid()].into_iter().chain(helper).collect();
+        time(&mut self.guests[0], command, pids)
+    }
+
+    fn time_overloaded(&mut self, timed: &str, background: &str) -> Result<Option<Sample>> {
+        let all = sched_getaffinity(None)?;
+        let mut two = CpuSet::new();
+        (0..CpuSet::MAX_CPU).filter(|&cpu| all.is_set(cpu)).take(2).for_each(|cpu| two.set(cpu));
+        let pids: Vec<u32> =
+            self.guests.iter().map(Guest::pid).chain([self.bed.daemon.pid()]).collect();
+        let confine = |set: &CpuSet| {
+            // A thread that has ended in the meantime does not matter.
+            pids.iter()
+                .flat_map(|&pid| tids(pid))
+                .for_each(|tid| _ = sched_setaffinity(Pid::from_raw(tid), set));
+        };
+        confine(&two);
+        self.guests[2].run(&format!("{background} >/dev/null &"))?;
+        let sample = self.time(timed, None);
+        self.guests[2].run("kill $!; wait")?;
+        confine(&all);
+        sample
+    }
+}
+
+fn spec(name: &str, tools: &[PathBuf]) -> GuestSpec {
+    let spec = tools.iter().fold(GuestSpec::new(name), |spec, tool| spec.with_program(tool));
+    GuestSpec { timeout: Duration::from_secs(3600), ..spec }
+}
+
+/// Guests boot one at a time, so that each calibrates its clock in peace.
+fn boot(bed: &Bed, spec: &GuestSpec) -> Result<Guest> {
+    let mut guest = bed.boot(spec)?;
+    // rsb_hub has /dev/binder.
+    guest.run("export BINDER=/dev/vndbinder; dmesg -n 1")?;
+    Ok(guest)
+}
+
+fn start_peer(guest: &mut Guest, name: &str) -> Result<()> {
+    guest.run(&format!("bt peer {name} 8 &"))?;
+    guest.expect("loopers blocked").map(drop)
+}
+
+/// Returns `None` if the command fails.
+fn time(guest: &mut Guest, command: &str, mut pids: Vec<u32>) -> Result<Option<Sample>> {
+    pids.push(guest.pid());
+    // The marker is printed also if the program fails first.
+    guest.start(&format!("{command} || echo {} failed", Report::BEGIN))?;
+    guest.expect_new(Report::BEGIN)?;
+    let before = cpu_seconds(&pids)?;
+    let lines = guest.finish()?;
+    let cpu_seconds = cpu_seconds(&pids)? - before;
+    Ok(lines
+        .iter()
+        .find_map(|line| Report::parse(line))
+        .map(|report| Sample { report, cpu_seconds }))
+}
+
+pub struct Rig {
+    polling: Site,
+    sleeping: Site,
+    linux: Guest,
+    vsock: Killed,
+    host_bench: PathBuf,
+    _sockets: TempDir,
+}
+
+impl Rig {
+    pub fn new(kernel: &KernelChoice) -> Result<Self> {
+        let tools = [
+            programs::program("guest-programs", "bt")?,
+            programs::program("binder-demo", "aidl-bench")?,
+            programs::rsb_hub()?,
+        ];
+        let host_bench = programs::program("host-bench", "host-bench")?;
+        let sockets = TempDir::new()?;
+        let vsock = start_vsock(&sockets)?;
+        host::progress("booting nine guests");
+        let (polling, sleeping) = (
+            Site::new(kernel, true, &tools, Some(&sockets))?,
+            Site::new(kernel, false, &tools, None)?,
+        );
+        let mut linux =
+            boot(&polling.bed, &GuestSpec { driver: Driver::Linux, ..spec("linux", &tools) })?;
+        linux.run("bt manager & RUST_LOG=info rsb_hub --insecure-allow-all &")?;
+        linux.expect("serving on")?;
+        linux.run("aidl-bench serve binder &")?;
+        start_peer(&mut linux, "a")?;
+        Ok(Self { polling, sleeping, linux, vsock, host_bench, _sockets: sockets })
     }
 
     /// Returns `None` if vsock stalls or fails.
     pub fn measure(&mut self, case: &Case, milliseconds: u32) -> Result<Option<Sample>> {
-        if std::mem::replace(&mut self.polling, case.path.polls()) != case.path.polls() {
-            let value = if self.polling { &self.default_poll } else { "0" };
-            self.guests[..4]
-                .iter_mut()
-                .try_for_each(|guest| guest.run(&format!("echo {value} >{POLL}")).map(drop))?;
-        }
         let (kind, bytes, clients) = match case.load {
             Load::Bytes(bytes) => ("call", bytes, 1),
             Load::Oneway => ("oneway", 16, 1),
@@ -126,64 +195,23 @@ impl Rig {
         };
         let bt = |peer: &str, time: u32| format!("bt bench {kind} {peer} {bytes} {clients} {time}");
         let aidl = |transport: &str| {
-            format!("timeout 8 aidl-bench {transport} {SERVER_CID} {bytes} {milliseconds}")
+            format!("timeout 4 aidl-bench {transport} {SERVER_CID} {bytes} {milliseconds}")
         };
+        let site = if case.path.polls() { &mut self.polling } else { &mut self.sleeping };
         let sample = match case.path {
             Path::Between | Path::BetweenNoPolling if case.load == Load::Overload => {
-                self.overloaded(&bt("b", milliseconds), &bt("d", 100_000))
+                site.time_overloaded(&bt("b", milliseconds), &bt("d", 100_000))
             }
-            Path::Between | Path::BetweenNoPolling => {
-                self.in_guest(0, &[1], &bt("b", milliseconds))
-            }
-            Path::Within => self.in_guest(0, &[], &bt("a", milliseconds)),
-            Path::Linux => self.in_guest(4, &[], &bt("linux", milliseconds)),
-            Path::Aidl | Path::AidlNoPolling => self.in_guest(0, &[1], &aidl("binder")),
-            Path::RpcVsock => return self.in_guest(0, &[1], &aidl("rpc")),
-            Path::RawVsock => return self.in_guest(0, &[1], &aidl("raw")),
+            Path::Between | Path::BetweenNoPolling => site.time(&bt("b", milliseconds), None),
+            Path::Within => site.time(&bt("a", milliseconds), None),
+            Path::Linux => time(&mut self.linux, &bt("a", milliseconds), Vec::new()),
+            Path::AidlLinux => time(&mut self.linux, &aidl("binder"), Vec::new()),
+            Path::Aidl | Path::AidlNoPolling => site.time(&aidl("binder"), None),
+            Path::RpcVsock => return site.time(&aidl("rpc"), Some(self.vsock.0.id())),
+            Path::RawVsock => return site.time(&aidl("raw"), Some(self.vsock.0.id())),
             Path::Daemon | Path::Core => self.on_host(case, bytes, milliseconds).map(Some),
         };
-        sample?.with_context(|| format!("{case} failed:\n{}", self.guests[0].report())).map(Some)
-    }
-
-    fn in_guest(
-        &mut self,
-        client: usize,
-        others: &[usize],
-        command: &str,
-    ) -> Result<Option<Sample>> {
-        let guests = others.iter().chain([&client]).map(|&index| self.guests[index].pid());
-        let pids: Vec<u32> = guests.chain([self.bed.daemon.pid(), self.vsock.0.id()]).collect();
-        let guest = &mut self.guests[client];
-        // The marker is printed also if the program fails first.
-        guest.start(&format!("{command} || echo {} failed", Report::BEGIN))?;
-        guest.expect_new(Report::BEGIN)?;
-        let before = cpu_seconds(&pids)?;
-        let lines = guest.finish()?;
-        let cpu_seconds = cpu_seconds(&pids)? - before;
-        Ok(lines
-            .iter()
-            .find_map(|line| Report::parse(line))
-            .map(|report| Sample { report, cpu_seconds }))
-    }
-
-    fn overloaded(&mut self, timed: &str, background: &str) -> Result<Option<Sample>> {
-        let all = sched_getaffinity(None)?;
-        let mut two = CpuSet::new();
-        (0..CpuSet::MAX_CPU).filter(|&cpu| all.is_set(cpu)).take(2).for_each(|cpu| two.set(cpu));
-        let pids: Vec<u32> =
-            self.guests[..4].iter().map(Guest::pid).chain([self.bed.daemon.pid()]).collect();
-        let confine = |set: &CpuSet| {
-            // A thread that has ended in the meantime does not matter.
-            pids.iter()
-                .flat_map(|&pid| tids(pid))
-                .for_each(|tid| _ = sched_setaffinity(Pid::from_raw(tid), set));
-        };
-        confine(&two);
-        self.guests[2].run(&format!("{background} >/dev/null &"))?;
-        let sample = self.in_guest(0, &[1], timed);
-        self.guests[2].run("kill $!; wait")?;
-        confine(&all);
-        sample
+        sample?.with_context(|| format!("{case} failed")).map(Some)
     }
 
     fn on_host(&self, case: &Case, bytes: u32, milliseconds: u32) -> Result<Sample> {
@@ -222,8 +250,8 @@ impl Rig {
     }
 
     pub fn at_rest(&mut self) -> Result<AtRest> {
-        let daemon = self.bed.daemon.pid();
-        let guest = &mut self.guests[3];
+        let daemon = self.polling.bed.daemon.pid();
+        let guest = &mut self.polling.guests[3];
         let mut count = || {
             let device = "$(basename $(readlink -f /sys/class/virtio_binder/binder/device))";
             let sum = guest.run(&format!(
@@ -234,12 +262,10 @@ impl Rig {
         let before = count()?;
         std::thread::sleep(Duration::from_secs(2));
         let wake_ups = count()? - before;
-        let kib_per_process = self.guests[2].run("bt bench memory d")?.concat().parse()?;
+        let kib_per_process = self.polling.guests[2].run("bt bench memory d")?.concat().parse()?;
         Ok(AtRest { wake_ups, kib_per_process })
     }
 }
-
-const POLL: &str = "/sys/module/virtio_binder/parameters/poll_us";
 
 fn start_vsock(sockets: &TempDir) -> Result<Killed> {
     let mut command = host::command(programs::published(

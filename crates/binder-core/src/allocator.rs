@@ -6,7 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 pub(crate) struct Allocator {
-    /// The free ranges, which never touch: the end of each by its start.
+    /// The free range at the end of the mapping. A steady flow of calls changes nothing else.
+    tail: Range<u32>,
+    /// The other free ranges, none of which touch: the end of each by its start.
     by_start: BTreeMap<u32, u32>,
     /// The same ranges, as length and start.
     by_length: BTreeSet<(u32, u32)>,
@@ -14,36 +16,48 @@ pub(crate) struct Allocator {
 
 impl Allocator {
     pub fn new(size: u32) -> Self {
-        Self { by_start: BTreeMap::from([(0, size)]), by_length: BTreeSet::from([(size, 0)]) }
+        Self { tail: 0..size, by_start: BTreeMap::new(), by_length: BTreeSet::new() }
     }
 
     /// Takes the start of the smallest free range that is large enough. Reusing the same few
     /// pages is what keeps the others unbacked.
     pub fn allocate(&mut self, length: u32) -> Option<Range<u32>> {
-        let &(available, start) = self.by_length.range((length, 0)..).next()?;
-        self.remove(start..start + available);
-        if available > length {
-            self.insert(start + length..start + available);
+        let tail = Some((self.tail.end - self.tail.start, self.tail.start))
+            .filter(|tail| tail.0 >= length);
+        let hole = self.by_length.range((length, 0)..).next().copied();
+        let (available, start) = hole.into_iter().chain(tail).min()?;
+        if start == self.tail.start {
+            self.tail.start += length;
+        } else {
+            self.remove(start..start + available);
+            if available > length {
+                self.insert(start + length..start + available);
+            }
         }
         Some(start..start + length)
     }
 
     pub fn free(&mut self, mut range: Range<u32>) {
-        if let Some(&end) = self.by_start.get(&range.end) {
-            self.remove(range.end..end);
-            range.end = end;
-        }
         if let Some((&start, &end)) = self.by_start.range(..range.start).next_back()
             && end == range.start
         {
             self.remove(start..end);
             range.start = start;
         }
+        if range.end == self.tail.start {
+            self.tail.start = range.start;
+            return;
+        }
+        if let Some(&end) = self.by_start.get(&range.end) {
+            self.remove(range.end..end);
+            range.end = end;
+        }
         self.insert(range);
     }
 
     pub fn is_free(&self, range: &Range<u32>) -> bool {
-        self.by_start.range(..=range.start).next_back().is_some_and(|(_, &end)| end >= range.end)
+        let hole = self.by_start.range(..=range.start).next_back();
+        range.start >= self.tail.start || hole.is_some_and(|(_, &end)| end >= range.end)
     }
 
     fn insert(&mut self, range: Range<u32>) {

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use binder_abi::{Errno, Handle, TransactionData, TransactionFlags};
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use zeroize::Zeroize;
 
@@ -35,7 +36,7 @@ pub(crate) struct Mapping {
     pub unmapped: bool,
     allocator: Allocator,
     /// By offset.
-    buffers: BTreeMap<u32, BufferId>,
+    buffers: FxHashMap<u32, BufferId>,
     /// Oneway calls may fill half of the mapping, so that they cannot shut out the others.
     oneway_room: u32,
     oneway_use: BTreeMap<Origin, OnewayUse>,
@@ -49,7 +50,7 @@ impl Mapping {
             size,
             unmapped: false,
             allocator: Allocator::new(size),
-            buffers: BTreeMap::new(),
+            buffers: FxHashMap::default(),
             oneway_room: size / 2,
             oneway_use: BTreeMap::new(),
             spam_reported: false,
@@ -72,6 +73,9 @@ impl Mapping {
 
     fn release(&mut self, buffer: &Buffer) {
         self.buffers.remove(&buffer.range.start);
+        if self.buffers.capacity() > 8 * self.buffers.len() + 64 {
+            self.buffers.shrink_to(2 * self.buffers.len());
+        }
         self.allocator.free(buffer.range.clone());
         if let (true, Some(used)) = (buffer.is_oneway(), self.oneway_use.get_mut(&buffer.origin)) {
             let length = buffer.range.end - buffer.range.start;

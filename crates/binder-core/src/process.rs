@@ -80,7 +80,7 @@ impl Core {
             threads: BTreeMap::new(),
             nodes: BTreeMap::new(),
             handles: HandleTable::default(),
-            todo: Todo::new(),
+            todo: Todo::default(),
             pool: Pool::default(),
             mapping: None,
             freezer: Freezer::default(),

@@ -160,12 +160,12 @@ impl Core {
             let shared = thread.todo.is_empty() && thread.serves_process && thread.stack.is_none();
             let todo =
                 if shared { &mut self.processes[thread.process].todo } else { &mut thread.todo };
-            let Some(next) = todo.first_entry() else { return (result, true) };
+            let Some(work) = todo.peek() else { return (result, true) };
             if used + LARGEST_RETURN > read.room.min(read.capacity) {
                 result.more = used + LARGEST_RETURN <= read.room;
                 return (result, false);
             }
-            let work = next.remove();
+            todo.pop();
             thread.urgent &= !thread.todo.is_empty();
             match work {
                 Work::Deliver(buffer) => {

@@ -235,8 +235,8 @@ impl Core {
                 ));
             }
             if !outgoing.header.flags.contains(TransactionFlags::ONE_WAY) {
-                let next = self.threads[thread].todo.first_key_value();
-                if matches!(next, Some((_, Work::Deliver(_)))) || self.awaits_reply(thread) {
+                let next = self.threads[thread].todo.peek();
+                if matches!(next, Some(Work::Deliver(_))) || self.awaits_reply(thread) {
                     return Err(Failure::new(
                         Errno::EPROTO,
                         "the thread has to read before it calls",

@@ -2,7 +2,7 @@
 
 //! The todo lists of threads and processes, and who wakes for them.
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 
 use crate::failure::Verdict;
 use crate::{BufferId, Core, NodeId, ProcessId, Resource, ThreadId, WatchId};
@@ -33,8 +33,50 @@ pub(crate) enum Work {
     Cleared(WatchId),
 }
 
-/// Work by ticket, so that it is in order and can also be withdrawn.
-pub(crate) type Todo = BTreeMap<u64, Work>;
+/// Work in the order of its tickets. What is withdrawn leaves a gap, but never at the front.
+#[derive(Default)]
+pub(crate) struct Todo {
+    entries: VecDeque<(u64, Option<Work>)>,
+    gaps: usize,
+}
+
+impl Todo {
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn peek(&self) -> Option<Work> {
+        self.entries.front()?.1
+    }
+
+    pub fn pop(&mut self) -> Option<Work> {
+        let (_, work) = self.entries.pop_front()?;
+        self.tidy();
+        work
+    }
+
+    fn withdraw(&mut self, ticket: u64) {
+        if let Ok(index) = self.entries.binary_search_by_key(&ticket, |(ticket, _)| *ticket) {
+            self.gaps += usize::from(self.entries[index].1.take().is_some());
+            self.tidy();
+        }
+    }
+
+    /// Budgets count work, so neither gaps nor spare room may grow beyond it.
+    fn tidy(&mut self) {
+        while self.gaps > 0 && self.peek().is_none() {
+            self.entries.pop_front();
+            self.gaps -= 1;
+        }
+        if self.gaps > self.entries.len() / 2 {
+            self.entries.retain(|(_, work)| work.is_some());
+            self.gaps = 0;
+        }
+        if self.entries.capacity() > 4 * self.entries.len() + 64 {
+            self.entries.shrink_to(2 * self.entries.len());
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Queue {
@@ -65,7 +107,7 @@ impl Core {
     /// Queues work that is read along with whatever wakes the reader next.
     pub(crate) fn queue_quietly(&mut self, queue: Queue, work: Work) -> Place {
         let ticket = self.next_ticket();
-        self.todo(queue).insert(ticket, work);
+        self.todo(queue).entries.push_back((ticket, Some(work)));
         Place { queue, ticket }
     }
 
@@ -96,12 +138,12 @@ impl Core {
     }
 
     pub(crate) fn withdraw(&mut self, place: Place) {
-        self.todo(place.queue).remove(&place.ticket);
+        self.todo(place.queue).withdraw(place.ticket);
     }
 
     /// Empties the list of a thread or process that is going away.
     pub(crate) fn cancel_all(&mut self, queue: Queue) {
-        while let Some((_, work)) = self.todo(queue).pop_first() {
+        while let Some(work) = self.todo(queue).pop() {
             match work {
                 Work::Deliver(buffer) => self.cancel_delivery(buffer),
                 Work::Complete(_) => {

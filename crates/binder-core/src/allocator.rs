@@ -55,6 +55,10 @@ impl Allocator {
         self.insert(range);
     }
 
+    pub fn largest_free(&self) -> u32 {
+        self.by_length.last().map_or(0, |&(length, _)| length).max(self.tail.end - self.tail.start)
+    }
+
     pub fn is_free(&self, range: &Range<u32>) -> bool {
         let hole = self.by_start.range(..=range.start).next_back();
         range.start >= self.tail.start || hole.is_some_and(|(_, &end)| end >= range.end)

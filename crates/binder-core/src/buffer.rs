@@ -4,90 +4,23 @@
 //!
 //! A guest can rewrite its buffers, so what to undo when one is freed is recorded here.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use binder_abi::{Errno, Handle, TransactionData, TransactionFlags};
-use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use zeroize::Zeroize;
 
-use crate::allocator::Allocator;
+use crate::budget::Account;
 use crate::failure::Verdict;
 use crate::node::Strength;
 use crate::work::{Queue, Work};
 use crate::{
-    BufferId, Core, Effect, Failure, FrameId, NodeId, ProcessId, Resource, Stop, ThreadId, VmId,
+    BufferId, Core, Effect, Failure, FrameId, NodeId, Parcel, Piece, ProcessId, Resource,
+    SenderMemory, Stop, ThreadId, VmId,
 };
 
 /// A sending program: its VM and its pid there.
 pub(crate) type Origin = (VmId, i32);
-
-/// One origin's share of a mapping's oneway space.
-#[derive(Default)]
-struct OnewayUse {
-    buffers: u32,
-    bytes: u32,
-}
-
-pub(crate) struct Mapping {
-    base: u64,
-    size: u32,
-    pub unmapped: bool,
-    allocator: Allocator,
-    /// By offset.
-    buffers: FxHashMap<u32, BufferId>,
-    /// Oneway calls may fill half of the mapping, so that they cannot shut out the others.
-    oneway_room: u32,
-    oneway_use: BTreeMap<Origin, OnewayUse>,
-    spam_reported: bool,
-}
-
-impl Mapping {
-    pub fn new(base: u64, size: u32) -> Self {
-        Self {
-            base,
-            size,
-            unmapped: false,
-            allocator: Allocator::new(size),
-            buffers: FxHashMap::default(),
-            oneway_room: size / 2,
-            oneway_use: BTreeMap::new(),
-            spam_reported: false,
-        }
-    }
-
-    /// Counts a oneway buffer. Returns true, once in each shortage, if its sender holds much.
-    fn count_oneway(&mut self, origin: Origin, length: u32) -> bool {
-        self.oneway_room -= length;
-        let used = self.oneway_use.entry(origin).or_default();
-        used.buffers += 1;
-        used.bytes += length;
-        if self.oneway_room >= self.size / 10 {
-            self.spam_reported = false;
-            return false;
-        }
-        (used.buffers > 50 || used.bytes > self.size / 4)
-            && !std::mem::replace(&mut self.spam_reported, true)
-    }
-
-    fn release(&mut self, buffer: &Buffer) {
-        self.buffers.remove(&buffer.range.start);
-        if self.buffers.capacity() > 8 * self.buffers.len() + 64 {
-            self.buffers.shrink_to(2 * self.buffers.len());
-        }
-        self.allocator.free(buffer.range.clone());
-        if let (true, Some(used)) = (buffer.is_oneway(), self.oneway_use.get_mut(&buffer.origin)) {
-            let length = buffer.range.end - buffer.range.start;
-            self.oneway_room += length;
-            used.buffers -= 1;
-            used.bytes -= length;
-            if used.buffers == 0 {
-                self.oneway_use.remove(&buffer.origin);
-            }
-        }
-    }
-}
 
 /// A buffer's contents, kept in host memory until the receiver has pages for them.
 #[derive(Debug)]
@@ -99,6 +32,20 @@ pub struct Staged {
 impl Staged {
     pub(crate) fn new(length: usize, secret: bool) -> Self {
         Self { bytes: vec![0; length], secret }
+    }
+
+    /// Lays out the parcel that this was made for.
+    pub fn fill(&mut self, parcel: &Parcel, memory: &impl SenderMemory) -> Result<(), Errno> {
+        parcel.lay_out(|offset, piece| {
+            let to = &mut self.bytes[offset as usize..];
+            match piece {
+                Piece::Bytes(bytes) => to[..bytes.len()].copy_from_slice(bytes),
+                Piece::Copy(segment, from) => {
+                    memory.read(segment, from.start, &mut to[..from.len()])?
+                }
+            }
+            Ok(())
+        })
     }
 
     /// The whole buffer.
@@ -142,8 +89,12 @@ pub(crate) struct FdSlot {
 
 #[derive(Default)]
 pub(crate) struct Buffer {
+    pub sender: ProcessId,
     pub receiver: ProcessId,
+    /// The number of its transaction.
+    pub id: u32,
     pub origin: Origin,
+    pub account: Account,
     pub range: Range<u32>,
     /// As the receiver will read it, but for `sender_pid`.
     pub header: TransactionData,
@@ -161,12 +112,18 @@ pub(crate) struct Buffer {
     pub fd_slots: Vec<FdSlot>,
     pub array_fds: Vec<u32>,
     pub spam_suspect: bool,
+    /// It holds more than its VM's share of the mapping.
+    pub oversized: bool,
     /// The receiver knows of the buffer, and may free it.
     pub delivered: bool,
     pub needs_wipe: bool,
 }
 
 impl Buffer {
+    pub fn is_foreign_call(&self) -> bool {
+        self.target.is_some() && self.account.is_foreign()
+    }
+
     pub fn is_oneway(&self) -> bool {
         self.target.is_some() && self.header.flags.contains(TransactionFlags::ONE_WAY)
     }
@@ -180,31 +137,49 @@ impl Core {
         mut buffer: Buffer,
         length: Option<u64>,
     ) -> Result<BufferId, Failure> {
-        self.afford(buffer.origin.0, Resource::Buffers, 1).map_err(Failure::over_budget)?;
+        let account = buffer.account;
+        self.afford(account, Resource::Buffers, 1).map_err(Failure::over_budget)?;
+        // Even an empty buffer needs an address of its own.
+        let length = length.map(|length| u32::try_from(length.max(8)).unwrap_or(u32::MAX));
+        self.make_way(&buffer, length.unwrap_or(0));
         let mapping = self.processes[buffer.receiver].mapping.as_mut();
         let mapping = mapping
             .filter(|mapping| !mapping.unmapped)
             .ok_or(Failure::dead(Some(Errno::ESRCH), "the target has no mapping"))?;
-        // Even an empty buffer needs an address of its own.
-        let length = length.ok_or(Failure::invalid("the sizes overflow"))?.max(8);
-        let length = u32::try_from(length).unwrap_or(u32::MAX);
-        if buffer.is_oneway() && length > mapping.oneway_room {
-            return Err(Failure::new(Errno::ENOSPC, "the target's room for oneway calls is full"));
-        }
-        let range = mapping.allocator.allocate(length);
-        buffer.range =
-            range.ok_or(Failure::new(Errno::ENOSPC, "the target's mapping has no room"))?;
-        buffer.header.buffer = mapping.base + u64::from(buffer.range.start);
-        buffer.spam_suspect = buffer.is_oneway() && mapping.count_oneway(buffer.origin, length);
+        let percent = self.vms[account.payer].config.limit_of(Resource::MappingPercent);
+        mapping.reserve(
+            &mut buffer,
+            length.ok_or(Failure::invalid("the sizes overflow"))?,
+            percent,
+        )?;
 
-        let (start, vm) = (buffer.range.start, buffer.origin.0);
+        let start = buffer.range.start;
         if let Some(node) = buffer.target {
             self.nodes[node].counts[Strength::Strong].local += 1;
         }
         let id = self.buffers.insert(buffer);
         mapping.buffers.insert(start, id);
-        self.spend(vm, Resource::Buffers, 1);
+        self.spend(account, Resource::Buffers, 1);
         Ok(id)
+    }
+
+    /// A call that has taken more than its VM's share fails, if it still waits for a thread when
+    /// another VM's buffer finds no room.
+    fn make_way(&mut self, newcomer: &Buffer, length: u32) {
+        let Some(mapping) = &self.processes[newcomer.receiver].mapping else { return };
+        let Some((id, place)) = mapping.oversized else { return };
+        let waiting =
+            self.buffers.get(id).filter(|old| !old.delivered && old.origin.0 != newcomer.origin.0);
+        if let Some(frame) = waiting.and_then(|old| old.frame)
+            && (mapping.allocator.largest_free()..mapping.size).contains(&length.saturating_sub(1))
+        {
+            let (vm, pid) = self.buffers[id].origin;
+            self.effects.push(vm, Effect::Failed(pid, Failure::SHARE_FULL));
+            self.withdraw(place);
+            self.finish_incoming(newcomer.receiver);
+            self.fail_call(frame, Verdict::Failed);
+            self.release_buffer(id);
+        }
     }
 
     /// Rule 6: a oneway call waits until the buffer of the one before it is freed.
@@ -275,19 +250,19 @@ impl Core {
     fn remove_buffer(&mut self, id: BufferId) -> Option<Buffer> {
         self.take_contents(id);
         let buffer = self.buffers.remove(id)?;
-        self.refund(buffer.origin.0, Resource::Buffers, 1);
+        self.refund(buffer.account, Resource::Buffers, 1);
         Some(buffer)
     }
 
     /// Gives up what the host holds for the receiver: the files and the staged bytes.
     fn take_contents(&mut self, id: BufferId) -> Option<Staged> {
         let buffer = self.buffers.get_mut(id)?;
-        let (vm, _) = buffer.origin;
+        let account = buffer.account;
         if let Some(token) = buffer.files.take() {
-            self.effects.push(vm, Effect::ReleaseFiles(token));
+            self.effects.push(account.payer, Effect::ReleaseFiles(token));
         }
         let staged = buffer.staged.take()?;
-        self.refund(vm, Resource::StagedBytes, staged.bytes.len());
+        self.refund(account, Resource::StagedBytes, staged.bytes.len());
         Some(staged)
     }
 

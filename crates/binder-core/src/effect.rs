@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use binder_abi::Errno;
 
-use crate::{Failure, Resource, VmId};
+use crate::{Failure, Resource, Trace, VmId};
 
 /// The caller's own notes on a read, which come back with its result.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -70,6 +70,12 @@ pub enum Effect {
     Failed(i32, Failure),
     /// A request failed because this budget is spent.
     OverBudget(Resource),
+    /// The process with this pid may not manage its context.
+    ManagerRefused(i32),
+    /// Something has happened that the VM [observes](crate::Core::observe).
+    Revised,
+    /// Something has happened while [tracing](crate::Core::set_tracing) is on.
+    Trace(Box<Trace>),
 }
 
 /// A list of effects, in the order in which they arose.

@@ -35,6 +35,12 @@ pub struct Failure {
 impl Failure {
     pub(crate) const FILE_ABROAD: Self =
         Self::new(Errno::EOPNOTSUPP, "a file descriptor cannot pass to another VM");
+    pub(crate) const FORBIDDEN: Self =
+        Self::new(Errno::EPERM, "may_call does not list the target's VM");
+    pub(crate) const SHARE_FULL: Self = Self::new(
+        Errno::ENOSPC,
+        "its VM's share of the target's mapping (mapping_percent) is full",
+    );
     pub(crate) const FROZEN: Self =
         Self { verdict: Verdict::Frozen, errno: None, reason: "the target is frozen" };
 
@@ -54,10 +60,19 @@ impl Failure {
         Self::new(errno, "a budget is spent")
     }
 
+    /// The end of a call that had been queued.
+    pub(crate) const fn unanswered(verdict: Verdict) -> Self {
+        let reason = match verdict {
+            Verdict::Dead => "the target died before it replied",
+            Verdict::Failed | Verdict::Frozen => "the call or its reply could not be delivered",
+        };
+        Self { verdict, errno: None, reason }
+    }
+
     /// Whether the transaction would have succeeded within one kernel, so that the program's
     /// author cannot be expected to know the cause.
     pub fn is_due_to_vm_boundary(&self) -> bool {
-        *self == Self::FILE_ABROAD
+        [Self::FILE_ABROAD, Self::FORBIDDEN, Self::SHARE_FULL].contains(self)
     }
 }
 

@@ -6,11 +6,13 @@ use std::collections::BTreeSet;
 
 use binder_abi::{Errno, Handle};
 
+use crate::budget::Account;
 use crate::node::{ByStrength, Strength};
 use crate::{Core, NodeId, ProcessId, Resource, WatchId};
 
 pub(crate) struct Reference {
     pub node: NodeId,
+    pub account: Account,
     counts: ByStrength<u64>,
     /// By `watch::Kind`.
     pub watches: [Option<WatchId>; 2],
@@ -32,6 +34,14 @@ impl HandleTable {
         self.slots.get(handle.0 as usize)?.as_ref()
     }
 
+    pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
+        self.slots.iter().flatten().map(|reference| reference.node)
+    }
+
+    pub fn len(&self) -> usize {
+        self.slots.len() - self.free.len()
+    }
+
     /// The node behind a handle. Any handle serves as a weak one, but not as a strong one.
     pub fn node(&self, handle: Handle, needed: Strength) -> Option<NodeId> {
         let reference = self.get(handle)?;
@@ -39,7 +49,7 @@ impl HandleTable {
     }
 
     /// Takes the lowest free number that is at least `lowest`.
-    fn insert(&mut self, lowest: u32, node: NodeId) -> Handle {
+    fn insert(&mut self, lowest: u32, node: NodeId, account: Account) -> Handle {
         let number = loop {
             if let Some(&number) = self.free.range(lowest..).next() {
                 break number;
@@ -49,7 +59,7 @@ impl HandleTable {
         };
         self.free.remove(&number);
         self.slots[number as usize] =
-            Some(Reference { node, counts: ByStrength::default(), watches: [None; 2] });
+            Some(Reference { node, account, counts: ByStrength::default(), watches: [None; 2] });
         Handle(number)
     }
 
@@ -79,13 +89,14 @@ impl Core {
         holder: ProcessId,
         node: NodeId,
         strength: Strength,
+        account: Account,
     ) -> Result<(Handle, bool), Errno> {
         let handle = match self.nodes[node].holders.get(&holder) {
             Some(&handle) => handle,
             None => {
-                self.charge(self.processes[holder].vm, Resource::Handles, 1)?;
+                self.charge(account, Resource::Handles, 1)?;
                 let lowest = u32::from(self.manager_for(holder) != Some(node));
-                let handle = self.processes[holder].handles.insert(lowest, node);
+                let handle = self.processes[holder].handles.insert(lowest, node, account);
                 self.nodes[node].holders.insert(holder, handle);
                 handle
             }
@@ -111,7 +122,8 @@ impl Core {
             Some(manager) => Some(manager),
             None => self.processes[holder].handles.node(handle, strength),
         };
-        node.map_or(Ok(()), |node| self.grant_handle(holder, node, strength).map(drop))
+        let account = Account::own(self.processes[holder].vm);
+        node.map_or(Ok(()), |node| self.grant_handle(holder, node, strength, account).map(drop))
     }
 
     /// `BC_DECREFS` and `BC_RELEASE`. A reference that the process lacks is ignored.
@@ -138,7 +150,7 @@ impl Core {
 
     fn drop_handle(&mut self, holder: ProcessId, handle: Handle) {
         let Some(reference) = self.processes[holder].handles.remove(handle) else { return };
-        self.refund(self.processes[holder].vm, Resource::Handles, 1);
+        self.refund(reference.account, Resource::Handles, 1);
         if reference.counts[Strength::Strong] > 0 {
             self.drop_strong_holder(reference.node);
         }

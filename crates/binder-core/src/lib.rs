@@ -19,18 +19,24 @@
 #![forbid(unsafe_code)]
 
 mod allocator;
+mod budget;
 mod buffer;
+mod context;
 mod effect;
 mod failure;
 mod freeze;
 mod handle;
+mod inspect;
+mod interface;
 mod ioctl;
+mod mapping;
 mod node;
 mod parcel;
 mod process;
 mod read;
 mod stack;
 mod thread;
+mod trace;
 mod transaction;
 mod translate;
 mod vm;
@@ -42,15 +48,18 @@ use std::collections::VecDeque;
 
 use slotmap::SlotMap;
 
+pub use budget::Resource;
 pub use buffer::{Accepted, Staged};
 pub use effect::{Delivery, Effect, Effects, ReadResult, Receipt};
 pub use failure::Failure;
 pub use freeze::FrozenStatus;
+pub use inspect::{CallInfo, Party, ProcessInfo};
 pub use parcel::{Outgoing, Parcel, Piece, Segment, SenderMemory};
 pub use process::Identity;
 pub use read::Read;
+pub use trace::{Step, Trace, Traffic};
 pub use transaction::{Clearance, Contents, Files, Preparation, Prepared, Sender};
-pub use vm::{Resource, VmConfig};
+pub use vm::VmConfig;
 pub use write::Stop;
 
 slotmap::new_key_type! {
@@ -72,7 +81,7 @@ slotmap::new_key_type! {
 #[derive(Default)]
 pub struct Core {
     vms: SlotMap<VmId, vm::Vm>,
-    contexts: SlotMap<ContextId, process::Context>,
+    contexts: SlotMap<ContextId, context::Context>,
     processes: SlotMap<ProcessId, process::Process>,
     threads: SlotMap<ThreadId, thread::Thread>,
     nodes: SlotMap<NodeId, node::Node>,
@@ -85,6 +94,7 @@ pub struct Core {
     /// Orders everything that is ever queued.
     last_ticket: u64,
     last_transaction: u32,
+    tracing: bool,
 }
 
 impl Core {

@@ -12,6 +12,7 @@ use std::ops::{Index, IndexMut};
 
 use binder_abi::{Errno, FlatObject, Handle, PtrCookie, Return};
 
+use crate::budget::Account;
 use crate::work::{Place, Queue, Work};
 use crate::{BufferId, Core, NodeId, ProcessId, Resource, ThreadId};
 
@@ -57,6 +58,7 @@ pub(crate) struct Count {
 pub(crate) struct Node {
     /// `None` once the owner has died.
     pub owner: Option<ProcessId>,
+    account: Account,
     pub object: PtrCookie,
     /// The flags that the object had when it was first sent.
     pub flags: u32,
@@ -89,13 +91,15 @@ impl Core {
         &mut self,
         owner: ProcessId,
         object: &FlatObject,
+        account: Account,
     ) -> Result<NodeId, Errno> {
         if let Some(&known) = self.processes[owner].nodes.get(&object.binder) {
             return Ok(known);
         }
-        self.charge(self.processes[owner].vm, Resource::Nodes, 1)?;
+        self.charge(account, Resource::Nodes, 1)?;
         let node = self.nodes.insert(Node {
             owner: Some(owner),
+            account,
             object: object.ptr_cookie(),
             flags: object.flags,
             ..Node::default()
@@ -146,7 +150,7 @@ impl Core {
         }
         if let Some(owner) = node.owner {
             self.processes[owner].nodes.remove(&node.object.ptr);
-            self.refund(self.processes[owner].vm, Resource::Nodes, 1);
+            self.refund(node.account, Resource::Nodes, 1);
         }
     }
 
@@ -197,8 +201,8 @@ impl Core {
         if let Some(place) = queued {
             self.withdraw(place);
         }
-        if let Some(owner) = owner {
-            self.refund(self.processes[owner].vm, Resource::Nodes, 1);
+        if owner.is_some() {
+            self.refund(self.nodes[id].account, Resource::Nodes, 1);
         }
         self.announce_death(id);
         self.review_node(id, Strength::Weak);

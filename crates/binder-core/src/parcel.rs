@@ -11,6 +11,7 @@ use binder_abi::{BufferObject, Errno, FdArrayObject, MAX_MAPPING, Object, Transa
 use zerocopy::IntoBytes;
 
 use crate::Failure;
+use crate::interface::Interface;
 
 /// A transaction command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -87,6 +88,7 @@ pub struct Parcel {
     pub(crate) entries: Vec<Entry>,
     pub(crate) defect: Option<Failure>,
     pub(crate) security_context: Vec<u8>,
+    pub(crate) interface: Interface,
     offsets: Vec<u64>,
     holes: Vec<Hole>,
     data_size: u32,
@@ -111,6 +113,8 @@ impl Parcel {
         self.security_context.clear();
         self.last_fixup = None;
         self.defect = self.try_scan(memory).err();
+        self.interface =
+            if outgoing.is_reply { Interface::default() } else { Interface::of(memory) };
     }
 
     fn try_scan(&mut self, memory: &impl SenderMemory) -> Result<(), Failure> {

@@ -1,29 +1,24 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Contexts and processes, from `open` to the last `close`.
+//! Processes, from `open` to the last `close`.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use binder_abi::{Errno, FlatObject, MAX_MAPPING};
+use binder_abi::{Errno, MAX_MAPPING};
 
-use crate::buffer::Mapping;
+use crate::budget::Account;
 use crate::freeze::Freezer;
 use crate::handle::HandleTable;
-use crate::node::Strength;
+use crate::mapping::Mapping;
 use crate::thread::Pool;
 use crate::watch::Unacknowledged;
 use crate::work::{Queue, Todo};
 use crate::{ContextId, Core, NodeId, ProcessId, Resource, ThreadId, VmId};
 
-#[derive(Default)]
-pub(crate) struct Context {
-    pub manager: Option<NodeId>,
-    /// Who first managed the context. A uid means something only within its VM.
-    first_manager: Option<(VmId, u32)>,
-}
-
 /// What a guest says of a process when it opens a device. It holds within that guest alone.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Identity {
     /// The guest's own name for this open device.
     pub id: u32,
@@ -33,6 +28,15 @@ pub struct Identity {
     pub nice: i32,
     /// Its security context, or why it has none.
     pub security_context: Result<Box<[u8]>, Errno>,
+    /// What to call it in reports.
+    pub name: Arc<str>,
+}
+
+impl Identity {
+    /// A process with normal priority, no security context and no name.
+    pub fn new(id: u32, pid: i32) -> Self {
+        Self { id, pid, nice: 0, security_context: Err(Errno::EINVAL), name: "".into() }
+    }
 }
 
 pub(crate) struct Process {
@@ -55,16 +59,6 @@ pub(crate) struct Process {
 }
 
 impl Core {
-    /// Adds a context that has no manager yet.
-    pub fn add_context(&mut self) -> ContextId {
-        self.contexts.insert(Context::default())
-    }
-
-    /// Removes a context. A process that still has it open finds no manager.
-    pub fn remove_context(&mut self, context: ContextId) {
-        self.contexts.remove(context);
-    }
-
     /// Opens a device.
     pub fn open(
         &mut self,
@@ -72,7 +66,7 @@ impl Core {
         context: ContextId,
         identity: Identity,
     ) -> Result<ProcessId, Errno> {
-        self.charge(vm, Resource::Processes, 1)?;
+        self.charge(Account::own(vm), Resource::Processes, 1)?;
         let process = self.processes.insert(Process {
             vm,
             context,
@@ -129,9 +123,7 @@ impl Core {
     pub fn close(&mut self, id: ProcessId) {
         // First, so that no work below is handed to a thread that is about to go.
         self.processes[id].pool.idle.clear();
-        if self.is_manager(id) {
-            self.contexts[self.processes[id].context].manager = None;
-        }
+        self.resign(id);
         while let Some((_, &thread)) = self.processes[id].threads.first_key_value() {
             self.exit_thread(thread);
         }
@@ -146,42 +138,6 @@ impl Core {
         let vm = self.processes[id].vm;
         self.processes.remove(id);
         self.vms[vm].processes.remove(&id);
-        self.refund(vm, Resource::Processes, 1);
-    }
-
-    /// Where handle 0 leads for this process.
-    pub(crate) fn manager_for(&self, process: ProcessId) -> Option<NodeId> {
-        self.contexts.get(self.processes[process].context)?.manager
-    }
-
-    pub(crate) fn is_manager(&self, process: ProcessId) -> bool {
-        self.manager_for(process).is_some_and(|node| self.nodes[node].owner == Some(process))
-    }
-
-    pub(crate) fn become_manager(
-        &mut self,
-        process: ProcessId,
-        object: &FlatObject,
-        euid: u32,
-        veto: Option<Errno>,
-    ) -> Result<(), Errno> {
-        let Process { vm, context: id, .. } = self.processes[process];
-        let context = self.contexts.get_mut(id).ok_or(Errno::ENODEV)?;
-        if context.manager.is_some() {
-            return Err(Errno::EBUSY);
-        }
-        veto.map_or(Ok(()), Err)?;
-        if *context.first_manager.get_or_insert((vm, euid)) != (vm, euid) {
-            return Err(Errno::EPERM);
-        }
-        let node = self.node_for(process, object)?;
-        // The manager's object lives as long as its process, with no handshake.
-        for strength in [Strength::Weak, Strength::Strong] {
-            let count = &mut self.nodes[node].counts[strength];
-            count.local += 1;
-            count.owner_holds = true;
-        }
-        self.contexts[id].manager = Some(node);
-        Ok(())
+        self.refund(Account::own(vm), Resource::Processes, 1);
     }
 }

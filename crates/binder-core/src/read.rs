@@ -4,6 +4,7 @@
 
 use binder_abi::{Errno, FlatObject, Return, TransactionData, TransactionDataSecctx};
 
+use crate::budget::Account;
 use crate::work::{Completion, Queue, Work};
 use crate::{BufferId, Core, Delivery, Effect, ProcessId, ReadResult, Receipt, Resource, ThreadId};
 
@@ -202,10 +203,11 @@ impl Core {
             Completion::Plain | Completion::SpamSuspect => Return::TransactionComplete,
         };
         value.encode(&mut self.effects.returns);
-        self.refund(process.vm, Resource::Completions, 1);
+        self.refund(Account::own(process.vm), Resource::Completions, 1);
     }
 
     fn deliver(&mut self, receiver: ThreadId, id: BufferId, position: usize) -> Delivery {
+        self.trace_receipt(receiver, id);
         match self.buffers[id].frame {
             Some(frame) => self.push_received(receiver, frame),
             None => self.finish_incoming(self.buffers[id].receiver),

@@ -18,21 +18,26 @@
 //! 7. `from_parent` leads through the whole chain. One thread's stack follows `to_parent` where
 //!    the thread received the frame, and `from_parent` where it sent it.
 
+use crate::budget::Account;
 use crate::failure::Verdict;
+use crate::inspect::Label;
 use crate::work::{Queue, Work};
-use crate::{Core, FrameId, ProcessId, Resource, ThreadId, VmId};
+use crate::{Core, FrameId, ProcessId, Resource, ThreadId};
 
 pub(crate) struct Frame {
     /// The caller, while it lives.
     pub from: Option<ThreadId>,
-    from_parent: Option<FrameId>,
+    pub from_parent: Option<FrameId>,
     /// The thread that serves the call, from receipt until it replies or dies.
-    to: Option<ThreadId>,
+    pub to: Option<ThreadId>,
     to_parent: Option<FrameId>,
     /// The nice value that the receiver returns to when it replies.
     saved_nice: i32,
     pub reply_accepts_fds: bool,
-    payer: VmId,
+    account: Account,
+    /// How many frames `from_parent` leads through.
+    depth: usize,
+    pub label: Label,
 }
 
 impl Core {
@@ -41,10 +46,20 @@ impl Core {
         self.threads[thread].stack.is_some_and(|top| self.frames[top].to != Some(thread))
     }
 
+    /// How many calls are in the chain that this thread is part of.
+    pub(crate) fn chain_length(&self, thread: ThreadId) -> usize {
+        self.threads[thread].stack.map_or(0, |top| self.frames[top].depth + 1)
+    }
+
     /// Rule 1.
-    pub(crate) fn push_sent(&mut self, sender: ThreadId, reply_accepts_fds: bool) -> FrameId {
-        let payer = self.threads[sender].vm;
-        self.spend(payer, Resource::Calls, 1);
+    pub(crate) fn push_sent(
+        &mut self,
+        sender: ThreadId,
+        reply_accepts_fds: bool,
+        account: Account,
+        label: Label,
+    ) -> FrameId {
+        self.spend(account, Resource::Calls, 1);
         let frame = self.frames.insert(Frame {
             from: Some(sender),
             from_parent: self.threads[sender].stack,
@@ -52,7 +67,9 @@ impl Core {
             to_parent: None,
             saved_nice: 0,
             reply_accepts_fds,
-            payer,
+            account,
+            depth: self.chain_length(sender),
+            label,
         });
         self.threads[sender].stack = Some(frame);
         frame
@@ -90,8 +107,8 @@ impl Core {
 
     /// Rule 4, for the caller. This ends the frame, and returns its `from_parent`.
     pub(crate) fn pop_sent(&mut self, frame: FrameId) -> Option<FrameId> {
-        let Frame { from, from_parent, payer, .. } = self.frames.remove(frame)?;
-        self.refund(payer, Resource::Calls, 1);
+        let Frame { from, from_parent, account, .. } = self.frames.remove(frame)?;
+        self.refund(account, Resource::Calls, 1);
         if let Some(caller) = from {
             debug_assert_eq!(self.threads[caller].stack, Some(frame));
             self.threads[caller].stack = from_parent;
@@ -111,6 +128,7 @@ impl Core {
         let mut next = Some(frame);
         while let Some(frame) = next {
             let caller = self.frames[frame].from;
+            self.trace_abandonment(frame, verdict);
             next = self.pop_sent(frame);
             if let Some(caller) = caller {
                 return self.report_failed_call(caller, verdict);

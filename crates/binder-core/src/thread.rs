@@ -4,6 +4,7 @@
 
 use binder_abi::{Errno, ExtendedError, Return};
 
+use crate::budget::Account;
 use crate::work::{Queue, Todo};
 use crate::{BufferId, Core, FrameId, ProcessId, Read, Resource, ThreadId, VmId};
 
@@ -16,7 +17,7 @@ pub(crate) struct Pool {
     pub idle: Vec<ThreadId>,
     pub max_spawned: u32,
     spawned: u32,
-    spawn_requested: bool,
+    pub spawn_requested: bool,
 }
 
 impl Pool {
@@ -33,7 +34,7 @@ impl Pool {
 pub(crate) struct Thread {
     pub process: ProcessId,
     pub vm: VmId,
-    tid: u32,
+    pub tid: u32,
     pub todo: Todo,
     /// Some of `todo` is worth waking for. The rest rides along with it.
     pub urgent: bool,
@@ -91,7 +92,7 @@ impl Core {
             };
         }
         let vm = self.processes[process].vm;
-        self.charge(vm, Resource::Threads, 1)?;
+        self.charge(Account::own(vm), Resource::Threads, 1)?;
         let thread = self.threads.insert(Thread {
             process,
             vm,
@@ -152,7 +153,7 @@ impl Core {
         self.cancel_all(Queue::Thread(id));
         if let Some(thread) = self.threads.remove(id) {
             self.processes[thread.process].threads.remove(&thread.tid);
-            self.refund(thread.vm, Resource::Threads, 1);
+            self.refund(Account::own(thread.vm), Resource::Threads, 1);
         }
     }
 }

@@ -3,12 +3,15 @@
 //! Sending a call or a reply, in two steps with the copy between them.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use binder_abi::{
     Errno, ExtendedError, FlatObject, Handle, PtrCookie, Return, TransactionData, TransactionFlags,
 };
 
+use crate::budget::Account;
 use crate::buffer::Buffer;
+use crate::inspect::Label;
 use crate::node::Strength;
 use crate::thread::NO_ERROR;
 use crate::translate::Permits;
@@ -17,9 +20,6 @@ use crate::{
     BufferId, Core, Effect, Failure, FrameId, NodeId, Outgoing, Parcel, ProcessId, Resource,
     Staged, ThreadId,
 };
-
-/// The uid of every caller from another VM: nobody.
-const FOREIGN_UID: u32 = 65534;
 
 /// What the guest's security module allows. It has a say only within its own VM.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,6 +51,7 @@ pub struct Files {
 
 /// What the guest says of one transaction.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct Sender {
     /// The process's effective uid.
     pub euid: u32,
@@ -58,6 +59,8 @@ pub struct Sender {
     pub clearance: Clearance,
     /// Its files.
     pub files: Files,
+    /// The time on any one clock, for reports.
+    pub now: Duration,
 }
 
 /// How [`Core::prepare`] ended.
@@ -75,7 +78,7 @@ pub enum Preparation {
 /// One attempt to send.
 #[derive(Clone, Copy, Debug)]
 struct Attempt {
-    id: u32,
+    label: Label,
     sender: ThreadId,
     /// The call that this answers.
     answers: Option<FrameId>,
@@ -159,8 +162,16 @@ impl Core {
         }
 
         self.last_transaction = self.last_transaction.wrapping_add(1);
-        let attempt = Attempt { id: self.last_transaction, sender: thread, answers };
-        self.threads[thread].last_error = ExtendedError { id: attempt.id, ..NO_ERROR };
+        let label = Label {
+            id: self.last_transaction,
+            sender: self.threads[thread].process,
+            receiver: route.as_ref().map_or(ProcessId::default(), |route| route.receiver),
+            code: parcel.outgoing.header.code,
+            interface: parcel.interface,
+            sent: sender.now,
+        };
+        let attempt = Attempt { label, sender: thread, answers };
+        self.threads[thread].last_error = ExtendedError { id: label.id, ..NO_ERROR };
         if let Some(frame) = answers {
             self.pop_received(thread, frame);
         }
@@ -169,7 +180,7 @@ impl Core {
         match route.and_then(|route| self.fill_buffer(thread, &route, parcel, &sender)) {
             Ok(id) => {
                 let buffer = &mut self.buffers[id];
-                buffer.files = token;
+                (buffer.id, buffer.files) = (label.id, token);
                 Preparation::Ready(Prepared {
                     attempt,
                     buffer: id,
@@ -182,7 +193,7 @@ impl Core {
                 if let Some(token) = token {
                     self.effects.push(vm, Effect::ReleaseFiles(token));
                 }
-                self.fail(attempt, failure);
+                self.fail(&attempt, failure);
                 Preparation::Failed
             }
         }
@@ -212,6 +223,13 @@ impl Core {
         if handle == Handle::MANAGER && origin(receiver) == origin(caller) {
             return Err(Failure::invalid("the context manager called itself"));
         }
+        let (from, to) = (origin(caller).0, origin(receiver).0);
+        if from != to
+            && !self.vms[from].config.allows_calls_to(&self.vms[to].config)
+            && self.waiter_in_chain(thread, receiver).is_none()
+        {
+            return Err(Failure::FORBIDDEN);
+        }
         Ok(Route {
             receiver,
             node: Some(node),
@@ -225,8 +243,9 @@ impl Core {
         thread: ThreadId,
         outgoing: &Outgoing,
         clearance: Clearance,
+        account: Account,
     ) -> Result<(), Failure> {
-        let vm = self.threads[thread].vm;
+        let vm = account.payer;
         if !outgoing.is_reply {
             if matches!(clearance, Clearance::Checked { call: false, .. }) {
                 return Err(Failure::new(
@@ -242,10 +261,13 @@ impl Core {
                         "the thread has to read before it calls",
                     ));
                 }
-                self.afford(vm, Resource::Calls, 1).map_err(Failure::over_budget)?;
+                if self.chain_length(thread) >= self.vms[vm].config.limit_of(Resource::StackDepth) {
+                    return Err(Failure::over_budget(self.refuse(vm, Resource::StackDepth)));
+                }
+                self.afford(account, Resource::Calls, 1).map_err(Failure::over_budget)?;
             }
         }
-        self.afford(vm, Resource::Completions, 1).map_err(Failure::over_budget)
+        self.afford(Account::own(vm), Resource::Completions, 1).map_err(Failure::over_budget)
     }
 
     fn fill_buffer(
@@ -255,37 +277,49 @@ impl Core {
         parcel: &mut Parcel,
         sender: &Sender,
     ) -> Result<BufferId, Failure> {
-        self.admit(thread, &parcel.outgoing, sender.clearance)?;
+        let account =
+            Account { payer: self.threads[thread].vm, peer: self.processes[route.receiver].vm };
+        self.admit(thread, &parcel.outgoing, sender.clearance, account)?;
         let process = &self.processes[self.threads[thread].process];
-        let same_vm = process.vm == self.processes[route.receiver].vm;
+        let (same_vm, config) = (!account.is_foreign(), &self.vms[process.vm].config);
         let node = route.node.map(|node| &self.nodes[node]);
         let wants_context = node.is_some_and(|node| node.flags & FlatObject::TXN_SECURITY_CTX != 0);
         if wants_context {
             let context = match &process.identity.security_context {
-                _ if !same_vm => &self.vms[process.vm].config.foreign_context,
+                _ if !same_vm => &config.foreign_context,
                 Ok(context) => context,
                 Err(errno) => {
                     return Err(Failure::new(*errno, "the sender has no security context"));
                 }
             };
+            // On Linux this comes before the look at the target's mapping, and other overflows after.
+            if parcel
+                .outgoing
+                .buffers_size
+                .checked_add(context.len().next_multiple_of(8) as u64)
+                .is_none()
+            {
+                return Err(Failure::invalid("the sizes overflow"));
+            }
             parcel.security_context.extend_from_slice(context);
         }
 
         let object = node.map_or(PtrCookie::default(), |node| node.object);
         let nice = self.threads[thread].nice;
         let buffer = Buffer {
+            sender: self.threads[thread].process,
             receiver: route.receiver,
             origin: (process.vm, process.identity.pid),
             header: TransactionData {
                 target: object.ptr,
                 cookie: object.cookie,
                 sender_pid: 0,
-                sender_euid: if same_vm { sender.euid } else { FOREIGN_UID },
+                sender_euid: if same_vm { sender.euid } else { config.uid_abroad(sender.euid) },
                 ..parcel.outgoing.header
             },
-            // Another VM cannot lend more than normal priority.
-            sender_nice: if same_vm { nice } else { nice.max(0) },
+            sender_nice: if same_vm { nice } else { nice.max(config.best_nice) },
             target: route.node,
+            account,
             ..Buffer::default()
         };
         let id = self.allocate(buffer, parcel.outgoing.length(parcel.security_context.len()))?;
@@ -306,23 +340,23 @@ impl Core {
     pub fn commit(&mut self, prepared: Prepared, contents: Contents) {
         let Prepared { attempt, buffer, .. } = prepared;
         if let Err(failure) =
-            self.store(buffer, contents).and_then(|()| self.dispatch(attempt, buffer))
+            self.store(buffer, contents).and_then(|()| self.dispatch(&attempt, buffer))
         {
             self.release_buffer(buffer);
-            self.fail(attempt, failure);
+            self.fail(&attempt, failure);
         }
     }
 
     fn store(&mut self, id: BufferId, contents: Contents) -> Result<(), Failure> {
-        let (vm, _) =
-            self.buffers.get(id).ok_or(Failure::dead(None, "the target has died"))?.origin;
+        let account =
+            self.buffers.get(id).ok_or(Failure::dead(None, "the target has died"))?.account;
         match contents {
             Contents::InPlace => {}
             Contents::Unreadable => {
                 return Err(Failure::new(Errno::EFAULT, "the payload cannot be read"));
             }
             Contents::Staged(mut staged) => {
-                self.charge(vm, Resource::StagedBytes, staged.bytes().len())
+                self.charge(account, Resource::StagedBytes, staged.bytes().len())
                     .map_err(Failure::over_budget)?;
                 self.buffers[id].staged = Some(staged);
             }
@@ -330,9 +364,10 @@ impl Core {
         Ok(())
     }
 
-    fn dispatch(&mut self, attempt: Attempt, id: BufferId) -> Result<(), Failure> {
+    fn dispatch(&mut self, attempt: &Attempt, id: BufferId) -> Result<(), Failure> {
         let buffer = &self.buffers[id];
-        let (receiver, flags) = (buffer.receiver, buffer.header.flags);
+        let Buffer { receiver, account, target, oversized, .. } = *buffer;
+        let flags = buffer.header.flags;
         let oneway_target = buffer.target.filter(|_| buffer.is_oneway());
         let mut completion =
             if buffer.spam_suspect { Completion::SpamSuspect } else { Completion::Plain };
@@ -341,6 +376,7 @@ impl Core {
 
         if let Some(frame) = attempt.answers {
             let caller = self.frames[frame].from.ok_or(DEAD_CALLER)?;
+            self.note_sent(attempt.sender, &attempt.label, id, Some(frame));
             self.pop_sent(frame);
             self.queue(Queue::Thread(caller), Work::Deliver(id));
             self.queue(own, Work::Complete(completion));
@@ -350,6 +386,7 @@ impl Core {
                 completion = Completion::TargetFrozen;
                 self.drop_outdated(node, id);
             }
+            self.note_sent(attempt.sender, &attempt.label, id, None);
             self.queue_oneway(node, id);
             self.queue(own, Work::Complete(completion));
         } else {
@@ -361,15 +398,26 @@ impl Core {
                 Some(waiter) => Queue::Thread(waiter),
                 None => self.idle_thread_or_process(receiver),
             };
-            let frame =
-                self.push_sent(attempt.sender, flags.contains(TransactionFlags::ACCEPT_FDS));
+            let frame = self.push_sent(
+                attempt.sender,
+                flags.contains(TransactionFlags::ACCEPT_FDS),
+                account,
+                attempt.label,
+            );
+            self.note_sent(attempt.sender, &attempt.label, id, None);
             self.buffers[id].frame = Some(frame);
-            self.queue(queue, Work::Deliver(id));
+            let place = self.queue(queue, Work::Deliver(id));
+            if let (true, Some(mapping)) = (oversized, &mut self.processes[receiver].mapping) {
+                mapping.oversized = Some((id, place));
+            }
             // The caller has nothing to do until the reply comes, so it is not woken for this.
             self.queue_quietly(own, Work::Complete(completion));
         }
         self.processes[receiver].freezer.incoming += 1;
-        self.spend(self.threads[attempt.sender].vm, Resource::Completions, 1);
+        self.spend(Account::own(account.payer), Resource::Completions, 1);
+        if let Some(node) = target {
+            self.note_call(receiver, node, attempt.label.code);
+        }
         Ok(())
     }
 
@@ -391,12 +439,13 @@ impl Core {
     }
 
     /// A failed call is the sender's loss. A failed reply is the caller's.
-    fn fail(&mut self, attempt: Attempt, failure: Failure) {
+    fn fail(&mut self, attempt: &Attempt, failure: Failure) {
         let error = ExtendedError {
-            id: attempt.id,
+            id: attempt.label.id,
             command: Return::from(failure.verdict).code(),
             param: failure.errno.map_or(0, Errno::negated),
         };
+        self.note_failure(attempt.sender, &attempt.label, failure);
         let sender = &mut self.threads[attempt.sender];
         sender.write_blocked = true;
         self.effects

@@ -66,13 +66,13 @@ impl Core {
         permits: &Permits,
     ) -> Result<FlatObject, Failure> {
         let (from, to) = (self.threads[sender].process, self.buffers[buffer].receiver);
-        let strength = Strength::of(flat);
+        let (strength, account) = (Strength::of(flat), self.buffers[buffer].account);
         let node = match flat.handle() {
             Some(handle) => {
                 let node = self.processes[from].handles.node(handle, strength);
                 node.ok_or(Failure::invalid("the payload has a handle that the sender lacks"))?
             }
-            None => self.node_for(from, flat).map_err(Failure::over_budget)?,
+            None => self.node_for(from, flat, account).map_err(Failure::over_budget)?,
         };
         let is_own = flat.handle().is_none();
 
@@ -85,7 +85,7 @@ impl Core {
             self.buffers[buffer].held.push(Held::Local(node, strength));
             Ok(FlatObject::local(self.nodes[node].object, flat.is_strong(), flat.flags))
         } else {
-            self.grant_handle(to, node, strength).map_err(Failure::over_budget).map(
+            self.grant_handle(to, node, strength, account).map_err(Failure::over_budget).map(
                 |(handle, first)| {
                     if is_own && first {
                         self.ask_sender_to_hold(node, strength, sender);

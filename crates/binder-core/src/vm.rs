@@ -1,60 +1,72 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! VMs and their budgets, which bound the memory that a guest can make the host hold.
+//! VMs, and what the host decides about each.
 
 use std::collections::BTreeSet;
+use std::num::NonZeroU32;
+use std::ops::RangeInclusive;
 
-use binder_abi::Errno;
+use slotmap::SecondaryMap;
 
-use crate::{Core, Effect, ProcessId, VmId};
+use crate::budget::RESOURCES;
+use crate::{Core, ProcessId, Resource, Traffic, VmId};
 
-/// Something that a VM can have only so much of.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Resource {
-    /// Open devices.
-    Processes,
-    /// Threads known to binder.
-    Threads,
-    /// Objects that its processes own.
-    Nodes,
-    /// Handles that its processes hold.
-    Handles,
-    /// Death and freeze registrations.
-    Watches,
-    /// Buffers that it has sent and their receivers have not freed.
-    Buffers,
-    /// `BR_TRANSACTION_COMPLETE`s that it has not read.
-    Completions,
-    /// Calls that it has made and that await a reply.
-    Calls,
-    /// Bytes that it has sent and that wait in host memory for their receiver.
-    StagedBytes,
-}
-
-const RESOURCES: usize = Resource::StagedBytes as usize + 1;
+/// The uid of a caller from another VM, unless it is mapped: nobody.
+const FOREIGN_UID: u32 = 65534;
 
 /// What the host decides about a VM.
 #[derive(Clone, Debug)]
 pub struct VmConfig {
+    pub(crate) name: Box<str>,
     pub(crate) foreign_context: Box<[u8]>,
+    pub(crate) best_nice: i32,
+    uids: Vec<(RangeInclusive<u32>, NonZeroU32)>,
+    callees: Option<BTreeSet<Box<str>>>,
     limits: [usize; RESOURCES],
 }
 
 impl VmConfig {
-    /// Default budgets, for a VM whose callers have this security context in other VMs.
-    pub fn new(foreign_context: &str) -> Self {
-        let foreign_context = foreign_context.bytes().chain([0]).collect();
-        Self { foreign_context, limits: [0; RESOURCES] }
-            .limit(Resource::Processes, 8 << 10)
-            .limit(Resource::Threads, 64 << 10)
-            .limit(Resource::Nodes, 512 << 10)
-            .limit(Resource::Handles, 1 << 20)
-            .limit(Resource::Watches, 512 << 10)
-            .limit(Resource::Buffers, 256 << 10)
-            .limit(Resource::Completions, 256 << 10)
-            .limit(Resource::Calls, 64 << 10)
-            .limit(Resource::StagedBytes, 256 << 20)
+    /// A VM with default budgets that may call any other. There its callers are uid 65534 with the
+    /// context `u:r:vm_NAME:s0`, and lend no priority above nice 0.
+    pub fn new(name: &str) -> Self {
+        let config = Self {
+            name: name.into(),
+            foreign_context: Box::default(),
+            best_nice: 0,
+            uids: Vec::new(),
+            callees: None,
+            limits: Resource::default_limits(),
+        };
+        // SELinux's type names have no hyphens.
+        config.security_context(&format!("u:r:vm_{}:s0", name.replace('-', "_")))
+    }
+
+    /// Sets the security context of its callers in other VMs.
+    #[must_use]
+    pub fn security_context(mut self, context: &str) -> Self {
+        self.foreign_context = context.bytes().chain([0]).collect();
+        self
+    }
+
+    /// Shows these of its uids in other VMs as those from `first` on.
+    #[must_use]
+    pub fn map_uids(mut self, own: RangeInclusive<u32>, first: NonZeroU32) -> Self {
+        self.uids.push((own, first));
+        self
+    }
+
+    /// Sets the lowest nice value that its callers lend in other VMs.
+    #[must_use]
+    pub fn best_nice(mut self, nice: i32) -> Self {
+        self.best_nice = nice;
+        self
+    }
+
+    /// Lets it call only the VMs with these names, and processes that wait for it in a call.
+    #[must_use]
+    pub fn may_call<'a>(mut self, names: impl IntoIterator<Item = &'a str>) -> Self {
+        self.callees = Some(names.into_iter().map(Box::from).collect());
+        self
     }
 
     /// Sets one budget.
@@ -63,24 +75,46 @@ impl VmConfig {
         self.limits[resource as usize] = limit;
         self
     }
+
+    pub(crate) fn limit_of(&self, resource: Resource) -> usize {
+        self.limits[resource as usize]
+    }
+
+    pub(crate) fn allows_calls_to(&self, other: &Self) -> bool {
+        self.callees.as_ref().is_none_or(|names| names.contains(&other.name))
+    }
+
+    /// This is never 0.
+    pub(crate) fn uid_abroad(&self, uid: u32) -> u32 {
+        let range = self.uids.iter().find(|(own, _)| own.contains(&uid));
+        let mapped = range.and_then(|(own, first)| first.checked_add(uid - own.start()));
+        mapped.map_or(FOREIGN_UID, NonZeroU32::get)
+    }
 }
 
 pub(crate) struct Vm {
     pub config: VmConfig,
     pub processes: BTreeSet<ProcessId>,
-    used: [usize; RESOURCES],
+    /// By the VM that it was dealing with.
+    pub used: SecondaryMap<VmId, [usize; RESOURCES]>,
+    pub traffic: Traffic,
 }
 
 impl Vm {
     pub fn is_unused(&self) -> bool {
-        self.used == [0; RESOURCES]
+        self.used.values().all(|used| *used == [0; RESOURCES])
     }
 }
 
 impl Core {
     /// Adds a VM that has no processes yet.
     pub fn add_vm(&mut self, config: VmConfig) -> VmId {
-        self.vms.insert(Vm { config, processes: BTreeSet::new(), used: [0; RESOURCES] })
+        self.vms.insert(Vm {
+            config,
+            processes: BTreeSet::new(),
+            used: SecondaryMap::new(),
+            traffic: Traffic::default(),
+        })
     }
 
     /// Closes every process of a VM that has died or been reset.
@@ -88,40 +122,19 @@ impl Core {
         while let Some(&process) = self.vms[vm].processes.first() {
             self.close(process);
         }
+        self.contexts
+            .values_mut()
+            .filter(|context| context.reserved_for.is_some())
+            .for_each(|context| context.unpin(vm));
     }
 
-    /// Fails unless `amount` more would fit the budget.
-    pub(crate) fn afford(
-        &mut self,
-        vm: VmId,
-        resource: Resource,
-        amount: usize,
-    ) -> Result<(), Errno> {
-        let Vm { config, used, .. } = &self.vms[vm];
-        if amount > config.limits[resource as usize].saturating_sub(used[resource as usize]) {
-            self.effects.push(vm, Effect::OverBudget(resource));
-            return Err(Errno::ENOMEM);
+    /// Removes a VM, and its claim on any context's manager.
+    pub fn remove_vm(&mut self, vm: VmId) {
+        self.reset_vm(vm);
+        self.contexts.values_mut().for_each(|context| context.unpin(vm));
+        self.vms.remove(vm);
+        for other in self.vms.values_mut() {
+            other.used.remove(vm);
         }
-        Ok(())
-    }
-
-    /// Counts what [`Self::afford`] has allowed.
-    pub(crate) fn spend(&mut self, vm: VmId, resource: Resource, amount: usize) {
-        self.vms[vm].used[resource as usize] += amount;
-    }
-
-    pub(crate) fn charge(
-        &mut self,
-        vm: VmId,
-        resource: Resource,
-        amount: usize,
-    ) -> Result<(), Errno> {
-        self.afford(vm, resource, amount)?;
-        self.spend(vm, resource, amount);
-        Ok(())
-    }
-
-    pub(crate) fn refund(&mut self, vm: VmId, resource: Resource, amount: usize) {
-        self.vms[vm].used[resource as usize] -= amount;
     }
 }

@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 
 use binder_abi::{Errno, FrozenStateInfo, HandleCookie, Return};
 
+use crate::budget::Account;
 use crate::work::{Place, Queue, Work};
 use crate::{Core, NodeId, ProcessId, Resource, ThreadId, WatchId};
 
@@ -30,6 +31,7 @@ enum Phase {
 pub(crate) struct Watch {
     kind: Kind,
     watcher: ProcessId,
+    account: Account,
     cookie: u64,
     phase: Phase,
     cleared: bool,
@@ -51,15 +53,17 @@ impl Core {
     ) -> Result<(), Errno> {
         let HandleCookie { handle, cookie } = request;
         let reference = self.processes[watcher].handles.get(handle);
-        let node = reference
+        let reference = reference
             .filter(|known| known.watches[kind as usize].is_none())
-            .ok_or(Errno::EINVAL)?
-            .node;
-        self.charge(self.processes[watcher].vm, Resource::Watches, 1)?;
+            .ok_or(Errno::EINVAL)?;
+        let node = reference.node;
+        let account = Account { payer: reference.account.peer, peer: reference.account.payer };
+        self.charge(account, Resource::Watches, 1)?;
         let owner = self.nodes[node].owner;
         let id = self.watches.insert(Watch {
             kind,
             watcher,
+            account,
             cookie,
             phase: Phase::Quiet,
             cleared: false,
@@ -192,7 +196,8 @@ impl Core {
 
     /// Removes a watch that no handle refers to any more.
     pub(crate) fn remove_watch(&mut self, id: WatchId) {
-        let Some(Watch { kind, watcher, cookie, phase, .. }) = self.watches.remove(id) else {
+        let Some(Watch { kind, watcher, account, cookie, phase, .. }) = self.watches.remove(id)
+        else {
             return;
         };
         match phase {
@@ -202,7 +207,7 @@ impl Core {
                 self.processes[watcher].unacknowledged.remove(&(kind, cookie, ticket));
             }
         }
-        self.refund(self.processes[watcher].vm, Resource::Watches, 1);
+        self.refund(account, Resource::Watches, 1);
     }
 
     pub(crate) fn drop_unacknowledged(&mut self, watcher: ProcessId) {

@@ -4,6 +4,7 @@
 
 use std::collections::VecDeque;
 
+use crate::budget::Account;
 use crate::failure::Verdict;
 use crate::{BufferId, Core, NodeId, ProcessId, Resource, ThreadId, WatchId};
 
@@ -43,6 +44,10 @@ pub(crate) struct Todo {
 impl Todo {
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len() - self.gaps
     }
 
     pub fn peek(&self) -> Option<Work> {
@@ -148,7 +153,11 @@ impl Core {
                 Work::Deliver(buffer) => self.cancel_delivery(buffer),
                 Work::Complete(_) => {
                     if let Queue::Thread(thread) = queue {
-                        self.refund(self.threads[thread].vm, Resource::Completions, 1);
+                        self.refund(
+                            Account::own(self.threads[thread].vm),
+                            Resource::Completions,
+                            1,
+                        );
                     }
                 }
                 Work::Node(node) => self.nodes[node].queued = None,

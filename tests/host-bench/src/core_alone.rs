@@ -114,14 +114,10 @@ pub fn run(crowd: &str, count: u32, duration: Duration) -> Result<()> {
     ensure!(["handles", "threads", "buffers"].contains(&crowd), "unknown crowd {crowd}");
     let how_many = |kind: &str| if crowd == kind { count } else { 1 };
     let mut rig = Rig::default();
-    let context = rig.core.add_context();
+    let context = rig.core.add_context(None);
     let mut open = |id: u32| {
         let vm = rig.core.add_vm(VmConfig::new(""));
-        let process = rig.core.open(
-            vm,
-            context,
-            Identity { id, pid: 1, nice: 0, security_context: Err(Errno::EINVAL) },
-        )?;
+        let process = rig.core.open(vm, context, Identity::new(id, 1))?;
         rig.core.map(process, 1 << 32, MAX_MAPPING).map(|()| process)
     };
     let pair @ [client, server] = [open(1)?, open(2)?];

@@ -78,21 +78,17 @@ pub fn header(handle: u32, code: u32, oneway: bool, memory: &Memory) -> Transact
 impl World {
     pub fn new() -> Self {
         let mut world = Self::default();
-        world.context = world.core.add_context();
+        world.context = world.core.add_context(None);
         world
     }
 
     pub fn vm(&mut self) -> VmId {
-        self.core.add_vm(VmConfig::new("abroad"))
+        self.core.add_vm(VmConfig::new("vm").security_context("abroad"))
     }
 
     pub fn open(&mut self, vm: VmId, pid: i32) -> Actor {
-        let identity = Identity {
-            id: pid.cast_unsigned(),
-            pid,
-            nice: 0,
-            security_context: Ok(b"home\0"[..].into()),
-        };
+        let mut identity = Identity::new(pid.cast_unsigned(), pid);
+        identity.security_context = Ok(b"home\0"[..].into());
         let process = self.core.open(vm, self.context, identity).unwrap();
         self.core.map(process, 0, MAPPING).unwrap();
         self.mappings.insert(process, vec![0; MAPPING as usize]);

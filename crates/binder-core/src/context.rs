@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Contexts, which decide where handle 0 leads, and who may be there.
+
+use std::collections::BTreeSet;
+
+use binder_abi::{Errno, FlatObject};
+
+use crate::budget::Account;
+use crate::node::Strength;
+use crate::process::Process;
+use crate::{ContextId, Core, Effect, NodeId, ProcessId, VmId};
+
+#[derive(Default)]
+pub(crate) struct Context {
+    manager: Option<NodeId>,
+    /// The name of the only VM that may manage it.
+    pub reserved_for: Option<Box<str>>,
+    /// Who first managed it. A uid means something only within its VM.
+    first_manager: Option<(VmId, u32)>,
+    observers: BTreeSet<VmId>,
+    observed_codes: BTreeSet<u32>,
+    revision: u64,
+}
+
+impl Context {
+    pub fn unpin(&mut self, vm: VmId) {
+        self.first_manager.take_if(|(first, _)| *first == vm);
+    }
+}
+
+impl Core {
+    /// Adds a context that has no manager yet. If `manager` names no VM, the VM and uid of the
+    /// first manager are required of each later one.
+    pub fn add_context(&mut self, manager: Option<&str>) -> ContextId {
+        self.contexts.insert(Context { reserved_for: manager.map(Box::from), ..Context::default() })
+    }
+
+    /// Removes a context. A process that still has it open finds no manager.
+    pub fn remove_context(&mut self, context: ContextId) {
+        self.contexts.remove(context);
+    }
+
+    /// Changes where handle 0 leads for a process that is no manager. It keeps its other handles.
+    pub fn switch_context(&mut self, process: ProcessId, context: ContextId) {
+        self.processes[process].context = context;
+    }
+
+    /// Has [`Effect::Revised`] sent to `observer` whenever the context's manager comes, goes or is
+    /// called with `code`.
+    pub fn observe(&mut self, context: ContextId, observer: VmId, code: u32) {
+        if let Some(context) = self.contexts.get_mut(context) {
+            context.observers.insert(observer);
+            context.observed_codes.insert(code);
+        }
+    }
+
+    /// A number that changes with each event that [`Self::observe`] reports.
+    pub fn revision(&self, context: ContextId) -> Option<u64> {
+        Some(self.contexts.get(context)?.revision)
+    }
+
+    fn revise(&mut self, context: ContextId) {
+        let context = &mut self.contexts[context];
+        context.revision += 1;
+        context.observers.iter().for_each(|&vm| self.effects.push(vm, Effect::Revised));
+    }
+
+    /// A call to `node` has been queued for its owner.
+    pub(crate) fn note_call(&mut self, owner: ProcessId, node: NodeId, code: u32) {
+        let id = self.processes[owner].context;
+        let context = self.contexts.get(id).filter(|context| context.manager == Some(node));
+        if context.is_some_and(|context| context.observed_codes.contains(&code)) {
+            self.revise(id);
+        }
+    }
+
+    pub(crate) fn resign(&mut self, process: ProcessId) {
+        if self.is_manager(process) {
+            let context = self.processes[process].context;
+            self.contexts[context].manager = None;
+            self.revise(context);
+        }
+    }
+
+    /// Where handle 0 leads for this process.
+    pub(crate) fn manager_for(&self, process: ProcessId) -> Option<NodeId> {
+        self.contexts.get(self.processes[process].context)?.manager
+    }
+
+    pub(crate) fn is_manager(&self, process: ProcessId) -> bool {
+        self.manager_for(process).is_some_and(|node| self.nodes[node].owner == Some(process))
+    }
+
+    pub(crate) fn become_manager(
+        &mut self,
+        process: ProcessId,
+        object: &FlatObject,
+        euid: u32,
+        veto: Option<Errno>,
+    ) -> Result<(), Errno> {
+        let Process { vm, context: id, .. } = self.processes[process];
+        let context = self.contexts.get_mut(id).ok_or(Errno::ENODEV)?;
+        if context.manager.is_some() {
+            return Err(Errno::EBUSY);
+        }
+        veto.map_or(Ok(()), Err)?;
+        let is_reserved =
+            context.reserved_for.as_ref().is_some_and(|name| *name != self.vms[vm].config.name);
+        if is_reserved || *context.first_manager.get_or_insert((vm, euid)) != (vm, euid) {
+            self.effects.push(vm, Effect::ManagerRefused(self.processes[process].identity.pid));
+            return Err(Errno::EPERM);
+        }
+        let node = self.node_for(process, object, Account::own(vm))?;
+        // The manager's object lives as long as its process, with no handshake.
+        for strength in [Strength::Weak, Strength::Strong] {
+            let count = &mut self.nodes[node].counts[strength];
+            count.local += 1;
+            count.owner_holds = true;
+        }
+        self.contexts[id].manager = Some(node);
+        self.revise(id);
+        Ok(())
+    }
+}

@@ -3,24 +3,42 @@
 //! The guest driver's twin in user space: a host process attaches to vhost-binder as a VM would,
 //! over real vhost-user and real virtqueues.
 //!
-//! ```no_run
-//! use binder_abi::{Command, TransactionData};
-//! use virtio_binder_client::{Connection, Payload, Wait};
+//! Give the daemon a VM for the program, and attach a [`Peer`] to its socket:
 //!
-//! let connection = Connection::open("a.sock".as_ref())?;
-//! let process = connection.open_process("binder", 1, 1 << 20)?;
-//! let to_manager = Command::Transaction(TransactionData { code: 1, ..Default::default() });
-//! let returns = process.thread(1).exchange(&[to_manager], &Payload::bytes(b"hello"), Wait::Block)?;
+//! ```no_run
+//! use virtio_binder_client::Peer;
+//!
+//! let peer = Peer::attach("host.sock".as_ref(), "binder", 36)?;
+//! let adder = peer.serve("example.IAdder", |call| {
+//!     let sum = call.arguments.i32()?.wrapping_add(call.arguments.i32()?);
+//!     Ok(call.reply().with_i32(sum))
+//! });
+//! peer.register("adder", &adder)?;
+//!
+//! if let Some(greeter) = peer.look_up("demo.service")? {
+//!     let reply = greeter.call(1, &peer.request("demo.IGreeter").with_str("host"))?;
+//!     println!("{}", reply.results()?.string()?);
+//!     greeter.on_death(|| println!("it has died"))?;
+//! }
 //! # Ok::<(), virtio_binder_client::Error>(())
 //! ```
+//!
+//! Below that, a [`Connection`] exchanges binder's own commands and returns, and [`transport`]
+//! has the rings.
 
 #![forbid(unsafe_code)]
 
+mod message;
+mod peer;
 mod process;
 mod ring;
+mod runtime;
 pub mod transport;
 
-pub use process::{Connection, Payload, PendingRead, Process, Thread, Wait};
+pub use binder_service_manager::{Error as ParcelError, Parcel as Payload};
+pub use message::{Message, Values};
+pub use peer::{Binder, Call, Peer};
+pub use process::{Connection, PendingRead, Process, Thread, Wait};
 
 /// Why an operation failed.
 #[derive(Debug, thiserror::Error)]
@@ -41,6 +59,18 @@ pub enum Error {
     /// The memory that is shared with the daemon has no room for this.
     #[error("the shared memory has no room")]
     NoRoom,
+    /// The object's process has died, or there is no service manager.
+    #[error("the object is dead")]
+    Dead,
+    /// The transaction could not be delivered, or its target is frozen.
+    #[error("the transaction failed; `vhost-binder trace` shows why")]
+    Undelivered,
+    /// A call or a reply does not hold what was expected.
+    #[error(transparent)]
+    Parcel(#[from] ParcelError),
+    /// This cannot be done.
+    #[error("{0}")]
+    Unsupported(&'static str),
     /// The socket or the shared memory failed.
     #[error(transparent)]
     Io(#[from] std::io::Error),

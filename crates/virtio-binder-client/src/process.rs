@@ -6,12 +6,12 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use binder_abi::{Command, FlatObject, Ioctl, Object, Return, TransactionData};
+use binder_abi::{Command, Ioctl, Return, TransactionData};
 use virtio_binder_protocol::{self as wire, WriteReadAnswer};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::transport::{Options, PAGE_SIZE, Transport};
-use crate::{Error, Result};
+use crate::{Error, Payload, Result};
 
 /// Where every process claims to have its mapping.
 const BASE: u64 = 0x7000_0000_0000;
@@ -53,11 +53,31 @@ impl Connection {
 
     /// Opens a device as root with this pid, and maps `size` bytes, a multiple of 4,096.
     pub fn open_process(&self, device: &str, pid: i32, size: u32) -> Result<Process> {
+        self.open_named_process(device, pid, size, "")
+    }
+
+    /// Like [`Self::open_process`], with a name for the daemon's reports.
+    pub fn open_named_process(
+        &self,
+        device: &str,
+        pid: i32,
+        size: u32,
+        name: &str,
+    ) -> Result<Process> {
         let id = self.last_id.fetch_add(1, Ordering::Relaxed) + 1;
-        let open =
-            wire::Open { pid, name_size: length(device.as_bytes())?, ..wire::Open::default() };
+        let open = wire::Open {
+            pid,
+            name_size: length(device.as_bytes())?,
+            program_size: length(name.as_bytes())?,
+            ..wire::Open::default()
+        };
         self.transport
-            .request(wire::OP_OPEN, id, 0, &[open.as_bytes(), device.as_bytes()].concat())?
+            .request(
+                wire::OP_OPEN,
+                id,
+                0,
+                &[open.as_bytes(), device.as_bytes(), name.as_bytes()].concat(),
+            )?
             .ok()?;
         let process =
             Process { transport: Arc::clone(&self.transport), id, pages: Mutex::default() };
@@ -70,42 +90,6 @@ impl Connection {
 
 fn length(bytes: &[u8]) -> Result<u32> {
     u32::try_from(bytes.len()).or(Err(Error::NoRoom))
-}
-
-/// The contents of a call or a reply.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Payload {
-    /// The data, objects included.
-    pub data: Vec<u8>,
-    /// Where the objects are in it.
-    pub offsets: Vec<u64>,
-}
-
-impl Payload {
-    /// Plain data.
-    pub fn bytes(data: &[u8]) -> Self {
-        Self { data: data.into(), offsets: Vec::new() }
-    }
-
-    /// Appends an object.
-    #[must_use]
-    pub fn with_object(mut self, object: FlatObject) -> Self {
-        self.data.resize(self.data.len().next_multiple_of(4), 0);
-        self.offsets.push(self.data.len() as u64);
-        self.data.extend_from_slice(object.as_bytes());
-        self
-    }
-
-    /// The local objects and the handles.
-    pub fn objects(&self) -> impl Iterator<Item = FlatObject> {
-        self.offsets.iter().filter_map(|&offset| {
-            match Object::decode(self.data.get(usize::try_from(offset).ok()?..)?)? {
-                Object::Flat(object) => Some(object),
-                _ => None,
-            }
-        })
-    }
 }
 
 /// An open device. Dropping it is like the death of its process.
@@ -149,10 +133,9 @@ impl Process {
     /// Copies the contents of a transaction that it has received and not freed.
     pub fn payload(&self, received: &TransactionData) -> Result<Payload> {
         let count = |size: u64| usize::try_from(size).or(Err(Error::Malformed));
-        let mut payload = Payload {
-            data: vec![0; count(received.data_size)?],
-            offsets: vec![0; count(received.offsets_size / 8)?],
-        };
+        let mut payload = Payload::default();
+        payload.data.resize(count(received.data_size)?, 0);
+        payload.offsets.resize(count(received.offsets_size / 8)?, 0);
         self.read(received.buffer, &mut payload.data)?;
         self.read(received.offsets, payload.offsets.as_mut_bytes())?;
         Ok(payload)

@@ -52,25 +52,44 @@ static void vb_detach(struct virtio_device *vdev)
 	for (minor = 0; vb_device_name(minor); minor++)
 		device_destroy(&vb_class, MKDEV(vb_major, minor));
 	vb_transport_stop(vdev, true);
+	cancel_work_sync(&vb_rejoin_work);
 	vb_proc_wake_all();
 	vb_files_release_all();
 	clear_bit_unlock(0, &vb_bound);
 }
 
+static struct vb_call *vb_hello(void)
+{
+	struct virtio_binder_hello hello = { .version = cpu_to_le32(VIRTIO_BINDER_VERSION) };
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_HELLO, NULL);
+
+	memcpy(vb_call_put(call, sizeof(hello)), &hello, sizeof(hello));
+	return call;
+}
+
+/* The host has lost the session. The new one knows none of the open files, and so fails them. */
+static void vb_rejoin(struct work_struct *work)
+{
+	vb_files_release_all();
+	vb_call_post(vb_hello());
+	vb_proc_wake_all();
+}
+
+DECLARE_WORK(vb_rejoin_work, vb_rejoin);
+
 static int vb_probe(struct virtio_device *vdev)
 {
-	struct virtio_binder_hello *hello;
 	struct vb_call *call;
 	size_t at;
 	int err;
 
 	if (test_and_set_bit_lock(0, &vb_bound))
 		return dev_err_probe(&vdev->dev, -EBUSY, "a guest can have one binder device\n");
-	call = vb_call_new(VIRTIO_BINDER_OP_HELLO, NULL);
-	hello = vb_call_put(call, sizeof(*hello));
-	*hello = (struct virtio_binder_hello) { .version = cpu_to_le32(VIRTIO_BINDER_VERSION) };
+	call = vb_hello();
 	err = vb_transport_start(vdev, call) ?: vb_call_run_briefly(call);
-	if (err)
+	if (err == -EPROTONOSUPPORT)
+		dev_err(&vdev->dev, "vhost-binder does not speak this module's version; install both from one release\n");
+	else if (err)
 		dev_err(&vdev->dev, "no session with vhost-binder (%d); see its log, and check that the VM's memory is shared\n",
 			err);
 
@@ -114,8 +133,11 @@ static int __maybe_unused vb_restore(struct virtio_device *vdev)
 	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_RESUME, NULL);
 	int err = vb_transport_start(vdev, call) ?: vb_call_run_briefly(call);
 
-	/* The host has lost the session, as after hibernation. Binding again starts a new one. */
-	if (err) {
+	if (err == -ECONNREFUSED) {
+		/* As after hibernation. */
+		vb_rejoin(NULL);
+		err = 0;
+	} else if (err) {
 		vb_transport_stop(vdev, true);
 		vb_proc_wake_all();
 	}

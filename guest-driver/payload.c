@@ -47,7 +47,7 @@ static int vb_add_segment(struct vb_call *call, binder_uintptr_t address, size_t
 	struct virtio_binder_extent *extent;
 	int i, count = PFN_UP(offset + length);
 	struct page **pages;
-	u8 byte;
+	u8 byte __maybe_unused;
 
 	if (length <= (call->size < VB_MAX_INLINE_TOTAL ? VB_MAX_INLINE : 2 * sizeof(*extent)))
 		return vb_add_inline(call, from, length);

@@ -102,14 +102,15 @@ static int vb_announce(struct vb_proc *proc, unsigned int minor)
 	size_t name_size = strlen(name);
 	struct virtio_binder_open *open;
 	u32 secid, context_size = 0;
-	char *context = NULL;
+	char *context = NULL, program[TASK_COMM_LEN];
 	int context_error, err = -ENOMEM;
 
 	security_cred_getsecid(proc->cred, &secid);
 	context_error = security_secid_to_secctx(secid, &context, &context_size);
 	if (context_error)
 		context_size = 0;
-	open = vb_call_put(call, sizeof(*open) + name_size + context_size);
+	get_task_comm(program, proc->task);
+	open = vb_call_put(call, sizeof(*open) + name_size + context_size + strlen(program));
 	if (open) {
 		open->instance = cpu_to_le32(minor < VB_SHARED_MINORS ? 0 : minor);
 		open->pid = cpu_to_le32(proc->task->pid);
@@ -117,14 +118,17 @@ static int vb_announce(struct vb_proc *proc, unsigned int minor)
 		open->context_error = cpu_to_le32(-context_error);
 		open->name_size = cpu_to_le32(name_size);
 		open->context_size = cpu_to_le32(context_size);
+		open->program_size = cpu_to_le32(strlen(program));
+		open->reserved = 0;
 		memcpy(open + 1, name, name_size);
 		memcpy((void *)(open + 1) + name_size, context, context_size);
+		memcpy((void *)(open + 1) + name_size + context_size, program, strlen(program));
 		err = vb_call_run(call, NULL);
 	}
 	if (!context_error)
 		security_release_secctx(context, context_size);
 	vb_call_free(call);
-	return err == -ECONNREFUSED ? -ENODEV : err;
+	return err;
 }
 
 static int vb_open(struct inode *inode, struct file *file)
@@ -152,11 +156,16 @@ static int vb_open(struct inode *inode, struct file *file)
 	}
 	file->private_data = proc;
 	err = vb_announce(proc, iminor(inode));
+	/* If the host has restarted, a new session is on its way. */
+	if (err == -ECONNREFUSED) {
+		flush_work(&vb_rejoin_work);
+		err = vb_announce(proc, iminor(inode));
+	}
 	if (err)
 		vb_release(inode, file);
 	else
 		file->f_mapping = &proc->mapping;
-	return err;
+	return err == -ECONNREFUSED ? -ENODEV : err;
 }
 
 static int vb_flush(struct file *file, fl_owner_t owner)

@@ -136,8 +136,21 @@ static void vb_finish(struct vb_call *call, int error, const void *answer, size_
 	}
 }
 
+/* Fails the calls that were sent before the given tag, and that no session will answer. */
+static void vb_fail_before(u64 tag)
+{
+	struct hlist_node *next;
+	struct vb_call *call;
+	int bucket;
+
+	hash_for_each_safe(vb_unanswered, bucket, next, call, unanswered)
+		if (le64_to_cpu(call->request->tag) < tag)
+			vb_finish(call, -ECONNREFUSED, "", 0);
+}
+
 static void vb_handle_event(const struct virtio_binder_event *event, size_t size)
 {
+	int error = -min_t(u32, le32_to_cpu(event->status), MAX_ERRNO);
 	u32 kind = le32_to_cpu(event->kind);
 	u64 id = le64_to_cpu(event->id);
 	struct vb_call *call;
@@ -146,14 +159,17 @@ static void vb_handle_event(const struct virtio_binder_event *event, size_t size
 		vb_proc_wake(id, kind == VIRTIO_BINDER_EVENT_DRAINED);
 	if (kind == VIRTIO_BINDER_EVENT_RELEASE_FILES)
 		vb_files_release(id);
+	if (kind == VIRTIO_BINDER_EVENT_RESTARTED)
+		schedule_work(&vb_rejoin_work);
 	if (kind != VIRTIO_BINDER_EVENT_ANSWER)
 		return;
 	hash_for_each_possible(vb_unanswered, call, unanswered, id) {
-		if (call->request->tag == event->id) {
-			vb_finish(call, -min_t(u32, le32_to_cpu(event->status), MAX_ERRNO),
-				  event + 1, size);
-			return;
-		}
+		if (call->request->tag != event->id)
+			continue;
+		if (le32_to_cpu(call->request->op) == VIRTIO_BINDER_OP_HELLO)
+			vb_fail_before(id);
+		vb_finish(call, error == -ENOTCONN ? -ECONNREFUSED : error, event + 1, size);
+		return;
 	}
 }
 
@@ -369,9 +385,6 @@ int vb_transport_start(struct virtio_device *vdev, struct vb_call *first)
 void vb_transport_stop(struct virtio_device *vdev, bool for_good)
 {
 	struct virtqueue *events;
-	struct hlist_node *next;
-	struct vb_call *call;
-	int bucket;
 
 	spin_lock_irq(&vb_lock);
 	events = vb_events;
@@ -388,8 +401,7 @@ void vb_transport_stop(struct virtio_device *vdev, bool for_good)
 	vb_events = NULL;
 	vb_present = !for_good;
 	if (for_good)
-		hash_for_each_safe(vb_unanswered, bucket, next, call, unanswered)
-			vb_finish(call, -ECONNREFUSED, "", 0);
+		vb_fail_before(U64_MAX);
 	spin_unlock_irq(&vb_lock);
 	if (events)
 		vdev->config->del_vqs(vdev);

@@ -84,6 +84,7 @@ void vb_notify(u32 op, const struct vb_proc *proc, const void *body, size_t size
 
 /* device.c */
 extern int vb_major;
+extern struct work_struct vb_rejoin_work;
 const char *vb_device_name(unsigned int minor);
 
 /* carrier.c */

@@ -37,6 +37,7 @@
 #define VIRTIO_BINDER_EVENT_DRAINED 3
 #define VIRTIO_BINDER_EVENT_RELEASE_FILES 4
 #define VIRTIO_BINDER_EVENT_NOP 5
+#define VIRTIO_BINDER_EVENT_RESTARTED 6
 #define VIRTIO_BINDER_WR_READ 1
 #define VIRTIO_BINDER_WR_NONBLOCK 2
 #define VIRTIO_BINDER_WR_HAS_RETURNS 4
@@ -109,9 +110,11 @@ struct virtio_binder_open {
 	__le32 context_error;
 	__le32 name_size;
 	__le32 context_size;
+	__le32 program_size;
+	__le32 reserved;
 };
 
-static_assert(sizeof(struct virtio_binder_open) == 24);
+static_assert(sizeof(struct virtio_binder_open) == 32);
 
 struct virtio_binder_map {
 	__le64 base;

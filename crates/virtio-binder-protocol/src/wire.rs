@@ -15,7 +15,7 @@ constants! {
     REQUEST_QUEUE = 1;
     /// The size of a buffer on the event queue.
     EVENT_SIZE = 1024;
-    /// The longest name of a binder device.
+    /// The longest name of a binder device or a program.
     MAX_NAME = 255;
     /// The longest security context.
     MAX_CONTEXT = 4096;
@@ -24,7 +24,7 @@ constants! {
     OP_HELLO = 1;
     /// Ends the session and all its processes.
     OP_BYE = 2;
-    /// Opens a device: [`Open`], its name and the security context.
+    /// Opens a device: [`Open`], its name, the security context and the program's name.
     OP_OPEN = 3;
     /// Ends a process.
     OP_CLOSE = 4;
@@ -67,6 +67,8 @@ constants! {
     EVENT_RELEASE_FILES = 4;
     /// Means nothing.
     EVENT_NOP = 5;
+    /// The device has restarted and lost the session. The driver may start a new one.
+    EVENT_RESTARTED = 6;
 
     /// Read after writing.
     WR_READ = 1 << 0;
@@ -185,6 +187,10 @@ structs! {
         name_size: u32,
         /// The length of the security context.
         context_size: u32,
+        /// The length of the program's name.
+        program_size: u32,
+        /// Zero.
+        reserved: u32,
     }
 
     /// A mapping.

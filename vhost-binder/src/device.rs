@@ -4,15 +4,16 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{VhostUserBackend, VringT};
-use virtio_binder_protocol::CARRIER_TAG;
+use virtio_binder_protocol::{CARRIER_TAG, EVENT_RESTARTED};
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 use virtio_queue::QueueT;
-use vm_memory::GuestAddressSpace;
+use vm_memory::{GuestAddressSpace, GuestMemoryBackend, GuestMemoryRegion};
 use vmm_sys_util::epoll::EventSet;
 use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
@@ -20,20 +21,24 @@ use vmm_sys_util::event::{
 
 use crate::hub::Hub;
 use crate::port::{Port, State};
-use crate::requests;
-use crate::scheduling::Poller;
+use crate::scheduling::{Poller, Throttle};
 use crate::session::Session;
 use crate::vm::Vm;
 use crate::vring::{self, Memory, Vring};
+use crate::{message, requests};
 
 /// The length of the tag in virtio-fs's configuration space. The number of request queues follows.
 const TAG_SIZE: usize = 36;
+
+pub const SHARE_MEMORY: &str = "start it with shared memory, as `vhost-binder attach-args` shows";
 
 #[derive(Default)]
 struct Worker {
     session: Option<Session>,
     /// The rings were stopped, which is a pause or a reset. Their restart will tell which.
     stopped: bool,
+    /// The rings have run on this connection.
+    started: bool,
     disconnected: bool,
     request: Vec<u8>,
 }
@@ -54,7 +59,7 @@ pub struct Device {
     /// Held for one request at a time, so that the VMM's messages take effect between requests.
     worker: Mutex<Worker>,
     /// The worker's alone.
-    poller: Mutex<Poller>,
+    pacing: Mutex<(Poller, Throttle)>,
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
 }
 
@@ -63,8 +68,8 @@ impl Device {
         let exit = Mutex::new(Some(new_event_consumer_and_notifier(
             EventFlag::NONBLOCK | EventFlag::CLOEXEC,
         )?));
-        let poller = Mutex::new(Poller::new(hub.poll));
-        Ok(Self { hub, vm, memory, worker: Mutex::default(), poller, exit })
+        let pacing = Mutex::new((Poller::new(hub.config.poll), Throttle::default()));
+        Ok(Self { hub, vm, memory, worker: Mutex::default(), pacing, exit })
     }
 
     /// Ends the VM's processes, and serves no more requests.
@@ -84,11 +89,45 @@ impl Device {
             let was_reset = events.queue_next_avail() == 0;
             worker.session.take_if(|session| !session.survives_restart(was_reset));
         }
+        let inherited =
+            !std::mem::replace(&mut worker.started, true) && self.take_over(events, requests);
         let session = worker.session.get_or_insert_with(|| {
             let port = Port::new(Arc::clone(&self.vm), self.memory.clone(), events.clone());
             Session::new(Arc::clone(&self.hub), port)
         });
+        if inherited {
+            self.vm.log(
+                log::Level::Info,
+                format_args!(
+                    "its driver had a session before this connection, and is told to start anew"
+                ),
+            );
+            message::notify(&session.port, EVENT_RESTARTED, 0);
+        }
         session.port.flush();
+    }
+
+    /// Looks at the rings when they first run, and says whether they were in use before.
+    fn take_over(&self, events: &Vring, requests: &Vring) -> bool {
+        let memory = self.memory.memory();
+        let offered = events.get_ref().get_queue().avail_idx(&*memory, Ordering::Acquire);
+        // A VMM can pass the file behind a private mapping. No booted guest leaves it this empty.
+        let files =
+            memory.iter().filter_map(|region| rustix::fs::fstat(region.file_offset()?.file()).ok());
+        if offered.is_ok_and(|index| index.0 == 0)
+            && files.map(|file| file.st_blocks).max().is_some_and(|blocks| blocks < 256)
+        {
+            self.vm.warn(format_args!("the guest's memory reads as empty; {SHARE_MEMORY}"));
+        }
+        if events.get_ref().get_queue().next_used() == 0 {
+            return false;
+        }
+        // Buffers are used at once and in order, so the used index is exact. A VMM can only guess.
+        for ring in [events, requests] {
+            let used = ring.get_ref().get_queue().next_used();
+            ring.set_queue_next_avail(used);
+        }
+        true
     }
 
     /// Serves one request. Returns `None` if requests have to wait, or else whether there was one.
@@ -101,7 +140,8 @@ impl Device {
             return Ok(None);
         }
         let memory = self.memory.memory();
-        let taken = requests::take(ring, &memory, request)?;
+        let taken =
+            requests::take(ring, &memory, request, self.vm.policy.budgets.request_bytes as usize)?;
         Ok(Some(taken.map(|taken| session.serve(request, taken, &memory)).is_some()))
     }
 
@@ -121,11 +161,11 @@ impl Device {
 
     fn serve_all(&self, ring: &Vring) -> Result<(), virtio_queue::Error> {
         self.want_kicks(ring, false)?;
-        let mut poller = self.poller.lock();
-        while let Some(served) = self.serve_one(ring)? {
+        let (poller, throttle) = &mut *self.pacing.lock();
+        while let Some(served) = throttle.run(|| self.serve_one(ring))? {
             if served {
                 poller.found_request();
-            } else if !poller.should_look_again() {
+            } else if !poller.should_look_again(&self.hub.load) {
                 if !self.want_kicks(ring, true)? {
                     return Ok(());
                 }

@@ -3,46 +3,92 @@
 //! The one core that all VMs share, and the delivery of its effects.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use binder_core::{ContextId, Core, Effect, Effects, ProcessId, VmConfig, VmId};
+use binder_core::{ContextId, Core, Effect, Effects, ProcessId, VmId};
 use log::Level;
 use parking_lot::{Mutex, MutexGuard};
 use slotmap::SecondaryMap;
 use virtio_binder_protocol::{EVENT_DRAINED, EVENT_POLLABLE, EVENT_RELEASE_FILES};
 
-use crate::config::SHARED_DEVICES;
+use crate::config::Config;
+use crate::control::Tap;
 use crate::mapping::Mapping;
 use crate::message;
 use crate::port::Port;
-use crate::vm::Vm;
+use crate::scheduling::Load;
+use crate::share::Mailbox;
+use crate::vm::{BinderDevice, Vm};
+
+/// Where the effects go that concern one of the core's VMs.
+#[derive(Clone)]
+pub enum Endpoint {
+    Guest(Arc<Port>),
+    Broker(Arc<Mailbox>),
+}
 
 #[derive(Default)]
 pub struct Shared {
     pub core: Core,
-    pub ports: SecondaryMap<VmId, Arc<Port>>,
+    pub endpoints: SecondaryMap<VmId, Endpoint>,
     pub mappings: SecondaryMap<ProcessId, Arc<Mapping>>,
+    pub taps: Vec<Arc<Tap>>,
 }
 
 pub struct Hub {
     /// No other lock is taken, and no guest memory touched, while this is held.
     shared: Mutex<Shared>,
-    pub devices: Vec<(&'static str, ContextId)>,
-    /// The longest that a worker polls.
-    pub poll: Duration,
+    pub config: Config,
+    /// One for each in `config`.
+    contexts: Vec<ContextId>,
+    pub load: Load,
+    started: Instant,
 }
 
 impl Hub {
-    pub fn new(poll: Duration) -> Self {
+    pub fn new(config: Config) -> Self {
         let mut shared = Shared::default();
-        let devices = SHARED_DEVICES.map(|name| (name, shared.core.add_context())).into();
-        Self { shared: Mutex::new(shared), devices, poll }
+        let contexts = config
+            .contexts
+            .iter()
+            .map(|context| shared.core.add_context(context.manager.as_deref()))
+            .collect();
+        Self {
+            shared: Mutex::new(shared),
+            config,
+            contexts,
+            load: Load::open(),
+            started: Instant::now(),
+        }
+    }
+
+    /// The clock of reports.
+    pub fn now(&self) -> Duration {
+        self.started.elapsed()
     }
 
     pub fn add_vm(&self, name: &str) -> Arc<Vm> {
-        // SELinux's type names have no hyphens.
-        let context = format!("u:r:vm_{}:s0", name.replace('-', "_"));
-        Arc::new(Vm::new(self.lock().core.add_vm(VmConfig::new(&context)), name))
+        let policy = self.config.policy(name);
+        let core = &mut self.lock().core;
+        let devices =
+            self.config.devices(&policy).into_iter().map(|(device, shared)| BinderDevice {
+                name: device,
+                context: shared
+                    .map_or_else(|| core.add_context(Some(name)), |index| self.contexts[index]),
+                is_private: shared.is_none(),
+            });
+        let devices = devices.collect();
+        Arc::new(Vm::new(core.add_vm(policy.core()), policy, devices))
+    }
+
+    /// The VM must have no session.
+    pub fn remove_vm(&self, vm: &Vm) {
+        let core = &mut self.lock().core;
+        core.remove_vm(vm.id);
+        vm.devices
+            .iter()
+            .filter(|device| device.is_private)
+            .for_each(|device| core.remove_context(device.context));
     }
 
     /// If the core may have produced effects, release this through [`Courier::settle`].
@@ -56,17 +102,24 @@ impl Hub {
 pub struct Courier {
     effects: Effects,
     /// One for each effect. Chosen under the lock, so that each is the session that it is meant for.
-    ports: Vec<Option<Arc<Port>>>,
+    endpoints: Vec<Option<Endpoint>>,
 }
 
 impl Courier {
     pub fn settle(&mut self, mut shared: MutexGuard<'_, Shared>) {
         shared.core.settle(&mut self.effects);
-        self.ports.extend(self.effects.iter().map(|(vm, _)| shared.ports.get(*vm).cloned()));
+        self.endpoints.extend(self.effects.iter().map(|(vm, effect)| {
+            let Effect::Trace(trace) = effect else { return shared.endpoints.get(*vm).cloned() };
+            // Under the lock, which gives all VMs' steps one order.
+            shared.taps.iter().for_each(|tap| tap.offer(trace));
+            None
+        }));
         drop(shared);
-        for ((_, effect), port) in self.effects.iter().zip(self.ports.drain(..)) {
-            if let Some(port) = port {
-                carry_out(&port, effect, &self.effects);
+        for ((_, effect), endpoint) in self.effects.iter().zip(self.endpoints.drain(..)) {
+            match endpoint {
+                Some(Endpoint::Guest(port)) => carry_out(&port, effect, &self.effects),
+                Some(Endpoint::Broker(mailbox)) => mailbox.post(effect, &self.effects),
+                None => {}
             }
         }
     }
@@ -87,9 +140,13 @@ fn carry_out(port: &Port, effect: &Effect, effects: &Effects) {
         }
         Effect::OverBudget(resource) => {
             port.vm.warn(format_args!(
-                "a request failed because the budget for {resource:?} is spent"
+                "a request failed because its budget for {} is spent",
+                resource.name()
             ));
         }
+        Effect::ManagerRefused(pid) => port.vm.warn(format_args!(
+            "pid {pid} may not be the manager: the context is kept for another VM or uid"
+        )),
         other => log::error!("VM {}: no way to carry out {other:?}", port.vm.name),
     }
 }

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use binder_abi::Errno;
-use binder_core::{Parcel, Piece, Segment, SenderMemory};
+use binder_core::{Segment, SenderMemory};
 use virtio_binder_protocol as wire;
 use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileSlice};
 
@@ -118,20 +118,6 @@ impl Payload<'_> {
             offset = range.end;
         }
         Ok(())
-    }
-
-    /// Writes a parcel's whole receive buffer to host memory.
-    pub fn stage(&self, parcel: &Parcel, buffer: &mut [u8]) -> Result<(), Errno> {
-        parcel.lay_out(|offset, piece| {
-            let to = &mut buffer[offset as usize..];
-            match piece {
-                Piece::Bytes(bytes) => to[..bytes.len()].copy_from_slice(bytes),
-                Piece::Copy(segment, from) => {
-                    self.read(segment, from.start, &mut to[..from.len()])?
-                }
-            }
-            Ok(())
-        })
     }
 }
 

@@ -22,6 +22,9 @@ use crate::vring::{self, Memory, Vring};
 /// its blocked threads.
 const CONGESTED: usize = 1024;
 
+/// The most descriptors in an event buffer.
+const LONGEST_CHAIN: usize = 16;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {
     Running,
@@ -148,7 +151,11 @@ fn put(
     let queue = ring.get_queue_mut();
     let Some(chain) = vring::pop(queue, memory)? else { return Ok(false) };
     let head = chain.head_index();
-    let mut buffers = chain.writable().map(|descriptor| (descriptor.addr(), descriptor.len()));
+    // This runs on other VMs' threads, so a long chain of empty buffers must not hold it up.
+    let mut buffers = chain
+        .take(LONGEST_CHAIN)
+        .filter(|descriptor| descriptor.is_write_only())
+        .map(|descriptor| (descriptor.addr(), descriptor.len()));
     let (mut address, mut room) = buffers.next().ok_or(EventError::BadBuffer)?;
     let mut total = 0;
     for mut part in parts.iter().copied() {

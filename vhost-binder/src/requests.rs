@@ -8,17 +8,16 @@ use vm_memory::{Bytes, GuestMemoryMmap};
 
 use crate::vring::{self, Vring};
 
-/// Room for a full mapping's worth of the smallest buffer objects, each with its extents.
-pub const MAX_REQUEST: u32 = 4 << 20;
-
 /// A buffer that grew past this for one request is not kept for the next.
 const KEPT: usize = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Taken {
     Whole,
-    /// It is too large, or part of it is outside the guest's memory. Its start may be there.
+    /// Its chain is broken, or leads outside the guest's memory. Its start may be there.
     Partial,
+    /// Only its start is there.
+    TooLarge,
 }
 
 /// Replaces `bytes` with the next request, if there is one, and returns its descriptors.
@@ -26,6 +25,7 @@ pub fn take(
     ring: &Vring,
     memory: &GuestMemoryMmap,
     bytes: &mut Vec<u8>,
+    limit: usize,
 ) -> Result<Option<Taken>, Error> {
     let mut ring = ring.get_mut();
     if !vring::is_running(&ring) {
@@ -36,7 +36,7 @@ pub fn take(
     let head = chain.head_index();
     bytes.clear();
     bytes.shrink_to(KEPT);
-    let taken = read(chain, memory, bytes);
+    let taken = read(chain, memory, bytes, limit);
     queue.add_used(memory, head, 0)?;
     vring::notify(&mut ring, memory)?;
     Ok(Some(taken))
@@ -46,16 +46,20 @@ fn read(
     chain: DescriptorChain<&GuestMemoryMmap>,
     memory: &GuestMemoryMmap,
     bytes: &mut Vec<u8>,
+    limit: usize,
 ) -> Taken {
     let mut taken = Taken::Partial;
     for descriptor in chain {
         let start = bytes.len();
-        let length = (descriptor.len() as usize).min(MAX_REQUEST as usize - start);
+        let length = (descriptor.len() as usize).min(limit - start);
         bytes.resize(start + length, 0);
         let read = memory.read(&mut bytes[start..], descriptor.addr()).unwrap_or(0);
         bytes.truncate(start + read);
-        if descriptor.is_write_only() || read < descriptor.len() as usize {
+        if descriptor.is_write_only() || read < length {
             return Taken::Partial;
+        }
+        if length < descriptor.len() as usize {
+            return Taken::TooLarge;
         }
         // The iterator just ends at a loop or a bad index.
         taken = if descriptor.has_next() { Taken::Partial } else { Taken::Whole };

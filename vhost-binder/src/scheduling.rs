@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Getting a worker onto a core in time. Waking it costs more than the work that it then does.
+//! When a worker runs. Waking one costs more than the work that it then does.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
+
+use rustix::time::{ClockId, clock_gettime};
 
 /// How long the finding that no core is spare is believed.
 const CROWDED_FOR: Duration = Duration::from_millis(1);
@@ -28,6 +30,63 @@ pub fn prefer_short_slices() {
     }
 }
 
+/// The host's cores and their use. It is opened before the sandbox would forbid that.
+pub struct Load {
+    cores: usize,
+    file: Option<File>,
+}
+
+impl Load {
+    pub fn open() -> Self {
+        Self {
+            cores: std::thread::available_parallelism().map_or(1, usize::from),
+            file: File::open("/proc/loadavg").ok(),
+        }
+    }
+
+    fn has_spare_core(&self) -> bool {
+        self.cores > 1 && self.runnable_tasks().is_some_and(|tasks| tasks <= self.cores)
+    }
+
+    /// On the whole host, and this thread among them.
+    fn runnable_tasks(&self) -> Option<usize> {
+        let mut text = [0; 64];
+        let length = self.file.as_ref()?.read_at(&mut text, 0).ok()?;
+        str::from_utf8(&text[..length]).ok()?.split([' ', '/']).nth(3)?.parse().ok()
+    }
+}
+
+/// Makes a worker rest after a costly request, which may have kept the other VMs from the core.
+///
+/// Only CPU time tells such a request from one that was preempted. Reading that is a system call,
+/// so it is done only for a while after a request that looked slow.
+#[derive(Default)]
+pub struct Throttle {
+    /// How many more requests to measure.
+    suspicion: u32,
+}
+
+impl Throttle {
+    const COSTLY: Duration = Duration::from_millis(2);
+
+    pub fn run<T>(&mut self, serve: impl FnOnce() -> T) -> T {
+        let cpu_time =
+            || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
+        let (start, cpu_at_start) = (Instant::now(), (self.suspicion > 0).then(cpu_time));
+        let result = serve();
+        self.suspicion = self.suspicion.saturating_sub(1);
+        if start.elapsed() > Self::COSTLY {
+            self.suspicion = 256;
+            let cost =
+                cpu_at_start.map_or(Duration::ZERO, |before| cpu_time().saturating_sub(before));
+            if cost > Self::COSTLY {
+                std::thread::sleep((3 * cost).min(Duration::from_secs(1)));
+            }
+        }
+        result
+    }
+}
+
 /// Decides whether a worker that has run out of requests looks for more before it sleeps.
 pub struct Poller {
     limit: Duration,
@@ -36,20 +95,11 @@ pub struct Poller {
     /// The last pause between requests was short enough to poll for.
     brisk: bool,
     crowded_until: Instant,
-    cores: usize,
-    load: Option<File>,
 }
 
 impl Poller {
     pub fn new(limit: Duration) -> Self {
-        Self {
-            limit,
-            idle_since: None,
-            brisk: false,
-            crowded_until: Instant::now(),
-            cores: std::thread::available_parallelism().map_or(1, usize::from),
-            load: File::open("/proc/loadavg").ok(),
-        }
+        Self { limit, idle_since: None, brisk: false, crowded_until: Instant::now() }
     }
 
     pub fn found_request(&mut self) {
@@ -58,24 +108,16 @@ impl Poller {
         }
     }
 
-    pub fn should_look_again(&mut self) -> bool {
+    pub fn should_look_again(&mut self, load: &Load) -> bool {
         let now = Instant::now();
         let waited = now - *self.idle_since.get_or_insert(now);
         if !self.brisk || waited >= self.limit || now < self.crowded_until {
             return false;
         }
-        let spare =
-            self.cores > 1 && self.runnable_tasks().is_some_and(|tasks| tasks <= self.cores);
+        let spare = load.has_spare_core();
         if !spare {
             self.crowded_until = now + CROWDED_FOR;
         }
         spare
-    }
-
-    /// On the whole host, and this thread among them.
-    fn runnable_tasks(&self) -> Option<usize> {
-        let mut text = [0; 64];
-        let length = self.load.as_ref()?.read_at(&mut text, 0).ok()?;
-        str::from_utf8(&text[..length]).ok()?.split([' ', '/']).nth(3)?.parse().ok()
     }
 }

@@ -1,98 +1,97 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Start-up, the loop that accepts each VM's connections, and shutdown.
+//! Start-up, in a fixed order: listen, enter the sandbox, start threads. And shutdown.
 
 use std::io;
-use std::path::PathBuf;
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
-use std::time::Duration;
 
-use rustix::fs::Mode;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use vhost::vhost_user::{Error as VhostError, Listener};
-use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
-use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
 use crate::config::Config;
-use crate::device::Device;
+use crate::config::flag::Socket;
 use crate::hub::Hub;
-use crate::socket::{self, SocketError};
-use crate::vm::Vm;
+use crate::roster::{Roster, RosterError};
+use crate::socket::{self, SocketError, SocketFile};
+use crate::{control, sandbox, share};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
-    #[error("VM {vm}: cannot listen on {}: {source}", path.display())]
-    Listen { vm: String, path: PathBuf, source: SocketError },
+    #[error("{what}: cannot listen on {socket}: {source}")]
+    Listen { what: String, socket: Socket, source: SocketError },
+    #[error("cannot enter the sandbox: {0}; --no-sandbox runs without it")]
+    Sandbox(io::Error),
+    #[error(transparent)]
+    Roster(#[from] RosterError),
     #[error("cannot start: {0}")]
     Start(#[from] io::Error),
 }
 
+fn listen(
+    what: String,
+    socket: &Socket,
+) -> Result<(UnixListener, Option<SocketFile>), ServerError> {
+    let result = match socket {
+        Socket::Path(path) => socket::listen(path).map(|(listener, file)| (listener, Some(file))),
+        Socket::Fd(fd) => socket::inherit(*fd).map(|listener| (listener, None)),
+    };
+    result.map_err(|source| ServerError::Listen { what, socket: socket.clone(), source })
+}
+
 /// Serves until a signal says to stop.
-pub fn run(config: &Config) -> Result<(), ServerError> {
+pub fn run(config: Config, sandboxed: bool) -> Result<(), ServerError> {
+    let listen_for = |inherited: bool| {
+        let sockets = config.vms.iter().filter_map(|vm| Some((&vm.name, vm.socket.as_ref()?)));
+        let sockets = sockets.filter(|(_, socket)| matches!(socket, Socket::Fd(_)) == inherited);
+        sockets
+            .map(|(name, socket)| Ok((name.clone(), listen(format!("VM {name}"), socket)?)))
+            .collect::<Result<Vec<_>, ServerError>>()
+    };
+    let mut sockets = listen_for(true)?;
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    // Whoever can connect to a socket speaks as its VM.
-    umask(Mode::from_raw_mode(0o177));
     // Each VM takes some 15 descriptors, and the usual soft limit is 1,024.
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).map_err(io::Error::from)?;
-
-    let sockets = config.vms.iter().map(|vm| {
-        socket::listen(&vm.socket).map_err(|source| ServerError::Listen {
-            vm: vm.name.clone(),
-            path: vm.socket.clone(),
-            source,
-        })
-    });
-    let (listeners, _files): (Vec<_>, Vec<_>) = sockets.collect::<Result<_, _>>()?;
+    sockets.extend(listen_for(false)?);
+    let (control, _control_file) = match &config.control {
+        Some(path) => Some(listen("the control socket".into(), &Socket::Path(path.clone()))?),
+        None => control::listen_by_default().map(|(listener, file)| (listener, Some(file))),
+    }
+    .unzip();
+    let paths: Vec<_> =
+        sockets.iter().map(|(_, (listener, _))| listener.local_addr().ok()).collect();
 
     crate::scheduling::prefer_short_slices();
-    let hub = Arc::new(Hub::new(config.poll));
-    for (spec, listener) in config.vms.iter().zip(listeners) {
-        let (hub, vm) = (Arc::clone(&hub), hub.add_vm(&spec.name));
-        std::thread::Builder::new()
-            .name(spec.name.clone())
-            .spawn(move || serve(&hub, &vm, listener.into()))?;
-        log::info!("VM {}: listening on {}", spec.name, spec.socket.display());
+    let hub = Arc::new(Hub::new(config));
+    // Connections wait in the sockets' queues from here on.
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        log::warn!("cannot tell systemd that the daemon is ready: {error}");
     }
-    log::info!("ready");
-    signals.forever().next();
-    log::info!("stopping");
-    Ok(())
-}
+    if sandboxed {
+        sandbox::enter().map_err(ServerError::Sandbox)?;
+    }
 
-fn serve(hub: &Arc<Hub>, vm: &Arc<Vm>, mut listener: Listener) -> ! {
-    loop {
-        if let Err(error) = serve_connection(hub, vm, &mut listener) {
-            vm.warn(format_args!("cannot accept a VMM: {error}"));
-            // The cause is a lack of descriptors, threads or memory, and no event marks its end.
-            std::thread::sleep(Duration::from_secs(1));
+    let roster = Arc::new(Roster::new(Arc::clone(&hub)));
+    let serve = || -> Result<(), ServerError> {
+        for ((name, (listener, file)), address) in sockets.into_iter().zip(paths) {
+            let path = file
+                .as_ref()
+                .map(SocketFile::path)
+                .or(address.as_ref().and_then(|address| address.as_pathname()));
+            roster.add(&name, listener, path.map(Into::into), file)?;
         }
-    }
-}
-
-fn serve_connection(
-    hub: &Arc<Hub>,
-    vm: &Arc<Vm>,
-    listener: &mut Listener,
-) -> Result<(), DaemonError> {
-    let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
-    let device = Arc::new(
-        Device::new(Arc::clone(hub), Arc::clone(vm), memory.clone())
-            .map_err(DaemonError::StartDaemon)?,
-    );
-    let mut daemon = VhostUserDaemon::new(vm.name.clone(), Arc::clone(&device), memory)?;
-    daemon.start(listener)?;
-    log::info!("VM {}: VMM connected", vm.name);
-    match daemon.wait() {
+        let shares = share::start(&hub, &roster)?;
+        if let Some(listener) = control {
+            control::serve(listener, Arc::clone(&roster), shares)?;
+        }
+        log::info!("ready");
+        signals.forever().next();
+        log::info!("stopping");
         Ok(())
-        | Err(DaemonError::HandleRequest(VhostError::Disconnected | VhostError::PartialMessage)) => {
-        }
-        Err(error) => vm.warn(format_args!("dropping the VMM: {error}")),
-    }
-    device.disconnect();
-    drop(daemon);
-    log::info!("VM {}: VMM disconnected", vm.name);
-    Ok(())
+    };
+    let result = serve();
+    roster.remove_files();
+    result
 }

@@ -12,14 +12,13 @@ use virtio_binder_protocol::{self as wire, Request};
 use vm_memory::GuestMemoryMmap;
 use zerocopy::IntoBytes;
 
-use crate::hub::{Courier, Hub};
+use crate::hub::{Courier, Endpoint, Hub};
 use crate::mapping::Mapping;
 use crate::message::{self, Body, MALFORMED, flag};
 use crate::port::{Port, State};
-use crate::requests::{MAX_REQUEST, Taken};
-use crate::write_read::{Scratch, WriteRead};
-
-const MAX_PRIVATE_DEVICES: usize = 1024;
+use crate::report;
+use crate::requests::Taken;
+use crate::write_read::{self, Scratch, WriteRead};
 
 /// The body of a successful answer.
 type Answer = Result<Vec<u8>, Errno>;
@@ -89,16 +88,22 @@ impl Session {
         if std::mem::take(&mut self.asleep) && request.op != wire::OP_RESUME {
             self.restart();
         }
+        let whole_body = Body(body.0);
         let answer = match request.op {
             _ if taken == Taken::Partial => Err(MALFORMED),
+            _ if taken == Taken::TooLarge => {
+                self.port.vm.warn(format_args!(
+                    "a request failed because it is larger than its budget for request_bytes"
+                ));
+                Err(Errno::EMSGSIZE)
+            }
             wire::OP_HELLO => self.hello(body),
             _ if !self.greeted => Err(Errno::ENOTCONN),
             wire::OP_WRITE_READ => {
                 let process = self.process(&request);
                 let Self { hub, port, courier, scratch, .. } = self;
-                match (WriteRead { hub, port, courier, memory, request })
-                    .serve(process, body, scratch)
-                {
+                let exchange = WriteRead { hub, port, courier, memory, request };
+                match process.and_then(|process| exchange.serve(process, body, scratch)) {
                     Ok(()) => return,
                     Err(errno) => Err(errno),
                 }
@@ -116,6 +121,9 @@ impl Session {
             wire::OP_FORGET => self.forget(body),
             _ => self.serve_process(&request, body, memory),
         };
+        if request.op == wire::OP_WRITE_READ {
+            write_read::release_files(&self.port, whole_body);
+        }
         if answer == Err(MALFORMED) {
             self.port.vm.warn(format_args!("a request with op {} is malformed", request.op));
         }
@@ -178,7 +186,7 @@ impl Session {
             return;
         }
         let mut shared = self.hub.lock();
-        shared.ports.remove(self.port.vm.id);
+        shared.endpoints.remove(self.port.vm.id);
         shared.core.reset_vm(self.port.vm.id);
         for process in std::mem::take(&mut self.processes).into_values() {
             shared.mappings.remove(process);
@@ -208,28 +216,36 @@ impl Session {
         }
         self.restart();
         self.greeted = true;
-        self.hub.lock().ports.insert(self.port.vm.id, Arc::clone(&self.port));
+        self.hub.lock().endpoints.insert(self.port.vm.id, Endpoint::Guest(Arc::clone(&self.port)));
         self.port.vm.log(Level::Info, format_args!("driver attached"));
-        let fixed =
-            wire::HelloAnswer { features: 0, version: wire::VERSION, max_request: MAX_REQUEST };
-        let names = self.hub.devices.iter().flat_map(|(name, _)| name.bytes().chain([0]));
+        let fixed = wire::HelloAnswer {
+            features: 0,
+            version: wire::VERSION,
+            max_request: self.port.vm.policy.budgets.request_bytes,
+        };
+        let names = self.port.vm.devices.iter().flat_map(|device| device.name.bytes().chain([0]));
         Ok(fixed.as_bytes().iter().copied().chain(names).collect())
     }
 
     fn open(&mut self, id: u32, mut body: Body<'_>) -> Answer {
         let open: wire::Open = body.take()?;
-        if id == 0 || open.name_size > wire::MAX_NAME || open.context_size > wire::MAX_CONTEXT {
+        if id == 0
+            || open.name_size.max(open.program_size) > wire::MAX_NAME
+            || open.context_size > wire::MAX_CONTEXT
+        {
             return Err(MALFORMED);
         }
         let (name, security_context) =
             (body.bytes(open.name_size)?, body.bytes(open.context_size)?);
+        let program = report::printable(body.bytes(open.program_size)?);
         if self.processes.contains_key(&id) {
             return Err(Errno::EEXIST);
         }
         let context = self.context(open.instance, name)?;
-        let security_context =
+        let mut identity = Identity::new(id, open.pid);
+        (identity.nice, identity.name) = (open.nice, program.into());
+        identity.security_context =
             message::errno(open.context_error).map_or_else(|| Ok(security_context.into()), Err);
-        let identity = Identity { id, pid: open.pid, nice: open.nice, security_context };
         let vm = self.port.vm.id;
         let process = self.with_core(|core| core.open(vm, context, identity))?;
         self.processes.insert(id, process);
@@ -238,21 +254,20 @@ impl Session {
 
     fn context(&mut self, instance: u32, name: &[u8]) -> Result<ContextId, Errno> {
         if instance == 0 {
-            let shared = self.hub.devices.iter().find(|(shared, _)| shared.as_bytes() == name);
-            return shared.map(|&(_, context)| context).ok_or(Errno::ENODEV);
+            return self.port.vm.context(name).ok_or(Errno::ENODEV);
         }
-        if self.private_devices.len() >= MAX_PRIVATE_DEVICES
+        if self.private_devices.len() >= self.port.vm.policy.budgets.private_devices as usize
             && !self.private_devices.contains_key(&instance)
         {
             self.port.vm.warn(format_args!(
-                "it has {MAX_PRIVATE_DEVICES} private devices and may have no more"
+                "a request failed because its budget for private_devices is spent"
             ));
             return Err(Errno::ENOSPC);
         }
         Ok(*self
             .private_devices
             .entry(instance)
-            .or_insert_with(|| self.hub.lock().core.add_context()))
+            .or_insert_with(|| self.hub.lock().core.add_context(None)))
     }
 
     fn forget(&mut self, mut body: Body<'_>) -> Answer {

@@ -5,23 +5,44 @@
 use std::fmt::Arguments;
 use std::time::{Duration, Instant};
 
-use binder_core::VmId;
+use binder_core::{ContextId, VmId};
 use log::Level;
 use parking_lot::Mutex;
+
+use crate::config::VmPolicy;
 
 const LINES_PER_PERIOD: u32 = 20;
 const PERIOD: Duration = Duration::from_secs(10);
 
+/// One of the binder devices that the host gives a VM.
+pub struct BinderDevice {
+    pub name: String,
+    pub context: ContextId,
+    pub is_private: bool,
+}
+
 pub struct Vm {
     pub id: VmId,
     pub name: String,
+    pub policy: VmPolicy,
+    pub devices: Vec<BinderDevice>,
     /// When the present period began, and how many lines the guest has caused in it.
     log_budget: Mutex<(Instant, u32)>,
 }
 
 impl Vm {
-    pub fn new(id: VmId, name: &str) -> Self {
-        Self { id, name: name.into(), log_budget: Mutex::new((Instant::now(), 0)) }
+    pub fn new(id: VmId, policy: VmPolicy, devices: Vec<BinderDevice>) -> Self {
+        Self {
+            id,
+            name: policy.name.clone(),
+            policy,
+            devices,
+            log_budget: Mutex::new((Instant::now(), 0)),
+        }
+    }
+
+    pub fn context(&self, device: &[u8]) -> Option<ContextId> {
+        self.devices.iter().find(|known| known.name.as_bytes() == device).map(|known| known.context)
     }
 
     pub fn warn(&self, message: Arguments<'_>) {

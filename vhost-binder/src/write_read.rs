@@ -2,6 +2,8 @@
 
 //! The `WRITE_READ` request: takes the core through its steps, and copies between them.
 
+use std::time::Duration;
+
 use binder_abi::Errno;
 use binder_core::{
     Clearance, Contents, Files, Outgoing, Parcel, Preparation, Prepared, ProcessId, Read, Receipt,
@@ -46,36 +48,15 @@ pub struct WriteRead<'a> {
 }
 
 impl<'a> WriteRead<'a> {
-    /// Sees to the answer, unless it returns an error.
+    /// Sees to the answer and to the files, unless it returns an error.
     pub fn serve(
         mut self,
-        process: Result<ProcessId, Errno>,
-        mut body: Body<'_>,
-        scratch: &mut Scratch,
-    ) -> Result<(), Errno> {
-        let fixed: wire::WriteRead = body.take()?;
-        let mut sender = Some(sender(&fixed));
-        let result =
-            process.and_then(|process| self.run(process, &fixed, &mut sender, body, scratch));
-        // A token is released exactly once, also if its transaction was never reached.
-        self.release_unused(&mut sender);
-        result
-    }
-
-    fn release_unused(&self, sender: &mut Option<Sender>) {
-        if let Some(Sender { files: Files { token, count: 1.., .. }, .. }) = sender.take() {
-            message::notify(self.port, wire::EVENT_RELEASE_FILES, token);
-        }
-    }
-
-    fn run(
-        &mut self,
         process: ProcessId,
-        fixed: &wire::WriteRead,
-        sender: &mut Option<Sender>,
         mut body: Body<'_>,
         Scratch { parcel, segments }: &mut Scratch,
     ) -> Result<(), Errno> {
+        let fixed: &wire::WriteRead = &body.take()?;
+        let mut sender = Some(sender(fixed, self.hub.now()));
         let mut commands = body.padded_bytes(fixed.write_size)?;
         let payload = segments.decode(body.0, self.memory)?;
         let mut shared = self.hub.lock();
@@ -109,13 +90,15 @@ impl<'a> WriteRead<'a> {
                     {
                         break Outcome::Check(peer);
                     }
-                    (*sender, commands) = (None, &[]);
+                    (sender, commands) = (None, &[]);
                 }
             }
         };
         if sender.is_some_and(|sender| sender.files.count > 0) {
             // Before the answer, so that the files are closed when the ioctl returns.
-            MutexGuard::unlocked(&mut shared, || self.release_unused(sender));
+            MutexGuard::unlocked(&mut shared, || {
+                message::notify(self.port, wire::EVENT_RELEASE_FILES, fixed.files)
+            });
         }
         self.finish(
             shared,
@@ -169,7 +152,14 @@ impl<'a> WriteRead<'a> {
     }
 }
 
-fn sender(fixed: &wire::WriteRead) -> Sender {
+/// For a request that is refused whole. A token is released exactly once.
+pub fn release_files(port: &Port, mut body: Body<'_>) {
+    if let Ok(wire::WriteRead { files, file_count: 1.., .. }) = body.take() {
+        message::notify(port, wire::EVENT_RELEASE_FILES, files);
+    }
+}
+
+fn sender(fixed: &wire::WriteRead, now: Duration) -> Sender {
     let has = |flag: u32| fixed.flags & flag != 0;
     let clearance = if has(wire::WR_CHECKED) {
         Clearance::Checked {
@@ -185,7 +175,9 @@ fn sender(fixed: &wire::WriteRead) -> Sender {
         count: fixed.file_count as usize,
         error: message::errno(fixed.file_error),
     };
-    Sender { euid: fixed.euid, clearance, files }
+    let mut sender = Sender::default();
+    (sender.euid, sender.clearance, sender.files, sender.now) = (fixed.euid, clearance, files, now);
+    sender
 }
 
 /// Sends a transaction, or else returns the peer that the guest has to check first.
@@ -224,7 +216,5 @@ fn copy(
         return Contents::InPlace;
     }
     let mut staged = prepared.stage();
-    payload
-        .stage(parcel, staged.bytes())
-        .map_or(Contents::Unreadable, |()| Contents::Staged(staged))
+    staged.fill(parcel, payload).map_or(Contents::Unreadable, |()| Contents::Staged(staged))
 }

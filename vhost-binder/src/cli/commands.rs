@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The subcommands.
+
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+
+use clap::CommandFactory;
+use serde::Serialize;
+
+use super::args::{Cli, Command, Form, VmCommand};
+use super::{CliError, trace};
+use crate::config::Config;
+use crate::config::flag::Socket;
+use crate::control::{Client, Request};
+use crate::report::{Graph, Metrics, Stacks, Status};
+use crate::{attach, socket};
+
+pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<(), CliError> {
+    let daemon = || Client::connect(config.control.as_deref());
+    match command {
+        Command::Status(form) => {
+            show(out, &form, &daemon()?.ask::<Status>(&Request::Status, None)?)?
+        }
+        Command::Stacks(form) => {
+            show(out, &form, &daemon()?.ask::<Stacks>(&Request::Stacks, None)?)?
+        }
+        Command::Graph(form) => show(out, &form, &daemon()?.ask::<Graph>(&Request::Graph, None)?)?,
+        Command::Metrics(form) => {
+            show(out, &form, &Metrics::of(&daemon()?.ask(&Request::Status, None)?))?
+        }
+        Command::Trace(arguments) => trace::run(daemon()?, &arguments, out)?,
+        Command::Vm(VmCommand::Add { name, socket }) => {
+            // The daemon's sandbox lets it create no socket.
+            let mut daemon = daemon()?;
+            let (listener, file) = socket::listen(&socket).map_err(|error| {
+                CliError::Other(format!("cannot listen on {}: {error}", socket.display()))
+            })?;
+            daemon.ask::<()>(
+                &Request::AddVm { name, path: file.path().into() },
+                Some(listener.as_fd()),
+            )?;
+            file.keep();
+        }
+        Command::Vm(VmCommand::Remove { name }) => {
+            daemon()?.ask(&Request::RemoveVm { name }, None)?
+        }
+        Command::AttachArgs(arguments) => {
+            let name = arguments.name.or(arguments.vm).unwrap_or_default();
+            let socket = match config.policy(&name).socket {
+                Some(Socket::Path(path)) => std::path::absolute(path)?,
+                _ => find_socket(&daemon()?.ask(&Request::Status, None)?, &name)?,
+            };
+            let line =
+                attach::arguments(arguments.vmm, &socket, arguments.memory, arguments.carrier);
+            writeln!(out, "{}", line.map_err(CliError::Other)?)?;
+        }
+        Command::Man => clap_mangen::Man::new(Cli::command()).render(out)?,
+        Command::Completions { shell } => {
+            // The generator panics if it cannot write.
+            let mut text = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "vhost-binder", &mut text);
+            out.write_all(&text)?;
+        }
+    }
+    Ok(())
+}
+
+fn show(
+    out: &mut impl Write,
+    form: &Form,
+    report: &(impl Serialize + std::fmt::Display),
+) -> io::Result<()> {
+    if form.json {
+        writeln!(out, "{}", serde_json::to_string_pretty(report)?)
+    } else {
+        write!(out, "{report}")
+    }
+}
+
+fn find_socket(status: &Status, name: &str) -> Result<PathBuf, CliError> {
+    let names: Vec<&str> = status.vms.iter().map(|vm| &*vm.name).collect();
+    let vm = status.vms.iter().find(|vm| vm.name == name);
+    let vm = vm.ok_or_else(|| {
+        CliError::Other(format!("the daemon has no VM named {name}, only [{}]", names.join(", ")))
+    })?;
+    vm.socket
+        .as_ref()
+        .map(PathBuf::from)
+        .ok_or_else(|| CliError::Other(format!("the socket of VM {name} has no path")))
+}

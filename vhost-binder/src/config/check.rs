@@ -1,0 +1,345 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! From the file's values to a configuration that makes sense.
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::num::NonZeroU32;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use binder_core::{Resource, VmConfig};
+use toml::Spanned;
+
+use super::file::{self, File, Text};
+use super::flag::{Socket, check_name};
+use super::text::Mistake;
+use super::{Budgets, Config, ContextPolicy, LONGEST_POLL, SharePolicy, VmPolicy};
+
+type Result<T> = std::result::Result<T, Mistake>;
+
+/// The names of a VM's devices have to fit in one event.
+const DEVICE_NAME_BYTES: usize = 900;
+/// Android's `system`. Its service manager takes no registration from an app's uid or above.
+const BROKER_UID: u32 = 1000;
+
+fn require<T>(holds: bool, value: &Spanned<T>, problem: impl Display) -> Result<()> {
+    if holds { Ok(()) } else { Err(Mistake { span: value.span(), problem: problem.to_string() }) }
+}
+
+fn within<T: Copy + Display + PartialOrd>(
+    value: &Spanned<T>,
+    range: RangeInclusive<T>,
+) -> Result<T> {
+    require(
+        range.contains(value.get_ref()),
+        value,
+        format_args!("it must be from {} to {}", range.start(), range.end()),
+    )?;
+    Ok(*value.get_ref())
+}
+
+/// Text of letters, digits and these signs.
+fn word<'a>(text: &'a Text, signs: &str, longest: usize) -> Result<&'a str> {
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || signs.contains(letter);
+    let holds =
+        (1..=longest).contains(&text.get_ref().len()) && text.get_ref().chars().all(is_plain);
+    require(
+        holds,
+        text,
+        format_args!("it must have 1 to {longest} letters, digits and {signs:?}"),
+    )?;
+    Ok(text.get_ref())
+}
+
+fn device(name: &Text) -> Result<String> {
+    let text = word(name, "-_", 64)?;
+    require(
+        !["binder-control", "features"].contains(&text),
+        name,
+        "binderfs has a file of that name",
+    )?;
+    Ok(text.into())
+}
+
+fn security_context(text: &Text) -> Result<&str> {
+    word(text, ":_.,-", 1024)
+}
+
+fn path(text: &Text, directory: &Path) -> Result<PathBuf> {
+    require(!text.get_ref().is_empty() && !text.get_ref().contains('\0'), text, "this is no path")?;
+    let path = directory.join(text.get_ref());
+    require(
+        path.as_os_str().len() < 108,
+        text,
+        format_args!("{} is longer than a socket's 107 bytes", path.display()),
+    )?;
+    Ok(path)
+}
+
+fn uid_abroad(uid: &file::Number) -> Result<NonZeroU32> {
+    let problem = "no caller from another VM may appear as root";
+    NonZeroU32::new(within(uid, 0..=u32::MAX - 1)?)
+        .ok_or_else(|| Mistake { span: uid.span(), problem: problem.into() })
+}
+
+fn budgets(table: &file::Budgets, mut budgets: Budgets) -> Result<Budgets> {
+    for (key, value) in table {
+        let limit = |range: RangeInclusive<u64>| {
+            within(value, range).map(|limit| u32::try_from(limit).unwrap_or(u32::MAX))
+        };
+        match (
+            key.get_ref().as_str(),
+            Resource::all().find(|resource| resource.name() == key.get_ref()),
+        ) {
+            ("request_bytes", _) => budgets.request_bytes = limit(8 << 10..=64 << 20)?,
+            ("private_devices", _) => budgets.private_devices = limit(0..=65536)?,
+            (_, Some(resource)) => {
+                let most = if resource == Resource::MappingPercent { 100 } else { u32::MAX.into() };
+                budgets.core.insert(resource, limit(1..=most)? as usize);
+            }
+            (_, None) => {
+                let known: Vec<&str> = Resource::all().map(Resource::name).collect();
+                require(
+                    false,
+                    key,
+                    format_args!(
+                        "the budgets are {}, request_bytes and private_devices",
+                        known.join(", ")
+                    ),
+                )?;
+            }
+        }
+    }
+    Ok(budgets)
+}
+
+struct Checker<'a> {
+    file: &'a File,
+    directory: &'a Path,
+    config: Config,
+}
+
+pub fn check(file: File, directory: &Path) -> Result<Config> {
+    let mut config =
+        Config { budgets: budgets(&file.budgets, Budgets::default())?, ..Config::default() };
+    if let Some(poll) = &file.poll_us {
+        config.poll = Duration::from_micros(within(poll, 0..=LONGEST_POLL)?.into());
+    }
+    config.control = file.control.as_ref().map(|text| path(text, directory)).transpose()?;
+    if !file.context.is_empty() {
+        config.contexts.clear();
+    }
+    let mut broker = VmConfig::new("(broker)").security_context("u:r:vhost_binder:s0");
+    if let Some(context) = &file.broker.security_context {
+        broker = broker.security_context(security_context(context)?);
+    }
+    let uid = file.broker.uid.clone().unwrap_or_else(|| Spanned::new(0..0, BROKER_UID));
+    broker = broker.map_uids(0..=0, uid_abroad(&uid)?);
+
+    let mut checker = Checker { file: &file, directory, config };
+    file.vm.iter().try_for_each(|vm| checker.add_vm(vm))?;
+    file.context.iter().try_for_each(|context| checker.add_context(context))?;
+    checker.check_device_names()?;
+    file.share.iter().try_for_each(|share| checker.add_share(share, &broker))?;
+    Ok(checker.config)
+}
+
+impl<'a> Checker<'a> {
+    fn declared(&self, name: &Text) -> Result<&'a file::Vm> {
+        let problem = || Mistake {
+            span: name.span(),
+            problem: format!("no [[vm]] is named {:?}", name.get_ref()),
+        };
+        self.file.vm.iter().find(|vm| vm.name == *name).ok_or_else(problem)
+    }
+
+    fn names(&self, names: &[Text]) -> Result<Vec<String>> {
+        names.iter().map(|name| self.declared(name).map(|_| name.get_ref().clone())).collect()
+    }
+
+    fn add_vm(&mut self, vm: &file::Vm) -> Result<()> {
+        let name = check_name(vm.name.get_ref())
+            .map_err(|error| Mistake { span: vm.name.span(), problem: error.to_string() })?;
+        require(
+            self.config.vms.iter().all(|other| other.name != name),
+            &vm.name,
+            format_args!("two VMs are named {name}"),
+        )?;
+        let mut policy = VmPolicy::new(&name, &budgets(&vm.budgets, self.config.budgets.clone())?);
+        if let Some(text) = &vm.socket {
+            let path = path(text, self.directory)?;
+            require(
+                self.config.control.as_ref() != Some(&path),
+                text,
+                "that is the control socket",
+            )?;
+            policy.socket = Some(Socket::Path(path));
+            require(
+                self.config.vms.iter().all(|other| other.socket != policy.socket),
+                text,
+                "another VM has that socket",
+            )?;
+        }
+        policy.identity = self.identity(vm, policy.identity)?;
+        policy.own_manager = vm
+            .own_manager
+            .iter()
+            .map(device)
+            .collect::<Result<BTreeSet<_>>>()?
+            .into_iter()
+            .collect();
+        if let Some(level) = &vm.android_api {
+            policy.android_api = within(level, binder_service_manager::API_LEVELS)?;
+        }
+        self.config.vms.push(policy);
+        Ok(())
+    }
+
+    fn identity(&self, vm: &file::Vm, mut config: VmConfig) -> Result<VmConfig> {
+        if let Some(names) = &vm.may_call {
+            config = config.may_call(self.names(names)?.iter().map(String::as_str));
+        }
+        if let Some(context) = &vm.security_context {
+            config = config.security_context(security_context(context)?);
+        }
+        if let Some(nice) = &vm.best_nice {
+            config = config.best_nice(within(nice, -20..=19)?);
+        }
+        let mut mapped: Vec<RangeInclusive<u32>> = Vec::new();
+        for range in &vm.uid_map {
+            let (first, there) = (within(&range.from, 0..=u32::MAX - 1)?, uid_abroad(&range.to)?);
+            let count = range
+                .count
+                .as_ref()
+                .map_or(Ok(1), |count| within(count, 1..=u32::MAX - first.max(there.get())))?;
+            let own = first..=first + (count - 1);
+            let is_apart =
+                mapped.iter().all(|other| other.end() < own.start() || own.end() < other.start());
+            require(is_apart, &range.from, "this range overlaps an earlier one")?;
+            mapped.push(own.clone());
+            config = config.map_uids(own, there);
+        }
+        Ok(config)
+    }
+
+    fn add_context(&mut self, context: &file::Context) -> Result<()> {
+        let vms = context.vms.as_deref().map(|names| self.names(names)).transpose()?;
+        let manager = context.manager.as_ref().map(|name| name.get_ref().clone());
+        let policy = ContextPolicy { device: device(&context.device)?, vms, manager };
+        let same_device = |other: &ContextPolicy| {
+            other.device == policy.device && (other.vms.is_none() || policy.vms.is_none())
+        };
+        require(
+            !self.config.contexts.iter().any(same_device),
+            &context.device,
+            "two contexts on one device must each list their vms",
+        )?;
+        for name in context.vms.iter().flatten() {
+            let vm = self.config.policy(name.get_ref());
+            require(
+                policy.includes(&vm),
+                name,
+                format_args!("{} has {} in own_manager", vm.name, policy.device),
+            )?;
+            let is_new = self.config.context_of(&vm, &policy.device).is_none();
+            require(
+                is_new,
+                name,
+                format_args!("{} is already in a context on {}", vm.name, policy.device),
+            )?;
+        }
+        if let Some(name) = &context.manager {
+            self.declared(name)?;
+            require(
+                policy.includes(&self.config.policy(name.get_ref())),
+                name,
+                "that VM is not in this context",
+            )?;
+        }
+        self.config.contexts.push(policy);
+        Ok(())
+    }
+
+    fn check_device_names(&self) -> Result<()> {
+        let listed = self.file.context.iter().map(|context| &context.device);
+        let mut names = BTreeSet::new();
+        for name in listed.chain(self.file.vm.iter().flat_map(|vm| &vm.own_manager)) {
+            names.insert(name.get_ref());
+            let bytes: usize = names.iter().map(|name| name.len() + 1).sum();
+            require(
+                bytes <= DEVICE_NAME_BYTES,
+                name,
+                format_args!("the devices' names exceed {DEVICE_NAME_BYTES} bytes"),
+            )?;
+        }
+        Ok(())
+    }
+
+    fn add_share(&mut self, share: &file::Share, broker: &VmConfig) -> Result<()> {
+        // What Android's service managers allow.
+        let service_name = |name: &Text| word(name, "_-./", 127).map(String::from);
+        let service = service_name(&share.service)?;
+        let name_there = service_name(share.name_there.as_ref().unwrap_or(&share.service))?;
+        let device = share.device.as_ref().map_or(Ok("binder".into()), device)?;
+        if let Some(text) = &share.device {
+            require(device != "hwbinder", text, "HIDL's service manager is not supported")?;
+        }
+        let context = |name: &Text| {
+            self.declared(name)?;
+            let found = self
+                .config
+                .devices(&self.config.policy(name.get_ref()))
+                .into_iter()
+                .find(|(name, _)| *name == device);
+            require(found.is_some(), name, format_args!("that VM has no device {device}"))?;
+            Ok(found.and_then(|(_, context)| context))
+        };
+        let (from, source) = (share.from.get_ref(), context(&share.from)?);
+        require(!share.to.get_ref().is_empty(), &share.to, "it names no VM")?;
+
+        let mut shares: Vec<SharePolicy> = Vec::new();
+        for target in share.to.get_ref() {
+            let (to, there) = (target.get_ref(), context(target)?);
+            require(to != from, target, "the service comes from that VM")?;
+            let problem = format!(
+                "{from} and {to} have the same manager; give one own_manager = [{device:?}]"
+            );
+            require(there.is_none() || there != source, target, problem)?;
+            let may_call = self
+                .declared(target)?
+                .may_call
+                .as_ref()
+                .is_none_or(|names| names.contains(&share.from));
+            require(
+                may_call,
+                target,
+                format_args!("{to} could not call it; add {from:?} to its may_call"),
+            )?;
+            let competes = |other: &SharePolicy| {
+                let same_manager = there.is_some()
+                    && there == self.config.context_of(&self.config.policy(&other.to), &device);
+                (other.to == *to || same_manager)
+                    && other.device == device
+                    && other.name_there == name_there
+            };
+            let is_new = !self.config.shares.iter().chain(&shares).any(competes);
+            require(
+                is_new,
+                target,
+                format_args!("the manager of {to} already gets a service named {name_there}"),
+            )?;
+            shares.push(SharePolicy {
+                device: device.clone(),
+                service: service.clone(),
+                from: from.clone(),
+                to: to.clone(),
+                name_there: name_there.clone(),
+                broker: broker.clone(),
+            });
+        }
+        self.config.shares.extend(shares);
+        Ok(())
+    }
+}

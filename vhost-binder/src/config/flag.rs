@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The value of `--vm`.
+
+use std::os::fd::RawFd;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+/// Where a VM's VMM connects.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Socket {
+    Path(PathBuf),
+    /// A listening socket that the daemon has inherited.
+    Fd(RawFd),
+}
+
+impl std::fmt::Display for Socket {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Path(path) => path.display().fmt(f),
+            Self::Fd(fd) => write!(f, "descriptor {fd}"),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error, PartialEq, Eq)]
+pub enum FlagError {
+    #[error("expected key=value, found {0:?}")]
+    NotAPair(String),
+    #[error("unknown key {0:?}: the keys are name, and socket or fd")]
+    UnknownKey(String),
+    #[error("{0} is given twice")]
+    RepeatedKey(String),
+    #[error("{0}= is missing or empty")]
+    MissingKey(&'static str),
+    #[error("fd= takes a number, and stands in place of socket=")]
+    BadFd,
+    #[error("a name has 1 to 64 letters, digits, '-' and '_'")]
+    BadName,
+}
+
+/// A VM's name goes into log lines and into a security context.
+pub fn check_name(name: &str) -> Result<String, FlagError> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    ((1..=64).contains(&name.len()) && name.bytes().all(is_plain))
+        .then(|| name.into())
+        .ok_or(FlagError::BadName)
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct VmFlag {
+    pub name: String,
+    pub socket: Socket,
+}
+
+impl FromStr for VmFlag {
+    type Err = FlagError;
+
+    fn from_str(text: &str) -> Result<Self, FlagError> {
+        let (mut name, mut path, mut fd) = (None, None, None);
+        for pair in text.split(',') {
+            let (key, value) =
+                pair.split_once('=').ok_or_else(|| FlagError::NotAPair(pair.into()))?;
+            let slot = match key {
+                "name" => &mut name,
+                "socket" => &mut path,
+                "fd" => &mut fd,
+                _ => return Err(FlagError::UnknownKey(key.into())),
+            };
+            if slot.replace(value).is_some() {
+                return Err(FlagError::RepeatedKey(key.into()));
+            }
+        }
+        let name = name.filter(|name| !name.is_empty()).ok_or(FlagError::MissingKey("name"))?;
+        let socket = match (path, fd) {
+            (None | Some(""), None) => return Err(FlagError::MissingKey("socket")),
+            (Some(path), None) => Socket::Path(path.into()),
+            (None, Some(fd)) => Socket::Fd(fd.parse().or(Err(FlagError::BadFd))?),
+            (Some(_), Some(_)) => return Err(FlagError::BadFd),
+        };
+        Ok(Self { name: check_name(name)?, socket })
+    }
+}

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The subcommands' end of the control socket.
+
+use std::io::{self, BufRead, BufReader};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use vmm_sys_util::sock_ctrl_msg::ScmSocket;
+
+use super::{Request, default_path};
+
+#[derive(Debug, thiserror::Error)]
+pub enum ControlError {
+    #[error("cannot reach a daemon at {}: {source}; start one, run as its user, or give --control", path.display())]
+    Connect { path: PathBuf, source: io::Error },
+    #[error("{0}")]
+    Refused(String),
+    #[error("the daemon closed the connection")]
+    Closed,
+    #[error("the daemon's answer is of another release ({0}); restart it")]
+    Garbled(#[from] serde_json::Error),
+    #[error("the connection to the daemon failed: {0}")]
+    Io(#[from] io::Error),
+}
+
+pub struct Client(BufReader<UnixStream>);
+
+impl Client {
+    pub fn connect(path: Option<&Path>) -> Result<Self, ControlError> {
+        let path = path.map_or_else(default_path, PathBuf::from);
+        let stream =
+            UnixStream::connect(&path).map_err(|source| ControlError::Connect { path, source })?;
+        Ok(Self(BufReader::new(stream)))
+    }
+
+    pub fn stream(&self) -> io::Result<UnixStream> {
+        self.0.get_ref().try_clone()
+    }
+
+    pub fn ask<T: DeserializeOwned>(
+        &mut self,
+        request: &Request,
+        fd: Option<BorrowedFd<'_>>,
+    ) -> Result<T, ControlError> {
+        let line = serde_json::to_string(request).map_err(io::Error::from)? + "\n";
+        self.0
+            .get_ref()
+            .send_with_fds(&[line.as_bytes()], fd.map(|fd| fd.as_raw_fd()).as_slice())
+            .map_err(io::Error::from)?;
+        self.receive::<Result<T, String>>()?
+            .ok_or(ControlError::Closed)?
+            .map_err(ControlError::Refused)
+    }
+
+    /// The next line, unless the daemon has closed the connection.
+    pub fn receive<T: DeserializeOwned>(&mut self) -> Result<Option<T>, ControlError> {
+        let mut line = String::new();
+        self.0.read_line(&mut line)?;
+        Ok(line.ends_with('\n').then(|| serde_json::from_str(&line)).transpose()?)
+    }
+}

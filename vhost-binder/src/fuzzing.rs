@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! What the fuzz targets need of the daemon: its decoders, and devices that no socket drives.
+
+use std::sync::Arc;
+
+use binder_core::{Outgoing, Parcel};
+use vhost_user_backend::{VhostUserBackend, VringT};
+use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
+use vmm_sys_util::epoll::EventSet;
+
+use crate::config::Config;
+use crate::device::Device;
+use crate::hub::Hub;
+use crate::payload::SegmentTable;
+use crate::report::{self, Graph, Stacks};
+use crate::vring::Vring;
+
+/// Decodes `bytes` as a configuration, a name, and the segments of a transaction.
+pub fn decode(bytes: &[u8], outgoing: Outgoing, memory: &GuestMemoryMmap) {
+    if let Err(error) = Config::parse(bytes, "fuzz".as_ref()) {
+        assert!(!error.to_string().contains('\n'));
+    }
+    assert!(!report::printable(bytes).contains(char::is_control));
+    if let Ok(payload) = SegmentTable::default().decode(bytes, memory) {
+        Parcel::default().scan(outgoing, &payload);
+    }
+}
+
+/// A daemon with no sockets and no threads.
+pub struct Host(Arc<Hub>);
+
+impl Host {
+    /// Panics if the configuration is wrong.
+    pub fn new(config: &str) -> Self {
+        Self(Arc::new(Hub::new(
+            Config::parse(config.as_bytes(), "fuzz".as_ref()).expect("the configuration is valid"),
+        )))
+    }
+
+    /// Each ring has `size` entries, and its table, available ring and used ring at these addresses.
+    pub fn attach(
+        &self,
+        name: &str,
+        memory: GuestMemoryMmap,
+        size: u16,
+        parts: [[u64; 3]; 2],
+    ) -> Vmm {
+        let memory = GuestMemoryAtomic::new(memory);
+        let rings = parts.map(|[table, available, used]| {
+            let ring = Vring::new(memory.clone(), size).expect("the size is valid");
+            ring.set_queue_info(table, available, used).expect("the parts are aligned");
+            ring.set_queue_ready(true);
+            ring.set_enabled(true);
+            ring
+        });
+        let device = Device::new(Arc::clone(&self.0), self.0.add_vm(name), memory)
+            .expect("there are descriptors to spare");
+        Vmm { device, rings }
+    }
+
+    /// The reports that depend on what guests do.
+    pub fn reports(&self) -> String {
+        format!("{}{}", Stacks::gather(&self.0), Graph::gather(&self.0))
+    }
+
+    /// Whether nothing remains of any process.
+    pub fn is_empty(&self) -> bool {
+        let shared = self.0.lock();
+        shared.core.is_empty() && shared.mappings.is_empty() && shared.endpoints.is_empty()
+    }
+}
+
+/// One VM's device. Dropping it disconnects the VM.
+pub struct Vmm {
+    device: Device,
+    rings: [Vring; 2],
+}
+
+impl Vmm {
+    /// Serves what is on the rings.
+    pub fn kick(&self) {
+        self.device
+            .handle_event(1, EventSet::IN, &self.rings, 0)
+            .expect("an error would end the worker");
+    }
+
+    /// Stops the rings and starts them again, at these indices if any are given.
+    pub fn restart(&self, bases: Option<[u16; 2]>, event_idx: bool) {
+        self.device.stop_vring(0).expect("stopping cannot fail");
+        for (index, ring) in self.rings.iter().enumerate() {
+            ring.set_queue_event_idx(event_idx);
+            bases.inspect(|bases| ring.set_queue_next_avail(bases[index]));
+        }
+    }
+}
+
+impl Drop for Vmm {
+    fn drop(&mut self) {
+        self.device.disconnect();
+    }
+}

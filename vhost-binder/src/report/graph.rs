@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! `graph`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Who, quoted};
+use crate::hub::Hub;
+
+#[derive(Serialize, Deserialize)]
+pub struct Graph {
+    processes: Vec<Who>,
+    edges: Vec<Edge>,
+}
+
+/// Both ends are indices into the processes.
+#[derive(Serialize, Deserialize)]
+struct Edge {
+    holder: usize,
+    owner: usize,
+    handles: usize,
+}
+
+impl Graph {
+    pub fn gather(hub: &Hub) -> Self {
+        let shared = hub.lock();
+        let processes = shared.core.processes();
+        let holdings: Vec<_> =
+            processes.iter().map(|info| shared.core.holdings(info.party.process)).collect();
+        drop(shared);
+        let index: BTreeMap<_, _> =
+            processes.iter().enumerate().map(|(index, info)| (info.party.process, index)).collect();
+        let mut edges = Vec::new();
+        for (holder, held) in holdings.into_iter().enumerate() {
+            edges.extend(held.into_iter().map(|(owner, handles)| Edge {
+                holder,
+                owner: index[&owner],
+                handles,
+            }));
+        }
+        Self { processes: processes.iter().map(|info| (&info.party).into()).collect(), edges }
+    }
+}
+
+impl fmt::Display for Graph {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "digraph binder {{\n  rankdir=LR;\n  node [shape=box];")?;
+        for vm in self.processes.iter().map(|who| &who.vm).collect::<BTreeSet<_>>() {
+            writeln!(f, "  subgraph \"cluster_{vm}\" {{\n    label=\"{vm}\";")?;
+            for (index, who) in self.processes.iter().enumerate().filter(|(_, who)| who.vm == *vm) {
+                // Graphviz reads entities even in a plain label.
+                writeln!(
+                    f,
+                    "    p{index} [label=\"{}\\npid {}\"];",
+                    quoted(&who.process).replace('&', "&amp;"),
+                    who.pid
+                )?;
+            }
+            writeln!(f, "  }}")?;
+        }
+        for Edge { holder, owner, handles } in &self.edges {
+            writeln!(f, "  p{holder} -> p{owner} [label=\"{handles}\"];")?;
+        }
+        writeln!(f, "}}")
+    }
+}

@@ -1,0 +1,245 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! `status`.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use binder_core::{ContextId, Core, ProcessInfo, Resource};
+use serde::{Deserialize, Serialize};
+
+use super::Who;
+use crate::hub::Endpoint;
+use crate::roster::{Entry, Roster};
+use crate::share::Share;
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub vms: Vec<Vm>,
+    contexts: Vec<Context>,
+    pub(super) shares: Vec<SharedService>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Vm {
+    pub name: String,
+    pub socket: Option<String>,
+    /// `listening`, `connected` (but no driver), `attached` or `paused`.
+    pub(super) state: String,
+    pub(super) traffic: BTreeMap<String, u64>,
+    pub(super) budgets: BTreeMap<String, Budget>,
+    processes: Vec<Process>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Budget {
+    pub used: Option<usize>,
+    pub limit: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Process {
+    name: String,
+    pid: i32,
+    /// `None` for one that the guest has added to binderfs.
+    device: Option<String>,
+    threads: usize,
+    idle_threads: usize,
+    nodes: usize,
+    handles: usize,
+    buffers: usize,
+    queued: usize,
+    frozen: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Context {
+    device: String,
+    vms: Vec<String>,
+    manager: Option<Who>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct SharedService {
+    pub service: String,
+    pub from: String,
+    pub to: String,
+    #[serde(rename = "as")]
+    pub name_there: String,
+    pub device: String,
+    pub live: bool,
+    state: String,
+}
+
+impl Status {
+    pub fn gather(roster: &Roster, shares: &[Arc<Share>]) -> Self {
+        let shares = shares.iter().map(|share| {
+            let (policy, state) = (share.policy.clone(), share.state.lock().clone());
+            SharedService {
+                service: policy.service,
+                from: policy.from,
+                to: policy.to,
+                name_there: policy.name_there,
+                device: policy.device,
+                live: state.is_ok(),
+                state: state.map_or_else(|waiting| waiting.to_string(), |()| "live".into()),
+            }
+        });
+        let shares = shares.collect();
+        roster.inspect(|entries| {
+            let state = |entry: &Entry| {
+                let endpoint = roster.hub.lock().endpoints.get(entry.vm.id).cloned();
+                match endpoint {
+                    Some(Endpoint::Guest(port)) if port.while_running(|_| ()).is_some() => {
+                        "attached"
+                    }
+                    Some(_) => "paused",
+                    None if entry.is_connected => "connected",
+                    None => "listening",
+                }
+            };
+            let states: Vec<&str> = entries.iter().map(state).collect();
+            let shared = roster.hub.lock();
+            let processes = shared.core.processes();
+            let vms = entries
+                .iter()
+                .zip(states)
+                .map(|(entry, state)| vm(entry, state, &shared.core, &processes))
+                .collect();
+            Self { vms, contexts: contexts(entries, &processes), shares }
+        })
+    }
+}
+
+fn vm(entry: &Entry, state: &str, core: &Core, processes: &[ProcessInfo]) -> Vm {
+    let (vm, sent) = (&entry.vm, core.traffic(entry.vm.id));
+    let traffic = [
+        ("calls", sent.calls),
+        ("oneway_calls", sent.oneway_calls),
+        ("replies", sent.replies),
+        ("bytes", sent.bytes),
+        ("failures", sent.failures),
+        ("over_budget", sent.over_budget),
+    ];
+    let own = [
+        ("request_bytes", vm.policy.budgets.request_bytes),
+        ("private_devices", vm.policy.budgets.private_devices),
+    ];
+    let budgets = Resource::all().map(|resource| (resource.name(), core.usage(vm.id, resource)));
+    let budgets = budgets.chain(own.map(|(name, limit)| (name, (None, limit as usize))));
+    let describe = |info: &ProcessInfo| Process {
+        name: info.party.name.to_string(),
+        pid: info.party.pid,
+        device: vm
+            .devices
+            .iter()
+            .find(|device| device.context == info.context)
+            .map(|device| device.name.clone()),
+        threads: info.threads,
+        idle_threads: info.idle,
+        nodes: info.nodes,
+        handles: info.handles,
+        buffers: info.buffers,
+        queued: info.queued,
+        frozen: info.is_frozen,
+    };
+    let mut processes: Vec<Process> =
+        processes.iter().filter(|info| info.vm == vm.id).map(describe).collect();
+    processes.sort_by_key(|process| process.pid);
+    Vm {
+        name: vm.name.clone(),
+        socket: entry.socket.as_ref().map(|path| path.to_string_lossy().into()),
+        state: state.into(),
+        traffic: traffic.into_iter().map(|(name, count)| (name.into(), count)).collect(),
+        budgets: budgets
+            .map(|(name, (used, limit))| (name.into(), Budget { used, limit }))
+            .collect(),
+        processes,
+    }
+}
+
+fn contexts(entries: &[Entry], processes: &[ProcessInfo]) -> Vec<Context> {
+    let mut contexts: BTreeMap<(&str, ContextId), Context> = BTreeMap::new();
+    for Entry { vm, .. } in entries {
+        for device in &vm.devices {
+            let context = contexts.entry((&device.name, device.context)).or_insert_with(|| {
+                let manager =
+                    processes.iter().find(|info| info.is_manager && info.context == device.context);
+                Context {
+                    device: device.name.clone(),
+                    vms: Vec::new(),
+                    manager: manager.map(|info| (&info.party).into()),
+                }
+            });
+            context.vms.push(vm.name.clone());
+        }
+    }
+    contexts.into_values().collect()
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.vms.iter().try_for_each(|vm| writeln!(f, "{vm}"))?;
+        for Context { device, vms, manager } in &self.contexts {
+            let manager = manager
+                .as_ref()
+                .map_or("no manager".into(), |manager| format!("managed by {manager}"));
+            writeln!(f, "context {device} of {}: {manager}", vms.join(", "))?;
+        }
+        for SharedService { service, from, to, name_there, state, .. } in &self.shares {
+            let renamed =
+                if name_there == service { String::new() } else { format!(" as {name_there}") };
+            writeln!(f, "share {service} from {from} to {to}{renamed}: {state}")?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Vm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "VM {}: {} on {}",
+            self.name,
+            self.state,
+            self.socket.as_deref().unwrap_or("its descriptor")
+        )?;
+        let traffic: Vec<String> =
+            self.traffic.iter().map(|(name, count)| format!("{name} {count}")).collect();
+        writeln!(f, "  sent: {}", traffic.join(", "))?;
+        if self.processes.is_empty() {
+            return Ok(());
+        }
+        let in_use = |(name, budget): (&String, &Budget)| {
+            Some(format!("{name} {}/{}", budget.used.filter(|&used| used > 0)?, budget.limit))
+        };
+        writeln!(
+            f,
+            "  budgets: {}",
+            self.budgets.iter().filter_map(in_use).collect::<Vec<_>>().join(", ")
+        )?;
+        writeln!(f, "      PID  DEVICE     THREADS  IDLE  QUEUED  NODES  HANDLES  BUFFERS  NAME")?;
+        for Process {
+            name,
+            pid,
+            device,
+            threads,
+            idle_threads,
+            nodes,
+            handles,
+            buffers,
+            queued,
+            frozen,
+        } in &self.processes
+        {
+            let (device, frozen) =
+                (device.as_deref().unwrap_or("(private)"), if *frozen { " (frozen)" } else { "" });
+            writeln!(
+                f,
+                "  {pid:7}  {device:9}  {threads:7}  {idle_threads:4}  {queued:6}  {nodes:5}  {handles:7}  {buffers:7}  {name}{frozen}"
+            )?;
+        }
+        Ok(())
+    }
+}

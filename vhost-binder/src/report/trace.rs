@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! `trace`.
+
+use std::fmt;
+use std::time::Duration;
+
+use binder_core::{Party, Step, Trace};
+use serde::{Deserialize, Serialize};
+
+use super::{Who, method, or_gone};
+
+/// Admits a step if its sender or its receiver matches in full.
+#[derive(Serialize, Deserialize)]
+pub struct Filter {
+    pub vm: Option<String>,
+    /// A name or a pid.
+    pub process: Option<String>,
+}
+
+impl Filter {
+    pub fn admits(&self, trace: &Trace) -> bool {
+        let matches = |party: &Party| {
+            self.vm.as_ref().is_none_or(|vm| *vm == party.vm)
+                && self.process.as_ref().is_none_or(|process| {
+                    **process == *party.name || process.parse() == Ok(party.pid)
+                })
+        };
+        trace.from.iter().chain(&trace.to).any(matches)
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Kind {
+    Call,
+    Oneway,
+    Reply,
+    Received,
+    Failed,
+    /// The reader was too slow for `size` events.
+    #[default]
+    Lost,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Event {
+    /// Since the trace began.
+    pub(super) time_ns: u64,
+    pub(super) kind: Kind,
+    pub(super) id: u32,
+    pub(super) reply_to: Option<u32>,
+    pub(super) from: Option<Who>,
+    pub(super) to: Option<Who>,
+    pub(super) interface: Option<String>,
+    pub(super) code: u32,
+    pub(super) size: u64,
+    pub(super) reason: Option<String>,
+}
+
+impl Event {
+    pub fn lost(time: Duration, count: u64) -> Self {
+        Self {
+            time_ns: u64::try_from(time.as_nanos()).unwrap_or(u64::MAX),
+            size: count,
+            ..Self::default()
+        }
+    }
+
+    pub fn of(time: Duration, trace: Trace) -> Self {
+        let (kind, reply_to, reason) = match trace.step {
+            Step::Call => (Kind::Call, None, None),
+            Step::Oneway => (Kind::Oneway, None, None),
+            Step::Reply(call) => (Kind::Reply, Some(call), None),
+            Step::Received => (Kind::Received, None, None),
+            Step::Failed(failure) => (Kind::Failed, None, Some(failure.to_string())),
+            _ => return Self::lost(time, 1),
+        };
+        let (from, to) = (trace.from.as_ref().map(Who::from), trace.to.as_ref().map(Who::from));
+        Self {
+            kind,
+            id: trace.id,
+            reply_to,
+            from,
+            to,
+            interface: trace.interface,
+            code: trace.code,
+            reason,
+            ..Self::lost(time, trace.size as u64)
+        }
+    }
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { id, size, .. } = self;
+        let time = Duration::from_nanos(self.time_ns).as_secs_f64();
+        let ends =
+            format!("{} -> {}", or_gone(self.from.as_ref(), "?"), or_gone(self.to.as_ref(), "?"));
+        let method = method(self.interface.as_deref(), self.code);
+        match self.kind {
+            Kind::Call => writeln!(f, "{time:11.6} call   #{id} {ends}: {method}, {size} bytes"),
+            Kind::Oneway => writeln!(f, "{time:11.6} oneway #{id} {ends}: {method}, {size} bytes"),
+            Kind::Reply => writeln!(
+                f,
+                "{time:11.6} reply  #{} {ends}: {size} bytes",
+                self.reply_to.unwrap_or(*id)
+            ),
+            Kind::Failed => writeln!(
+                f,
+                "{time:11.6} FAILED #{id} {ends}: {method}: {}",
+                self.reason.as_deref().unwrap_or_default()
+            ),
+            Kind::Lost => writeln!(
+                f,
+                "{time:11.6} {size} events were lost, because they were read too slowly"
+            ),
+            Kind::Received => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The VMs that the daemon listens for, and the loop that accepts each one's connections.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use log::Level;
+use parking_lot::Mutex;
+use vhost::vhost_user::{Error as VhostError, Listener};
+use vhost_user_backend::{Error as DaemonError, ShutdownHandle, VhostUserDaemon};
+use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryBackend, GuestMemoryMmap};
+
+use crate::device::{Device, SHARE_MEMORY};
+use crate::hub::Hub;
+use crate::socket::SocketFile;
+use crate::vm::Vm;
+
+#[derive(Debug, thiserror::Error)]
+pub enum RosterError {
+    #[error("there is a VM named {0} already")]
+    Exists(String),
+    #[error("there is no VM named {0}")]
+    Unknown(String),
+    #[error("cannot add a VM: {0}")]
+    Start(#[from] io::Error),
+}
+
+#[derive(Default)]
+struct Link {
+    connection: Option<ShutdownHandle>,
+    removed: bool,
+}
+
+struct Seat {
+    vm: Arc<Vm>,
+    path: Option<PathBuf>,
+    file: Option<SocketFile>,
+    listener: UnixListener,
+    link: Arc<Mutex<Link>>,
+    thread: JoinHandle<()>,
+}
+
+/// A VM as it is at one moment.
+pub struct Entry {
+    pub vm: Arc<Vm>,
+    pub socket: Option<PathBuf>,
+    pub is_connected: bool,
+}
+
+pub struct Roster {
+    pub hub: Arc<Hub>,
+    /// Taken before the core's lock. A VM that is in here is in the core.
+    seats: Mutex<BTreeMap<String, Seat>>,
+}
+
+impl Roster {
+    pub fn new(hub: Arc<Hub>) -> Self {
+        Self { hub, seats: Mutex::default() }
+    }
+
+    pub fn add(
+        &self,
+        name: &str,
+        listener: UnixListener,
+        path: Option<PathBuf>,
+        file: Option<SocketFile>,
+    ) -> Result<(), RosterError> {
+        let mut seats = self.seats.lock();
+        if seats.contains_key(name) {
+            return Err(RosterError::Exists(name.into()));
+        }
+        let accepting = Listener::from(listener.try_clone()?);
+        let (hub, vm, link) = (Arc::clone(&self.hub), self.hub.add_vm(name), Arc::default());
+        let serving = (Arc::clone(&vm), Arc::clone(&link));
+        let thread = std::thread::Builder::new()
+            .name(name.into())
+            .spawn(move || serve(&hub, &serving.0, accepting, &serving.1));
+        let thread = thread.inspect_err(|_| self.hub.remove_vm(&vm))?;
+        log::info!(
+            "VM {name}: listening on {}",
+            path.as_deref().unwrap_or("its descriptor".as_ref()).display()
+        );
+        seats.insert(name.into(), Seat { vm, path, file, listener, link, thread });
+        Ok(())
+    }
+
+    pub fn remove(&self, name: &str) -> Result<(), RosterError> {
+        let seat =
+            self.seats.lock().remove(name).ok_or_else(|| RosterError::Unknown(name.into()))?;
+        let link =
+            std::mem::replace(&mut *seat.link.lock(), Link { connection: None, removed: true });
+        link.connection.inspect(ShutdownHandle::shutdown);
+        // This ends a wait in `accept`. Neither step fails unless the thread has gone already.
+        let _ = rustix::net::shutdown(&seat.listener, rustix::net::Shutdown::Both);
+        let _ = seat.thread.join();
+        self.hub.remove_vm(&seat.vm);
+        log::info!("VM {name}: removed");
+        Ok(())
+    }
+
+    pub fn remove_files(&self) {
+        self.seats.lock().values_mut().for_each(|seat| seat.file = None);
+    }
+
+    pub fn find(&self, name: &str) -> Option<Arc<Vm>> {
+        self.seats.lock().get(name).map(|seat| Arc::clone(&seat.vm))
+    }
+
+    /// No VM is removed from the core while `look` runs.
+    pub fn inspect<T>(&self, look: impl FnOnce(&[Entry]) -> T) -> T {
+        let seats = self.seats.lock();
+        let entry = |seat: &Seat| Entry {
+            vm: Arc::clone(&seat.vm),
+            socket: seat.path.clone(),
+            is_connected: seat.link.lock().connection.is_some(),
+        };
+        look(&seats.values().map(entry).collect::<Vec<_>>())
+    }
+}
+
+fn serve(hub: &Arc<Hub>, vm: &Arc<Vm>, mut listener: Listener, link: &Mutex<Link>) {
+    while !link.lock().removed {
+        if let Err(error) = serve_connection(hub, vm, &mut listener, link)
+            && !link.lock().removed
+        {
+            vm.warn(format_args!("cannot accept a VMM: {error}"));
+            // The cause is a lack of descriptors, threads or memory, and no event marks its end.
+            std::thread::sleep(Duration::from_secs(1));
+        }
+    }
+}
+
+fn serve_connection(
+    hub: &Arc<Hub>,
+    vm: &Arc<Vm>,
+    listener: &mut Listener,
+    link: &Mutex<Link>,
+) -> Result<(), DaemonError> {
+    let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
+    let device = Device::new(Arc::clone(hub), Arc::clone(vm), memory.clone());
+    let device = Arc::new(device.map_err(DaemonError::StartDaemon)?);
+    let mut daemon = VhostUserDaemon::new(vm.name.clone(), Arc::clone(&device), memory.clone())?;
+    daemon.start(listener)?;
+    match &mut *link.lock() {
+        Link { removed: true, .. } => daemon.request_shutdown(),
+        Link { connection, .. } => *connection = daemon.shutdown_handle(),
+    }
+    vm.log(Level::Info, format_args!("VMM connected"));
+    match daemon.wait() {
+        Ok(())
+        | Err(DaemonError::HandleRequest(VhostError::Disconnected | VhostError::PartialMessage)) => {
+        }
+        Err(error) if memory.memory().num_regions() == 0 => vm.warn(format_args!(
+            "dropping the VMM ({error}), which has shared no memory; {SHARE_MEMORY}"
+        )),
+        Err(error) => vm.warn(format_args!("dropping the VMM: {error}")),
+    }
+    device.disconnect();
+    drop((daemon, device, memory));
+    link.lock().connection = None;
+    vm.log(Level::Info, format_args!("VMM disconnected"));
+    Ok(())
+}

@@ -1,0 +1,315 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! A binder process inside the daemon, with one thread and no objects of its own.
+//!
+//! It has no pages, so the core stages all that it receives.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use binder_abi::{Command, Errno, Handle, HandleCookie, Return, TransactionData, TransactionFlags};
+use binder_core::{
+    Contents, ContextId, Core, Effect, Effects, Identity, Parcel as Scanned, Preparation,
+    ProcessId, Read, Segment, Sender, SenderMemory, Stop, ThreadId, VmConfig, VmId,
+};
+use binder_service_manager::{self as manager, Parcel};
+use parking_lot::{Condvar, Mutex};
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::hub::{Courier, Endpoint, Hub};
+
+const MAPPING: u32 = 1 << 20;
+const READ_SIZE: usize = 512;
+/// After this long, `status` says that a manager is not answering.
+const SLOW: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CallError {
+    #[error("it is dead")]
+    Dead,
+    #[error("the transaction failed")]
+    Failed,
+    #[error("another registration came first")]
+    Overtaken,
+    #[error(transparent)]
+    Reply(#[from] manager::Error),
+}
+
+#[derive(Default)]
+struct Mail {
+    read: Option<Vec<Return>>,
+    news: bool,
+}
+
+/// Where other threads leave a broker's effects.
+#[derive(Default)]
+pub struct Mailbox {
+    mail: Mutex<Mail>,
+    arrived: Condvar,
+}
+
+impl Mailbox {
+    pub fn post(&self, effect: &Effect, effects: &Effects) {
+        match effect {
+            Effect::Read(result) => {
+                self.mail.lock().read =
+                    Some(Return::decode_all(effects.returns(result)).unwrap_or_default())
+            }
+            Effect::Revised | Effect::Pollable(_) => self.mail.lock().news = true,
+            _ => return,
+        }
+        self.arrived.notify_one();
+    }
+}
+
+struct Memory<'a>(&'a Parcel);
+
+impl Memory<'_> {
+    fn segment(&self, segment: Segment) -> &[u8] {
+        match segment {
+            Segment::Offsets => self.0.offsets.as_bytes(),
+            Segment::Data => &self.0.data,
+            Segment::Buffer(_) => &[],
+        }
+    }
+}
+
+impl SenderMemory for Memory<'_> {
+    fn readable(&self, segment: Segment) -> u32 {
+        crate::message::size(self.segment(segment).len())
+    }
+
+    fn read(&self, segment: Segment, offset: u32, into: &mut [u8]) -> Result<(), Errno> {
+        let from = self.segment(segment).get(offset as usize..offset as usize + into.len());
+        from.map(|from| into.copy_from_slice(from)).ok_or(Errno::EFAULT)
+    }
+}
+
+pub struct Broker {
+    hub: Arc<Hub>,
+    vm: VmId,
+    process: ProcessId,
+    thread: ThreadId,
+    mailbox: Arc<Mailbox>,
+    courier: Courier,
+    returns: VecDeque<Return>,
+    /// The one handle that is watched, and whether its death notice has come.
+    watched: Option<(Handle, bool)>,
+    when_slow: Option<Box<dyn FnOnce() + Send>>,
+}
+
+impl Broker {
+    pub fn new(hub: Arc<Hub>, config: VmConfig) -> Result<Self, Errno> {
+        let mailbox = Arc::new(Mailbox::default());
+        let mut shared = hub.lock();
+        let vm = shared.core.add_vm(config);
+        shared.endpoints.insert(vm, Endpoint::Broker(Arc::clone(&mailbox)));
+        let mut identity = Identity::new(1, 0);
+        identity.name = "vhost-binder".into();
+        let process = shared.core.open(vm, ContextId::default(), identity)?;
+        shared.core.map(process, 0, MAPPING)?;
+        let thread = shared.core.thread(process, 0)?;
+        drop(shared);
+        Ok(Self {
+            hub,
+            vm,
+            process,
+            thread,
+            mailbox,
+            courier: Courier::default(),
+            returns: VecDeque::new(),
+            watched: None,
+            when_slow: None,
+        })
+    }
+
+    fn with_core<T>(&mut self, act: impl FnOnce(&mut Core, ThreadId) -> T) -> T {
+        let mut shared = self.hub.lock();
+        let result = act(&mut shared.core, self.thread);
+        self.courier.settle(shared);
+        result
+    }
+
+    fn write(&mut self, command: Command) {
+        let mut bytes = Vec::new();
+        command.encode(&mut bytes);
+        // A manager can ask for its reply to be wiped, which has happened already.
+        self.with_core(
+            |core, thread| while matches!(core.write(thread, &mut &bytes[..]), Stop::Wipe(_)) {},
+        );
+    }
+
+    pub fn acquire(&mut self, handle: Handle) {
+        // Handle 0 can be a manager that was looked up by name, and must not be taken for another.
+        self.hub.lock().core.switch_context(self.process, ContextId::default());
+        self.write(Command::Acquire(handle));
+    }
+
+    pub fn release(&mut self, handle: Option<Handle>) {
+        handle.into_iter().for_each(|handle| self.write(Command::Release(handle)));
+    }
+
+    /// Watches this handle in place of the last, which must still be held.
+    pub fn watch(&mut self, handle: Handle) {
+        let registration = |handle: Handle| HandleCookie { handle, cookie: handle.0.into() };
+        if self.watched == Some((handle, false)) {
+            return;
+        }
+        if let Some((old, _)) = self.watched.replace((handle, false)) {
+            self.write(Command::ClearDeathNotification(registration(old)));
+        }
+        self.write(Command::RequestDeathNotification(registration(handle)));
+    }
+
+    pub fn is_dead(&mut self, handle: Handle) -> bool {
+        self.take_notices();
+        self.watched == Some((handle, true))
+    }
+
+    fn take_notices(&mut self) {
+        while self.with_core(|core, thread| core.poll(thread)) {
+            self.read(true);
+            while let Some(value) = self.returns.pop_front() {
+                self.note(value);
+            }
+        }
+    }
+
+    fn note(&mut self, value: Return) {
+        if let Return::DeadBinder(cookie) = value {
+            self.write(Command::DeadBinderDone(cookie));
+            if let Some((_, dead)) =
+                self.watched.as_mut().filter(|(handle, _)| u64::from(handle.0) == cookie)
+            {
+                *dead = true;
+            }
+        }
+    }
+
+    pub fn observe(&mut self, context: ContextId, code: u32) {
+        self.hub.lock().core.observe(context, self.vm, code);
+    }
+
+    pub fn revision(&self, context: ContextId) -> Option<u64> {
+        self.hub.lock().core.revision(context)
+    }
+
+    /// Waits for a death notice, or for news of an observed manager.
+    pub fn wait_for_news(&mut self, timeout: Option<Duration>) {
+        let is_readable = self.with_core(|core, thread| core.poll(thread));
+        let mut mail = self.mailbox.mail.lock();
+        let is_quiet = |mail: &mut Mail| !mail.news && !is_readable;
+        match timeout {
+            Some(timeout) => {
+                _ = self.mailbox.arrived.wait_while_for(&mut mail, is_quiet, timeout);
+            }
+            None => self.mailbox.arrived.wait_while(&mut mail, is_quiet),
+        }
+        mail.news = false;
+        drop(mail);
+        self.take_notices();
+    }
+
+    /// Has `report` run if the next call is slow.
+    pub fn when_slow(&mut self, report: impl FnOnce() + Send + 'static) {
+        self.when_slow = Some(Box::new(report));
+    }
+
+    fn read(&mut self, nonblocking: bool) {
+        self.with_core(|core, thread| {
+            core.begin(thread, 0);
+            core.read(
+                thread,
+                Read { room: READ_SIZE, capacity: READ_SIZE, nonblocking, ..Read::default() },
+            );
+        });
+        let (mut mail, is_empty) =
+            (self.mailbox.mail.lock(), |mail: &mut Mail| mail.read.is_none());
+        if self.mailbox.arrived.wait_while_for(&mut mail, is_empty, SLOW).timed_out() {
+            self.when_slow.take().into_iter().for_each(|report| report());
+            self.mailbox.arrived.wait_while(&mut mail, is_empty);
+        }
+        self.returns.extend(mail.read.take().into_iter().flatten());
+    }
+
+    /// Calls a context's manager, unless a `revision` is given and is past. The reply's handles
+    /// last until `read` returns.
+    pub fn call<T>(
+        &mut self,
+        context: ContextId,
+        code: u32,
+        parcel: &Parcel,
+        revision: Option<u64>,
+        read: impl FnOnce(&Parcel, &mut Self) -> Result<T, manager::Error>,
+    ) -> Result<T, CallError> {
+        let (process, mut sender) = (self.process, Sender::default());
+        sender.now = self.hub.now();
+        self.with_core(|core, thread| {
+            if revision.is_some() && revision != core.revision(context) {
+                return Err(CallError::Overtaken);
+            }
+            core.switch_context(process, context);
+            send(core, thread, &sender, code, parcel).ok_or(CallError::Failed)
+        })?;
+        let header = loop {
+            match self.returns.pop_front() {
+                None => self.read(false),
+                Some(Return::Reply(header)) => break header,
+                Some(Return::DeadReply) => return Err(CallError::Dead),
+                Some(Return::FailedReply | Return::FrozenReply) => return Err(CallError::Failed),
+                Some(other) => self.note(other),
+            }
+        };
+        let accepted = self.with_core(|core, thread| core.accept(thread, &[]));
+        let reply = accepted.ok().and_then(|accepted| unpack(&header, accepted.staged?.bytes()));
+        let result = match reply {
+            None => Err(manager::Error::Malformed),
+            Some(reply) if header.flags.contains(TransactionFlags::STATUS_CODE) => {
+                reply.reader().i32().and_then(|status| Err(manager::Error::Status(status)))
+            }
+            Some(reply) => read(&reply, self),
+        };
+        self.write(Command::FreeBuffer(header.buffer));
+        Ok(result?)
+    }
+}
+
+/// If this returns `Some`, the thread will read the call's outcome.
+fn send(
+    core: &mut Core,
+    thread: ThreadId,
+    sender: &Sender,
+    code: u32,
+    parcel: &Parcel,
+) -> Option<()> {
+    let (data_size, offsets_size) =
+        (parcel.data.len() as u64, parcel.offsets.as_bytes().len() as u64);
+    let mut command = Vec::new();
+    Command::Transaction(TransactionData {
+        code,
+        data_size,
+        offsets_size,
+        ..TransactionData::default()
+    })
+    .encode(&mut command);
+    core.begin(thread, 0);
+    let Stop::Send(outgoing, _) = core.write(thread, &mut &command[..]) else { return None };
+    let (memory, mut scanned) = (Memory(parcel), Scanned::default());
+    scanned.scan(outgoing, &memory);
+    if let Preparation::Ready(prepared) = core.prepare(thread, &mut scanned, sender) {
+        let mut staged = prepared.stage();
+        let filled = staged.fill(&scanned, &memory);
+        core.commit(prepared, filled.map_or(Contents::Unreadable, |()| Contents::Staged(staged)));
+    }
+    Some(())
+}
+
+fn unpack(header: &TransactionData, buffer: &[u8]) -> Option<Parcel> {
+    let size = |size: u64| usize::try_from(size).ok();
+    let mut parcel = Parcel::bytes(buffer.get(..size(header.data_size)?)?);
+    let offsets =
+        buffer.get(size(header.offsets - header.buffer)?..)?.get(..size(header.offsets_size)?)?;
+    parcel.offsets.extend(offsets.chunks_exact(8).flat_map(u64::read_from_bytes));
+    Some(parcel)
+}

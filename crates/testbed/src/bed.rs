@@ -10,25 +10,34 @@ use crate::{Daemon, Driver, Guest, GuestSpec, Kernel, KernelChoice, debian, prog
 pub struct Bed {
     /// The daemon that the guests attach to.
     pub daemon: Daemon,
+    choice: KernelChoice,
     kernel: Kernel,
 }
 
 impl Bed {
-    /// Obtains what is missing, and starts a daemon for these VMs with these further arguments.
-    pub fn new(kernel: &KernelChoice, vms: &[&str], arguments: &[&str]) -> Result<Self> {
+    /// Obtains what is missing, and starts a daemon for these VMs with this configuration.
+    pub fn new(choice: &KernelChoice, vms: &[&str], config: &str) -> Result<Self> {
+        let kernel = Self::prepare(choice)?;
+        let daemon = Daemon::configured(&programs::daemon()?, vms, &[], config)?;
+        Ok(Self { daemon, choice: choice.clone(), kernel })
+    }
+
+    /// Obtains all that a bed and its guests need.
+    pub(crate) fn prepare(choice: &KernelChoice) -> Result<Kernel> {
         debian::install(&[
             ("qemu-system-x86", Some("qemu-system-x86_64")),
             ("binutils", Some("strip")),
         ])?;
-        let kernel = Kernel::obtain(kernel)?;
-        let daemon =
-            Daemon::start(&programs::program("vhost-binder", "vhost-binder")?, vms, arguments)?;
-        Ok(Self { daemon, kernel })
+        let kernel = Kernel::obtain(choice)?;
+        programs::daemon().and_then(|_| programs::busybox()).and_then(|_| kernel.our_module())?;
+        Ok(kernel)
     }
 
     /// Starts a guest, and returns without waiting for it.
     pub fn boot(&self, spec: &GuestSpec) -> Result<Guest> {
-        let socket = (spec.driver == Driver::Ours).then(|| self.daemon.socket(&spec.name));
-        Guest::boot(spec, &self.kernel, socket.as_deref())
+        if spec.driver == Driver::Linux && self.choice.sanitized {
+            return Guest::boot(spec, &Kernel::obtain(&self.choice.for_reference())?, None);
+        }
+        Guest::boot(spec, &self.kernel, (spec.driver == Driver::Ours).then_some(&self.daemon))
     }
 }

@@ -76,19 +76,23 @@ impl Transcript {
     }
 }
 
-pub(crate) struct Child {
-    pub process: std::process::Child,
+/// A process whose output is recorded, and which is killed when this is dropped.
+pub struct Child {
+    pub(crate) process: std::process::Child,
+    /// Its standard output.
     pub stdout: Transcript,
+    /// Its standard error.
     pub stderr: Transcript,
     readers: Vec<JoinHandle<()>>,
 }
 
 impl Child {
+    /// Starts it. `filter` sees each line of its standard output, and returns what to keep.
     pub fn spawn(
         command: &mut Command,
         filter: impl FnMut(String) -> Option<String> + Send + 'static,
     ) -> Result<Self> {
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command.stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut process =
             command.spawn().with_context(|| format!("cannot run {:?}", command.get_program()))?;
         let (stdout, stderr) = (Transcript::default(), Transcript::default());
@@ -97,6 +101,17 @@ impl Child {
             process.stderr.take().map(|pipe| stderr.record(pipe, Some)),
         ];
         Ok(Self { process, stdout, stderr, readers: readers.into_iter().flatten().collect() })
+    }
+
+    /// Asks the process to stop, and says whether it then succeeded.
+    pub fn terminate(&mut self) -> Result<bool> {
+        rustix::process::kill_process(
+            rustix::process::Pid::from_child(&self.process),
+            rustix::process::Signal::TERM,
+        )?;
+        let status = self.process.wait()?;
+        self.kill();
+        Ok(status.success())
     }
 
     /// Kills the process, and waits until its transcripts are whole.

@@ -3,6 +3,7 @@
 //! A running daemon.
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -11,33 +12,92 @@ use tempfile::TempDir;
 use crate::child::{Child, Transcript};
 use crate::host;
 
+const PATIENCE: Duration = Duration::from_secs(60);
+
 /// A daemon with its sockets in a directory of its own. Both go when this is dropped, and the log
 /// is printed if that is due to a panic.
 pub struct Daemon {
     child: Child,
+    program: PathBuf,
+    arguments: Vec<String>,
     directory: TempDir,
 }
 
 impl Daemon {
     /// Starts `program` with a socket for each of `vms`, and waits until it listens.
     pub fn start(program: &Path, vms: &[&str], arguments: &[&str]) -> Result<Self> {
+        Self::configured(program, vms, arguments, "")
+    }
+
+    /// Like [`Self::start`], with this text as its configuration file.
+    pub fn configured(
+        program: &Path,
+        vms: &[&str],
+        arguments: &[&str],
+        config: &str,
+    ) -> Result<Self> {
         let directory = TempDir::with_prefix("vhost-binder-")?;
-        let mut command = host::command(program);
-        command.current_dir(&directory).args(arguments);
-        command.args(vms.iter().map(|vm| format!("--vm=name={vm},socket={vm}.sock")));
-        let level = if std::env::var("RUST_LOG").is_ok_and(|level| level == "debug") {
-            "debug"
-        } else {
-            "info"
-        };
-        let daemon = Self { child: Child::spawn(command.env("RUST_LOG", level), Some)?, directory };
-        daemon.wait_for("] ready").with_context(|| daemon.log().lines().join("\n"))?;
-        Ok(daemon)
+        std::fs::write(directory.path().join("config.toml"), config)?;
+        let no_polling = host::polling_is_off().then_some("--poll-us=0");
+        let arguments = arguments
+            .iter()
+            .copied()
+            .chain(no_polling)
+            .chain(["--config=config.toml"])
+            .map(String::from);
+        let arguments: Vec<String> = arguments
+            .chain(vms.iter().map(|vm| format!("--vm=name={vm},socket={vm}.sock")))
+            .collect();
+        let child = spawn(command(program, &directory).args(&arguments))?;
+        Ok(Self { child, program: program.into(), arguments, directory })
+    }
+
+    /// Kills it with no warning.
+    pub fn kill(&mut self) {
+        self.child.kill();
+    }
+
+    /// Starts it again, with a new log.
+    pub fn restart(&mut self) -> Result<()> {
+        self.kill();
+        self.child = spawn(self.command().args(&self.arguments))?;
+        Ok(())
+    }
+
+    /// Its program, set to reach its control socket.
+    pub fn command(&self) -> Command {
+        command(&self.program, &self.directory)
+    }
+
+    /// What a subcommand prints.
+    pub fn ask(&self, arguments: &[&str]) -> Result<String> {
+        host::capture(self.command().args(arguments))
+    }
+
+    /// Repeats a subcommand until it prints `text`. The reports have no events.
+    pub fn ask_until(&self, arguments: &[&str], text: &str) -> Result<String> {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let report = self.ask(arguments)?;
+            if report.contains(text) {
+                return Ok(report);
+            }
+            anyhow::ensure!(
+                Instant::now() < deadline,
+                "{arguments:?} never showed {text:?}:\n{report}"
+            );
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    /// A path in its directory.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
     }
 
     /// The socket of one VM.
     pub fn socket(&self, vm: &str) -> PathBuf {
-        self.directory.path().join(format!("{vm}.sock"))
+        self.file(&format!("{vm}.sock"))
     }
 
     /// Its process id.
@@ -52,14 +112,31 @@ impl Daemon {
 
     /// Waits until it has logged a line that contains `text`.
     pub fn wait_for(&self, text: &str) -> Result<String> {
-        let found = self.log().wait_for(text, 0, Instant::now() + Duration::from_secs(60));
+        let found = self.log().wait_for(text, 0, Instant::now() + PATIENCE);
         Ok(found.with_context(|| format!("the daemon did not log {text:?}"))?.1)
     }
 }
 
+fn command(program: &Path, directory: &TempDir) -> Command {
+    let is_debug = std::env::var("RUST_LOG").is_ok_and(|level| level == "debug");
+    let mut command = host::command(program);
+    command.current_dir(directory).env("VHOST_BINDER_CONTROL", "control");
+    command.env("RUST_LOG", if is_debug { "debug" } else { "info" });
+    command
+}
+
+fn spawn(command: &mut Command) -> Result<Child> {
+    let child = Child::spawn(command, Some)?;
+    child
+        .stderr
+        .wait_for("] ready", 0, Instant::now() + PATIENCE)
+        .with_context(|| child.stderr.lines().join("\n"))?;
+    Ok(child)
+}
+
 impl Drop for Daemon {
     fn drop(&mut self) {
-        self.child.kill();
+        self.kill();
         if std::thread::panicking() {
             eprintln!("---- the daemon's log\n{}", self.log().lines().join("\n"));
         }

@@ -1,163 +1,23 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! One QEMU guest. Its first serial port is the kernel's console, and its second runs commands.
+//! One guest. It has a port for the kernel's console, and another on which it runs commands.
 
 use std::fs::File;
 use std::io::Write;
 use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
-use std::process::Command;
-use std::time::{Duration, Instant};
+use std::path::PathBuf;
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use virtio_binder_protocol::CARRIER_TAG;
+use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
+use tempfile::TempDir;
 
 use crate::child::{Child, Transcript};
-use crate::initramfs::Initramfs;
-use crate::{Accelerator, Kernel, host, programs};
+use crate::{Daemon, GuestSpec, Kernel, Order, Vmm};
 
 /// What the guest's init prints before a command's status.
 const STATUS_MARK: &str = "\x1e\x1estatus ";
-
-/// Which driver provides `/dev/binder`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Driver {
-    /// `virtio_binder.ko`.
-    Ours,
-    /// Linux's own `binder_linux.ko`.
-    Linux,
-}
-
-/// How to boot a guest.
-#[derive(Clone, Debug)]
-pub struct GuestSpec {
-    /// Its name, in the daemon too.
-    pub name: String,
-    /// Its binder driver.
-    pub driver: Driver,
-    /// Parameters for our module.
-    pub module_parameters: String,
-    /// More of its kernel's modules to load, in order.
-    pub modules: Vec<&'static str>,
-    /// The virtio-fs tag of its binder device.
-    pub tag: String,
-    /// Its memory in MiB.
-    pub memory: u32,
-    /// Its vCPUs.
-    pub cpus: u32,
-    /// Files and directories to put in it: where, and from where.
-    pub files: Vec<(PathBuf, PathBuf)>,
-    /// What to run in `sh` once it is up. Its status is what [`Guest::wait`] returns first.
-    pub command: String,
-    /// Print its output behind its name, and keep none.
-    pub stream: bool,
-    /// How long it may live.
-    pub timeout: Duration,
-    /// Further arguments for QEMU.
-    pub qemu_arguments: Vec<String>,
-}
-
-impl GuestSpec {
-    /// A small guest with our driver.
-    pub fn new(name: &str) -> Self {
-        Self {
-            name: name.into(),
-            driver: Driver::Ours,
-            module_parameters: String::new(),
-            modules: Vec::new(),
-            tag: CARRIER_TAG.into(),
-            memory: 384,
-            cpus: 1,
-            files: Vec::new(),
-            command: String::new(),
-            stream: false,
-            timeout: Duration::from_secs(180),
-            qemu_arguments: Vec::new(),
-        }
-    }
-
-    /// Puts a program in `/bin`.
-    #[must_use]
-    pub fn with_program(mut self, program: &Path) -> Self {
-        self.files.push((
-            Path::new("/bin").join(program.file_name().unwrap_or_default()),
-            program.into(),
-        ));
-        self
-    }
-
-    fn initramfs(&self, kernel: &Kernel) -> Result<File> {
-        let (driver, parameters) = match self.driver {
-            Driver::Ours => (kernel.our_module()?, &*self.module_parameters),
-            Driver::Linux => (
-                kernel.module("binder_linux").context("this kernel has no binder_linux module")?,
-                "devices=binder,hwbinder,vndbinder",
-            ),
-        };
-        let mut root = Initramfs::default();
-        let mut load = String::new();
-        let modules = kernel
-            .virtio_modules()
-            .chain(self.modules.iter().filter_map(|name| kernel.module(name)));
-        for (module, parameters) in modules.map(|module| (module, "")).chain([(driver, parameters)])
-        {
-            let path = Path::new("/modules").join(module.file_name().unwrap_or_default());
-            load += &format!("insmod {} {parameters}\n", path.display());
-            root.add(&path, &module)?;
-        }
-        root.add_script("/modules/load", &load);
-        root.add_script("/init", include_str!("../../../resources/guest-init"));
-        root.add_script("/command", &self.command);
-        root.add(Path::new("/bin/busybox"), &programs::busybox()?)?;
-        for (path, source) in &self.files {
-            root.add(path, source)?;
-        }
-        root.write()
-    }
-
-    fn qemu(&self, kernel: &Kernel, initramfs: &File, socket: Option<&Path>) -> Command {
-        let accelerator = Accelerator::get();
-        let cpu = if accelerator == Accelerator::Kvm {
-            "host"
-        } else {
-            "qemu64,+cx16,+popcnt,+ssse3,+sse4.1,+sse4.2"
-        };
-        // A busy host can make the kernel's timer check fail. The rest only saves time.
-        let append = "console=ttyS0 loglevel=5 panic=-1 oops=panic security=selinux no_timer_check \
-                      tsc=reliable cryptomgr.notests";
-        let mut qemu = host::command("qemu-system-x86_64");
-        qemu.args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"])
-            .args(["-accel", accelerator.name(), "-cpu", cpu, "-smp", &self.cpus.to_string()])
-            .args([
-                "-object",
-                &format!("memory-backend-memfd,id=ram,share=on,size={}M", self.memory),
-            ])
-            .args(["-machine", "pc,memory-backend=ram", "-m", &self.memory.to_string()])
-            .args([
-                "-chardev",
-                "file,id=console,path=/dev/stderr,append=on",
-                "-serial",
-                "chardev:console",
-            ])
-            .args(["-chardev", "stdio,id=shell,signal=off", "-serial", "chardev:shell"])
-            .args([
-                "-initrd",
-                &format!("/proc/{}/fd/{}", std::process::id(), initramfs.as_raw_fd()),
-            ])
-            .args(["-append", append, "-kernel"])
-            .arg(&kernel.image);
-        if let Some(socket) = socket {
-            let socket = socket.to_string_lossy().replace(',', ",,");
-            let device = format!(
-                "vhost-user-fs-pci,id=binder,chardev=binder,tag={},queue-size=256",
-                self.tag
-            );
-            qemu.args(["-chardev", &format!("socket,id=binder,path={socket}"), "-device", &device]);
-        }
-        qemu.args(&self.qemu_arguments);
-        qemu
-    }
-}
 
 /// What a command did.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -172,7 +32,11 @@ pub struct Output {
 /// shown.
 pub struct Guest {
     name: String,
-    qemu: Child,
+    vmm: Vmm,
+    child: Child,
+    input: File,
+    /// Has the VMM's control socket.
+    directory: TempDir,
     deadline: Instant,
     /// The first line that no [`Output`] has had.
     unread: usize,
@@ -182,25 +46,34 @@ pub struct Guest {
 }
 
 impl Guest {
-    pub(crate) fn boot(spec: &GuestSpec, kernel: &Kernel, socket: Option<&Path>) -> Result<Self> {
+    pub(crate) fn boot(spec: &GuestSpec, kernel: &Kernel, daemon: Option<&Daemon>) -> Result<Self> {
         let initramfs = spec.initramfs(kernel)?;
-        let (name, stream) = (spec.name.clone(), spec.stream);
+        let stream = spec.stream.clone();
         let filter = move |line: String| {
-            if !stream {
-                return Some(line);
-            }
+            let Some(prefix) = &stream else { return Some(line) };
             let (text, status) = line.split_at(line.find(STATUS_MARK).unwrap_or(line.len()));
             if status.is_empty() || !text.is_empty() {
                 // A closed pipe must not stop the reading, or the guest would stall.
-                let _ = writeln!(std::io::stdout(), "{name}: {text}");
+                let _ = writeln!(std::io::stdout(), "{prefix}{text}");
             }
             (!status.is_empty()).then(|| status.into())
         };
-        let qemu = Child::spawn(&mut spec.qemu(kernel, &initramfs, socket), filter)?;
+        let (directory, (input, terminal)) = (TempDir::with_prefix("vmm-")?, terminal()?);
+        let initrd =
+            PathBuf::from(format!("/proc/{}/fd/{}", std::process::id(), initramfs.as_raw_fd()));
+        let mut command = spec.vmm.command(
+            spec,
+            daemon,
+            [&kernel.image, &initrd, &directory.path().join("control")],
+        )?;
+        let child = Child::spawn(command.stdin(terminal), filter)?;
         let deadline = Instant::now() + spec.timeout;
         Ok(Self {
             name: spec.name.clone(),
-            qemu,
+            vmm: spec.vmm,
+            child,
+            input,
+            directory,
             deadline,
             unread: 0,
             running: 1,
@@ -208,13 +81,18 @@ impl Guest {
         })
     }
 
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     /// Waits for the end of the oldest command that has not been waited for.
     pub fn wait(&mut self) -> Result<Output> {
-        let found = self.qemu.stdout.wait_for(STATUS_MARK, self.unread, self.deadline);
+        let found = self.child.stdout.wait_for(STATUS_MARK, self.unread, self.deadline);
         let (index, last) =
             found.with_context(|| format!("guest {} did not finish its command", self.name))?;
         let (text, status) = last.split_once(STATUS_MARK).unwrap_or_default();
-        let mut lines = self.qemu.stdout.range(self.unread..index);
+        let mut lines = self.child.stdout.range(self.unread..index);
         lines.extend((!text.is_empty()).then(|| text.into()));
         (self.unread, self.running) = (index + 1, self.running - 1);
         Ok(Output { status: status.parse()?, lines })
@@ -226,10 +104,7 @@ impl Guest {
             self.finish()?;
         }
         self.running += 1;
-        Ok(writeln!(
-            self.qemu.process.stdin.as_mut().context("the guest has been killed")?,
-            "{command}"
-        )?)
+        Ok(writeln!(self.input, "{command}")?)
     }
 
     /// Like [`Self::wait`], but fails unless the command succeeded.
@@ -256,7 +131,7 @@ impl Guest {
     }
 
     fn expect_from(&self, first: usize, text: &str) -> Result<String> {
-        let found = self.qemu.stdout.wait_for(text, first, self.deadline);
+        let found = self.child.stdout.wait_for(text, first, self.deadline);
         Ok(found.with_context(|| format!("guest {} did not print {text:?}", self.name))?.1)
     }
 
@@ -265,14 +140,14 @@ impl Guest {
         Instant::now() >= self.deadline
     }
 
-    /// The messages of its kernel and of QEMU.
+    /// The messages of its kernel and of its VMM.
     pub fn console(&self) -> &Transcript {
-        &self.qemu.stderr
+        &self.child.stderr
     }
 
     /// What its commands have printed.
     pub fn output(&self) -> &Transcript {
-        &self.qemu.stdout
+        &self.child.stdout
     }
 
     /// The first warning or oops on its console.
@@ -282,24 +157,51 @@ impl Guest {
         self.console().lines().into_iter().find(|line| signs.iter().any(|sign| line.contains(sign)))
     }
 
-    /// QEMU's process id.
+    /// Its VMM's process id.
     pub fn pid(&self) -> u32 {
-        self.qemu.process.id()
+        self.child.process.id()
     }
 
-    /// Kills QEMU, as a power cut would.
+    /// Gives its VMM an order, and waits until that is carried out.
+    pub fn order(&self, order: Order) -> Result<()> {
+        self.vmm.order(&self.directory.path().join("control"), order)
+    }
+
+    /// Notes that it has been reset while no command ran, so that its first command runs again.
+    pub fn expect_boot(&mut self) {
+        self.running = 1;
+    }
+
+    /// Whether it is alive, and has finished all its commands as far as they were waited for.
+    pub fn is_idle(&mut self) -> bool {
+        self.running == 0 && matches!(self.child.process.try_wait(), Ok(None))
+    }
+
+    /// Kills its VMM, as a power cut would.
     pub fn kill(&mut self) {
-        self.qemu.kill();
+        self.child.kill();
     }
 
     /// Its console and its output, for a report of a failure.
     pub fn report(&self) -> String {
-        let [console, output] = [self.console(), &self.qemu.stdout].map(|transcript| {
+        let [console, output] = [self.console(), &self.child.stdout].map(|transcript| {
             let lines = transcript.lines();
             lines[lines.len().saturating_sub(100)..].join("\n").replace(STATUS_MARK, "status ")
         });
         format!("---- console of {0}\n{console}\n---- output of {0}\n{output}", self.name)
     }
+}
+
+/// Both ends of a raw terminal. cloud-hypervisor takes input from nothing else.
+fn terminal() -> Result<(File, File)> {
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let ours = openpt(flags)?;
+    unlockpt(&ours)?;
+    let theirs = ioctl_tiocgptpeer(&ours, flags)?;
+    let mut modes = tcgetattr(&theirs)?;
+    modes.make_raw();
+    tcsetattr(&theirs, OptionalActions::Now, &modes)?;
+    Ok((ours.into(), theirs.into()))
 }
 
 impl Drop for Guest {

@@ -25,6 +25,13 @@ pub fn target() -> PathBuf {
     repository().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()))
 }
 
+/// The variable that turns polling off in every daemon and guest.
+pub const NO_POLLING: &str = "TESTBED_NO_POLLING";
+
+pub(crate) fn polling_is_off() -> bool {
+    std::env::var_os(NO_POLLING).is_some()
+}
+
 /// A command whose process is killed when the thread that started it ends, however that ends.
 pub fn command(program: impl AsRef<std::ffi::OsStr>) -> Command {
     let mut command = Command::new(program);
@@ -76,8 +83,9 @@ pub fn lock_cache(name: &str) -> Result<(PathBuf, File)> {
 
 /// A directory in the cache, which `fill` makes unless it has done so to the end before.
 pub fn cached(name: &str, what: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
-    let (directory, _lock) = lock_cache(name)?;
+    let directory = target().join("testbed").join(name);
     let stamp = directory.join(".complete");
+    let _lock = (!stamp.exists()).then(|| lock_cache(name)).transpose()?;
     if !stamp.exists() {
         if directory.exists() {
             fs::remove_dir_all(&directory)?;

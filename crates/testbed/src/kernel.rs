@@ -13,15 +13,20 @@ use crate::debian;
 use crate::host::{self, capture, command, fingerprint};
 
 /// The modules that reach our device, in the order of loading. A kernel may have each built in.
-const VIRTIO_MODULES: [&str; 7] = [
+const VIRTIO_MODULES: [&str; 8] = [
     "virtio_ring",
     "virtio",
     "virtio_pci_legacy_dev",
     "virtio_pci_modern_dev",
     "virtio_pci",
+    "virtio_console",
     "fuse",
     "virtiofs",
 ];
+
+/// What an outer guest needs for the host's files and for KVM, likewise.
+pub(crate) const OUTER_MODULES: [&str; 9] =
+    ["netfs", "fscache", "9pnet", "9pnet_virtio", "9p", "irqbypass", "kvm", "ccp", "kvm-amd"];
 
 /// The modules that some guests need.
 const OTHER_MODULES: [&str; 4] =
@@ -34,6 +39,9 @@ pub struct KernelChoice {
     /// Which of Debian 12's kernels to download and boot [default: 6.12]
     #[arg(long, value_name = "SERIES", value_parser = ["6.1", "6.12"], conflicts_with = "kernel")]
     pub linux: Option<String>,
+    /// Build a kernel with KASAN, lockdep and kmemleak from Debian's source, and boot that
+    #[arg(long, conflicts_with_all = ["linux", "kernel"])]
+    pub sanitized: bool,
     /// Boot this kernel image instead
     #[arg(long, value_name = "IMAGE", requires = "headers")]
     pub kernel: Option<PathBuf>,
@@ -48,6 +56,8 @@ pub struct KernelChoice {
 const VARIABLES: [&str; 4] =
     ["TESTBED_LINUX", "TESTBED_KERNEL", "TESTBED_HEADERS", "TESTBED_MODULES"];
 
+const SANITIZED: &str = "TESTBED_SANITIZED";
+
 impl KernelChoice {
     /// One of Debian's.
     pub fn debian(series: &str) -> Self {
@@ -57,6 +67,7 @@ impl KernelChoice {
     /// Hands the choice to a test program.
     pub fn export(&self, command: &mut Command) -> Result<()> {
         command.envs(self.linux.iter().map(|series| (VARIABLES[0], series)));
+        command.envs(self.sanitized.then_some((SANITIZED, "1")));
         for (name, path) in VARIABLES[1..].iter().zip([&self.kernel, &self.headers, &self.modules])
         {
             command.envs(
@@ -66,11 +77,18 @@ impl KernelChoice {
         Ok(())
     }
 
+    /// The kernel whose binder driver is the reference: 6.12's, unless the user brings one.
+    #[must_use]
+    pub fn for_reference(&self) -> Self {
+        if self.kernel.is_some() { self.clone() } else { Self::debian("6.12") }
+    }
+
     /// The choice that was handed to this program.
     pub fn inherited() -> Self {
         let path = |index: usize| std::env::var_os(VARIABLES[index]).map(PathBuf::from);
         Self {
             linux: std::env::var(VARIABLES[0]).ok(),
+            sanitized: std::env::var_os(SANITIZED).is_some(),
             kernel: path(1),
             headers: path(2),
             modules: path(3),
@@ -101,7 +119,12 @@ impl Kernel {
             let (image, headers) = (resolve(image)?, resolve(headers)?);
             let name = format!(
                 "modules-{}",
-                fingerprint(&(&image, image.metadata()?.modified()?, &choice.modules))
+                fingerprint(&(
+                    &image,
+                    image.metadata()?.modified()?,
+                    &choice.modules,
+                    wanted_modules()
+                ))
             );
             let modules = host::cached(&name, "collecting the kernel's modules", |to| {
                 choice.modules.as_deref().map_or(Ok(()), |from| collect_modules(from, to))
@@ -113,10 +136,17 @@ impl Kernel {
             "this is not Debian 12, so name a kernel with --kernel and --headers"
         );
         debian::install(&[("gcc-12", Some("gcc-12")), ("libelf1", None)])?;
+        if choice.sanitized {
+            let tree = crate::sanitized::build()?;
+            return Ok(Self { image: tree.join("vmlinux"), headers: tree.clone(), modules: tree });
+        }
         let series = choice.linux.as_deref().unwrap_or("6.12");
         let what = format!("downloading and unpacking Debian's Linux {series}");
-        let root =
-            host::cached(&format!("linux-{series}"), &what, |root| unpack_debian(series, root))?;
+        let root = host::cached(
+            &format!("linux-{series}-{}", fingerprint(&wanted_modules())),
+            &what,
+            |root| unpack_debian(series, root),
+        )?;
         Ok(Self {
             image: root.join("vmlinux"),
             headers: root.join("headers").canonicalize()?,
@@ -174,7 +204,8 @@ impl Kernel {
     }
 }
 
-fn driver_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
+/// The name and the text of each file from which our module is built.
+pub fn driver_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
     let directory = host::repository().join("guest-driver");
     let mut sources = Vec::new();
     for file in host::walk(&directory)? {
@@ -215,12 +246,15 @@ fn unpack_debian(series: &str, root: &Path) -> Result<()> {
     extract_vmlinux(&unpacked.path().join(format!("boot/vmlinuz-{release}")), &root.join("vmlinux"))
 }
 
+fn wanted_modules() -> Vec<&'static str> {
+    [&VIRTIO_MODULES[..], &OUTER_MODULES, &OTHER_MODULES].concat()
+}
+
 fn collect_modules(from: &Path, to: &Path) -> Result<()> {
     for file in host::walk(from)? {
         let name = file.file_name().unwrap_or_default().to_string_lossy();
-        if let Some((stem, suffix)) = name
-            .split_once(".ko")
-            .filter(|(stem, _)| VIRTIO_MODULES.contains(stem) || OTHER_MODULES.contains(stem))
+        if let Some((stem, suffix)) =
+            name.split_once(".ko").filter(|(stem, _)| wanted_modules().contains(stem))
         {
             let tool: &[&str] = match suffix {
                 "" => &["cat"],

@@ -32,7 +32,7 @@ pub fn program(package: &str, name: &str) -> Result<PathBuf> {
     static BUILT: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
     let program = host::target().join("release").join(name);
-    if !built.contains(package) {
+    if !built.contains(package) && !crate::outer::is_inside() {
         let quiet = program.exists().then_some("--quiet");
         host::run(
             cargo("build").args(["--release", "--locked", "--package", package]).args(quiet),
@@ -40,6 +40,14 @@ pub fn program(package: &str, name: &str) -> Result<PathBuf> {
         built.insert(package.into());
     }
     Ok(program)
+}
+
+/// The daemon: the one that `VHOST_BINDER` names, or else the workspace's.
+pub fn daemon() -> Result<PathBuf> {
+    match std::env::var_os("VHOST_BINDER") {
+        Some(path) => Ok(std::path::absolute(path)?),
+        None => program("vhost-binder", "vhost-binder"),
+    }
 }
 
 /// rsbinder's service manager.

@@ -1,53 +1,136 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! `cargo xtask demo`: three guests, and an account of what their programs saw.
+//! `cargo xtask demo`: guests, and an account of what their programs saw.
 
-use std::time::Instant;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use testbed::{Bed, Guest, GuestSpec, KernelChoice, programs};
+use anyhow::{Context, Result};
+use testbed::{Bed, Guest, GuestSpec, KernelChoice, VmmChoice, outer, programs};
 
-pub fn run(kernel: &KernelChoice) -> Result<()> {
-    let bed = Bed::new(kernel, &["hub", "service", "client"], &[])?;
+const SHARE_CONFIG: &str = include_str!("../../../resources/share.toml");
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Story {
+    /// The guests hub, service and client have one service manager
+    Calls,
+    /// The guests cluster and infotainment each have their own, and share one service
+    Share,
+}
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// What to show
+    #[arg(default_value = "calls")]
+    story: Story,
+    #[command(flatten)]
+    vmm: VmmChoice,
+    #[command(flatten)]
+    kernel: KernelChoice,
+}
+
+struct Narrator(Instant);
+
+impl Narrator {
+    fn say(&self, who: &str, what: &str) {
+        println!("{:5.1} s  {who:<12} {what}", self.0.elapsed().as_secs_f32());
+    }
+
+    /// Each of these lines is printed by the program that saw the thing happen.
+    fn quote(&self, guest: &Guest, text: &str) -> Result<()> {
+        guest.expect(text).map(|line| self.say(guest.name(), &line))
+    }
+
+    fn start_manager(&self, guest: &mut Guest) -> Result<()> {
+        guest.start("RUST_LOG=info rsb_hub --insecure-allow-all &")?;
+        guest
+            .expect("serving on")
+            .map(|_| self.say(guest.name(), "rsbinder's rsb_hub is the service manager"))
+    }
+}
+
+pub fn run(Arguments { story, vmm, kernel }: &Arguments) -> Result<ExitCode> {
+    let (names, config): (&[&str], &str) = match story {
+        Story::Calls => (&["hub", "service", "client"], ""),
+        Story::Share => (&["cluster", "infotainment"], SHARE_CONFIG),
+    };
+    let vmms = vmm.check(names)?;
     let (demo, hub) = (programs::program("binder-demo", "binder-demo")?, programs::rsb_hub()?);
-    let boot = |name: &str| bed.boot(&GuestSpec::new(name).with_program(&demo).with_program(&hub));
-    let mut guests = [boot("hub")?, boot("service")?, boot("client")?];
-    play(&mut guests).inspect_err(|_| {
+    if let Some(status) =
+        outer::rerun(&vmms, kernel, 1536, Duration::from_secs(600), std::env::args().skip(1))?
+    {
+        return Ok(status.into());
+    }
+    let bed = Bed::new(kernel, names, config)?;
+    let boot = |name: &&str| {
+        bed.boot(
+            &GuestSpec { vmm: vmm.of(name), ..GuestSpec::new(name) }
+                .with_program(&demo)
+                .with_program(&hub),
+        )
+    };
+    let mut guests: Vec<Guest> = names.iter().map(boot).collect::<Result<_>>()?;
+    let narrator = Narrator(Instant::now());
+    let list: Vec<String> =
+        names.iter().zip(vmms).map(|(name, vmm)| format!("{name} ({vmm})")).collect();
+    narrator.say("host", &format!("booting {}, each with its own kernel", list.join(", ")));
+    let result = match story {
+        Story::Calls => calls(&narrator, guests.as_mut_slice().try_into()?),
+        Story::Share => share(&narrator, &bed, guests.as_mut_slice().try_into()?),
+    };
+    result.map(|()| ExitCode::SUCCESS).inspect_err(|_| {
         guests.iter().for_each(|guest| eprintln!("{}", guest.report()));
         eprintln!("---- the daemon's log\n{}", bed.daemon.log().lines().join("\n"));
     })
 }
 
-fn play([hub, service, client]: &mut [Guest; 3]) -> Result<()> {
-    let start = Instant::now();
-    let say = |who: &str, what: &str| {
-        println!("{:5.1} s  {who:<8} {what}", start.elapsed().as_secs_f32())
-    };
-    // Each of these lines is printed by the program that saw the thing happen.
-    let quote =
-        |who: &str, guest: &Guest, text: &str| guest.expect(text).map(|line| say(who, &line));
-
-    say("host", "booting three VMs, each with its own kernel and /dev/binder");
-    hub.start("RUST_LOG=info rsb_hub --insecure-allow-all &")?;
-    hub.expect("serving on")?;
-    say("hub", "rsbinder's rsb_hub is the service manager");
-    hub.start("binder-demo relay &")?;
-    quote("hub", hub, "registered")?;
-    service.start("binder-demo service &")?;
-    quote("service", service, "registered")?;
+fn calls(narrator: &Narrator, [hub, service, client]: &mut [Guest; 3]) -> Result<()> {
+    narrator.start_manager(hub)?;
+    hub.start("binder-demo serve relay &")?;
+    narrator.quote(hub, "registered")?;
+    service.start("binder-demo serve service relay &")?;
+    narrator.quote(service, "registered")?;
 
     client.start("binder-demo client")?;
-    quote("client", client, "looked up")?;
-    quote("service", service, "greeting")?;
-    quote("client", client, "got the reply")?;
-    quote("client", client, "sends a callback")?;
-    quote("service", service, "passes the callback")?;
-    quote("hub", hub, "calls the callback")?;
-    quote("client", client, "the callback ran")?;
-    quote("client", client, "waiting")?;
-    say("host", "killing the service's VM");
+    let account = [
+        (&*client, "looked up"),
+        (service, "greeting"),
+        (client, "got the reply"),
+        (client, "sends a callback"),
+        (service, "passes the callback"),
+        (hub, "calls the callback"),
+        (client, "the callback ran"),
+        (client, "waiting"),
+    ];
+    account.into_iter().try_for_each(|(guest, text)| narrator.quote(guest, text))?;
+    narrator.say("host", "killing the service's VM");
     service.kill();
-    quote("client", client, "death notice")?;
-    quote("client", client, "now fails")?;
+    narrator.quote(client, "death notice")?;
+    narrator.quote(client, "now fails")?;
     client.finish().map(drop)
+}
+
+fn share(narrator: &Narrator, bed: &Bed, [cluster, infotainment]: &mut [Guest; 2]) -> Result<()> {
+    for (guest, services) in
+        [(&mut *cluster, &["settings", "speed", "brakes"][..]), (infotainment, &["settings"])]
+    {
+        narrator.start_manager(guest)?;
+        guest.run(&format!("hostname {}", guest.name()))?;
+        for service in services {
+            guest.start(&format!("binder-demo serve {service} &"))?;
+            narrator.quote(guest, &format!("registered demo.{service}"))?;
+        }
+    }
+    let status = bed.daemon.ask_until(&["status"], ": live")?;
+    narrator.say("host", status.lines().last().context("the status is empty")?);
+    infotainment.start("binder-demo visit speed settings brakes")?;
+    [
+        "demo.speed is in cluster",
+        "the callback ran",
+        "demo.settings is in infotainment",
+        "demo.brakes is not to be found",
+    ]
+    .into_iter()
+    .try_for_each(|text| narrator.quote(infotainment, text))?;
+    infotainment.finish().map(drop)
 }

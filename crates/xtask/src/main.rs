@@ -4,6 +4,8 @@
 
 mod bench;
 mod demo;
+mod fuzz;
+mod package;
 mod run;
 mod test;
 
@@ -11,21 +13,24 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use testbed::KernelChoice;
 
-/// Tries and tests vhost-binder in QEMU guests. What they need is installed or downloaded on first
+/// Tries and tests vhost-binder in guests. What they need is installed or downloaded on first
 /// use, and kept in target/testbed.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
-    /// Show a lookup, calls, a callback and a death notice across three guests
-    Demo(KernelChoice),
+    /// Show calls between guests
+    Demo(demo::Arguments),
     /// Run your own programs in guests that share binder
     Run(run::Arguments),
     /// Run the linters and every test
     Test(test::Arguments),
     /// Time calls on our driver, on Linux's and over vsock
     Bench(bench::Arguments),
+    /// Run the fuzz targets
+    Fuzz(fuzz::Arguments),
+    /// Build Debian packages of the daemon and of the module
+    Package(package::Arguments),
     /// Write the guest driver's header from the wire types
     Header,
 }
@@ -33,7 +38,9 @@ enum Task {
 fn main() -> ExitCode {
     let success = |result: Result<()>| result.map(|()| ExitCode::SUCCESS);
     let result = match Task::parse() {
-        Task::Demo(kernel) => success(demo::run(&kernel)),
+        Task::Demo(arguments) => demo::run(&arguments),
+        Task::Fuzz(arguments) => success(fuzz::run(&arguments)),
+        Task::Package(arguments) => success(package::run(&arguments)),
         Task::Run(arguments) => run::run(&arguments),
         Task::Test(arguments) => success(test::run(&arguments)),
         Task::Bench(arguments) => success(bench::run(&arguments)),

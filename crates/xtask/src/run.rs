@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use testbed::{Bed, Driver, Guest, GuestSpec, KernelChoice};
+use testbed::{Bed, Driver, Guest, GuestSpec, KernelChoice, VmmChoice, outer};
 
 /// The status with which `timeout` ends.
 const TIMED_OUT: u8 = 124;
@@ -33,6 +33,11 @@ pub struct Arguments {
     /// The vCPUs of each guest
     #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     cpus: u32,
+    /// The daemon's configuration. Its VMs are the guests, and have no sockets
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    vmm: VmmChoice,
     #[command(flatten)]
     kernel: KernelChoice,
 }
@@ -56,7 +61,22 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         ensure!(payload.is_dir(), "--payload {} is not a directory", payload.display());
     }
     let names: Vec<&str> = arguments.guests.iter().map(|(name, _)| &**name).collect();
-    let bed = Bed::new(&arguments.kernel, &names, &[])?;
+    let (vmms, timeout) =
+        (arguments.vmm.check(&names)?, Duration::from_secs(arguments.timeout.into()));
+    let memory = arguments.memory.saturating_mul(names.len().try_into()?);
+    if let Some(status) =
+        outer::rerun(&vmms, &arguments.kernel, memory, timeout, std::env::args().skip(1))?
+    {
+        return Ok(status.into());
+    }
+    let read = |path: &PathBuf| {
+        std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
+    };
+    let bed = Bed::new(
+        &arguments.kernel,
+        &names,
+        &arguments.config.as_ref().map(read).transpose()?.unwrap_or_default(),
+    )?;
     let boot = |(name, command): &(String, String)| {
         bed.boot(&GuestSpec {
             driver: if arguments.reference { Driver::Linux } else { Driver::Ours },
@@ -68,8 +88,9 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
                 .map(|payload| ("/payload".into(), payload.clone()))
                 .collect(),
             command: command.clone(),
-            stream: true,
-            timeout: Duration::from_secs(arguments.timeout.into()),
+            vmm: arguments.vmm.of(name),
+            stream: Some(format!("{name}: ")),
+            timeout,
             ..GuestSpec::new(name)
         })
     };

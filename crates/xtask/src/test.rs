@@ -13,9 +13,12 @@ use testbed::{Kernel, KernelChoice};
 pub struct Arguments {
     /// Run only the tests whose names contain this, and no linter
     filter: Option<String>,
-    /// Give the random tests many more cases
+    /// Give the random tests and the soaks many more rounds
     #[arg(long)]
     long: bool,
+    /// Turn polling off in every daemon and guest
+    #[arg(long)]
+    no_polling: bool,
     #[command(flatten)]
     kernel: KernelChoice,
 }
@@ -25,12 +28,14 @@ pub fn header_path() -> PathBuf {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    if arguments.filter.is_none() {
+    if arguments.filter.is_none() && !arguments.kernel.sanitized {
         lint(&arguments.kernel)?;
     }
     let mut test = cargo("test");
-    test.args(["--workspace", "--locked", "--no-fail-fast"]).args(&arguments.filter);
+    let scope = if arguments.kernel.sanitized { "--package=guest-tests" } else { "--workspace" };
+    test.args([scope, "--locked", "--no-fail-fast"]).args(&arguments.filter);
     test.envs(arguments.long.then_some(("TESTBED_LONG", "1")));
+    test.envs(arguments.no_polling.then_some((host::NO_POLLING, "1")));
     arguments.kernel.export(&mut test)?;
     step("running the tests", || host::run(&mut test))
 }
@@ -57,7 +62,10 @@ fn lint(kernel: &KernelChoice) -> Result<()> {
         ]))
     })?;
     testbed::install(&[("shellcheck", Some("shellcheck"))])?;
-    let scripts = [".ci/run", "resources/guest-init"];
+    let scripts = [".ci/run", "resources/guest-init"]
+        .map(PathBuf::from)
+        .into_iter()
+        .chain(crate::package::scripts()?);
     step("shellcheck", || {
         host::run(command("shellcheck").args(scripts).current_dir(host::repository()))
     })?;

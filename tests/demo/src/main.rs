@@ -16,7 +16,7 @@ fn tid() -> i32 {
 }
 
 struct Greeter {
-    name: &'static str,
+    name: String,
     /// Where to pass a callback on to, in place of calling it.
     next: Option<Strong<dyn IGreeter>>,
 }
@@ -33,10 +33,14 @@ impl IGreeter for Greeter {
         Ok(format!("Hello, {name}!"))
     }
 
+    fn hostName(&self) -> BinderResult<String> {
+        Ok(rustix::system::uname().nodename().to_string_lossy().into())
+    }
+
     fn callBack(&self, callback: &Strong<dyn ICallback>, route: &str) -> BinderResult<()> {
         let route = format!("{route} -> {}", self.name);
         if let Some(next) = &self.next {
-            println!("passes the callback on to demo.relay");
+            println!("passes the callback on");
             return next.callBack(callback, &route);
         }
         println!("calls the callback");
@@ -63,13 +67,38 @@ impl DeathRecipient for Mourner {
     }
 }
 
-fn serve(name: &'static str, next: Option<Strong<dyn IGreeter>>) -> Result<()> {
+fn serve(name: &str, next: Option<Strong<dyn IGreeter>>) -> Result<()> {
     hub::add_service(
         &format!("demo.{name}"),
-        BnGreeter::new_binder(Greeter { name, next }).as_binder(),
+        BnGreeter::new_binder(Greeter { name: name.into(), next }).as_binder(),
     )?;
     println!("registered demo.{name}");
     Ok(ProcessState::join_thread_pool()?)
+}
+
+fn call_back(greeter: &Strong<dyn IGreeter>) -> Result<()> {
+    let (arrivals, arrived) = channel();
+    println!("sends a callback from thread {}, while its pool's threads sit idle", tid());
+    greeter.callBack(&BnCallback::new_binder(Callback(arrivals)), "client")?;
+    let (thread, route) = arrived.try_recv()?;
+    ensure!(thread == tid(), "the callback came to thread {thread}");
+    println!("the callback ran on the same thread, {thread}: {route} -> client");
+    Ok(())
+}
+
+/// Says where each service is, and has it call back.
+fn visit(names: &[&str]) -> Result<()> {
+    for name in names.iter().map(|name| format!("demo.{name}")) {
+        match hub::check_service(&name) {
+            Some(service) => {
+                let greeter: Strong<dyn IGreeter> = service.into_interface()?;
+                println!("{name} is in {}", greeter.hostName()?);
+                call_back(&greeter)?;
+            }
+            None => println!("{name} is not to be found"),
+        }
+    }
+    Ok(())
 }
 
 fn client() -> Result<()> {
@@ -77,12 +106,7 @@ fn client() -> Result<()> {
     println!("looked up demo.service");
     println!("got the reply {:?}", greeter.greet("client")?);
 
-    let (arrivals, arrived) = channel();
-    println!("sends a callback from thread {}, while its pool's threads sit idle", tid());
-    greeter.callBack(&BnCallback::new_binder(Callback(arrivals)), "client")?;
-    let (thread, route) = arrived.try_recv()?;
-    ensure!(thread == tid(), "the callback came to thread {thread}");
-    println!("the callback ran on the same thread, {thread}: {route} -> client");
+    call_back(&greeter)?;
 
     let (deaths, died) = channel();
     let mourner = Arc::new(Mourner(deaths));
@@ -102,10 +126,17 @@ fn main() -> Result<()> {
         bail!("cannot open binder: {error}");
     }
     ProcessState::start_thread_pool();
-    match std::env::args().nth(1).as_deref() {
-        Some("relay") => serve("relay", None),
-        Some("service") => serve("service", Some(hub::wait_for_interface("demo.relay")?)),
-        Some("client") => client(),
-        _ => bail!("usage: binder-demo relay|service|client"),
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let find = |name: &str| hub::wait_for_interface::<dyn IGreeter>(&format!("demo.{name}"));
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["serve", name] => serve(name, None),
+        ["serve", name, next] => serve(name, Some(find(next)?)),
+        ["client"] => client(),
+        ["greet", name] => {
+            println!("{}", find(name)?.greet("guest")?);
+            Ok(())
+        }
+        ["visit", ref names @ ..] => visit(names),
+        _ => bail!("usage: binder-demo serve NAME [NEXT] | client | greet NAME | visit NAME..."),
     }
 }

@@ -59,7 +59,7 @@ impl Site {
         vsock: Option<&TempDir>,
     ) -> Result<Self> {
         let names = ["a", "b", "c", "d"];
-        let bed = Bed::new(kernel, &names, if polls { &[] } else { &["--poll-us=0"] })?;
+        let bed = Bed::new(kernel, &names, if polls { "" } else { "poll_us = 0" })?;
         let mut guests = Vec::new();
         for (name, cid) in names.into_iter().zip([Some(3), Some(SERVER_CID), None, None]) {
             let mut spec = spec(name, tools);
@@ -67,7 +67,7 @@ impl Site {
             if let (Some(cid), Some(sockets)) = (cid, vsock) {
                 let chardev =
                     format!("socket,id=vsock,path={}/{cid}.sock", sockets.path().display());
-                spec.qemu_arguments =
+                spec.vmm_arguments =
                     ["-chardev", &chardev, "-device", "vhost-user-vsock-pci,chardev=vsock"]
                         .map(String::from)
                         .into();
@@ -228,11 +228,7 @@ impl Rig {
         } else {
             let names: Vec<String> = (0..count + 2).map(|index| format!("vm{index}")).collect();
             let names: Vec<&str> = names.iter().map(String::as_str).collect();
-            let daemon = daemon.insert(Daemon::start(
-                &programs::program("vhost-binder", "vhost-binder")?,
-                &names,
-                &[],
-            )?);
+            let daemon = daemon.insert(Daemon::start(&programs::daemon()?, &names, &[])?);
             command.args(["daemon", &bytes.to_string(), &milliseconds.to_string()]);
             command.args(names.iter().map(|name| daemon.socket(name)));
         }

@@ -6,4 +6,5 @@ import demo.ICallback;
 interface IGreeter {
     String greet(String name);
     void callBack(ICallback callback, String route);
+    String hostName();
 }

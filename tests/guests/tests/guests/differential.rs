@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use testbed::{Bed, GuestSpec, KernelChoice, host};
 
-use crate::fixture::{Vm, bed, is_long_run, reference, spec};
+use crate::fixture::{Vm, bed_with, is_long_run, reference, spec};
 
 struct Pair {
     linux: Vm,
@@ -23,11 +23,11 @@ fn patient(spec: GuestSpec) -> GuestSpec {
 
 impl Pair {
     fn new(spread: bool) -> Self {
-        // The judge is 6.12's driver, whichever kernel ours runs on.
-        let own_kernel = KernelChoice::inherited();
-        let judge =
-            if own_kernel.kernel.is_some() { own_kernel } else { KernelChoice::debian("6.12") };
-        let beds = [Bed::new(&judge, &["unused"], &[]).unwrap(), bed()];
+        // Linux knows of no VMs, and lets any caller fill a mapping.
+        let beds = [
+            Bed::new(&KernelChoice::inherited().for_reference(), &[], "").unwrap(),
+            bed_with("budgets.mapping_percent = 100"),
+        ];
         let (mut linux, mut ours) =
             (Vm::boot(&beds[0], &patient(reference())), Vm::boot(&beds[1], &patient(spec("a"))));
         // Linux's driver remarks on many mistakes, and the console is slow.

@@ -11,7 +11,11 @@ pub fn is_long_run() -> bool {
 }
 
 pub fn bed() -> Bed {
-    Bed::new(&KernelChoice::inherited(), &["a", "b", "c"], &[]).unwrap()
+    bed_with("")
+}
+
+pub fn bed_with(config: &str) -> Bed {
+    Bed::new(&KernelChoice::inherited(), &["a", "b", "c"], config).unwrap()
 }
 
 pub fn spec(name: &str) -> GuestSpec {
@@ -64,6 +68,13 @@ impl DerefMut for Vm {
 
 impl Drop for Vm {
     fn drop(&mut self) {
+        if KernelChoice::inherited().sanitized && !std::thread::panicking() && self.0.is_idle() {
+            // kmemleak overlooks what is younger than 5 seconds, and reports on its second scan.
+            let scan = "mkdir -p /debug; mount -t debugfs none /debug; k=/debug/kmemleak; sleep 5; \
+                        test ! -e $k || { echo scan >$k && echo scan >$k && cat $k; }";
+            let report = self.sh(scan);
+            assert!(!report.iter().any(|line| line.contains("unreferenced object")), "{report:#?}");
+        }
         self.0.kill();
         if !std::thread::panicking() {
             assert_eq!(self.0.kernel_complaint(), None);

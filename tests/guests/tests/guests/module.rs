@@ -65,7 +65,10 @@ fn removing_the_device_fails_its_users_and_tells_their_peers() {
 #[test]
 fn another_tag_is_left_alone_and_the_drivers_own_id_is_a_parameter() {
     let bed = bed();
-    let mut a = Vm::boot(&bed, &GuestSpec { tag: "vhost-binder2".into(), ..spec("a") });
+    let mut a = Vm::boot(
+        &bed,
+        &GuestSpec { attach_edits: vec![("tag=vhost-binder", "tag=vhost-binder2")], ..spec("a") },
+    );
     assert_eq!(a.wait().unwrap().status, 125);
     a.sh("cd /sys/bus/virtio/drivers; test -e virtiofs/virtio0 && echo virtio0 >virtiofs/unbind");
     a.sh("! echo virtio0 >virtio_binder/bind");
@@ -122,5 +125,5 @@ fn several_vcpus_share_the_device() {
 
 #[test]
 fn linux_6_1_works_too() {
-    survives_a_workout(&Bed::new(&KernelChoice::debian("6.1"), &["a", "b"], &[]).unwrap(), 1);
+    survives_a_workout(&Bed::new(&KernelChoice::debian("6.1"), &["a", "b"], "").unwrap(), 1);
 }

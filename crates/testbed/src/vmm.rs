@@ -1,0 +1,268 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The VMMs: how each is started, paused and reset. The binder device and the memory come from
+//! `vhost-binder attach-args`, as they do for a user.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::ValueEnum;
+
+use crate::{Accelerator, Daemon, Driver, GuestSpec, host};
+
+/// What runs a guest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Vmm {
+    /// QEMU.
+    Qemu,
+    /// cloud-hypervisor, with the device's own id.
+    CloudHypervisor,
+    /// cloud-hypervisor, with the virtio-fs carrier.
+    CloudHypervisorFs,
+    /// crosvm.
+    Crosvm,
+}
+
+impl std::fmt::Display for Vmm {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.to_possible_value().map_or(Ok(()), |value| f.write_str(value.get_name()))
+    }
+}
+
+/// What can be done to a running VM.
+#[derive(Clone, Copy, Debug)]
+pub enum Order {
+    /// Stops its vCPUs and its devices.
+    Pause,
+    /// Undoes that.
+    Resume,
+    /// Presses its reset button.
+    Reset,
+}
+
+impl Vmm {
+    /// Its program, from a variable or else from `PATH`.
+    pub fn program(self) -> Result<PathBuf> {
+        let (name, variable) = match self {
+            Self::Qemu => return Ok("qemu-system-x86_64".into()),
+            Self::CloudHypervisor | Self::CloudHypervisorFs => {
+                ("cloud-hypervisor", "CLOUD_HYPERVISOR")
+            }
+            Self::Crosvm => ("crosvm", "CROSVM"),
+        };
+        let found = std::env::var_os(variable)
+            .map(PathBuf::from)
+            .or_else(|| host::which(name))
+            .filter(|path| path.is_file());
+        Ok(std::path::absolute(found.with_context(|| {
+            format!("there is no {name}; put it on PATH, or set {variable} to its path")
+        })?)?)
+    }
+
+    fn attachment(self, spec: &GuestSpec, daemon: Option<&Daemon>) -> Result<String> {
+        let Some(daemon) = daemon else { return Ok(format!("-m {}", spec.memory)) };
+        let vmm: &[&str] = match self {
+            Self::Qemu => &["qemu"],
+            Self::CloudHypervisor => &["cloud-hypervisor"],
+            Self::CloudHypervisorFs => &["cloud-hypervisor", "--carrier"],
+            Self::Crosvm => &["crosvm"],
+        };
+        let memory = format!("--memory={}", spec.memory);
+        let line =
+            daemon.ask(&[&["attach-args", &memory, "--vmm"], vmm, &["--", &spec.name]].concat())?;
+        Ok(spec
+            .attach_edits
+            .iter()
+            .fold(line.trim_end().into(), |line: String, (old, new)| line.replace(old, new)))
+    }
+
+    /// The guest's console goes to standard error, and its shell is on standard input and output.
+    pub(crate) fn command(
+        self,
+        spec: &GuestSpec,
+        daemon: Option<&Daemon>,
+        [kernel, initramfs, control]: [&Path; 3],
+    ) -> Result<Command> {
+        ensure!(
+            self == Self::Qemu || daemon.is_some(),
+            "only QEMU boots a guest without our driver"
+        );
+        // A busy host can make the kernel's timer check fail. The rest only saves time.
+        let append = "console=ttyS0 loglevel=5 panic=-1 oops=panic security=selinux no_timer_check \
+                      tsc=reliable cryptomgr.notests";
+        let (cpus, control) = (spec.cpus.to_string(), control.display());
+        let mut command = host::command("sh");
+        let verb = if self == Self::Crosvm { "--log-level=warn run" } else { "" };
+        command
+            .args(["-fc", &format!("exec \"$0\" {verb} {} \"$@\"", self.attachment(spec, daemon)?)])
+            .arg(self.program()?);
+        match self {
+            Self::Qemu => {
+                let accelerator = Accelerator::get();
+                let cpu = match accelerator {
+                    Accelerator::Kvm => "host",
+                    // An outer guest needs the emulated SVM.
+                    Accelerator::Tcg if spec.driver == Driver::None => "max",
+                    Accelerator::Tcg => "qemu64,+cx16,+popcnt,+ssse3,+sse4.1,+sse4.2",
+                };
+                command.args([
+                    "-nodefaults",
+                    "-no-user-config",
+                    "-display",
+                    "none",
+                    "-machine",
+                    "pc",
+                ]);
+                command.args((!spec.reboots).then_some("-no-reboot"));
+                command.args(["-accel", accelerator.name(), "-cpu", cpu, "-smp", &cpus]);
+                command.args([
+                    "-chardev",
+                    "file,id=console,path=/dev/stderr,append=on",
+                    "-serial",
+                    "chardev:console",
+                ]);
+                command.args(["-chardev", "stdio,id=shell,signal=off", "-serial", "chardev:shell"]);
+                command.args(["-qmp", &format!("unix:{control},server=on,wait=off")]);
+                command
+                    .args(["-append", append, "-initrd"])
+                    .arg(initramfs)
+                    .arg("-kernel")
+                    .arg(kernel);
+            }
+            Self::CloudHypervisor | Self::CloudHypervisorFs => {
+                command.args([
+                    "--cpus",
+                    &format!("boot={cpus}"),
+                    "--api-socket",
+                    &format!("path={control}"),
+                ]);
+                // It has one serial port. And it reboots a guest that panics, so that has to hang.
+                command.args(["--serial", "file=/dev/stderr", "--console", "tty"]);
+                command
+                    .args(["--cmdline", &format!("{append} shell=hvc0 panic=0"), "--initramfs"])
+                    .arg(initramfs)
+                    .arg("--kernel")
+                    .arg(kernel);
+            }
+            Self::Crosvm => {
+                command.args([
+                    "--disable-sandbox",
+                    "--cpus",
+                    &cpus,
+                    "--socket",
+                    &control.to_string(),
+                ]);
+                command.args([
+                    "--serial",
+                    "type=file,path=/dev/stderr,num=1",
+                    "--serial",
+                    "type=stdout,num=2,stdin",
+                ]);
+                command.args(["--params", append, "--initrd"]).arg(initramfs).arg(kernel);
+            }
+        }
+        command.args(&spec.vmm_arguments);
+        Ok(command)
+    }
+
+    pub(crate) fn order(self, control: &Path, order: Order) -> Result<()> {
+        let pick = |words: [&'static str; 3]| words[order as usize];
+        let converse = |request: String, is_last: &dyn Fn(&str) -> bool| {
+            let mut stream = UnixStream::connect(control)?;
+            stream.set_read_timeout(Some(Duration::from_secs(120)))?;
+            stream.write_all(request.as_bytes())?;
+            let mut lines = BufReader::new(stream).lines();
+            lines
+                .find(|line| line.as_deref().map_or(true, is_last))
+                .context("the VMM did not answer")?
+                .map_err(anyhow::Error::from)
+        };
+        match self {
+            Self::Qemu => {
+                let name = pick(["stop", "cont", "system_reset"]);
+                let request = format!(
+                    "{{\"execute\":\"qmp_capabilities\"}}{{\"execute\":\"{name}\",\"id\":\"ours\"}}"
+                );
+                // The answer to a reset comes before the reset itself.
+                let done = if matches!(order, Order::Reset) { "\"RESET\"" } else { "\"ours\"" };
+                let answer =
+                    converse(request, &|line| line.contains(done) || line.contains("\"error\""))?;
+                ensure!(!answer.contains("\"error\""), "QEMU answered {answer}");
+            }
+            Self::CloudHypervisor | Self::CloudHypervisorFs => {
+                let answer = converse(
+                    format!(
+                        "PUT /api/v1/vm.{} HTTP/1.1\r\n\r\n",
+                        pick(["pause", "resume", "reboot"])
+                    ),
+                    &|_| true,
+                )?;
+                ensure!(answer.starts_with("HTTP/1.1 20"), "cloud-hypervisor answered {answer}");
+            }
+            Self::Crosvm if matches!(order, Order::Reset) => bail!("crosvm cannot be reset"),
+            Self::Crosvm => drop(host::capture(
+                host::command(self.program()?)
+                    .args([pick(["suspend", "resume", ""]), "--full"])
+                    .arg(control),
+            )?),
+        }
+        Ok(())
+    }
+}
+
+/// One value of `--vmm`.
+#[derive(Clone, Debug)]
+pub struct Assignment {
+    guest: Option<String>,
+    vmm: Vmm,
+}
+
+impl FromStr for Assignment {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (guest, vmm) =
+            text.split_once('=').map_or((None, text), |(guest, vmm)| (Some(guest.into()), vmm));
+        let unknown =
+            |_| anyhow!("the VMMs are qemu, cloud-hypervisor, cloud-hypervisor-fs and crosvm");
+        Ok(Self { guest, vmm: <Vmm as ValueEnum>::from_str(vmm, false).map_err(unknown)? })
+    }
+}
+
+/// Which VMM runs which guest.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct VmmChoice {
+    /// qemu, cloud-hypervisor, cloud-hypervisor-fs (with the carrier) or crosvm, for all guests or
+    /// for one. Their programs come from PATH, or from CLOUD_HYPERVISOR and CROSVM [default: qemu]
+    #[arg(long = "vmm", value_name = "[GUEST=]VMM", value_delimiter = ',')]
+    assignments: Vec<Assignment>,
+}
+
+impl VmmChoice {
+    /// The VMM of a guest.
+    pub fn of(&self, guest: &str) -> Vmm {
+        let last_for = |guest: Option<&str>| {
+            self.assignments.iter().rfind(|assignment| assignment.guest.as_deref() == guest)
+        };
+        last_for(Some(guest))
+            .or_else(|| last_for(None))
+            .map_or(Vmm::Qemu, |assignment| assignment.vmm)
+    }
+
+    /// The VMMs of these guests, if no other guest is named and each program is there.
+    pub fn check(&self, guests: &[&str]) -> Result<Vec<Vmm>> {
+        for guest in self.assignments.iter().filter_map(|assignment| assignment.guest.as_deref()) {
+            ensure!(
+                guests.contains(&guest),
+                "--vmm names {guest}, but the guests are {}",
+                guests.join(", ")
+            );
+        }
+        guests.iter().map(|guest| self.of(guest).program().map(|_| self.of(guest))).collect()
+    }
+}

@@ -1,0 +1,36 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Fuzz targets. Each takes any bytes, and panics only if it has found a fault.
+
+mod decoders;
+mod device;
+mod input;
+mod machine;
+#[allow(dead_code, reason = "the core's own tests use the rest")]
+#[path = "../../../crates/binder-core/tests/core/world.rs"]
+mod world;
+
+/// A target's name and its function.
+pub type Target = (&'static str, fn(&[u8]));
+
+/// Every target.
+pub const TARGETS: [Target; 3] =
+    [("decoders", decoders::run), ("core", machine::run), ("device", device::run)];
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn each_target_survives_its_kept_cases_and_seeded_noise() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for (name, run) in super::TARGETS {
+            let cases =
+                std::fs::read_dir(format!("{}/cases/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+            assert!(
+                cases.map(|case| run(&std::fs::read(case.unwrap().path()).unwrap())).count() > 0
+            );
+            for length in 0..1000 {
+                run(&std::iter::repeat_with(|| random.u8(..)).take(length).collect::<Vec<_>>());
+            }
+        }
+    }
+}

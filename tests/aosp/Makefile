@@ -5,7 +5,7 @@
 
 HERE := $(dir $(lastword $(MAKEFILE_LIST)))
 ANDROID_LIBS := /usr/lib/$(shell gcc -print-multiarch)/android
-VPATH := $(addprefix $(SOURCE)/,libs/binder libs/binder/tests libs/binderthreadstate cmds/servicemanager)
+VPATH := $(HERE) $(addprefix $(SOURCE)/,libs/binder libs/binder/tests libs/binderthreadstate cmds/servicemanager)
 
 CC := clang
 CXX := clang++
@@ -17,7 +17,7 @@ LDLIBS := -L$(ANDROID_LIBS) -Wl,-rpath,$(ANDROID_LIBS) -lutils -lcutils -lbase -
 LIBBINDER := $(addsuffix .o,Binder BpBinder BufferedTextOutput Debug IInterface IPCThreadState \
 	IPCThreadStateBase IPermissionController IResultReceiver IServiceManager IShellCallback Parcel \
 	ProcessState Static Status TextOutput Value PersistableBundle)
-TESTS := binderDriverInterfaceTest binderLibTest binderThroughputTest
+TESTS := greeter binderDriverInterfaceTest binderLibTest binderThroughputTest
 
 all: servicemanager $(TESTS)
 
@@ -26,6 +26,9 @@ servicemanager: service_manager.o binder.o
 
 $(TESTS): %: %.o $(LIBBINDER)
 	$(CXX) -o $@ $^ -lgtest $(LDLIBS)
+
+# Ours, and so held to warnings.
+greeter.o: CPPFLAGS := $(patsubst -I%,-isystem %,$(filter-out -w,$(CPPFLAGS))) -Wall -Wextra -Werror
 
 # Without this, it never makes the ioctl.
 IPCThreadState.o: CPPFLAGS += -D__ANDROID__

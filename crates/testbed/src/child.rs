@@ -48,6 +48,10 @@ impl Transcript {
         self.lock().lines.clone()
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.lock().lines.len()
+    }
+
     pub(crate) fn range(&self, range: std::ops::Range<usize>) -> Vec<String> {
         self.lock().lines[range].into()
     }

@@ -130,6 +130,11 @@ impl Guest {
         self.expect_from(self.unread, text)
     }
 
+    /// Like [`Self::expect`], but looks only at what is printed from now on.
+    pub fn expect_next(&self, text: &str) -> Result<String> {
+        self.expect_from(self.child.stdout.len(), text)
+    }
+
     fn expect_from(&self, first: usize, text: &str) -> Result<String> {
         let found = self.child.stdout.wait_for(text, first, self.deadline);
         Ok(found.with_context(|| format!("guest {} did not print {text:?}", self.name))?.1)

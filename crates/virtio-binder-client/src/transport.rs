@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use binder_abi::Errno;
 use rustix::fs::{MemfdFlags, memfd_create};
-use vhost::vhost_user::message::VhostUserHeaderFlag;
+use vhost::vhost_user::message::{VhostUserConfigFlags, VhostUserHeaderFlag};
 use vhost::vhost_user::{Frontend, VhostUserFrontend, VhostUserProtocolFeatures};
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
 use virtio_binder_protocol::{EVENT_ANSWER, EVENT_NOP, EVENT_SIZE, Event, Request};
@@ -96,7 +96,7 @@ pub struct Transport {
     socket: UnixStream,
     interrupt: EventFd,
     wakers: Epoll,
-    timeout: Option<Duration>,
+    options: Options,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -110,21 +110,13 @@ impl Transport {
         file.set_len(MEMORY.into())?;
         let range = (GuestAddress(0), MEMORY as usize, Some(FileOffset::new(file, 0)));
         let memory = GuestMemoryMmap::from_ranges_with_files([range]).map_err(Error::other)?;
-        let socket = UnixStream::connect(path)?;
-        let mut frontend = Frontend::from_stream(socket.try_clone()?, 2);
-        negotiate(&mut frontend, options.event_idx).map_err(Error::other)?;
-
         let (interrupt, wakers) = (EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?, Epoll::new()?);
         wakers.ctl(
             ControlOperation::Add,
             interrupt.as_raw_fd(),
             EpollEvent::new(EventSet::IN, 0),
         )?;
-        wakers.ctl(
-            ControlOperation::Add,
-            socket.as_raw_fd(),
-            EpollEvent::new(EventSet::READ_HANG_UP, 1),
-        )?;
+        let (socket, frontend) = dial(path, options, &wakers)?;
         let ring = |base: u64| Ring::new(&memory, base, options.queue_size, options.event_idx);
         let state = Mutex::new(State {
             events: ring(0)?,
@@ -137,14 +129,13 @@ impl Transport {
             free_pages: Vec::new(),
             next_page: PAGES,
         });
-        let timeout = options.timeout;
         let transport = Self {
             memory,
             frontend,
             socket,
             interrupt,
             wakers,
-            timeout,
+            options: options.clone(),
             state,
             changed: Condvar::new(),
         };
@@ -155,6 +146,34 @@ impl Transport {
 
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Connects again with the memory and the rings as they are, as some VMMs do when the daemon
+    /// has restarted. [`Self::start`] is to follow.
+    pub fn reconnect(&mut self, path: &Path) -> Result<()> {
+        self.wakers.ctl(
+            ControlOperation::Delete,
+            self.socket.as_raw_fd(),
+            EpollEvent::default(),
+        )?;
+        (self.socket, self.frontend) = dial(path, &self.options, &self.wakers)?;
+        self.share_memory()
+    }
+
+    /// Sends the features again, as some VMMs do before each start.
+    pub fn renegotiate(&self) -> Result<()> {
+        set_features(&self.frontend, &self.options).map_err(Error::other)
+    }
+
+    /// Reads the configuration space.
+    pub fn config(&self, offset: u32, size: u32) -> Result<Vec<u8>> {
+        let answer = self.frontend.clone().get_config(
+            offset,
+            size,
+            VhostUserConfigFlags::empty(),
+            &vec![0; size as usize],
+        );
+        Ok(answer.map_err(Error::other)?.1)
     }
 
     /// Sends the memory table.
@@ -309,7 +328,7 @@ impl Transport {
     }
 
     fn wait<T>(&self, for_room: bool, mut found: impl FnMut(&mut State) -> Option<T>) -> Result<T> {
-        let deadline = self.timeout.map(|timeout| Instant::now() + timeout);
+        let deadline = self.options.timeout.map(|timeout| Instant::now() + timeout);
         let mut state = self.lock();
         loop {
             self.collect(&mut state, for_room)?;
@@ -398,12 +417,29 @@ fn flags(flags: u32) -> u16 {
     u16::try_from(flags).unwrap_or(0)
 }
 
-fn negotiate(frontend: &mut Frontend, event_idx: bool) -> vhost::Result<()> {
+fn dial(path: &Path, options: &Options, wakers: &Epoll) -> Result<(UnixStream, Frontend)> {
+    let socket = UnixStream::connect(path)?;
+    let mut frontend = Frontend::from_stream(socket.try_clone()?, 2);
+    negotiate(&mut frontend, options).map_err(Error::other)?;
+    wakers.ctl(
+        ControlOperation::Add,
+        socket.as_raw_fd(),
+        EpollEvent::new(EventSet::READ_HANG_UP, 1),
+    )?;
+    Ok((socket, frontend))
+}
+
+fn set_features(frontend: &Frontend, options: &Options) -> vhost::Result<()> {
+    let unwanted = u64::from(!options.event_idx) << VIRTIO_RING_F_EVENT_IDX;
+    frontend.set_features(frontend.get_features()? & !unwanted)
+}
+
+fn negotiate(frontend: &mut Frontend, options: &Options) -> vhost::Result<()> {
     frontend.set_owner()?;
-    let unwanted = u64::from(!event_idx) << VIRTIO_RING_F_EVENT_IDX;
-    frontend.set_features(frontend.get_features()? & !unwanted)?;
+    set_features(frontend, options)?;
+    let wanted = VhostUserProtocolFeatures::REPLY_ACK | VhostUserProtocolFeatures::CONFIG;
     let offered = frontend.get_protocol_features()?;
-    frontend.set_protocol_features(offered & VhostUserProtocolFeatures::REPLY_ACK)?;
+    frontend.set_protocol_features(offered & wanted)?;
     frontend.set_hdr_flags(VhostUserHeaderFlag::NEED_REPLY);
     Ok(())
 }

@@ -22,6 +22,8 @@ pub fn run(arguments: &[&str]) -> Result<()> {
     match (*check, rest) {
         ("who", []) => println!("{}", thread.call(peer, peer::WHO, &Message::default())?.text()),
         ("file", []) => file(&mut thread, peer)?,
+        ("traffic", [stop]) => traffic(&mut thread, name, peer, stop)?,
+        ("marker", [text]) => thread.oneway(peer, peer::SINK, &Message::bytes(text.as_bytes()))?,
         ("payloads", []) => payloads(&mut thread, peer)?,
         ("oneway", [count]) => oneway(&mut thread, peer, count.parse()?)?,
         ("numbered", [count]) => numbered(&mut thread, peer, count.parse()?)?,
@@ -112,6 +114,38 @@ fn numbered(thread: &mut Thread, peer: Handle, count: u64) -> Result<()> {
         last - first,
         INTERRUPTIONS.load(Ordering::Relaxed)
     );
+    Ok(())
+}
+
+/// Makes numbered calls until the file `stop` exists, and finds the peer again whenever it dies.
+fn traffic(thread: &mut Thread, name: &str, mut peer: Handle, stop: &str) -> Result<()> {
+    let (mut replied, mut dead, mut lives, mut is_alive) = (0u64, 0u64, 0, false);
+    for number in (1..).take_while(|_| !std::path::Path::new(stop).exists()) {
+        let payload = peer::checked_payload(number);
+        match thread.call(peer, peer::CHECKED, &Message::bytes(&payload)) {
+            Ok(reply) => {
+                ensure!(reply.bytes == payload, "call {number} got another reply");
+                replied += 1;
+                if !std::mem::replace(&mut is_alive, true) {
+                    lives += 1;
+                    println!("life {lives} of {name} answers");
+                }
+                if replied % 20 == 0 {
+                    println!("{replied} replies from {name}");
+                }
+            }
+            Err(error) => {
+                ensure!(error.downcast_ref() == Some(&NoReply(Return::DeadReply)), error);
+                (dead, is_alive) = (dead + 1, false);
+                // The manager has no event for a new registration.
+                std::thread::sleep(std::time::Duration::from_millis(50));
+                peer = look_up(thread, name)?;
+            }
+        }
+    }
+    // A second outcome of any call would be read here, in place of a reply.
+    thread.call(peer, peer::WHO, &Message::default())?;
+    println!("traffic ended: replied {replied} dead {dead} lives {lives}");
     Ok(())
 }
 

@@ -24,10 +24,14 @@ pub const HOP_AND_HANG: u32 = 4;
 pub const NEXT: u32 = 5;
 /// Replies with how many `NEXT` calls there were, and how many ioctls were interrupted.
 pub const COUNT: u32 = 6;
-
 /// Only counts the call, and replies with nothing.
 pub const SINK: u32 = 7;
 
+/// The bytes are a number and then its `pattern`. Checks that it follows the last, if there was
+/// one, and replies with it.
+pub const CHECKED: u32 = 8;
+
+static LAST_CHECKED: AtomicU64 = AtomicU64::new(0);
 static NUMBER: AtomicU64 = AtomicU64::new(0);
 static NUMBERING: AtomicBool = AtomicBool::new(false);
 
@@ -36,6 +40,12 @@ pub fn pattern(length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
     bytes
+}
+
+/// Sizes for each way that a payload can travel.
+pub fn checked_payload(number: u64) -> Vec<u8> {
+    let length = [16, 700, 5000, 40_000][(number % 4) as usize] + (number % 97) as usize;
+    [number.as_bytes(), &pattern(length)].concat()
 }
 
 fn number(call: &Received) -> Result<u64> {
@@ -99,6 +109,14 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
             ensure!(got == expected, "call {got} came in place of {expected}");
             NUMBERING.store(false, SeqCst);
             got.to_string()
+        }
+        CHECKED => {
+            let got =
+                u64::from_le_bytes(*call.bytes.first_chunk().context("a call has no number")?);
+            let last = LAST_CHECKED.swap(got, SeqCst);
+            ensure!(last == 0 || got == last + 1, "call {got} came after {last}");
+            ensure!(call.bytes == checked_payload(got), "call {got} arrived changed");
+            return Ok(Message::bytes(call.bytes));
         }
         COUNT => format!("{} {}", NUMBER.load(SeqCst), INTERRUPTIONS.load(SeqCst)),
         _ => bail!("unknown code {code}"),

@@ -4,17 +4,22 @@
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
-use testbed::host::command;
+use testbed::host::{capture, command};
+use virtio_binder_client::Connection;
 
 use crate::fixture::*;
 
 #[track_caller]
 fn assert_refuses(arguments: &[&str], status: i32, explanation: &str) {
-    let output = command(PROGRAM).args(arguments).output().unwrap();
+    let output = command(PROGRAM)
+        .args(arguments)
+        .env("VHOST_BINDER_CONTROL", tempfile::tempdir().unwrap().path().join("control"))
+        .output()
+        .unwrap();
     let text = String::from_utf8(output.stderr).unwrap();
     assert_eq!((output.status.code(), text.lines().count()), (Some(status), 1), "{text}");
     assert!(text.contains(explanation), "{text}");
@@ -24,6 +29,9 @@ fn assert_refuses(arguments: &[&str], status: i32, explanation: &str) {
 fn a_bad_flag_gets_one_line() {
     assert_refuses(&[], 2, "--vm <name=NAME,socket=PATH>");
     assert_refuses(&["--vms"], 2, "unexpected argument '--vms'");
+    assert_refuses(&["--fd", "77"], 1, "not a listening Unix socket");
+    assert_refuses(&["status"], 1, "cannot reach a daemon");
+    assert_refuses(&["--config", "/nonexistent"], 2, "/nonexistent: No such file");
     assert_refuses(&["--vm", "a"], 2, "expected key=value");
     assert_refuses(&["--vm", "name=a"], 2, "socket= is missing");
     assert_refuses(&["--vm", "name=a,sock=x"], 2, "unknown key \"sock\"");
@@ -63,11 +71,58 @@ fn a_stale_socket_is_replaced_by_a_private_one_which_sigterm_removes() {
     drop(UnixListener::bind(&socket).unwrap());
     let mut start = command(PROGRAM);
     start.arg(format!("--vm=name=a,socket={}", socket.display())).env("RUST_LOG", "info");
+    start.arg("--control").arg(directory.path().join("control"));
     let mut daemon = start.stderr(Stdio::piped()).spawn().unwrap();
     let mut log = BufReader::new(daemon.stderr.take().unwrap()).lines();
     assert!(log.any(|line| line.unwrap().ends_with("ready")));
     assert_eq!(socket.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     kill_process(Pid::from_child(&daemon), Signal::TERM).unwrap();
     assert!(daemon.wait().unwrap().success());
-    assert!(!socket.exists());
+    assert_eq!(std::fs::read_dir(&directory).unwrap().count(), 0);
+}
+
+#[test]
+fn the_sandbox_is_on_unless_it_is_turned_off() {
+    let sandboxed = daemon();
+    let state =
+        ["NoNewPrivs", "Seccomp", "CapEff", "CapPrm"].map(|key| proc_status(&sandboxed, key));
+    assert_eq!(state, ["1", "2", "0000000000000000", "0000000000000000"]);
+    let bare = testbed::Daemon::start(PROGRAM.as_ref(), &["a"], &["--no-sandbox"]).unwrap();
+    let filters = [&sandboxed, &bare]
+        .map(|daemon| proc_status(daemon, "Seccomp_filters").parse::<u32>().unwrap());
+    assert_eq!(filters[0], filters[1] + 1);
+}
+
+#[test]
+fn it_follows_the_conventions_of_back_ends_and_of_systemd() {
+    let print = |arguments: &[&str]| capture(command(PROGRAM).args(arguments)).unwrap();
+    let capabilities: serde_json::Value =
+        serde_json::from_str(&print(&["--print-capabilities"])).unwrap();
+    assert_eq!(capabilities["type"], "binder");
+    assert!(
+        print(&["man"]).contains("\\-\\-socket\\-path")
+            && print(&["completions", "bash"]).contains("attach-args")
+    );
+
+    let directory = tempfile::tempdir().unwrap();
+    let path = |name: &str| directory.path().join(name);
+    let (inherited, systemd) = (
+        UnixListener::bind(path("inherited")).unwrap(),
+        UnixDatagram::bind(path("notify")).unwrap(),
+    );
+    let mut start = command("sh");
+    start
+        .args(["-c", "exec \"$0\" --socket-path made --fd 5 --control control 5<&0", PROGRAM])
+        .stdin(std::os::fd::OwnedFd::from(inherited));
+    let _daemon = testbed::Child::spawn(
+        start.current_dir(&directory).env("NOTIFY_SOCKET", path("notify")),
+        Some,
+    )
+    .unwrap();
+    let mut message = [0; 7];
+    systemd.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    systemd.recv(&mut message).unwrap();
+    assert_eq!(&message, b"READY=1");
+    let [a, b] = ["made", "inherited"].map(|name| Connection::open(&path(name)).unwrap());
+    round_trip(&process(&b), &manager(&a), b"hello");
 }

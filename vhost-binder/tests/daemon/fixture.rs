@@ -5,7 +5,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use binder_abi::{Command, Errno, Ioctl, Return, TransactionData, TransactionFlags};
+use binder_abi::{
+    Command, Errno, FlatObject, Ioctl, PtrCookie, Return, TransactionData, TransactionFlags,
+};
 use testbed::Daemon;
 use virtio_binder_client::transport::{Options, Transport};
 use virtio_binder_client::{Connection, Error, Payload, Process, Wait};
@@ -14,7 +16,71 @@ pub const PROGRAM: &str = env!("CARGO_BIN_EXE_vhost-binder");
 pub const MAPPING: u32 = 1 << 20;
 
 pub fn daemon() -> Daemon {
-    Daemon::start(PROGRAM.as_ref(), &["a", "b", "c"], &[]).unwrap()
+    daemon_with("")
+}
+
+pub fn daemon_with(config: &str) -> Daemon {
+    Daemon::configured(PROGRAM.as_ref(), &["a", "b", "c"], &[], config).unwrap()
+}
+
+pub fn json(daemon: &Daemon, subcommand: &str) -> serde_json::Value {
+    serde_json::from_str(&daemon.ask(&[subcommand, "--json"]).unwrap()).unwrap()
+}
+
+/// A number from the daemon's `/proc/PID/status`.
+pub fn proc_status(daemon: &Daemon, key: &str) -> String {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", daemon.pid())).unwrap();
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix(key))
+        .unwrap()
+        .split_whitespace()
+        .nth(1)
+        .unwrap()
+        .into()
+}
+
+pub fn object(ptr: u64) -> FlatObject {
+    FlatObject::local(PtrCookie { ptr, cookie: 0 }, true, 0x7f)
+}
+
+pub fn call_to(handle: u32, flags: TransactionFlags) -> Command {
+    Command::Transaction(TransactionData {
+        target: handle.into(),
+        flags,
+        ..TransactionData::default()
+    })
+}
+
+pub const SYNC: TransactionFlags = TransactionFlags::empty();
+pub const ONEWAY: TransactionFlags = TransactionFlags::ONE_WAY;
+
+/// Sends a command from any thread, and returns what that can read at once.
+pub fn attempt(process: &Process, tid: u32, command: Command, payload: &Payload) -> Vec<Return> {
+    process.thread(tid).exchange(&[command], payload, Wait::Try).unwrap_or_default()
+}
+
+/// Runs `work` while two VMs exchange numbered calls, all of which have to arrive whole.
+pub fn while_others_talk<T>(client: &Process, server: &Process, work: impl FnOnce() -> T) -> T {
+    let (busy, finished) = std::sync::mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            for number in 0u32.. {
+                let is_last =
+                    finished.try_recv() == Err(std::sync::mpsc::TryRecvError::Disconnected);
+                round_trip(
+                    client,
+                    server,
+                    &number.to_le_bytes().repeat(1 + number as usize % 3000),
+                );
+                if is_last {
+                    break;
+                }
+            }
+        });
+        let _busy = busy;
+        work()
+    })
 }
 
 pub fn transport(daemon: &Daemon, vm: &str, alter: impl FnOnce(&mut Options)) -> Arc<Transport> {
@@ -30,19 +96,27 @@ pub fn attach(daemon: &Daemon, vm: &str) -> Connection {
 
 /// Every process has the same pid, as those of different VMs may.
 pub fn process(vm: &Connection) -> Process {
-    let process = vm.open_process("binder", 100, MAPPING).unwrap();
+    process_on(vm, "binder")
+}
+
+pub fn process_on(vm: &Connection, device: &str) -> Process {
+    let process = vm.open_process(device, 100, MAPPING).unwrap();
     process.thread(1).ioctl(Ioctl::Version(0)).unwrap();
     process
 }
 
 pub fn manager(vm: &Connection) -> Process {
-    let process = process(vm);
+    manager_on(vm, "binder")
+}
+
+pub fn manager_on(vm: &Connection, device: &str) -> Process {
+    let process = process_on(vm, device);
     process.thread(1).ioctl(Ioctl::SetContextManager(0)).unwrap();
     process
 }
 
 pub fn call(flags: TransactionFlags) -> Command {
-    Command::Transaction(TransactionData { flags, ..TransactionData::default() })
+    call_to(0, flags)
 }
 
 /// What thread 1 of a process does.

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use binder_abi::{Errno, Return, TransactionFlags};
 use virtio_binder_client::{Connection, Payload, Wait};
-use virtio_binder_protocol::{OP_FLUSH, OP_RESUME, OP_SUSPEND};
+use virtio_binder_protocol::*;
+use zerocopy::IntoBytes;
 
 use crate::fixture::*;
 
@@ -120,4 +121,75 @@ fn a_pause_is_no_reset_even_when_the_event_index_has_just_wrapped() {
     assert_eq!(bases[0], 1);
     a.transport().start(bases).unwrap();
     assert_eq!(a.transport().answer(flush()).unwrap().error, None);
+}
+
+#[test]
+fn calls_survive_a_memory_table_that_changes_under_them() {
+    let daemon = daemon();
+    let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
+    while_others_talk(&process(&b), &manager(&a), || {
+        (0..300).for_each(|nth| [&a, &b][nth % 2].transport().share_memory().unwrap());
+    });
+}
+
+#[test]
+fn a_kick_before_the_rings_are_enabled_is_not_lost() {
+    let daemon = daemon();
+    let ring = transport(&daemon, "a", |_| {});
+    ring.enable(false).unwrap();
+    let tag = ring.submit(OP_HELLO, 0, 0, hello().as_bytes()).unwrap();
+    ring.enable(true).unwrap();
+    assert_eq!(ring.answer(tag).unwrap().error, None);
+}
+
+fn hello() -> Hello {
+    Hello { version: VERSION, ..Hello::default() }
+}
+
+#[test]
+fn a_restarted_daemon_tells_the_driver_and_answers_what_was_sent_meanwhile() {
+    let mut daemon = daemon();
+    let mut ring = Arc::into_inner(transport(&daemon, "a", |_| {})).unwrap();
+    ring.request(OP_HELLO, 0, 0, hello().as_bytes()).unwrap().ok().unwrap();
+    daemon.kill();
+    let with_files = WriteRead { files: 9, file_count: 1, ..WriteRead::default() };
+    let meanwhile = ring.submit(OP_WRITE_READ, 1, 1, with_files.as_bytes()).unwrap();
+    daemon.restart().unwrap();
+    ring.reconnect(&daemon.socket("a")).unwrap();
+    // cloud-hypervisor gives the available indices, which would skip that request.
+    ring.start([257, 2]).unwrap();
+    let notices = [(); 2].map(|()| ring.notice().map(|event| (event.kind, event.id)).unwrap());
+    assert_eq!(notices, [(EVENT_RESTARTED, 0), (EVENT_RELEASE_FILES, 9)]);
+    assert_eq!(ring.answer(meanwhile).unwrap().error, Some(Errno::ENOTCONN));
+    let a = Connection::over(Arc::new(ring)).unwrap();
+    round_trip(&process(&attach(&daemon, "b")), &manager(&a), b"again");
+}
+
+#[test]
+fn a_thousand_kills_of_two_vms_at_once_leave_no_memory_descriptor_or_thread() {
+    let daemon = daemon();
+    let cycles = |count: u32| {
+        for _ in 0..count {
+            let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
+            let (server, client) = (manager(&a), process(&b));
+            round_trip(&client, &server, b"alive");
+            client.call_manager(&[1; 50_000]);
+            [&a, &b].iter().for_each(|vm| vm.transport().disconnect());
+        }
+        // Each socket takes a new VMM only when it has done with the last.
+        let _vms = ["a", "b", "c"].map(|vm| attach(&daemon, vm));
+        let count = |name: &str| {
+            std::fs::read_dir(format!("/proc/{}/{name}", daemon.pid())).unwrap().count()
+        };
+        let maps = std::fs::read_to_string(format!("/proc/{}/maps", daemon.pid())).unwrap();
+        (
+            [count("fd"), count("task"), maps.matches("memfd").count()],
+            proc_status(&daemon, "RssAnon").parse::<u32>().unwrap(),
+        )
+    };
+    let (before, after) = (cycles(50), cycles(1000));
+    println!("descriptors, threads, guest mappings and KiB: {before:?}, then {after:?}");
+    assert_eq!(before.0, after.0);
+    // The allocator's arenas may still be warming up.
+    assert!(after.1 < before.1 + 768, "{before:?} {after:?}");
 }

@@ -2,8 +2,17 @@
 
 //! Tests of the real daemon, through the user-space client.
 
+mod budgets;
 mod calls;
 mod command_line;
+mod config;
+mod control;
+mod fake_manager;
 mod fixture;
 mod lifecycle;
 mod misuse;
+mod peers;
+mod policy;
+mod rogue;
+mod sharing;
+mod vmms;

@@ -101,13 +101,14 @@ fn broken_chains_are_refused_and_the_ring_goes_on() {
     let submit = |alter: fn(&mut virtio_binder_client::transport::Link)| {
         ring.submit_as(OP_FLUSH, process.id(), 1, &[], alter).unwrap()
     };
-    for tag in [
-        submit(|link| link.next = Some(link.index)),
-        submit(|link| link.next = Some(9999)),
-        submit(|link| link.length = u32::MAX),
-    ] {
+    for tag in [submit(|link| link.next = Some(link.index)), submit(|link| link.next = Some(9999))]
+    {
         assert_eq!(ring.answer(tag).unwrap().error, Some(Errno::EBADMSG));
     }
+    assert_eq!(
+        ring.answer(submit(|link| link.length = u32::MAX)).unwrap().error,
+        Some(Errno::EMSGSIZE)
+    );
     submit(|link| link.length = 3);
     submit(|link| link.address = u64::MAX);
     daemon.wait_for("VM a: a request has no header").unwrap();

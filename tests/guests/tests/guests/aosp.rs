@@ -8,7 +8,7 @@ use testbed::{Bed, GuestSpec, host};
 
 use crate::fixture::{Vm, bed, reference, spec};
 
-fn build() -> PathBuf {
+pub fn build() -> PathBuf {
     let libraries = [
         "android-libutils-dev",
         "android-libcutils-dev",

@@ -25,6 +25,13 @@ pub fn spec(name: &str) -> GuestSpec {
     spec
 }
 
+/// With rsbinder's manager and the demo's program too.
+pub fn aidl_spec(name: &str) -> GuestSpec {
+    spec(name)
+        .with_program(&programs::program("binder-demo", "binder-demo").unwrap())
+        .with_program(&programs::rsb_hub().unwrap())
+}
+
 pub fn reference() -> GuestSpec {
     GuestSpec { driver: Driver::Linux, ..spec("reference") }
 }

@@ -4,7 +4,7 @@
 
 use testbed::{GuestSpec, host};
 
-use crate::fixture::{Vm, bed, reference, spec, system};
+use crate::fixture::{Vm, bed, bed_with, reference, spec, system};
 
 #[test]
 fn the_guests_selinux_policy_has_the_same_say_as_on_linux() {
@@ -60,4 +60,20 @@ fn a_callers_ids_are_given_in_the_receivers_namespaces() {
     a.sh("unshare -p -f --mount-proc bt peer inner 1 & unshare -U bt peer unmapped 1 &");
     assert_eq!(a.says("bt check who inner"), "uid 0 pid 0");
     assert!(a.says("bt check who unmapped").starts_with("uid 4294967295 pid "));
+}
+
+#[test]
+fn the_hosts_policy_decides_who_calls_whom_and_as_what() {
+    let bed = bed_with(
+        "[[vm]]\nname = 'a'\nuid_map = [{ from = 0, to = 200000 }]\n[[vm]]\nname = 'c'\nmay_call = ['a']",
+    );
+    let [mut a, _b, mut c] = system(&bed, "2");
+    assert_eq!(a.says("bt check who c"), "uid 200000 pid 0");
+    assert!(c.sh("! bt check who b").concat().contains("BR_FAILED_REPLY"));
+    bed.daemon.wait_for("may_call does not list").unwrap();
+    // A chain may pass through it.
+    assert_eq!(
+        a.sh("bt check ring b c 3").iter().filter(|line| line.contains("handle:")).count(),
+        3
+    );
 }

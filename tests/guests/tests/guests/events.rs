@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! What happens to a VM, under numbered and checked traffic.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use rustix::fs::{FallocateFlags, fallocate, fstat};
+use testbed::{Child, GuestSpec, Order, host};
+
+use crate::fixture::{Vm, bed, is_long_run, spec, system, system_of};
+
+/// Stops the traffic, and returns how many calls were answered, how many got a dead reply, and how
+/// many lives of the peer they met.
+fn tally(vm: &mut Vm) -> [u32; 3] {
+    vm.sh("touch /stop");
+    let counts: Vec<u32> =
+        vm.sees("traffic ended").split(' ').filter_map(|word| word.parse().ok()).collect();
+    counts.try_into().unwrap()
+}
+
+#[test]
+fn a_hundred_pauses_lose_and_double_no_call_in_either_direction() {
+    let bed = bed();
+    let [mut a, mut b] = system(&bed, "2");
+    a.sh("bt peer a 2 & bt check traffic b /stop &");
+    b.sh("bt check traffic a /stop &");
+    for _ in 0..100 {
+        b.order(Order::Pause).and_then(|()| b.order(Order::Resume)).unwrap();
+        a.expect_next("replies from b").unwrap();
+    }
+    for [replied, dead, lives] in [tally(&mut a), tally(&mut b)] {
+        assert!(replied > 100 && (dead, lives) == (0, 1), "{replied} {dead} {lives}");
+    }
+}
+
+fn memory_of(vm: &Vm) -> PathBuf {
+    let mut files = host::walk(format!("/proc/{}/fd", vm.pid()).as_ref()).unwrap().into_iter();
+    files
+        .find(|file| {
+            file.read_link()
+                .is_ok_and(|target| target.to_string_lossy().contains("memory-backend-memfd"))
+        })
+        .unwrap()
+}
+
+#[test]
+fn each_call_has_one_outcome_across_reboots_and_nothing_is_written_after_a_reset() {
+    let reboots = if is_long_run() { 20 } else { 3 };
+    let bed = bed();
+    let [mut a, mut b] = system_of(&bed, "2", |name| GuestSpec {
+        reboots: true,
+        timeout: std::time::Duration::from_secs(1500),
+        ..spec(name)
+    });
+    let (path, has) = (memory_of(&b), |path: &PathBuf, text: &str| {
+        host::capture(host::command("grep").args(["-qaF", text]).arg(path)).is_ok()
+    });
+    let memory = File::options().write(true).open(&path).unwrap();
+    a.sh("bt check traffic b /stop &");
+    for life in 1..=reboots {
+        a.sees(&format!("life {life} of b answers"));
+        a.sh(&format!("bt check marker b for-life-{life}-early"));
+        b.order(Order::Reset).and_then(|()| b.order(Order::Pause)).unwrap();
+        // The canary is that the guest's memory has no pages at all.
+        let size = memory.metadata().unwrap().len();
+        fallocate(&memory, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, size)
+            .unwrap();
+        a.sh(&format!("bt check marker b for-life-{life}-late"));
+        assert_eq!(fstat(&memory).unwrap().st_blocks, 0);
+
+        b.order(Order::Reset).and_then(|()| b.order(Order::Resume)).unwrap();
+        b.expect_boot();
+        b.sh("bt peer b 2 &");
+        a.sees(&format!("life {} of b answers", life + 1));
+        assert!(!has(&path, &format!("for-life-{life}-")));
+    }
+    // The search does find what has been delivered.
+    a.sh("bt check marker b for-the-last-life");
+    assert!(has(&memory_of(&a), "for-the-last-life"));
+    let [_, dead, lives] = tally(&mut a);
+    assert!(dead >= reboots && lives == reboots + 1, "{dead} {lives}");
+}
+
+#[test]
+fn a_guest_outlives_a_restart_of_the_daemon() {
+    // Of QEMU 7.2's vhost-user devices with two queues, only this one reconnects.
+    let edits = vec![
+        ("socket,id=binder", "socket,reconnect=1,id=binder"),
+        ("vhost-user-fs-pci", "vhost-user-gpio-pci"),
+        (",tag=vhost-binder,queue-size=256", ""),
+    ];
+    let mut bed = bed();
+    let [mut a, mut b] = system_of(&bed, "2", |name| GuestSpec {
+        attach_edits: edits.clone(),
+        module_parameters: "device_id=41".into(),
+        ..spec(name)
+    });
+    a.sh("bt peer victim 1 & victim=$!; bt check who victim; bt check hang b victim 1 &");
+    b.sees("b hangs");
+
+    bed.daemon.kill();
+    a.sh("kill -9 $victim; wait $victim; timeout 1 bt edge probe; test $? -gt 128");
+    a.sh("(bt edge probe >/probe; echo probed) &");
+    bed.daemon.restart().unwrap();
+    // A poll, a blocked read and a call in flight all end.
+    b.sees("a looper failed: BINDER_WRITE_READ: Connection refused");
+    a.sees("probed");
+    assert_eq!(a.says("wait; cat /probe"), "BR_DEAD_REPLY");
+    b.sh("wait; bt manager & bt peer b 1 &");
+    assert_eq!(a.says("bt check who b"), "uid 65534 pid 0");
+}
+
+#[test]
+fn a_vmm_without_shared_memory_is_told_the_cure() {
+    let unshared = [
+        vec![("share=on", "share=off")],
+        vec![("memory-backend-memfd", "memory-backend-ram"), (",share=on", "")],
+    ];
+    for attach_edits in unshared {
+        let bed = bed();
+        let _guest = bed.boot(&GuestSpec { attach_edits, ..spec("a") }).unwrap();
+        bed.daemon.wait_for("start it with shared memory").unwrap();
+    }
+}
+
+#[test]
+fn a_real_virtio_fs_share_works_beside_the_carrier() {
+    let (bed, directory) = (bed(), tempfile::tempdir().unwrap());
+    let (socket, shared) = (directory.path().join("fs.sock"), directory.path().join("shared"));
+    std::fs::create_dir(&shared).unwrap();
+    // It wants to be root, and in a namespace of its own that is enough.
+    let mut start = host::command("env");
+    start.args(if rustix::process::geteuid().is_root() {
+        &[][..]
+    } else {
+        &["unshare", "--map-root-user"]
+    });
+    start.args([
+        "/usr/lib/qemu/virtiofsd",
+        "--fd=0",
+        "-o",
+        &format!("source={},sandbox=chroot", shared.display()),
+    ]);
+    let listener = std::os::unix::net::UnixListener::bind(&socket).unwrap();
+    let _virtiofsd = Child::spawn(start.stdin(std::os::fd::OwnedFd::from(listener)), Some).unwrap();
+
+    let share = [
+        "-chardev".into(),
+        format!("socket,id=fs,path={}", socket.display()),
+        "-device".into(),
+        "vhost-user-fs-pci,chardev=fs,tag=files".into(),
+    ];
+    let [mut a, _b] = system_of(&bed, "1", |name| GuestSpec {
+        vmm_arguments: if name == "a" { share.to_vec() } else { vec![] },
+        ..spec(name)
+    });
+    a.sh("mkdir /mnt && mount -t virtiofs files /mnt && bt check who b | tail -n 1 >/mnt/answer");
+    a.sh("kill -9 $!; wait; rmmod virtio_binder && insmod /modules/virtio_binder.ko && bt edge probe >>/mnt/answer && umount /mnt");
+    assert_eq!(
+        std::fs::read_to_string(shared.join("answer")).unwrap(),
+        "uid 65534 pid 0\nBR_DEAD_REPLY\n"
+    );
+}

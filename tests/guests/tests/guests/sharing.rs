@@ -1,0 +1,191 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! A service that is shared between two guests, each with a real manager of its own.
+
+use testbed::{Bed, Child, GuestSpec, host, programs};
+
+use crate::fixture::{Vm, aidl_spec, bed_with};
+
+/// A service manager, and a program that speaks to it.
+#[derive(Clone, Copy)]
+struct Stack {
+    level: u32,
+    manager: &'static str,
+    program: &'static str,
+}
+
+const RSBINDER: Stack =
+    Stack { level: 36, manager: "rsb_hub --insecure-allow-all", program: "binder-demo" };
+const ANDROID_10: Stack = Stack { level: 29, manager: "servicemanager", program: "greeter" };
+
+fn sharing([from, to]: [Stack; 2]) -> Bed {
+    let vm = |name: &str, stack: Stack| {
+        format!(
+            "[[vm]]\nname = '{name}'\nown_manager = ['binder']\nandroid_api = {}\n",
+            stack.level
+        )
+    };
+    bed_with(
+        &(vm("a", from)
+            + &vm("b", to)
+            + "[[share]]\nservice = 'demo.speed'\nfrom = 'a'\nto = ['b']"),
+    )
+}
+
+struct System {
+    vm: Vm,
+    stack: Stack,
+}
+
+impl System {
+    fn boot(bed: &Bed, name: &str, stack: Stack) -> Self {
+        let android =
+            |spec: GuestSpec, program: &str| spec.with_program(&crate::aosp::build().join(program));
+        let spec = if stack.level == 29 {
+            android(android(aidl_spec(name), stack.manager), stack.program)
+        } else {
+            aidl_spec(name)
+        };
+        Self {
+            vm: Vm::boot(bed, &GuestSpec { command: format!("hostname {name}"), ..spec }),
+            stack,
+        }
+    }
+
+    fn start_manager(&mut self) {
+        self.vm.sh(&format!(
+            "{} 2>/dev/null & manager=$!; until bt edge probe | grep -qv DEAD; do :; done",
+            self.stack.manager
+        ));
+    }
+
+    fn stop(&mut self, name: &str) {
+        self.vm.sh(&format!("kill -9 ${name}; wait ${name}; true"));
+    }
+
+    fn serve(&mut self, name: &str) {
+        self.vm.sh(&format!("mkfifo /up; {} serve {name} >/up & {name}=$!; exec 7</up; read line <&7; cat <&7 >/dev/null & rm /up", self.stack.program));
+    }
+
+    /// Where a service is found. It has also called back, on the caller's own thread.
+    fn finds(&mut self, name: &str) -> String {
+        let lines = self.vm.sh(&format!("{} visit {name}", self.stack.program));
+        let line = lines.iter().find(|line| line.starts_with("demo.")).unwrap();
+        assert_eq!(
+            line.contains(" is in "),
+            lines.iter().any(|line| line.contains("on the same thread")),
+            "{lines:?}"
+        );
+        line.split_once(" is ").unwrap().1.into()
+    }
+}
+
+#[track_caller]
+fn shows(bed: &Bed, state: &str) {
+    bed.daemon.ask_until(&["status"], &format!("to b: {state}")).unwrap();
+}
+
+fn a_share_recovers_from_each_restart(stack: Stack) {
+    let bed = sharing([stack; 2]);
+    let [mut a, mut b] = ["a", "b"].map(|name| System::boot(&bed, name, stack));
+    let is_live = |b: &mut System| {
+        shows(&bed, "live");
+        assert_eq!(b.finds("speed"), "in a");
+    };
+    b.start_manager();
+    b.serve("settings");
+    a.start_manager();
+    shows(&bed, "waiting for the service to be registered in VM a");
+    ["settings", "brakes", "speed"].iter().for_each(|name| a.serve(name));
+    is_live(&mut b);
+    assert_eq!([b.finds("settings"), b.finds("brakes")], ["in b", "not to be found"]);
+
+    a.stop("speed");
+    shows(&bed, "waiting for the service to be registered");
+    a.serve("speed");
+    is_live(&mut b);
+
+    b.stop("manager");
+    shows(&bed, "waiting for a service manager in VM b");
+    b.start_manager();
+    is_live(&mut b);
+
+    // The service outlives the manager that it came from, and then registers with the next.
+    a.stop("manager");
+    is_live(&mut b);
+    a.stop("speed");
+    shows(&bed, "waiting for a service manager in VM a");
+    a.start_manager();
+    a.serve("speed");
+    is_live(&mut b);
+
+    // The target's own service wins, for as long as it lives.
+    b.serve("speed");
+    shows(&bed, "waiting for the name to be free");
+    assert_eq!(b.finds("speed"), "in b");
+    b.stop("speed");
+    is_live(&mut b);
+
+    drop(a);
+    shows(&bed, "waiting for a service manager in VM a");
+    let mut a = System::boot(&bed, "a", stack);
+    a.start_manager();
+    a.serve("speed");
+    is_live(&mut b);
+
+    drop(b);
+    shows(&bed, "waiting for a service manager in VM b");
+    let mut b = System::boot(&bed, "b", stack);
+    b.start_manager();
+    is_live(&mut b);
+}
+
+#[test]
+fn a_share_between_two_rsb_hubs_recovers_from_each_restart() {
+    a_share_recovers_from_each_restart(RSBINDER);
+}
+
+#[test]
+fn a_share_between_two_of_android_10s_managers_recovers_from_each_restart() {
+    a_share_recovers_from_each_restart(ANDROID_10);
+}
+
+#[test]
+fn a_service_goes_from_android_10s_manager_to_rsb_hub() {
+    let bed = sharing([ANDROID_10, RSBINDER]);
+    let mut systems = [System::boot(&bed, "a", ANDROID_10), System::boot(&bed, "b", RSBINDER)];
+    systems.iter_mut().for_each(System::start_manager);
+    systems[0].serve("speed");
+    shows(&bed, "live");
+    let graph = bed.daemon.ask(&["graph"]).unwrap();
+    let node = |name: &str| {
+        graph.lines().find(|line| line.contains(name)).unwrap().split_whitespace().next().unwrap()
+    };
+    assert!(graph.contains(&format!("{} -> {} ", node("rsb_hub"), node("greeter"))), "{graph}");
+}
+
+#[test]
+fn the_example_on_the_host_answers_a_guests_aidl_client() {
+    host::run(programs::cargo("build").args([
+        "--quiet",
+        "--release",
+        "--locked",
+        "--package=virtio-binder-client",
+        "--example=greeter",
+    ]))
+    .unwrap();
+    let bed = bed_with("");
+    let example = Child::spawn(
+        host::command(host::target().join("release/examples/greeter")).arg(bed.daemon.socket("c")),
+        Some,
+    )
+    .unwrap();
+    let mut a = System::boot(&bed, "a", RSBINDER);
+    a.start_manager();
+    assert_eq!(
+        a.vm.says("binder-demo greet host"),
+        "Hello, guest, from the host!",
+        "{:?}",
+        example.stderr.lines()
+    );
+}

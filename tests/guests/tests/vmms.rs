@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Guests of cloud-hypervisor and crosvm. A test whose VMM is not installed is reported as ignored.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use libtest_mimic::{Arguments, Trial};
+use testbed::{Bed, Guest, GuestSpec, KernelChoice, Order, Vmm, outer, programs};
+
+const FOREIGNER: &str = "uid 65534 pid 0";
+
+type Story = fn(&mut Bed, &mut [Guest; 2]) -> Result<()>;
+
+fn answers(guest: &mut Guest, peer: &str) -> Result<()> {
+    let lines = guest.run(&format!("bt check who {peer}"))?;
+    ensure!(lines.iter().any(|line| line == FOREIGNER), "{lines:?}");
+    Ok(())
+}
+
+fn calls_and_pauses(_bed: &mut Bed, guests: &mut [Guest; 2]) -> Result<()> {
+    let [a, b] = guests;
+    answers(b, "a")?;
+    a.run("bt check payloads b")?;
+    a.run("bt check traffic b /stop &")?;
+    for guest in [&*a, &*b].repeat(3) {
+        guest.order(Order::Pause).and_then(|()| guest.order(Order::Resume))?;
+        a.expect_next("replies from b")?;
+    }
+    a.run("touch /stop")?;
+    a.expect("dead 0 lives 1")?;
+    b.run("kill -9 $!; wait; rmmod virtio_binder && insmod /modules/virtio_binder.ko")?;
+    answers(b, "a")
+}
+
+fn reboot_and_restart(bed: &mut Bed, guests: &mut [Guest; 2]) -> Result<()> {
+    let [a, b] = guests;
+    a.run("bt check hang b a 1 &")?;
+    b.expect("b hangs")?;
+    b.order(Order::Reset)?;
+    b.expect_boot();
+    a.expect("ended in BR_DEAD_REPLY")?;
+    answers(b, "a")?;
+
+    bed.daemon.restart()?;
+    a.run("wait; bt manager & bt peer a 1 &")?;
+    answers(b, "a")
+}
+
+fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
+    let (kernel, bt) = (KernelChoice::inherited(), programs::program("guest-programs", "bt")?);
+    if let Some(status) = outer::rerun(
+        &vmms,
+        &kernel,
+        1024,
+        Duration::from_secs(600),
+        ["--exact", name].map(String::from),
+    )? {
+        ensure!(status == 0, "it failed in the outer guest");
+        return Ok(());
+    }
+    let mut bed = Bed::new(&kernel, &["a", "b"], "")?;
+    let boot = |name: &str, vmm: Vmm| {
+        bed.boot(&GuestSpec { vmm, ..GuestSpec::new(name) }.with_program(&bt))
+    };
+    let mut guests = [boot("a", vmms[0])?, boot("b", vmms[1])?];
+    let mut tell = || {
+        guests[0].run("bt manager & bt peer a 2 &")?;
+        guests[1].run("bt peer b 2 &")?;
+        answers(&mut guests[0], "b")?;
+        story(&mut bed, &mut guests)
+    };
+    let result = tell();
+    if result.is_err() {
+        guests.iter().for_each(|guest| eprintln!("{}", guest.report()));
+        eprintln!("---- the daemon's log\n{}", bed.daemon.log().lines().join("\n"));
+    }
+    let complaint = guests.iter().find_map(Guest::kernel_complaint);
+    ensure!(complaint.is_none(), "{complaint:?}");
+    result
+}
+
+fn main() -> std::process::ExitCode {
+    let tests: [(&str, [Vmm; 2], Story); 2] = [
+        (
+            "cloud_hypervisor_and_crosvm_call_each_other_across_pauses",
+            [Vmm::CloudHypervisor, Vmm::Crosvm],
+            calls_and_pauses,
+        ),
+        (
+            "cloud_hypervisor_outlives_a_reboot_and_a_restart_of_the_daemon",
+            [Vmm::CloudHypervisorFs, Vmm::CloudHypervisor],
+            reboot_and_restart,
+        ),
+    ];
+    let trials = tests.map(|(name, vmms, story)| {
+        let absent = vmms.iter().find_map(|vmm| vmm.program().err());
+        absent.iter().for_each(|why| eprintln!("skipping {name}: {why}"));
+        Trial::test(
+            name,
+            move || Ok(play(name, vmms, story).map_err(|error| format!("{error:#}"))?),
+        )
+        .with_ignored_flag(absent.is_some())
+    });
+    libtest_mimic::run(&Arguments::from_args(), trials.into()).exit_code()
+}

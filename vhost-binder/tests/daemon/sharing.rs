@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Shared services, against managers that are slow, odd or hostile. Real ones are tested in guests.
+
+use binder_abi::{FlatObject, Handle, TransactionFlags};
+use binder_service_manager::Dialect;
+use testbed::Daemon;
+use virtio_binder_client::Payload;
+use zerocopy::IntoBytes;
+
+use crate::fake_manager::FakeManager;
+use crate::fixture::*;
+
+fn sharing(levels: [u32; 2]) -> Daemon {
+    let vm = |name: &str, level: u32| {
+        format!("[[vm]]\nname = '{name}'\nown_manager = ['binder']\nandroid_api = {level}\n")
+    };
+    daemon_with(
+        &(vm("a", levels[0])
+            + &vm("b", levels[1])
+            + "[[share]]\nservice = 'here'\nfrom = 'a'\nto = ['b']\nas = 'there'"),
+    )
+}
+
+fn source(daemon: &Daemon, level: u32) {
+    let mut source = FakeManager::new(&attach(daemon, "a"), level);
+    source.names.insert("here".into(), object(5));
+    source.run();
+}
+
+#[track_caller]
+fn shows(daemon: &Daemon, text: &str) {
+    daemon.ask_until(&["status"], text).unwrap();
+}
+
+#[test]
+fn a_share_crosses_api_levels_and_says_what_it_waits_for() {
+    let daemon = sharing([31, 35]);
+    shows(&daemon, "share here from a to b as there: waiting for a service manager in VM a");
+    source(&daemon, 31);
+    shows(&daemon, "waiting for a service manager in VM b");
+    let mut target = FakeManager::new(&attach(&daemon, "b"), 35);
+    shows(&daemon, "waiting for the service manager in VM b to answer");
+    let codes = [(); 3].map(|()| {
+        let asked = target.next().unwrap();
+        target.answer(&asked).unwrap();
+        (asked.header.code, asked.header.sender_euid)
+    });
+    assert_eq!(
+        (codes, target.names["there"].handle()),
+        ([(15, 1000), (2, 1000), (3, 1000)], Some(Handle(1)))
+    );
+    target.run();
+    shows(&daemon, "there: live");
+    daemon.ask(&["vm", "remove", "a"]).unwrap();
+    shows(&daemon, "waiting for VM a to be added");
+}
+
+#[test]
+fn a_name_that_the_target_registers_at_the_last_moment_is_not_replaced() {
+    let daemon = sharing([36, 36]);
+    source(&daemon, 36);
+    let b = attach(&daemon, "b");
+    let (mut target, own) =
+        (FakeManager::new(&b, 36), b.open_process("binder", 7, MAPPING).unwrap());
+    let check = target.next().unwrap();
+    let (code, add) = Dialect::new(36, "binder").unwrap().add("there", object(9).into());
+    attempt(
+        &own,
+        1,
+        binder_abi::Command::Transaction(binder_abi::TransactionData {
+            code,
+            ..Default::default()
+        }),
+        &add,
+    );
+    target.answer(&check).unwrap();
+    target.run();
+    shows(&daemon, "VM b has its own service there");
+}
+
+#[test]
+fn a_managers_lies_register_nothing() {
+    let daemon = sharing([36, 36]);
+    let (source, target) =
+        (FakeManager::new(&attach(&daemon, "a"), 36), FakeManager::new(&attach(&daemon, "b"), 36));
+    let success = || Payload::default().with_i32(0);
+    let lies = [
+        (
+            TransactionFlags::empty(),
+            Payload::bytes(
+                &[&[0; 4], FlatObject::remote(Handle(0), true, 0).as_bytes(), &[12, 0, 0, 0]]
+                    .concat(),
+            ),
+            "is malformed",
+        ),
+        (TransactionFlags::STATUS_CODE, Payload::default().with_i32(-1), "status -1"),
+        (
+            TransactionFlags::CLEAR_BUF,
+            success().with_object(FlatObject::local(Default::default(), false, 0)),
+            "is malformed",
+        ),
+        (TransactionFlags::empty(), Payload::bytes(&vec![0xff; 2 << 20]), "the transaction failed"),
+    ];
+    for (flags, reply, complaint) in lies {
+        source.reply(&source.next().unwrap(), flags, &reply).unwrap();
+        shows(&daemon, complaint);
+    }
+    target.process.expect_nothing();
+}

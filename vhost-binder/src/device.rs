@@ -13,7 +13,9 @@ use virtio_binder_protocol::{CARRIER_TAG, EVENT_RESTARTED};
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 use virtio_queue::QueueT;
-use vm_memory::{GuestAddressSpace, GuestMemoryBackend, GuestMemoryRegion};
+use vm_memory::{
+    Bytes, GuestAddressSpace, GuestMemoryBackend, GuestMemoryMmap, MemoryRegionAddress,
+};
 use vmm_sys_util::epoll::EventSet;
 use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
@@ -111,12 +113,7 @@ impl Device {
     fn take_over(&self, events: &Vring, requests: &Vring) -> bool {
         let memory = self.memory.memory();
         let offered = events.get_ref().get_queue().avail_idx(&*memory, Ordering::Acquire);
-        // A VMM can pass the file behind a private mapping. No booted guest leaves it this empty.
-        let files =
-            memory.iter().filter_map(|region| rustix::fs::fstat(region.file_offset()?.file()).ok());
-        if offered.is_ok_and(|index| index.0 == 0)
-            && files.map(|file| file.st_blocks).max().is_some_and(|blocks| blocks < 256)
-        {
+        if offered.is_ok_and(|index| index.0 == 0) && is_blank(&memory) {
             self.vm.warn(format_args!("the guest's memory reads as empty; {SHARE_MEMORY}"));
         }
         if events.get_ref().get_queue().next_used() == 0 {
@@ -175,6 +172,15 @@ impl Device {
         // What ends the wait is an event of its own: a restart, or buffers on the event queue.
         self.want_kicks(ring, true).map(drop)
     }
+}
+
+/// A VMM can pass the file behind a private mapping, which then reads as zeros. The start of a
+/// booted guest's memory never does.
+fn is_blank(memory: &GuestMemoryMmap) -> bool {
+    let mut words = memory.iter().take(1).flat_map(|region| {
+        (0..1 << 20).step_by(8).map_while(|at| region.read_obj::<u64>(MemoryRegionAddress(at)).ok())
+    });
+    words.all(|word| word == 0)
 }
 
 impl VhostUserBackend for Device {

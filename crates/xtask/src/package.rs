@@ -12,7 +12,7 @@ use testbed::programs;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-#[derive(clap::Args)]
+#[derive(Default, clap::Args)]
 pub struct Arguments {
     /// Where to put them [default: target/package]
     #[arg(long, value_name = "DIR")]

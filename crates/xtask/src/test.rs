@@ -30,6 +30,11 @@ pub fn header_path() -> PathBuf {
 pub fn run(arguments: &Arguments) -> Result<()> {
     if arguments.filter.is_none() && !arguments.kernel.sanitized {
         lint(&arguments.kernel)?;
+        if host::which("dpkg-deb").is_some() {
+            step("building the packages", || {
+                crate::package::run(&crate::package::Arguments::default())
+            })?;
+        }
     }
     let mut test = cargo("test");
     let scope = if arguments.kernel.sanitized { "--package=guest-tests" } else { "--workspace" };

@@ -174,11 +174,11 @@ impl fmt::Display for Stacks {
                 let queued = to.as_ref().is_some_and(|to| to.tid.is_none());
                 let (method, note) = (
                     method(interface.as_deref(), *code),
-                    if queued { ", which has no thread on it" } else { "" },
+                    if queued { ": queued, no thread has taken it" } else { "" },
                 );
                 writeln!(
                     f,
-                    "    called {method}, {age:.1?} ago, in\n  {}{note}",
+                    "    -> {method}, sent {age:.1?} ago\n  {}{note}",
                     or_gone(to.as_ref(), "a process that has died")
                 )?;
             }

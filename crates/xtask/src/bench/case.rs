@@ -19,6 +19,7 @@ pub enum Path {
     AidlLinux,
     Aidl,
     AidlNoPolling,
+    AidlShared,
     RpcVsock,
     RawVsock,
     Daemon,
@@ -35,6 +36,7 @@ impl Path {
             Self::AidlLinux => "AIDL on Linux's, one VM",
             Self::Aidl => "AIDL on ours, two VMs",
             Self::AidlNoPolling => "AIDL on ours, no polling",
+            Self::AidlShared => "AIDL to a shared service",
             Self::RpcVsock => "AIDL on RPC over vsock",
             Self::RawVsock => "raw vsock",
             Self::Daemon => "daemon alone",
@@ -119,6 +121,7 @@ pub fn all() -> Vec<Case> {
             Daemon,
         ],
     );
+    add(&[Load::Bytes(16)], &[AidlShared]);
     add(&[Load::Oneway, Load::Objects], &[Linux, Within, Between, BetweenNoPolling]);
     add(&[2, 4, 8].map(Load::Pairs), &[Linux, Between, BetweenNoPolling]);
     add(&[Load::Overload], &[Between, BetweenNoPolling]);

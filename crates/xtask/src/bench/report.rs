@@ -150,6 +150,9 @@ impl Results {
             (Path::Linux, Load::Oneway),
         );
         add("oneway calls a second, two VMs / Linux's".into(), oneway, true, 1.0);
+        let shared =
+            ratio(median, (Path::AidlShared, Load::Bytes(16)), (Path::Aidl, Load::Bytes(16)));
+        add("a shared service / any in another VM".into(), shared, false, 1.2);
         let overload = ratio(
             |figures| figures.p99_us,
             (Path::Between, Load::Overload),

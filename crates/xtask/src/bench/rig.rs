@@ -18,6 +18,9 @@ use testbed::{Bed, Daemon, Driver, Guest, GuestSpec, KernelChoice, host, program
 use super::case::{Case, Load, Path};
 
 const SERVER_CID: u32 = 4;
+/// The second client has a manager of its own, and gets the first server's service by a share.
+const CONFIG: &str = "vm = [{ name = 'b' }, { name = 'c', own_manager = ['binder'] }]
+    share = [{ service = 'sink', from = 'b', to = ['c'] }]";
 
 /// One run of one case.
 #[derive(Clone, Copy, Debug)]
@@ -59,7 +62,11 @@ impl Site {
         vsock: Option<&TempDir>,
     ) -> Result<Self> {
         let names = ["a", "b", "c", "d"];
-        let bed = Bed::new(kernel, &names, if polls { "" } else { "poll_us = 0" })?;
+        let bed = Bed::new(
+            kernel,
+            &names,
+            &format!("{}\n{CONFIG}", if polls { "" } else { "poll_us = 0" }),
+        )?;
         let mut guests = Vec::new();
         for (name, cid) in names.into_iter().zip([Some(3), Some(SERVER_CID), None, None]) {
             let mut spec = spec(name, tools);
@@ -87,6 +94,8 @@ impl Site {
             guests[0]
                 .run(&format!("until aidl-bench {transport} {SERVER_CID} 16 1; do :; done"))?;
         }
+        guests[2].run("rsb_hub --insecure-allow-all &")?;
+        bed.daemon.ask_until(&["status"], ": live")?;
         Ok(Self { guests, bed })
     }
 
@@ -207,6 +216,10 @@ impl Rig {
             Path::Linux => time(&mut self.linux, &bt("a", milliseconds), Vec::new()),
             Path::AidlLinux => time(&mut self.linux, &aidl("binder"), Vec::new()),
             Path::Aidl | Path::AidlNoPolling => site.time(&aidl("binder"), None),
+            Path::AidlShared => {
+                let pids = vec![site.guests[1].pid(), site.bed.daemon.pid()];
+                time(&mut site.guests[2], &aidl("binder"), pids)
+            }
             Path::RpcVsock => return site.time(&aidl("rpc"), Some(self.vsock.0.id())),
             Path::RawVsock => return site.time(&aidl("raw"), Some(self.vsock.0.id())),
             Path::Daemon | Path::Core => self.on_host(case, bytes, milliseconds).map(Some),

@@ -3,13 +3,16 @@
 //! A service with one thread, which needs another service in order to answer. Two that need each
 //! other deadlock.
 
+use std::sync::OnceLock;
+
 use anyhow::{Result, anyhow, bail};
 use binder_demo::demo::ICallback::ICallback;
 use binder_demo::demo::IGreeter::{BnGreeter, IGreeter};
 use rsbinder::{BinderResult, Interface, ProcessState, StatusCode, Strong, hub};
 
+static OTHER: OnceLock<Strong<dyn IGreeter>> = OnceLock::new();
+
 struct Wedge {
-    other: String,
     /// A FIFO, which holds the call until someone writes to it.
     gate: String,
 }
@@ -20,9 +23,7 @@ impl IGreeter for Wedge {
     fn greet(&self, name: &str) -> BinderResult<String> {
         println!("is busy");
         std::fs::read(&self.gate).or(Err(StatusCode::BadValue))?;
-        let other: Strong<dyn IGreeter> =
-            hub::check_service(&self.other).ok_or(StatusCode::NameNotFound)?.into_interface()?;
-        other.greet(name)
+        OTHER.get().ok_or(StatusCode::NameNotFound)?.greet(name)
     }
 
     fn callBack(&self, _callback: &Strong<dyn ICallback>, _route: &str) -> BinderResult<()> {
@@ -38,8 +39,15 @@ fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let [name, other, gate] = &arguments[..] else { bail!("usage: wedge NAME OTHER FIFO") };
     ProcessState::init_default().map_err(|error| anyhow!("cannot open binder: {error}"))?;
-    let wedge = Wedge { other: format!("demo.{other}"), gate: gate.clone() };
+    let wedge = Wedge { gate: gate.clone() };
     hub::add_service(&format!("demo.{name}"), BnGreeter::new_binder(wedge).as_binder())?;
     println!("registered demo.{name}");
+    let other = format!("demo.{other}");
+    std::thread::spawn(move || -> Result<()> {
+        let found = hub::wait_for_interface(&other)?;
+        OTHER.get_or_init(|| found);
+        println!("has found {other}");
+        Ok(())
+    });
     Ok(ProcessState::join_thread_pool()?)
 }

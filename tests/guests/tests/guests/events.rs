@@ -5,7 +5,7 @@
 use std::fs::File;
 use std::path::PathBuf;
 
-use rustix::fs::{FallocateFlags, fallocate, fstat};
+use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use testbed::{Child, GuestSpec, Order, host};
 
 use crate::fixture::{Vm, bed, is_long_run, spec, system, system_of};
@@ -50,7 +50,7 @@ fn each_call_has_one_outcome_across_reboots_and_nothing_is_written_after_a_reset
     let bed = bed();
     let [mut a, mut b] = system_of(&bed, "2", |name| GuestSpec {
         reboots: true,
-        timeout: std::time::Duration::from_secs(1500),
+        timeout: std::time::Duration::from_secs(120 + 60 * u64::from(reboots)),
         ..spec(name)
     });
     let (path, has) = (memory_of(&b), |path: &PathBuf, text: &str| {
@@ -61,13 +61,17 @@ fn each_call_has_one_outcome_across_reboots_and_nothing_is_written_after_a_reset
     for life in 1..=reboots {
         a.sees(&format!("life {life} of b answers"));
         a.sh(&format!("bt check marker b for-life-{life}-early"));
-        b.order(Order::Reset).and_then(|()| b.order(Order::Pause)).unwrap();
-        // The canary is that the guest's memory has no pages at all.
+        // The firmware asks for a reset of its own, which loads the kernel. That is over by the second pause.
+        [Order::Reset, Order::Pause, Order::Pause]
+            .into_iter()
+            .try_for_each(|order| b.order(order))
+            .unwrap();
+        // The canary is that the guest's memory has no pages at all, above the firmware's.
         let size = memory.metadata().unwrap().len();
-        fallocate(&memory, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, size)
+        fallocate(&memory, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 1 << 20, size)
             .unwrap();
         a.sh(&format!("bt check marker b for-life-{life}-late"));
-        assert_eq!(fstat(&memory).unwrap().st_blocks, 0);
+        assert_eq!(seek(&memory, SeekFrom::Data(1 << 20)), Err(rustix::io::Errno::NXIO));
 
         b.order(Order::Reset).and_then(|()| b.order(Order::Resume)).unwrap();
         b.expect_boot();

@@ -19,6 +19,7 @@ fn stacks_names_the_cycle_of_two_chains_that_wedge_across_vms() {
         vm.sh(&format!("mkfifo /tmp/go; ln -s wedge /bin/{name}; {name} {name} {other} /tmp/go &"));
         vm.sees("registered");
     }
+    [&a, &b].iter().for_each(|vm| drop(vm.sees("has found")));
     for (vm, name) in [(&a, "radio"), (&b, "maps")] {
         c.sh(&format!("binder-demo greet {name} &"));
         vm.sees("is busy");
@@ -30,7 +31,7 @@ fn stacks_names_the_cycle_of_two_chains_that_wedge_across_vms() {
         bed.daemon.ask_until(&["stacks"], "DEADLOCK: chain 1 -> chain 2 -> chain 1").unwrap();
     println!("{report}\n{}", bed.daemon.ask(&["status"]).unwrap());
     assert!(
-        report.contains("called demo.IGreeter code 1")
+        report.contains("-> demo.IGreeter code 1")
             && report.contains("chain 1 needs a thread of b/maps["),
         "{report}"
     );

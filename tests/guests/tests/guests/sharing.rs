@@ -64,7 +64,7 @@ impl System {
     }
 
     fn serve(&mut self, name: &str) {
-        self.vm.sh(&format!("mkfifo /up; {} serve {name} >/up & {name}=$!; exec 7</up; read line <&7; cat <&7 >/dev/null & rm /up", self.stack.program));
+        self.vm.sh(&format!("mkfifo /up; {} serve {name} >/up & {name}=$!; exec 7</up; read line <&7; cat <&7 >/dev/null & rm /up; test -n \"$line\"", self.stack.program));
     }
 
     /// Where a service is found. It has also called back, on the caller's own thread.
@@ -120,7 +120,11 @@ fn a_share_recovers_from_each_restart(stack: Stack) {
     is_live(&mut b);
 
     // The target's own service wins, for as long as it lives.
+    a.stop("speed");
+    shows(&bed, "waiting for the service to be registered");
+    b.vm.sh(&format!("until {} visit speed | grep 'not to be found'; do :; done", stack.program));
     b.serve("speed");
+    a.serve("speed");
     shows(&bed, "waiting for the name to be free");
     assert_eq!(b.finds("speed"), "in b");
     b.stop("speed");

@@ -95,6 +95,9 @@ impl Vmm {
         // A busy host can make the kernel's timer check fail. The rest only saves time.
         let append = "console=ttyS0 loglevel=5 panic=-1 oops=panic security=selinux no_timer_check \
                       tsc=reliable cryptomgr.notests";
+        // A nested guest warns of the sizes that QEMU's emulation gives for XSAVE.
+        let append =
+            &format!("{append}{}", if crate::outer::is_inside() { " noxsave" } else { "" });
         let (cpus, control) = (spec.cpus.to_string(), control.display());
         let mut command = host::command("sh");
         let verb = if self == Self::Crosvm { "--log-level=warn run" } else { "" };

@@ -121,7 +121,7 @@ impl Site {
         confine(&two);
         self.guests[2].run(&format!("{background} >/dev/null &"))?;
         let sample = self.time(timed, None);
-        self.guests[2].run("kill $!; wait")?;
+        self.guests[2].run("kill $!; wait $!; true")?;
         confine(&all);
         sample
     }

@@ -95,7 +95,8 @@ impl VmConfig {
 pub(crate) struct Vm {
     pub config: VmConfig,
     pub processes: BTreeSet<ProcessId>,
-    /// By the VM that it was dealing with.
+    /// By the VM that it was dealing with. The entry for one that has been removed stays until
+    /// another takes its slot, since handles to its objects can still be watched.
     pub used: SecondaryMap<VmId, [usize; RESOURCES]>,
     pub traffic: Traffic,
 }
@@ -133,8 +134,5 @@ impl Core {
         self.reset_vm(vm);
         self.contexts.values_mut().for_each(|context| context.unpin(vm));
         self.vms.remove(vm);
-        for other in self.vms.values_mut() {
-            other.used.remove(vm);
-        }
     }
 }

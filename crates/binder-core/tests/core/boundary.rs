@@ -148,3 +148,22 @@ fn each_budget_stops_the_vm_that_spends_it() {
         assert_eq!(world.effects[0], Effect::OverBudget(*resource));
     }
 }
+
+#[test]
+fn handles_from_a_removed_vm_can_still_be_watched_and_released() {
+    let (mut world, home, manager) = with_manager();
+    let abroad = world.vm();
+    let sender = world.open(abroad, 2);
+    world.call(sender, 0, true, &Memory::of(&[object(1), object(2)]));
+    let watch = |handle| {
+        Command::RequestDeathNotification(HandleCookie {
+            handle: binder_abi::Handle(handle),
+            cookie: 0,
+        })
+    };
+    world.write(manager, watch(1)).unwrap();
+    world.core.remove_vm(abroad);
+    world.write(manager, watch(2)).unwrap();
+    world.core.reset_vm(home);
+    assert!(world.core.is_empty());
+}

@@ -266,14 +266,20 @@ impl Rig {
             let sum = guest.run(&format!(
                 "grep {device} /proc/interrupts | awk '{{ sum += $2 }} END {{ print sum }}'"
             ))?;
-            anyhow::Ok(sum.concat().parse::<u64>()? + context_switches(daemon)?)
+            anyhow::Ok(last_line(sum)?.parse::<u64>()? + context_switches(daemon)?)
         };
         let before = count()?;
         std::thread::sleep(Duration::from_secs(2));
         let wake_ups = count()? - before;
-        let kib_per_process = self.polling.guests[2].run("bt bench memory d")?.concat().parse()?;
+        let kib_per_process =
+            last_line(self.polling.guests[2].run("bt bench memory d")?)?.parse()?;
         Ok(AtRest { wake_ups, kib_per_process })
     }
+}
+
+/// Programs in the background may have printed the lines before it.
+fn last_line(mut lines: Vec<String>) -> Result<String> {
+    lines.pop().context("a command printed nothing")
 }
 
 fn start_vsock(sockets: &TempDir) -> Result<Killed> {

@@ -42,6 +42,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     ensure!(!cases.is_empty(), "--only matches no case");
 
     let mut rig = Rig::new(&arguments.kernel)?;
+    let before = host_ticks()?;
     let mut samples = vec![Some(Vec::new()); cases.len()];
     for round in 1..=rounds {
         host::progress(&format!("round {round} of {rounds}"));
@@ -60,8 +61,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         .zip(samples)
         .map(|(case, samples)| Row::new(case, samples.as_deref()))
         .collect();
-    let results = Results::new(rows, rig.at_rest()?, rounds, milliseconds)?;
+    let after = host_ticks()?;
+    let [used, stolen] = [0, 1].map(|index| after[index] - before[index]);
+    let stolen_percent = 100 * stolen / (used + stolen).max(1);
+    let results = Results::new(rows, rig.at_rest()?, rounds, milliseconds, stolen_percent)?;
     print!("{results}");
+    println!(
+        "\nThe host's own hypervisor withheld {stolen_percent}% of the CPU time that it wanted."
+    );
 
     let directory = arguments.output.clone().unwrap_or_else(|| host::target().join("bench"));
     std::fs::create_dir_all(&directory)?;
@@ -69,4 +76,15 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     chart::draw(&results, &directory.join("bench.svg"))?;
     host::progress(&format!("wrote bench.json and bench.svg in {}", directory.display()));
     Ok(())
+}
+
+/// The CPU time that the host has used, and that has been stolen from it.
+fn host_ticks() -> Result<[u64; 2]> {
+    let stat = std::fs::read_to_string("/proc/stat")?;
+    let ticks: Vec<u64> =
+        stat.split_whitespace().skip(1).map_while(|word| word.parse().ok()).collect();
+    let [user, nice, system, _idle, _io, irq, soft_irq, stolen, ..] = ticks[..] else {
+        anyhow::bail!("/proc/stat is malformed")
+    };
+    Ok([user + nice + system + irq + soft_irq, stolen])
 }

@@ -64,6 +64,8 @@ pub struct Results {
     pub accelerator: &'static str,
     cpu: String,
     cores: usize,
+    /// How much of the time that the host wanted its own hypervisor gave to others.
+    stolen_percent: u64,
     rounds: u32,
     milliseconds_per_round: u32,
     rows: Vec<Row>,
@@ -77,6 +79,7 @@ impl Results {
         at_rest: AtRest,
         rounds: u32,
         milliseconds_per_round: u32,
+        stolen_percent: u64,
     ) -> Result<Self> {
         let cpus = std::fs::read_to_string("/proc/cpuinfo")?;
         let cpu = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
@@ -84,6 +87,7 @@ impl Results {
             accelerator: Accelerator::get().name(),
             cpu: cpu.map_or("unknown", |(_, name)| name).into(),
             cores: std::thread::available_parallelism()?.get(),
+            stolen_percent,
             rounds,
             milliseconds_per_round,
             rows,

@@ -25,6 +25,9 @@ const BAD_TYPE: i32 = i32::MIN + 1;
 type Handler = Box<dyn Fn(&mut Call<'_>) -> Result<Message> + Send + Sync>;
 type Mourner = Box<dyn FnOnce() + Send>;
 
+/// A handle that is kept until its death, and who is to hear of that.
+type Watch = (Arc<Remote>, Vec<Mourner>);
+
 thread_local! {
     /// The tid that this thread has in each runtime that it is within, by the runtime's address.
     static TIDS: RefCell<HashMap<*const Runtime, u32>> = RefCell::default();
@@ -92,7 +95,7 @@ pub struct Runtime {
     locals: Mutex<HashMap<u64, Weak<Local>>>,
     /// One reference for each `BR_INCREFS` whose `BR_DECREFS` has not been handled.
     exported: Mutex<HashMap<u64, Vec<Arc<Local>>>>,
-    mourners: Mutex<HashMap<u64, (Arc<Remote>, Vec<Mourner>)>>,
+    mourners: Mutex<HashMap<u64, Watch>>,
 }
 
 impl Runtime {

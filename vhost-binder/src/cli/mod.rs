@@ -106,6 +106,9 @@ fn run(Cli { daemon, config: file, control, command }: Cli) -> Result<(), CliErr
 }
 
 fn explain(config: &Config, out: &mut impl Write) -> io::Result<()> {
+    if config.vms.is_empty() {
+        writeln!(out, "there is no [[vm]], so the daemon would only wait for `vm add`")?;
+    }
     for vm in &config.vms {
         let socket =
             vm.socket.as_ref().map_or("no socket until `vm add`".into(), Socket::to_string);

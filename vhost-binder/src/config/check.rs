@@ -15,7 +15,9 @@ use toml::Spanned;
 use super::file::{self, File, Text};
 use super::flag::{Socket, check_name};
 use super::text::Mistake;
-use super::{Budgets, Config, ContextPolicy, LONGEST_POLL, SharePolicy, VmPolicy};
+use super::{
+    Budgets, Config, ContextPolicy, LONGEST_POLL, STANDARD_DEVICES, SharePolicy, VmPolicy,
+};
 
 type Result<T> = std::result::Result<T, Mistake>;
 
@@ -59,6 +61,12 @@ fn device(name: &Text) -> Result<String> {
         !["binder-control", "features"].contains(&text),
         name,
         "binderfs has a file of that name",
+    )?;
+    let lower = text.to_ascii_lowercase();
+    require(
+        lower == text || !STANDARD_DEVICES.contains(&&*lower),
+        name,
+        format_args!("write {lower} in lower case"),
     )?;
     Ok(text.into())
 }

@@ -69,7 +69,7 @@ impl Mistake {
                 .or(line.split(' ').next())
         };
         let key = key
-            .filter(|key| !key.is_empty())
+            .filter(|key| !key.is_empty() && !key.starts_with('#'))
             .map_or(String::new(), |key| format!("{}: ", key.escape_debug()));
         (line_of(before.as_bytes()), key + &self.problem.replace('\n', " "))
     }

@@ -77,6 +77,7 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
             "[[context]]\ndevice = 'x'\nvms = ['a']\n[[context]]\ndevice = 'x'\nvms = ['a']",
             "10: vms: a is already in a context on x",
         ),
+        ("[[context]]\ndevice = 'Binder'", "6: device: write binder in lower case"),
         ("[[context]]\ndevice = '../x'", "6: device: it must have"),
         (
             "[[share]]\nservice = 's'\nfrom = 'a'\nto = ['b']",

@@ -175,13 +175,13 @@ impl Vmm {
 
     pub(crate) fn order(self, control: &Path, order: Order) -> Result<()> {
         let pick = |words: [&'static str; 3]| words[order as usize];
-        let converse = |request: String, is_last: &dyn Fn(&str) -> bool| {
+        let converse = |request: String, is_last: &mut dyn FnMut(&str) -> bool| {
             let mut stream = UnixStream::connect(control)?;
             stream.set_read_timeout(Some(Duration::from_secs(120)))?;
             stream.write_all(request.as_bytes())?;
             let mut lines = BufReader::new(stream).lines();
             lines
-                .find(|line| line.as_deref().map_or(true, is_last))
+                .find(|line| line.as_deref().map_or(true, &mut *is_last))
                 .context("the VMM did not answer")?
                 .map_err(anyhow::Error::from)
         };
@@ -189,12 +189,15 @@ impl Vmm {
             Self::Qemu => {
                 let name = pick(["stop", "cont", "system_reset"]);
                 let request = format!(
-                    "{{\"execute\":\"qmp_capabilities\"}}{{\"execute\":\"{name}\",\"id\":\"ours\"}}"
+                    "{{\"execute\":\"qmp_capabilities\"}}{{\"execute\":\"{name}\",\"id\":\"{name}\"}}"
                 );
-                // The answer to a reset comes before the reset itself.
-                let done = if matches!(order, Order::Reset) { "\"RESET\"" } else { "\"ours\"" };
-                let answer =
-                    converse(request, &|line| line.contains(done) || line.contains("\"error\""))?;
+                // A reset and its answer come in either order. What is left unread would go to the next connection.
+                let mut awaited = vec![format!("\"{name}\"")];
+                awaited.extend(matches!(order, Order::Reset).then(|| "\"RESET\"".into()));
+                let answer = converse(request, &mut |line| {
+                    awaited.retain(|word| !line.contains(word));
+                    awaited.is_empty() || line.contains("\"error\"")
+                })?;
                 ensure!(!answer.contains("\"error\""), "QEMU answered {answer}");
             }
             Self::CloudHypervisor | Self::CloudHypervisorFs => {
@@ -203,7 +206,7 @@ impl Vmm {
                         "PUT /api/v1/vm.{} HTTP/1.1\r\n\r\n",
                         pick(["pause", "resume", "reboot"])
                     ),
-                    &|_| true,
+                    &mut |_| true,
                 )?;
                 ensure!(answer.starts_with("HTTP/1.1 20"), "cloud-hypervisor answered {answer}");
             }

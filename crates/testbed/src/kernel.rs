@@ -138,7 +138,11 @@ impl Kernel {
         debian::install(&[("gcc-12", Some("gcc-12")), ("libelf1", None)])?;
         if choice.sanitized {
             let tree = crate::sanitized::build()?;
-            return Ok(Self { image: tree.join("vmlinux"), headers: tree.clone(), modules: tree });
+            return Ok(Self {
+                image: tree.join("arch/x86/boot/bzImage"),
+                headers: tree.clone(),
+                modules: tree,
+            });
         }
         let series = choice.linux.as_deref().unwrap_or("6.12");
         let what = format!("downloading and unpacking Debian's Linux {series}");

@@ -12,7 +12,7 @@ use crate::host::{self, capture, command};
 
 const OPTIONS: &str = include_str!("../../../resources/sanitized.config");
 
-/// The build tree, with `vmlinux` in it.
+/// The build tree, with the image in it.
 pub(crate) fn build() -> Result<PathBuf> {
     debian::install(&[
         ("flex", Some("flex")),
@@ -46,5 +46,6 @@ fn compile(source: &Path, tree: &Path) -> Result<()> {
     for option in OPTIONS.lines().filter(|line| line.ends_with("=y")) {
         ensure!(chosen.lines().any(|line| line == option), "the kernel does not allow {option}");
     }
-    make(&["vmlinux", "modules"]).map(drop)
+    // With KASAN, 6.12 dies at the entry point for an unpacked vmlinux.
+    make(&["bzImage", "modules"]).map(drop)
 }

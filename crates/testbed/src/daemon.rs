@@ -76,7 +76,7 @@ impl Daemon {
 
     /// Repeats a subcommand until it prints `text`. The reports have no events.
     pub fn ask_until(&self, arguments: &[&str], text: &str) -> Result<String> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = host::deadline(PATIENCE);
         loop {
             let report = self.ask(arguments)?;
             if report.contains(text) {
@@ -112,7 +112,7 @@ impl Daemon {
 
     /// Waits until it has logged a line that contains `text`.
     pub fn wait_for(&self, text: &str) -> Result<String> {
-        let found = self.log().wait_for(text, 0, Instant::now() + PATIENCE);
+        let found = self.log().wait_for(text, 0, host::deadline(PATIENCE));
         Ok(found.with_context(|| format!("the daemon did not log {text:?}"))?.1)
     }
 }
@@ -129,7 +129,7 @@ fn spawn(command: &mut Command) -> Result<Child> {
     let child = Child::spawn(command, Some)?;
     child
         .stderr
-        .wait_for("] ready", 0, Instant::now() + PATIENCE)
+        .wait_for("] ready", 0, host::deadline(PATIENCE))
         .with_context(|| child.stderr.lines().join("\n"))?;
     Ok(child)
 }

@@ -14,7 +14,7 @@ use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 use tempfile::TempDir;
 
 use crate::child::{Child, Transcript};
-use crate::{Daemon, GuestSpec, Kernel, Order, Vmm};
+use crate::{Daemon, GuestSpec, Kernel, Order, Vmm, host};
 
 /// What the guest's init prints before a command's status.
 const STATUS_MARK: &str = "\x1e\x1estatus ";
@@ -67,7 +67,7 @@ impl Guest {
             [&kernel.image, &initrd, &directory.path().join("control")],
         )?;
         let child = Child::spawn(command.stdin(terminal), filter)?;
-        let deadline = Instant::now() + spec.timeout;
+        let deadline = host::deadline(spec.timeout);
         Ok(Self {
             name: spec.name.clone(),
             vmm: spec.vmm,

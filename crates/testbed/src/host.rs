@@ -8,7 +8,7 @@ use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{FlockOperation, flock};
@@ -30,6 +30,11 @@ pub const NO_POLLING: &str = "TESTBED_NO_POLLING";
 
 pub(crate) fn polling_is_off() -> bool {
     std::env::var_os(NO_POLLING).is_some()
+}
+
+/// The end of a wait that starts now. Tests get ten times as long on the sanitized kernel.
+pub(crate) fn deadline(timeout: Duration) -> Instant {
+    Instant::now() + timeout * if crate::KernelChoice::inherited().sanitized { 10 } else { 1 }
 }
 
 /// A command whose process is killed when the thread that started it ends, however that ends.

@@ -61,11 +61,8 @@ impl Guest {
         let (directory, (input, terminal)) = (TempDir::with_prefix("vmm-")?, terminal()?);
         let initrd =
             PathBuf::from(format!("/proc/{}/fd/{}", std::process::id(), initramfs.as_raw_fd()));
-        let mut command = spec.vmm.command(
-            spec,
-            daemon,
-            [&kernel.image, &initrd, &directory.path().join("control")],
-        )?;
+        let mut command =
+            spec.vmm.command(spec, daemon, kernel, [&initrd, &directory.path().join("control")])?;
         let child = Child::spawn(command.stdin(terminal), filter)?;
         let deadline = host::deadline(spec.timeout);
         Ok(Self {

@@ -13,7 +13,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::ValueEnum;
 
-use crate::{Accelerator, Daemon, Driver, GuestSpec, host};
+use crate::{Accelerator, Daemon, Driver, GuestSpec, Kernel, host};
 
 /// What runs a guest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -86,7 +86,8 @@ impl Vmm {
         self,
         spec: &GuestSpec,
         daemon: Option<&Daemon>,
-        [kernel, initramfs, control]: [&Path; 3],
+        Kernel { image: kernel, options, .. }: &Kernel,
+        [initramfs, control]: [&Path; 2],
     ) -> Result<Command> {
         ensure!(
             self == Self::Qemu || daemon.is_some(),
@@ -96,8 +97,10 @@ impl Vmm {
         let append = "console=ttyS0 loglevel=5 panic=-1 oops=panic security=selinux no_timer_check \
                       tsc=reliable cryptomgr.notests";
         // A nested guest warns of the sizes that QEMU's emulation gives for XSAVE.
-        let append =
-            &format!("{append}{}", if crate::outer::is_inside() { " noxsave" } else { "" });
+        let append = &format!(
+            "{append} {options}{}",
+            if crate::outer::is_inside() { " noxsave" } else { "" }
+        );
         let (cpus, control) = (spec.cpus.to_string(), control.display());
         let mut command = host::command("sh");
         let verb = if self == Self::Crosvm { "--log-level=warn run" } else { "" };

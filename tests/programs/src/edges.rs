@@ -78,7 +78,7 @@ fn mapping() -> Result<()> {
     );
     let before = peek(device, 0);
     // SAFETY: nothing borrows the mapping, and the page comes back when it is read.
-    let advised = unsafe { libc::madvise(device.base(), 4096, libc::MADV_NOHUGEPAGE) };
+    let advised = unsafe { libc::madvise(device.base(), 4096, libc::MADV_RANDOM) };
     println!("the mapping is split: {advised}, and reads the same: {}", peek(device, 0) == before);
     // SAFETY: nothing uses the mapping's last page.
     unsafe { libc::munmap(device.base().byte_add(USUAL_MAPPING - 4096), 4096) };

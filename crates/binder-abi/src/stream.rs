@@ -56,6 +56,7 @@ macro_rules! coded {
             }
 
             /// The bytes of the argument.
+            #[inline]
             pub fn argument(&self) -> &[u8] {
                 match self {
                     $($(Self::$variant(argument) => <$argument>::as_bytes(argument),)?)*
@@ -65,12 +66,14 @@ macro_rules! coded {
             }
 
             /// Appends the code and the argument to `out`.
+            #[inline]
             pub fn encode(&self, out: &mut Vec<u8>) {
                 out.extend_from_slice(&self.code().to_le_bytes());
                 out.extend_from_slice(self.argument());
             }
 
             /// Decodes the value at the start of `bytes`, and returns it with what follows it.
+            #[inline]
             pub fn decode(bytes: &[u8]) -> Result<(Self, &[u8]), DecodeError> {
                 let (code, mut rest) = u32::read_from_prefix(bytes).or(Err(DecodeError::Truncated))?;
                 $(if code == ioc($direction, $kind, $number, 0 $(+ size_of::<$argument>())?) {

@@ -8,6 +8,7 @@ use binder_abi::{Errno, Return};
 
 /// The return that ends a call in place of a reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
 pub(crate) enum Verdict {
     Failed,
     Dead,

@@ -10,7 +10,7 @@ use crate::interface::Interface;
 use crate::{ContextId, Core, ProcessId, ThreadId, VmId};
 
 /// What is remembered of a transaction only in order to report it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Label {
     pub id: u32,
     pub sender: ProcessId,

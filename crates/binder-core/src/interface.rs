@@ -5,12 +5,12 @@
 use crate::{Segment, SenderMemory};
 
 /// A longer name is cut to this.
-const LONGEST: usize = 95;
+const LONGEST: usize = 96;
 
 /// Printable ASCII, which is empty if the call names no interface.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Interface {
-    length: u8,
+    length: usize,
     text: [u8; LONGEST],
 }
 
@@ -58,7 +58,7 @@ impl Interface {
     }
 
     pub fn name(&self) -> Option<String> {
-        (self.length > 0).then(|| String::from_utf8_lossy(&self.text[..self.length.into()]).into())
+        (self.length > 0).then(|| String::from_utf8_lossy(&self.text[..self.length]).into())
     }
 }
 

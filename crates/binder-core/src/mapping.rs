@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use binder_abi::Errno;
 use rustc_hash::FxHashMap;
+use slotmap::SecondaryMap;
 
 use crate::allocator::Allocator;
 use crate::buffer::{Buffer, Origin};
@@ -41,7 +42,7 @@ pub(crate) struct Mapping {
     /// Oneway calls may fill half of the mapping, so that they cannot shut out the others.
     oneway_room: u32,
     oneway_use: BTreeMap<Origin, OnewayUse>,
-    foreign_use: BTreeMap<VmId, ForeignUse>,
+    foreign_use: SecondaryMap<VmId, ForeignUse>,
     spam_reported: bool,
 }
 
@@ -56,7 +57,7 @@ impl Mapping {
             oversized: None,
             oneway_room: size / 2,
             oneway_use: BTreeMap::new(),
-            foreign_use: BTreeMap::new(),
+            foreign_use: SecondaryMap::default(),
             spam_reported: false,
         }
     }
@@ -76,7 +77,7 @@ impl Mapping {
         }
         if buffer.is_foreign_call() && percent < 100 {
             let share = |whole: u32| u32::try_from(whole as usize * percent / 100).unwrap_or(whole);
-            let used = self.foreign_use.get(&buffer.origin.0).copied().unwrap_or_default();
+            let used = self.foreign_use.get(buffer.origin.0).copied().unwrap_or_default();
             oneway_room = oneway_room.min(share(self.size / 2).saturating_sub(used.oneway));
             buffer.oversized = length > share(self.size).saturating_sub(used.all);
             let fits = if buffer.is_oneway() {
@@ -90,8 +91,10 @@ impl Mapping {
         }
         buffer.range = self.allocator.allocate(length).ok_or(NO_ROOM)?;
         buffer.header.buffer = self.base + u64::from(buffer.range.start);
-        if buffer.is_foreign_call() {
-            let used = self.foreign_use.entry(buffer.origin.0).or_default();
+        if buffer.is_foreign_call()
+            && let Some(used) = self.foreign_use.entry(buffer.origin.0)
+        {
+            let used = used.or_default();
             used.all += length;
             used.oneway += if buffer.is_oneway() { length } else { 0 };
         }
@@ -131,13 +134,10 @@ impl Mapping {
             }
         }
         if let (true, Some(used)) =
-            (buffer.is_foreign_call(), self.foreign_use.get_mut(&buffer.origin.0))
+            (buffer.is_foreign_call(), self.foreign_use.get_mut(buffer.origin.0))
         {
             used.all -= end - start;
             used.oneway -= if buffer.is_oneway() { end - start } else { 0 };
-            if used.all == 0 {
-                self.foreign_use.remove(&buffer.origin.0);
-            }
         }
     }
 }

@@ -10,8 +10,8 @@ use std::ops::Range;
 use binder_abi::{BufferObject, Errno, FdArrayObject, MAX_MAPPING, Object, TransactionData};
 use zerocopy::IntoBytes;
 
-use crate::Failure;
 use crate::interface::Interface;
+use crate::{Failure, Segment, SenderMemory};
 
 /// A transaction command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,26 +34,6 @@ impl Outgoing {
             .into_iter()
             .try_fold(0u64, |sum, size| sum.checked_add(size.checked_next_multiple_of(8)?))
     }
-}
-
-/// A piece of the sender's memory that a transaction names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Segment {
-    /// The offsets of the objects.
-    Offsets,
-    /// The data.
-    Data,
-    /// The memory of the nth buffer object.
-    Buffer(usize),
-}
-
-/// The sender's memory, which may change at any moment.
-pub trait SenderMemory {
-    /// How many bytes can be read from the start of a segment.
-    fn readable(&self, segment: Segment) -> u32;
-
-    /// Fills `into` from `offset` in a segment.
-    fn read(&self, segment: Segment, offset: u32, into: &mut [u8]) -> Result<(), Errno>;
 }
 
 /// Part of a receive buffer's contents.

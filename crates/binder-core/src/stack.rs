@@ -57,7 +57,6 @@ impl Core {
         sender: ThreadId,
         reply_accepts_fds: bool,
         account: Account,
-        label: Label,
     ) -> FrameId {
         self.spend(account, Resource::Calls, 1);
         let frame = self.frames.insert(Frame {
@@ -69,7 +68,7 @@ impl Core {
             reply_accepts_fds,
             account,
             depth: self.chain_length(sender),
-            label,
+            label: self.threads[sender].sending,
         });
         self.threads[sender].stack = Some(frame);
         frame

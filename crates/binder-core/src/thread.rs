@@ -5,6 +5,7 @@
 use binder_abi::{Errno, ExtendedError, Return};
 
 use crate::budget::Account;
+use crate::inspect::Label;
 use crate::work::{Queue, Todo};
 use crate::{BufferId, Core, FrameId, ProcessId, Read, Resource, ThreadId, VmId};
 
@@ -54,6 +55,8 @@ pub(crate) struct Thread {
     pub call_failure_queued: bool,
     /// What the last read delivered, for as long as it can be accepted or rejected.
     pub delivered: Option<BufferId>,
+    /// The transaction that it sent last, or is sending.
+    pub sending: Label,
     pub last_error: ExtendedError,
     /// The nice value that the thread came with, and the one that it should have now.
     pub nice_on_entry: i32,

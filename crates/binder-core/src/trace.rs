@@ -71,27 +71,31 @@ impl Core {
         self.vms[vm].traffic
     }
 
-    fn trace(
-        &mut self,
-        vm: VmId,
+    fn describe(
+        &self,
         label: &Label,
         step: Step,
         threads: [Option<ThreadId>; 2],
         size: usize,
-    ) {
+    ) -> Effect {
+        let (from, to) =
+            (self.party(label.sender, threads[0]), self.party(label.receiver, threads[1]));
+        let interface = label.interface.name();
+        let trace = Trace { id: label.id, step, from, to, code: label.code, interface, size };
+        Effect::Trace(Box::new(trace))
+    }
+
+    fn trace_sending(&mut self, sender: ThreadId, step: Step, to: Option<ThreadId>, size: usize) {
         if self.tracing {
-            let (from, to) =
-                (self.party(label.sender, threads[0]), self.party(label.receiver, threads[1]));
-            let interface = label.interface.name();
-            let trace = Trace { id: label.id, step, from, to, code: label.code, interface, size };
-            self.effects.push(vm, Effect::Trace(Box::new(trace)));
+            let thread = &self.threads[sender];
+            self.effects
+                .push(thread.vm, self.describe(&thread.sending, step, [Some(sender), to], size));
         }
     }
 
     pub(crate) fn note_sent(
         &mut self,
         sender: ThreadId,
-        label: &Label,
         buffer: BufferId,
         answers: Option<FrameId>,
     ) {
@@ -105,20 +109,23 @@ impl Core {
         };
         *count += 1;
         traffic.bytes = traffic.bytes.wrapping_add(size as u64);
-        self.trace(vm, label, step, [Some(sender), answers.and_then(|call| call.from)], size);
+        self.trace_sending(sender, step, answers.and_then(|call| call.from), size);
     }
 
-    pub(crate) fn note_failure(&mut self, sender: ThreadId, label: &Label, failure: Failure) {
+    pub(crate) fn note_failure(&mut self, sender: ThreadId, failure: Failure) {
         let vm = self.threads[sender].vm;
         self.vms[vm].traffic.failures += 1;
-        self.trace(vm, label, Step::Failed(failure), [Some(sender), None], 0);
+        self.trace_sending(sender, Step::Failed(failure), None, 0);
     }
 
     pub(crate) fn trace_abandonment(&mut self, frame: FrameId, verdict: Verdict) {
-        let (label, caller) = (self.frames[frame].label, self.frames[frame].from);
+        if !self.tracing {
+            return;
+        }
+        let (label, caller) = (&self.frames[frame].label, self.frames[frame].from);
         let step = Step::Failed(Failure::unanswered(verdict));
         let vm = self.processes.get(label.sender).map(|process| process.vm);
-        self.trace(vm.unwrap_or_default(), &label, step, [caller, None], 0);
+        self.effects.push(vm.unwrap_or_default(), self.describe(label, step, [caller, None], 0));
     }
 
     pub(crate) fn trace_receipt(&mut self, receiver: ThreadId, buffer: BufferId) {

@@ -75,10 +75,9 @@ pub enum Preparation {
     Check(u32),
 }
 
-/// One attempt to send.
+/// One attempt to send. Its label is the sender's `sending`.
 #[derive(Clone, Copy, Debug)]
 struct Attempt {
-    label: Label,
     sender: ThreadId,
     /// The call that this answers.
     answers: Option<FrameId>,
@@ -162,16 +161,17 @@ impl Core {
         }
 
         self.last_transaction = self.last_transaction.wrapping_add(1);
-        let label = Label {
-            id: self.last_transaction,
+        let number = self.last_transaction;
+        self.threads[thread].sending = Label {
+            id: number,
             sender: self.threads[thread].process,
             receiver: route.as_ref().map_or(ProcessId::default(), |route| route.receiver),
             code: parcel.outgoing.header.code,
             interface: parcel.interface,
             sent: sender.now,
         };
-        let attempt = Attempt { label, sender: thread, answers };
-        self.threads[thread].last_error = ExtendedError { id: label.id, ..NO_ERROR };
+        let attempt = Attempt { sender: thread, answers };
+        self.threads[thread].last_error = ExtendedError { id: number, ..NO_ERROR };
         if let Some(frame) = answers {
             self.pop_received(thread, frame);
         }
@@ -180,7 +180,7 @@ impl Core {
         match route.and_then(|route| self.fill_buffer(thread, &route, parcel, &sender)) {
             Ok(id) => {
                 let buffer = &mut self.buffers[id];
-                (buffer.id, buffer.files) = (label.id, token);
+                (buffer.id, buffer.files) = (number, token);
                 Preparation::Ready(Prepared {
                     attempt,
                     buffer: id,
@@ -376,7 +376,7 @@ impl Core {
 
         if let Some(frame) = attempt.answers {
             let caller = self.frames[frame].from.ok_or(DEAD_CALLER)?;
-            self.note_sent(attempt.sender, &attempt.label, id, Some(frame));
+            self.note_sent(attempt.sender, id, Some(frame));
             self.pop_sent(frame);
             self.queue(Queue::Thread(caller), Work::Deliver(id));
             self.queue(own, Work::Complete(completion));
@@ -386,7 +386,7 @@ impl Core {
                 completion = Completion::TargetFrozen;
                 self.drop_outdated(node, id);
             }
-            self.note_sent(attempt.sender, &attempt.label, id, None);
+            self.note_sent(attempt.sender, id, None);
             self.queue_oneway(node, id);
             self.queue(own, Work::Complete(completion));
         } else {
@@ -402,9 +402,8 @@ impl Core {
                 attempt.sender,
                 flags.contains(TransactionFlags::ACCEPT_FDS),
                 account,
-                attempt.label,
             );
-            self.note_sent(attempt.sender, &attempt.label, id, None);
+            self.note_sent(attempt.sender, id, None);
             self.buffers[id].frame = Some(frame);
             let place = self.queue(queue, Work::Deliver(id));
             if let (true, Some(mapping)) = (oversized, &mut self.processes[receiver].mapping) {
@@ -416,7 +415,7 @@ impl Core {
         self.processes[receiver].freezer.incoming += 1;
         self.spend(Account::own(account.payer), Resource::Completions, 1);
         if let Some(node) = target {
-            self.note_call(receiver, node, attempt.label.code);
+            self.note_call(receiver, node, self.threads[attempt.sender].sending.code);
         }
         Ok(())
     }
@@ -441,11 +440,11 @@ impl Core {
     /// A failed call is the sender's loss. A failed reply is the caller's.
     fn fail(&mut self, attempt: &Attempt, failure: Failure) {
         let error = ExtendedError {
-            id: attempt.label.id,
+            id: self.threads[attempt.sender].sending.id,
             command: Return::from(failure.verdict).code(),
             param: failure.errno.map_or(0, Errno::negated),
         };
-        self.note_failure(attempt.sender, &attempt.label, failure);
+        self.note_failure(attempt.sender, failure);
         let sender = &mut self.threads[attempt.sender];
         sender.write_blocked = true;
         self.effects

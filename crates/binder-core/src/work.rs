@@ -10,13 +10,16 @@ use crate::{BufferId, Core, NodeId, ProcessId, Resource, ThreadId, WatchId};
 
 /// How a sender learns that its transaction is on its way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
 pub(crate) enum Completion {
     Plain,
     SpamSuspect,
     TargetFrozen,
 }
 
+/// Its parts are whole words. A copy of single bytes that were just written stalls the CPU.
 #[derive(Clone, Copy, Debug)]
+#[repr(u32)]
 pub(crate) enum Work {
     /// A call or a reply.
     Deliver(BufferId),

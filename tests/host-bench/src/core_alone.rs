@@ -5,43 +5,17 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use binder_abi::{
-    Command, Errno, FlatObject, Ioctl, MAX_MAPPING, PtrCookie, Return, TransactionData,
-};
+use binder_abi::{Command, FlatObject, Ioctl, MAX_MAPPING, PtrCookie, Return, TransactionData};
 use binder_core::*;
 use zerocopy::IntoBytes;
 
-/// The offsets and the data.
-struct Memory<'a>(&'a [u64], &'a [u8]);
+const SMALL: HostMemory<'_> = HostMemory { offsets: &[], data: &[0; 16], buffers: &[] };
 
-impl Memory<'_> {
-    fn bytes(&self, segment: Segment) -> &[u8] {
-        if segment == Segment::Offsets { self.0.as_bytes() } else { self.1 }
-    }
-
-    fn header(&self, target: u64) -> TransactionData {
-        let [offsets_size, data_size] =
-            [Segment::Offsets, Segment::Data].map(|segment| self.readable(segment).into());
-        TransactionData { target, data_size, offsets_size, ..TransactionData::default() }
-    }
+fn header(memory: &HostMemory<'_>, target: u64) -> TransactionData {
+    let [offsets_size, data_size] =
+        [Segment::Offsets, Segment::Data].map(|segment| memory.readable(segment).into());
+    TransactionData { target, data_size, offsets_size, ..TransactionData::default() }
 }
-
-impl SenderMemory for Memory<'_> {
-    fn readable(&self, segment: Segment) -> u32 {
-        self.bytes(segment).len().try_into().unwrap_or(u32::MAX)
-    }
-
-    fn read(&self, segment: Segment, offset: u32, into: &mut [u8]) -> Result<(), Errno> {
-        into.copy_from_slice(
-            self.bytes(segment)
-                .get(offset as usize..offset as usize + into.len())
-                .ok_or(Errno::EFAULT)?,
-        );
-        Ok(())
-    }
-}
-
-const SMALL: Memory<'_> = Memory(&[], &[0; 16]);
 
 #[derive(Default)]
 struct Rig {
@@ -61,7 +35,7 @@ impl Rig {
         process: ProcessId,
         tid: u32,
         commands: &[Command],
-        memory: &Memory<'_>,
+        memory: &HostMemory<'_>,
     ) -> Result<Delivered> {
         self.commands.clear();
         commands.iter().for_each(|command| command.encode(&mut self.commands));
@@ -95,13 +69,13 @@ impl Rig {
         target: u64,
         stale: u64,
         frees: bool,
-        reply: &Memory<'_>,
+        reply: &HostMemory<'_>,
     ) -> Result<u64> {
-        let calling = [Command::FreeBuffer(stale), Command::Transaction(SMALL.header(target))];
+        let calling = [Command::FreeBuffer(stale), Command::Transaction(header(&SMALL, target))];
         let (tid, call) =
             self.ioctl(client, 1, &calling, &SMALL)?.context("the call was not delivered")?;
         let replying =
-            [Command::FreeBuffer(if frees { call } else { 0 }), Command::Reply(reply.header(0))];
+            [Command::FreeBuffer(if frees { call } else { 0 }), Command::Reply(header(reply, 0))];
         let (_, buffer) =
             self.ioctl(server, tid, &replying, reply)?.context("the reply was not delivered")?;
         self.ioctl(server, tid, &[], &SMALL)?;
@@ -133,7 +107,13 @@ pub fn run(crowd: &str, count: u32, duration: Duration) -> Result<()> {
     let mut stale = 0;
     for number in 1..=how_many("handles") {
         let object = FlatObject::local(PtrCookie { ptr: number.into(), cookie: 0 }, true, 0);
-        stale = rig.round_trip(pair, 0, stale, true, &Memory(&[0], object.as_bytes()))?;
+        stale = rig.round_trip(
+            pair,
+            0,
+            stale,
+            true,
+            &HostMemory { offsets: &[0], data: object.as_bytes(), buffers: &[] },
+        )?;
         let thread = rig.core.thread(client, 1)?;
         let mut acquire = Vec::new();
         Command::Acquire(binder_abi::Handle(number)).encode(&mut acquire);

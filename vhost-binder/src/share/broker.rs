@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use binder_abi::{Command, Errno, Handle, HandleCookie, Return, TransactionData, TransactionFlags};
 use binder_core::{
-    Contents, ContextId, Core, Effect, Effects, Identity, Parcel as Scanned, Preparation,
-    ProcessId, Read, Segment, Sender, SenderMemory, Stop, ThreadId, VmConfig, VmId,
+    Contents, ContextId, Core, Effect, Effects, HostMemory, Identity, Parcel as Scanned,
+    Preparation, ProcessId, Read, Sender, Stop, ThreadId, VmConfig, VmId,
 };
 use binder_service_manager::{self as manager, Parcel};
 use parking_lot::{Condvar, Mutex};
@@ -60,29 +60,6 @@ impl Mailbox {
             _ => return,
         }
         self.arrived.notify_one();
-    }
-}
-
-struct Memory<'a>(&'a Parcel);
-
-impl Memory<'_> {
-    fn segment(&self, segment: Segment) -> &[u8] {
-        match segment {
-            Segment::Offsets => self.0.offsets.as_bytes(),
-            Segment::Data => &self.0.data,
-            Segment::Buffer(_) => &[],
-        }
-    }
-}
-
-impl SenderMemory for Memory<'_> {
-    fn readable(&self, segment: Segment) -> u32 {
-        crate::message::size(self.segment(segment).len())
-    }
-
-    fn read(&self, segment: Segment, offset: u32, into: &mut [u8]) -> Result<(), Errno> {
-        let from = self.segment(segment).get(offset as usize..offset as usize + into.len());
-        from.map(|from| into.copy_from_slice(from)).ok_or(Errno::EFAULT)
     }
 }
 
@@ -295,7 +272,10 @@ fn send(
     .encode(&mut command);
     core.begin(thread, 0);
     let Stop::Send(outgoing, _) = core.write(thread, &mut &command[..]) else { return None };
-    let (memory, mut scanned) = (Memory(parcel), Scanned::default());
+    let (memory, mut scanned) = (
+        HostMemory { offsets: &parcel.offsets, data: &parcel.data, buffers: &[] },
+        Scanned::default(),
+    );
     scanned.scan(outgoing, &memory);
     if let Preparation::Ready(prepared) = core.prepare(thread, &mut scanned, sender) {
         let mut staged = prepared.stage();

@@ -25,28 +25,6 @@ impl Memory {
             offsets: (0..objects.len() as u64).map(|index| 24 * index).collect(),
         }
     }
-
-    fn segment(&self, segment: Segment) -> &[u8] {
-        match segment {
-            Segment::Offsets => self.offsets.as_bytes(),
-            Segment::Data | Segment::Buffer(_) => &self.data,
-        }
-    }
-}
-
-impl SenderMemory for Memory {
-    fn readable(&self, segment: Segment) -> u32 {
-        self.segment(segment).len().try_into().unwrap()
-    }
-
-    fn read(&self, segment: Segment, offset: u32, into: &mut [u8]) -> Result<(), Errno> {
-        into.copy_from_slice(
-            self.segment(segment)
-                .get(offset as usize..offset as usize + into.len())
-                .ok_or(Errno::EFAULT)?,
-        );
-        Ok(())
-    }
 }
 
 /// A process and a tid.
@@ -120,31 +98,24 @@ impl World {
                 Stop::CloseFds(_) | Stop::Wipe(_) => {}
             }
         };
+        let buffers = vec![&memory.data[..]; memory.offsets.len()];
+        let memory = HostMemory { offsets: &memory.offsets, data: &memory.data, buffers: &buffers };
         let mut parcel = Parcel::default();
-        parcel.scan(outgoing, memory);
+        parcel.scan(outgoing, &memory);
         if let Preparation::Ready(prepared) = self.core.prepare(thread, &mut parcel, &self.sender) {
             meanwhile(&mut self.core);
             let mut staged = prepared.stage();
-            let range =
-                prepared.destination().map(|range| range.start as usize..range.end as usize);
-            let buffer = match range.clone() {
-                Some(range) => &mut self.mappings.get_mut(&prepared.receiver()).unwrap()[range],
-                None => staged.bytes(),
-            };
-            let put = |at: u32, piece: Piece<'_>| match piece {
-                Piece::Copy(segment, from) => {
-                    memory.read(segment, from.start, &mut buffer[at as usize..][..from.len()])
+            staged.fill(&parcel, &memory).unwrap();
+            let contents = match prepared.destination() {
+                Some(range) => {
+                    let mapping = self.mappings.get_mut(&prepared.receiver()).unwrap();
+                    mapping[range.start as usize..range.end as usize]
+                        .copy_from_slice(staged.bytes());
+                    Contents::InPlace
                 }
-                Piece::Bytes(bytes) => {
-                    buffer[at as usize..][..bytes.len()].copy_from_slice(bytes);
-                    Ok(())
-                }
+                None => Contents::Staged(staged),
             };
-            parcel.lay_out(put).unwrap();
-            self.core.commit(
-                prepared,
-                if range.is_some() { Contents::InPlace } else { Contents::Staged(staged) },
-            );
+            self.core.commit(prepared, contents);
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 //! Signals that interrupt a system call and do nothing else.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -31,8 +31,12 @@ pub fn storm() -> Result<()> {
         tasks.filter_map(|task| task.ok()?.file_name().to_str()?.parse().ok()).collect();
     std::thread::spawn(move || {
         loop {
+            let start = Instant::now();
             tids.iter().for_each(|&tid| interrupt(pid, tid));
-            std::thread::sleep(Duration::from_micros(fastrand::u64(..500)));
+            // On a slow kernel, a fixed pause would leave the threads no time for anything else.
+            let longest =
+                (4 * start.elapsed()).clamp(Duration::from_micros(500), Duration::from_millis(200));
+            std::thread::sleep(longest.mul_f64(fastrand::f64()));
         }
     });
     Ok(())

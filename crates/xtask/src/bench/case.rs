@@ -106,22 +106,13 @@ pub fn all() -> Vec<Case> {
             loads.iter().flat_map(|&load| paths.iter().map(move |&path| Case { path, load })),
         );
     };
-    add(
-        &SIZES.map(Load::Bytes),
-        &[
-            Linux,
-            Within,
-            Between,
-            BetweenNoPolling,
-            AidlLinux,
-            Aidl,
-            AidlNoPolling,
-            RpcVsock,
-            RawVsock,
-            Daemon,
-        ],
-    );
-    add(&[Load::Bytes(16)], &[AidlShared]);
+    for load in SIZES.map(Load::Bytes) {
+        add(&[load], &[Linux, Within, Between, BetweenNoPolling, AidlLinux, Aidl]);
+        if load == Load::Bytes(16) {
+            add(&[load], &[AidlShared]);
+        }
+        add(&[load], &[AidlNoPolling, RpcVsock, RawVsock, Daemon]);
+    }
     add(&[Load::Oneway, Load::Objects], &[Linux, Within, Between, BetweenNoPolling]);
     add(&[2, 4, 8].map(Load::Pairs), &[Linux, Between, BetweenNoPolling]);
     add(&[Load::Overload], &[Between, BetweenNoPolling]);

@@ -7,6 +7,7 @@ mod case;
 mod chart;
 mod report;
 mod rig;
+mod usage;
 
 use std::path::PathBuf;
 
@@ -16,6 +17,7 @@ use testbed::{KernelChoice, host};
 use case::Case;
 use report::{Results, Row};
 use rig::Rig;
+use usage::host_ticks;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -76,15 +78,4 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     chart::draw(&results, &directory.join("bench.svg"))?;
     host::progress(&format!("wrote bench.json and bench.svg in {}", directory.display()));
     Ok(())
-}
-
-/// The CPU time that the host has used, and that has been stolen from it.
-fn host_ticks() -> Result<[u64; 2]> {
-    let stat = std::fs::read_to_string("/proc/stat")?;
-    let ticks: Vec<u64> =
-        stat.split_whitespace().skip(1).map_while(|word| word.parse().ok()).collect();
-    let [user, nice, system, _idle, _io, irq, soft_irq, stolen, ..] = ticks[..] else {
-        anyhow::bail!("/proc/stat is malformed")
-    };
-    Ok([user + nice + system + irq + soft_irq, stolen])
 }

@@ -18,6 +18,12 @@ pub struct Figures {
     pub p99_us: f64,
     pub calls_per_second: f64,
     pub host_cpu_us_per_call: f64,
+    /// The part of that which the daemon took, or vsock's back end.
+    pub back_end_cpu_us_per_call: f64,
+    /// How long it waited for a core.
+    pub back_end_wait_us_per_call: f64,
+    /// How often it was given one.
+    pub back_end_runs_per_call: f64,
 }
 
 #[derive(Debug, Serialize)]
@@ -40,8 +46,17 @@ impl Row {
                 median_us: median(|sample| sample.report.median),
                 p99_us: median(|sample| sample.report.p99),
                 calls_per_second: median(|sample| sample.report.calls / sample.report.seconds),
-                host_cpu_us_per_call: median(|sample| {
-                    1e6 * sample.cpu_seconds / sample.report.calls
+                host_cpu_us_per_call: median(|Sample { usage, report }| {
+                    1e6 * (usage.ends_cpu + usage.back_end_cpu) / report.calls
+                }),
+                back_end_cpu_us_per_call: median(|Sample { usage, report }| {
+                    1e6 * usage.back_end_cpu / report.calls
+                }),
+                back_end_wait_us_per_call: median(|Sample { usage, report }| {
+                    1e6 * usage.back_end_wait / report.calls
+                }),
+                back_end_runs_per_call: median(|Sample { usage, report }| {
+                    usage.back_end_runs / report.calls
                 }),
             }
         });
@@ -205,19 +220,29 @@ impl fmt::Display for Results {
             f,
             "Accelerator {accelerator}, {cores} cores of {cpu}, median of {rounds} rounds of {time} ms.\n"
         )?;
-        writeln!(f, "| load | path | median µs | p99 µs | calls a second | host CPU µs a call |")?;
-        writeln!(f, "| --- | --- | ---: | ---: | ---: | ---: |")?;
+        writeln!(
+            f,
+            "| load | path | median µs | p99 µs | calls a second | host CPU µs a call | of it, back end | its wait µs | its runs |"
+        )?;
+        writeln!(f, "| --- | --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: |")?;
         for Row { case, figures } in &self.rows {
-            let Some(Figures { median_us, p99_us, calls_per_second, host_cpu_us_per_call: cpu }) =
-                figures
+            let Some(Figures {
+                median_us,
+                p99_us,
+                calls_per_second,
+                host_cpu_us_per_call: cpu,
+                back_end_cpu_us_per_call: back_end,
+                back_end_wait_us_per_call: wait,
+                back_end_runs_per_call: runs,
+            }) = figures
             else {
-                writeln!(f, "| {case} | stalls | | | |")?;
+                writeln!(f, "| {case} | stalls | | | | | | |")?;
                 continue;
             };
             let digits = if *median_us < 10.0 { 2 } else { 0 };
             writeln!(
                 f,
-                "| {case} | {median_us:.digits$} | {p99_us:.digits$} | {calls_per_second:.0} | {cpu:.digits$} |"
+                "| {case} | {median_us:.digits$} | {p99_us:.digits$} | {calls_per_second:.0} | {cpu:.digits$} | {back_end:.0} | {wait:.0} | {runs:.1} |"
             )?;
         }
         writeln!(f, "\n| measure | result | target | met |\n| --- | ---: | --- | --- |")?;

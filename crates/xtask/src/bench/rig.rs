@@ -16,18 +16,18 @@ use tempfile::TempDir;
 use testbed::{Bed, Daemon, Driver, Guest, GuestSpec, KernelChoice, host, programs};
 
 use super::case::{Case, Load, Path};
+use super::usage::{self, Meter, Usage, tids};
 
 const SERVER_CID: u32 = 4;
-/// The second client has a manager of its own, and gets the first server's service by a share.
-const CONFIG: &str = "vm = [{ name = 'b' }, { name = 'c', own_manager = ['binder'] }]
-    share = [{ service = 'sink', from = 'b', to = ['c'] }]";
+/// On one device the first pair has a manager each, and the client gets the service by a share.
+const CONFIG: &str = "vm = [{ name = 'b' }, { name = 'a', own_manager = ['hwbinder'] }]
+    share = [{ service = 'sink', device = 'hwbinder', from = 'b', to = ['a'] }]";
 
 /// One run of one case.
 #[derive(Clone, Copy, Debug)]
 pub struct Sample {
     pub report: Report,
-    /// Of every host process that takes part, vCPUs included.
-    pub cpu_seconds: f64,
+    pub usage: Usage,
 }
 
 /// What it costs when nothing is going on.
@@ -89,21 +89,26 @@ impl Site {
         guests[1].run("bt manager & RUST_LOG=info rsb_hub --insecure-allow-all &")?;
         guests[1].expect("serving on")?;
         [0, 1, 3].into_iter().try_for_each(|index| start_peer(&mut guests[index], names[index]))?;
-        for transport in if vsock.is_some() { &["binder", "rpc", "raw"][..] } else { &["binder"] } {
-            guests[1].run(&format!("aidl-bench serve {transport} &"))?;
+        for guest in &mut guests[..2] {
+            guest.run("rsb_hub --insecure-allow-all --device hwbinder &")?;
+        }
+        for transport in
+            if vsock.is_some() { &["binder", "hwbinder", "rpc", "raw"][..] } else { &["binder"] }
+        {
+            guests[1].run(&format!("until aidl-bench serve {transport}; do :; done &"))?;
             guests[0]
                 .run(&format!("until aidl-bench {transport} {SERVER_CID} 16 1; do :; done"))?;
         }
-        guests[2].run("rsb_hub --insecure-allow-all &")?;
-        bed.daemon.ask_until(&["status"], ": live")?;
         Ok(Self { guests, bed })
     }
 
-    /// Runs a command in the first client. `helper` is a further process that takes part.
-    fn time(&mut self, command: &str, helper: Option<u32>) -> Result<Option<Sample>> {
-        let pids: Vec<u32> =
-            [self.guests[1].pid(), self.bed.daemon.pid()].into_iter().chain(helper).collect();
-        time(&mut self.guests[0], command, pids)
+    /// Runs a command in the first client. `back_end` is what carries its calls, if not the daemon.
+    fn time(&mut self, command: &str, back_end: Option<u32>) -> Result<Option<Sample>> {
+        let meter = Meter {
+            ends: vec![self.guests[0].pid(), self.guests[1].pid()],
+            back_end: back_end.or(Some(self.bed.daemon.pid())),
+        };
+        time(&mut self.guests[0], command, &meter)
     }
 
     fn time_overloaded(&mut self, timed: &str, background: &str) -> Result<Option<Sample>> {
@@ -146,18 +151,14 @@ fn start_peer(guest: &mut Guest, name: &str) -> Result<()> {
 }
 
 /// Returns `None` if the command fails.
-fn time(guest: &mut Guest, command: &str, mut pids: Vec<u32>) -> Result<Option<Sample>> {
-    pids.push(guest.pid());
+fn time(guest: &mut Guest, command: &str, meter: &Meter) -> Result<Option<Sample>> {
     // The marker is printed also if the program fails first.
     guest.start(&format!("{command} || echo {} failed", Report::BEGIN))?;
     guest.expect_new(Report::BEGIN)?;
-    let before = cpu_seconds(&pids)?;
+    let before = meter.read()?;
     let lines = guest.finish()?;
-    let cpu_seconds = cpu_seconds(&pids)? - before;
-    Ok(lines
-        .iter()
-        .find_map(|line| Report::parse(line))
-        .map(|report| Sample { report, cpu_seconds }))
+    let usage = meter.read()?.since(before);
+    Ok(lines.iter().find_map(|line| Report::parse(line)).map(|report| Sample { report, usage }))
 }
 
 pub struct Rig {
@@ -206,6 +207,7 @@ impl Rig {
         let aidl = |transport: &str| {
             format!("timeout 4 aidl-bench {transport} {SERVER_CID} {bytes} {milliseconds}")
         };
+        let alone = Meter { ends: vec![self.linux.pid()], back_end: None };
         let site = if case.path.polls() { &mut self.polling } else { &mut self.sleeping };
         let sample = match case.path {
             Path::Between | Path::BetweenNoPolling if case.load == Load::Overload => {
@@ -213,13 +215,10 @@ impl Rig {
             }
             Path::Between | Path::BetweenNoPolling => site.time(&bt("b", milliseconds), None),
             Path::Within => site.time(&bt("a", milliseconds), None),
-            Path::Linux => time(&mut self.linux, &bt("a", milliseconds), Vec::new()),
-            Path::AidlLinux => time(&mut self.linux, &aidl("binder"), Vec::new()),
+            Path::Linux => time(&mut self.linux, &bt("a", milliseconds), &alone),
+            Path::AidlLinux => time(&mut self.linux, &aidl("binder"), &alone),
             Path::Aidl | Path::AidlNoPolling => site.time(&aidl("binder"), None),
-            Path::AidlShared => {
-                let pids = vec![site.guests[1].pid(), site.bed.daemon.pid()];
-                time(&mut site.guests[2], &aidl("binder"), pids)
-            }
+            Path::AidlShared => site.time(&aidl("hwbinder"), None),
             Path::RpcVsock => return site.time(&aidl("rpc"), Some(self.vsock.0.id())),
             Path::RawVsock => return site.time(&aidl("raw"), Some(self.vsock.0.id())),
             Path::Daemon | Path::Core => self.on_host(case, bytes, milliseconds).map(Some),
@@ -246,12 +245,12 @@ impl Rig {
             command.args(names.iter().map(|name| daemon.socket(name)));
         }
         let mut child = Killed(command.stdout(Stdio::piped()).spawn()?);
-        let pids: Vec<u32> = daemon.iter().map(Daemon::pid).chain([child.0.id()]).collect();
-        let mut before = 0.0;
+        let meter = Meter { ends: vec![child.0.id()], back_end: daemon.as_ref().map(Daemon::pid) };
+        let mut before = Usage::default();
         for line in BufReader::new(child.0.stdout.take().context("no pipe")?).lines() {
-            let now = cpu_seconds(&pids)?;
+            let now = meter.read()?;
             match Report::parse(&line?) {
-                Some(report) => return Ok(Sample { report, cpu_seconds: now - before }),
+                Some(report) => return Ok(Sample { report, usage: now.since(before) }),
                 None => before = now,
             }
         }
@@ -266,7 +265,7 @@ impl Rig {
             let sum = guest.run(&format!(
                 "grep {device} /proc/interrupts | awk '{{ sum += $2 }} END {{ print sum }}'"
             ))?;
-            anyhow::Ok(last_line(sum)?.parse::<u64>()? + context_switches(daemon)?)
+            anyhow::Ok(last_line(sum)?.parse::<u64>()? + usage::context_switches(daemon)?)
         };
         let before = count()?;
         std::thread::sleep(Duration::from_secs(2));
@@ -300,30 +299,4 @@ fn start_vsock(sockets: &TempDir) -> Result<Killed> {
         std::thread::sleep(Duration::from_millis(10));
     }
     Ok(vsock)
-}
-
-fn tids(pid: u32) -> impl Iterator<Item = i32> {
-    let tasks = std::fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten();
-    tasks.filter_map(|task| task.ok()?.file_name().to_str()?.parse().ok())
-}
-
-fn cpu_seconds(pids: &[u32]) -> Result<f64> {
-    let mut ticks = 0;
-    for pid in pids {
-        let stat = std::fs::read_to_string(format!("/proc/{pid}/stat"))?;
-        // User and system time are the 14th and 15th fields, and the name is the second.
-        let fields = stat.rsplit_once(") ").context("a malformed stat")?.1.split(' ');
-        ticks += fields.skip(11).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?;
-    }
-    Ok(f64::from(ticks) / f64::from(u32::try_from(rustix::param::clock_ticks_per_second())?))
-}
-
-fn context_switches(pid: u32) -> Result<u64> {
-    let mut sum = 0;
-    for tid in tids(pid) {
-        let status = std::fs::read_to_string(format!("/proc/{pid}/task/{tid}/status"))?;
-        let counts = status.lines().filter_map(|line| line.split_once("ctxt_switches:"));
-        sum += counts.map(|(_, count)| count.trim().parse::<u64>()).sum::<Result<u64, _>>()?;
-    }
-    Ok(sum)
 }

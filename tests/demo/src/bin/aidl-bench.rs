@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use binder_demo::demo::ISink::{BnSink, ISink};
+use rsbinder::entry::KernelEndpoint;
 use rsbinder::{BinderResult, Endpoint, Interface, Strong, Uri};
 use vsock::{VMADDR_CID_ANY, VsockListener, VsockStream};
 
@@ -60,29 +61,32 @@ fn time_aidl(uri: Uri, data: &[u8], duration: Duration) -> Result<()> {
     stopwatch::measure(duration, vec![call], |_| Ok(()))
 }
 
+fn kernel(device: &str) -> Uri {
+    Uri::new(Endpoint::Kernel(KernelEndpoint::default().with_driver(format!("/dev/{device}"))))
+}
+
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
     let serve =
         |uri: Uri| Ok(rsbinder::serve(uri)?.add("sink", BnSink::new_binder(Sink))?.run()?);
     match arguments[..] {
-        ["serve", "binder"] => serve(Uri::kernel()),
         ["serve", "rpc"] => serve(Uri::new(Endpoint::vsock(VMADDR_CID_ANY, RPC_PORT))),
         ["serve", "raw"] => serve_raw(),
+        ["serve", device] => serve(kernel(device)),
         [transport, cid, size, milliseconds] => {
             let (data, duration) =
                 (vec![1; size.parse()?], Duration::from_millis(milliseconds.parse()?));
             match transport {
-                "binder" => time_aidl(Uri::kernel(), &data, duration),
                 "rpc" => {
                     time_aidl(Uri::new(Endpoint::vsock(cid.parse()?, RPC_PORT)), &data, duration)
                 }
                 "raw" => time_raw(cid.parse()?, &data, duration),
-                _ => bail!("unknown transport {transport}"),
+                device => time_aidl(kernel(device), &data, duration),
             }
         }
         _ => bail!(
-            "usage: aidl-bench serve binder|rpc|raw, or aidl-bench binder|rpc|raw CID BYTES MILLISECONDS"
+            "usage: aidl-bench serve DEVICE|rpc|raw, or aidl-bench DEVICE|rpc|raw CID BYTES MILLISECONDS"
         ),
     }
 }

@@ -48,6 +48,8 @@ pub enum Error {
 impl Error {
     /// `UNKNOWN_TRANSACTION`: the object has no method with that code.
     pub const UNKNOWN_METHOD: Self = Self::Status(-(Errno::EBADMSG.0 as i32));
+    /// `BAD_TYPE`: the call is for another interface or partition.
+    pub const WRONG_HEADER: Self = Self::Status(i32::MIN + 1);
 }
 
 /// Which partitions may use an object.
@@ -130,17 +132,21 @@ impl Dialect {
         Ok(object.map(|object| Service { object, stability }))
     }
 
-    /// The code and the parcel of a call that has to be made first, if the API level leaves the
-    /// numbering open. Its outcome goes to [`Self::after_probe`].
-    pub fn probe(&self) -> Option<(u32, Parcel)> {
+    /// The dialect of one manager. Where the API level and the device leave that open, `ask` is
+    /// given harmless calls to make, and returns the status of each that fails.
+    pub fn negotiate<E>(
+        mut self,
+        mut ask: impl FnMut(u32, Parcel) -> Result<Option<Error>, E>,
+    ) -> Result<Self, E> {
+        // The partition is fixed when a manager is built, and rsbinder's is always the system.
+        if self.vendor && self.level >= 30 {
+            let (code, parcel) = self.check("manager");
+            self.vendor = ask(code, parcel)? != Some(Error::WRONG_HEADER);
+        }
         // The last method since the renumbering, which only reports. Before, there was none.
-        (self.level == 35).then(|| (15, self.header(INTERFACE)))
-    }
-
-    /// The dialect of the manager that answered the probe with this error, or with none.
-    #[must_use]
-    pub fn after_probe(self, error: Option<Error>) -> Self {
-        Self { renumbered: self.level == 35 && error != Some(Error::UNKNOWN_METHOD), ..self }
+        self.renumbered =
+            self.level == 35 && ask(15, self.header(INTERFACE))? != Some(Error::UNKNOWN_METHOD);
+        Ok(self)
     }
 
     /// `checkService`, which neither waits for the service nor starts it.

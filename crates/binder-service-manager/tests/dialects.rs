@@ -10,6 +10,10 @@ fn dialect(level: u32) -> Dialect {
     Dialect::new(level, "binder").unwrap()
 }
 
+fn answered(dialect: Dialect, error: Option<Error>) -> Dialect {
+    dialect.negotiate(|_, _| Ok::<_, ()>(error)).unwrap()
+}
+
 fn handle() -> FlatObject {
     FlatObject::remote(Handle(7), true, 0)
 }
@@ -20,7 +24,7 @@ fn words(words: &[i32]) -> Parcel {
 
 #[test]
 fn each_level_has_its_codes_header_and_stability() {
-    let early = dialect(35).after_probe(Some(Error::Status(-74)));
+    let early = answered(dialect(35), Some(Error::Status(-74)));
     let cases: [(Dialect, [u32; 2], &[i32]); 9] = [
         (dialect(29), [2, 3], &[]),
         (dialect(30), [2, 3], &[12]),
@@ -29,7 +33,7 @@ fn each_level_has_its_codes_header_and_stability() {
         (dialect(33), [2, 3], &[12]),
         (dialect(34), [2, 3], &[12]),
         (early, [2, 3], &[12]),
-        (dialect(35).after_probe(None), [3, 4], &[12]),
+        (answered(dialect(35), None), [3, 4], &[12]),
         (dialect(36), [3, 5], &[12]),
     ];
     for (dialect, codes, stability) in cases {
@@ -51,6 +55,14 @@ fn each_level_has_its_codes_header_and_stability() {
 }
 
 #[test]
+fn a_manager_on_vndbinder_gets_the_header_that_it_accepts() {
+    for (error, partition) in [(None, b"RDNV"), (Some(Error::Status(-0x7fff_ffff)), b"TSYS")] {
+        let dialect = answered(Dialect::new(36, "vndbinder").unwrap(), error);
+        assert_eq!(&dialect.check("x").1.data[8..12], partition);
+    }
+}
+
+#[test]
 fn a_stability_is_carried_from_one_encoding_to_another() {
     let reply = words(&[0]).with_object(handle()).with_i32(0x3f00_0001);
     let service = dialect(31).read_check(&reply).unwrap().unwrap();
@@ -61,7 +73,7 @@ fn a_stability_is_carried_from_one_encoding_to_another() {
 fn both_forms_of_android_15s_union_are_read_and_an_accessor_is_not() {
     let found = |start: &[i32]| {
         let reply = words(start).with_object(handle()).with_i32(12);
-        dialect(35).after_probe(None).read_check(&reply).unwrap().map(|service| service.object)
+        answered(dialect(35), None).read_check(&reply).unwrap().map(|service| service.object)
     };
     assert_eq!(
         [found(&[0, 1, 0]), found(&[0, 1, 0, 1, 36]), found(&[0, 1, 1])],

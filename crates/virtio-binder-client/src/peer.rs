@@ -54,11 +54,10 @@ impl Peer {
     }
 
     fn managers_dialect(&self) -> Result<Dialect> {
-        match self.0.dialect.probe().map(|probe| self.ask_manager(probe)) {
-            Some(Err(Error::Parcel(error))) => Ok(self.0.dialect.after_probe(Some(error))),
-            Some(Err(error)) => Err(error),
-            Some(Ok(_)) | None => Ok(self.0.dialect.after_probe(None)),
-        }
+        self.0.dialect.negotiate(|code, payload| match self.ask_manager((code, payload)) {
+            Err(Error::Parcel(error)) => Ok(Some(error)),
+            other => other.map(|_| None),
+        })
     }
 
     /// Asks the service manager for a name, and does not wait for it to appear.

@@ -23,7 +23,8 @@ pub fn run(bytes: &[u8]) {
     reply.offsets.extend((0..input.below(3)).map(|_| input.small(32)));
     for dialect in API_LEVELS.filter_map(|level| Dialect::new(level, "binder")) {
         let _ = dialect.read_header(&mut reply.reader());
-        if let Ok(Some(service)) = dialect.after_probe(None).read_check(&reply) {
+        let Ok(dialect) = dialect.negotiate(|_, _| Ok::<_, std::convert::Infallible>(None));
+        if let Ok(Some(service)) = dialect.read_check(&reply) {
             assert!(reply.objects().any(|object| object == service.object));
         }
     }

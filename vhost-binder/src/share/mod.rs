@@ -155,15 +155,14 @@ impl Keeper {
         let context = vm.context(device.as_bytes()).ok_or_else(missing)?;
         let dialect = Dialect::new(vm.policy.android_api, device).ok_or_else(missing)?;
         let mut manager = Manager { vm: name.into(), context, dialect };
-        if let Some((code, parcel)) = dialect.probe() {
-            let error = self.ask(&manager, |broker| {
+        manager.dialect = dialect.negotiate(|code, parcel| {
+            self.ask(&manager, |broker| {
                 match broker.call(context, code, &parcel, None, |_, _| Ok(())) {
                     Err(CallError::Reply(error)) => Ok(Some(error)),
                     other => other.map(|()| None),
                 }
-            })?;
-            manager.dialect = dialect.after_probe(error);
-        }
+            })
+        })?;
         self.broker.observe(context, manager.dialect.add_code());
         Ok(manager)
     }

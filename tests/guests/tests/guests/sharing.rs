@@ -169,6 +169,23 @@ fn a_service_goes_from_android_10s_manager_to_rsb_hub() {
 }
 
 #[test]
+fn a_share_on_vndbinder_reaches_rsb_hub() {
+    let bed = bed_with(
+        "vm = [{ name = 'a' }, { name = 'b', own_manager = ['vndbinder'] }]
+        share = [{ service = 'demo.speed', device = 'vndbinder', from = 'a', to = ['b'] }]",
+    );
+    let [mut a, mut b] = ["a", "b"].map(|name| System::boot(&bed, name, RSBINDER));
+    for system in [&mut a, &mut b] {
+        // The programs know only the usual name.
+        system.vm.sh("ln -f /dev/vndbinder /dev/binder");
+        system.start_manager();
+    }
+    a.serve("speed");
+    shows(&bed, "live");
+    assert_eq!(b.finds("speed"), "in a");
+}
+
+#[test]
 fn the_example_on_the_host_answers_a_guests_aidl_client() {
     host::run(programs::cargo("build").args([
         "--quiet",

@@ -20,8 +20,8 @@ use super::usage::{self, Meter, Usage, tids};
 
 const SERVER_CID: u32 = 4;
 /// On one device the first pair has a manager each, and the client gets the service by a share.
-const CONFIG: &str = "vm = [{ name = 'b' }, { name = 'a', own_manager = ['hwbinder'] }]
-    share = [{ service = 'sink', device = 'hwbinder', from = 'b', to = ['a'] }]";
+const CONFIG: &str = "vm = [{ name = 'b' }, { name = 'a', own_manager = ['vndbinder'] }]
+    share = [{ service = 'sink', device = 'vndbinder', from = 'b', to = ['a'] }]";
 
 /// One run of one case.
 #[derive(Clone, Copy, Debug)]
@@ -90,16 +90,23 @@ impl Site {
         guests[1].expect("serving on")?;
         [0, 1, 3].into_iter().try_for_each(|index| start_peer(&mut guests[index], names[index]))?;
         for guest in &mut guests[..2] {
-            guest.run("rsb_hub --insecure-allow-all --device hwbinder &")?;
+            guest.run("rsb_hub --insecure-allow-all --device vndbinder &")?;
         }
         for transport in
-            if vsock.is_some() { &["binder", "hwbinder", "rpc", "raw"][..] } else { &["binder"] }
+            if vsock.is_some() { &["binder", "vndbinder", "rpc", "raw"][..] } else { &["binder"] }
         {
             guests[1].run(&format!("until aidl-bench serve {transport}; do :; done &"))?;
-            guests[0]
-                .run(&format!("until aidl-bench {transport} {SERVER_CID} 16 1; do :; done"))?;
+            let first_call = format!("until aidl-bench {transport} {SERVER_CID} 16 1; do :; done");
+            guests[0].run(&format!("timeout 60 sh -c '{first_call}'"))?;
         }
         Ok(Self { guests, bed })
+    }
+
+    /// RPC's server looks for connections every 2 ms, which would disturb the other cases.
+    fn let_rpc_run(&mut self, runs: bool) -> Result<()> {
+        let signal = if runs { "CONT" } else { "STOP" };
+        let server = "$(ps | awk '/aidl-bench serve rp[c]/ { print $1 }')";
+        self.guests[1].run(&format!("kill -{signal} {server}")).map(drop)
     }
 
     /// Runs a command in the first client. `back_end` is what carries its calls, if not the daemon.
@@ -140,8 +147,8 @@ fn spec(name: &str, tools: &[PathBuf]) -> GuestSpec {
 /// Guests boot one at a time, so that each calibrates its clock in peace.
 fn boot(bed: &Bed, spec: &GuestSpec) -> Result<Guest> {
     let mut guest = bed.boot(spec)?;
-    // rsb_hub has /dev/binder.
-    guest.run("export BINDER=/dev/vndbinder; dmesg -n 1")?;
+    // rsb_hub has the other two.
+    guest.run("export BINDER=/dev/hwbinder; dmesg -n 1")?;
     Ok(guest)
 }
 
@@ -181,10 +188,11 @@ impl Rig {
         let sockets = TempDir::new()?;
         let vsock = start_vsock(&sockets)?;
         host::progress("booting nine guests");
-        let (polling, sleeping) = (
+        let (mut polling, sleeping) = (
             Site::new(kernel, true, &tools, Some(&sockets))?,
             Site::new(kernel, false, &tools, None)?,
         );
+        polling.let_rpc_run(false)?;
         let mut linux =
             boot(&polling.bed, &GuestSpec { driver: Driver::Linux, ..spec("linux", &tools) })?;
         linux.run("bt manager & RUST_LOG=info rsb_hub --insecure-allow-all &")?;
@@ -218,8 +226,12 @@ impl Rig {
             Path::Linux => time(&mut self.linux, &bt("a", milliseconds), &alone),
             Path::AidlLinux => time(&mut self.linux, &aidl("binder"), &alone),
             Path::Aidl | Path::AidlNoPolling => site.time(&aidl("binder"), None),
-            Path::AidlShared => site.time(&aidl("hwbinder"), None),
-            Path::RpcVsock => return site.time(&aidl("rpc"), Some(self.vsock.0.id())),
+            Path::AidlShared => site.time(&aidl("vndbinder"), None),
+            Path::RpcVsock => {
+                site.let_rpc_run(true)?;
+                let sample = site.time(&aidl("rpc"), Some(self.vsock.0.id()));
+                return site.let_rpc_run(false).and(sample);
+            }
             Path::RawVsock => return site.time(&aidl("raw"), Some(self.vsock.0.id())),
             Path::Daemon | Path::Core => self.on_host(case, bytes, milliseconds).map(Some),
         };

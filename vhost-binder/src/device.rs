@@ -105,6 +105,9 @@ impl Device {
                 ),
             );
             message::notify(&session.port, EVENT_RESTARTED, 0);
+            // The guest may still await the interrupt for an event that the last daemon wrote.
+            // This fails only if one is pending.
+            let _ = events.signal_used_queue();
         }
         session.port.flush();
     }

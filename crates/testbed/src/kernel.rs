@@ -99,8 +99,6 @@ impl KernelChoice {
 /// A kernel that is ready to boot.
 pub struct Kernel {
     pub(crate) image: PathBuf,
-    /// More for its command line.
-    pub(crate) options: &'static str,
     headers: PathBuf,
     /// Holds those of the modules above that it has, uncompressed.
     modules: PathBuf,
@@ -131,7 +129,7 @@ impl Kernel {
             let modules = host::cached(&name, "collecting the kernel's modules", |to| {
                 choice.modules.as_deref().map_or(Ok(()), |from| collect_modules(from, to))
             })?;
-            return Ok(Self { image, options: "", headers, modules });
+            return Ok(Self { image, headers, modules });
         }
         ensure!(
             debian::is_bookworm(),
@@ -142,9 +140,6 @@ impl Kernel {
             let tree = crate::sanitized::build()?;
             return Ok(Self {
                 image: tree.join("arch/x86/boot/bzImage"),
-                // Under the sanitizers, ACPI's interpreter takes most of the boot, and times out.
-                options: "acpi=off",
-
                 headers: tree.clone(),
                 modules: tree,
             });
@@ -158,7 +153,6 @@ impl Kernel {
         )?;
         Ok(Self {
             image: root.join("vmlinux"),
-            options: "",
             headers: root.join("headers").canonicalize()?,
             modules: root,
         })

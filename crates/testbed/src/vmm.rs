@@ -86,7 +86,7 @@ impl Vmm {
         self,
         spec: &GuestSpec,
         daemon: Option<&Daemon>,
-        Kernel { image: kernel, options, .. }: &Kernel,
+        Kernel { image: kernel, .. }: &Kernel,
         [initramfs, control]: [&Path; 2],
     ) -> Result<Command> {
         ensure!(
@@ -97,10 +97,8 @@ impl Vmm {
         let append = "console=ttyS0 loglevel=5 panic=-1 oops=panic security=selinux no_timer_check \
                       tsc=reliable cryptomgr.notests";
         // A nested guest warns of the sizes that QEMU's emulation gives for XSAVE.
-        let append = &format!(
-            "{append} {options}{}",
-            if crate::outer::is_inside() { " noxsave" } else { "" }
-        );
+        let append =
+            &format!("{append}{}", if crate::outer::is_inside() { " noxsave" } else { "" });
         let (cpus, control) = (spec.cpus.to_string(), control.display());
         let mut command = host::command("sh");
         let verb = if self == Self::Crosvm { "--log-level=warn run" } else { "" };
@@ -125,7 +123,9 @@ impl Vmm {
                     "pc",
                 ]);
                 command.args((!spec.reboots).then_some("-no-reboot"));
-                command.args(["-accel", accelerator.name(), "-cpu", cpu, "-smp", &cpus]);
+                command.args(["-accel", accelerator.name(), "-cpu", cpu]);
+                // A kernel without ACPI finds only one CPU in each socket.
+                command.args(["-smp", &format!("{cpus},sockets={cpus}")]);
                 command.args([
                     "-chardev",
                     "file,id=console,path=/dev/stderr,append=on",

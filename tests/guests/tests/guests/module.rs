@@ -109,6 +109,7 @@ fn the_pages_of_a_burst_come_back_under_pressure() {
 
 fn survives_a_workout(bed: &Bed, cpus: u32) {
     let [mut a, mut b] = system_of(bed, "4 storm", |name| GuestSpec { cpus, ..spec(name) });
+    assert_eq!(a.says("nproc"), cpus.to_string());
     a.sh("bt peer a 2 &");
     b.start("bt check payloads a").unwrap();
     assert!(a.sh("bt check storm b 2000").iter().any(|line| line.starts_with("calls 2000 ")));

@@ -24,6 +24,9 @@ pub struct Arguments {
     /// Three short rounds in place of seven
     #[arg(long)]
     quick: bool,
+    /// This many rounds. More give steadier figures
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: Option<u32>,
     /// Only the cases whose line in the table contains one of these
     #[arg(long, value_name = "TEXT")]
     only: Vec<String>,
@@ -36,6 +39,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let (rounds, milliseconds) = if arguments.quick { (3, 150) } else { (7, 300) };
+    let rounds = arguments.rounds.unwrap_or(rounds);
     let is_wanted = |case: &Case| {
         arguments.only.is_empty()
             || arguments.only.iter().any(|text| case.to_string().contains(text))

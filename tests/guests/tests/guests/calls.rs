@@ -2,7 +2,9 @@
 
 //! Calls between guests. Every lookup here goes through a manager that waits only in `poll`.
 
-use crate::fixture::{Vm, bed, spec, system};
+use testbed::GuestSpec;
+
+use crate::fixture::{Vm, bed, spec, system, system_of};
 
 #[test]
 fn a_call_is_answered_and_its_caller_is_known_only_at_home() {
@@ -113,7 +115,8 @@ fn a_storm_of_signals_loses_and_doubles_nothing() {
 #[test]
 fn calls_flow_while_2000_threads_are_blocked_on_a_ring_of_256() {
     let bed = bed();
-    let [mut a, mut b] = system(&bed, "2000");
+    // The kernel's limit on threads follows its memory, of which KASAN takes a part.
+    let [mut a, mut b] = system_of(&bed, "2000", |name| GuestSpec { memory: 768, ..spec(name) });
     b.sees("2000 loopers blocked");
     assert_eq!(a.says("bt check numbered b 2000"), "calls 2000 interrupted 0 0");
     assert_eq!(b.says("bt check numbered b 2000"), "calls 2000 interrupted 0 0");

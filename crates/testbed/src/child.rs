@@ -57,16 +57,20 @@ impl Transcript {
     }
 
     /// Waits for a line, from index `first` on, that contains `text`. Returns it with its index.
-    pub fn wait_for(
+    pub fn wait_for(&self, text: &str, first: usize, deadline: Instant) -> Result<(usize, String)> {
+        self.wait_until(|line| line.contains(text), first, deadline)
+    }
+
+    pub(crate) fn wait_until(
         &self,
-        text: &str,
+        is_it: impl Fn(&str) -> bool,
         mut first: usize,
         deadline: Instant,
     ) -> Result<(usize, String)> {
         let mut state = self.lock();
         loop {
             if let Some((index, line)) =
-                state.lines.iter().enumerate().skip(first).find(|(_, line)| line.contains(text))
+                state.lines.iter().enumerate().skip(first).find(|(_, line)| is_it(line))
             {
                 return Ok((index, line.clone()));
             }

@@ -14,19 +14,8 @@ use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 use tempfile::TempDir;
 
 use crate::child::{Child, Transcript};
+use crate::job::{self, Assembler, Job, Output, STATUS_MARK};
 use crate::{Daemon, GuestSpec, Kernel, Order, Vmm, host};
-
-/// What the guest's init prints before a command's status.
-const STATUS_MARK: &str = "\x1e\x1estatus ";
-
-/// What a command did.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Output {
-    /// Its exit status.
-    pub status: u8,
-    /// What the guest printed while it ran.
-    pub lines: Vec<String>,
-}
 
 /// A guest, which is killed when this is dropped. If that is due to a panic, what it printed is
 /// shown.
@@ -38,25 +27,25 @@ pub struct Guest {
     /// Has the VMM's control socket.
     directory: TempDir,
     deadline: Instant,
-    /// The first line that no [`Output`] has had.
-    unread: usize,
-    /// Commands whose status has not been collected.
-    running: usize,
+    /// The number of the last job.
+    jobs: u32,
+    /// The job in the foreground, until its status has been collected.
+    running: Option<Job>,
     _initramfs: File,
 }
 
 impl Guest {
     pub(crate) fn boot(spec: &GuestSpec, kernel: &Kernel, daemon: Option<&Daemon>) -> Result<Self> {
         let initramfs = spec.initramfs(kernel)?;
-        let stream = spec.stream.clone();
+        let (stream, mut assembler) = (spec.stream.clone(), Assembler::default());
         let filter = move |line: String| {
-            let Some(prefix) = &stream else { return Some(line) };
+            let Some(prefix) = &stream else { return assembler.add(&line) };
             let (text, status) = line.split_at(line.find(STATUS_MARK).unwrap_or(line.len()));
             if status.is_empty() || !text.is_empty() {
                 // A closed pipe must not stop the reading, or the guest would stall.
                 let _ = writeln!(std::io::stdout(), "{prefix}{text}");
             }
-            (!status.is_empty()).then(|| status.into())
+            if status.is_empty() { None } else { assembler.add(status) }
         };
         let (directory, (input, terminal)) = (TempDir::with_prefix("vmm-")?, terminal()?);
         let initrd =
@@ -65,17 +54,19 @@ impl Guest {
             spec.vmm.command(spec, daemon, kernel, [&initrd, &directory.path().join("control")])?;
         let child = Child::spawn(command.stdin(terminal), filter)?;
         let deadline = host::deadline(spec.timeout);
-        Ok(Self {
+        let mut guest = Self {
             name: spec.name.clone(),
             vmm: spec.vmm,
             child,
             input,
             directory,
             deadline,
-            unread: 0,
-            running: 1,
+            jobs: job::FIRST,
+            running: None,
             _initramfs: initramfs,
-        })
+        };
+        guest.running = Some(Job { first: 0, ..guest.job(job::FIRST, &spec.command) });
+        Ok(guest)
     }
 
     /// Its name.
@@ -83,25 +74,48 @@ impl Guest {
         &self.name
     }
 
-    /// Waits for the end of the oldest command that has not been waited for.
-    pub fn wait(&mut self) -> Result<Output> {
-        let found = self.child.stdout.wait_for(STATUS_MARK, self.unread, self.deadline);
-        let (index, last) =
-            found.with_context(|| format!("guest {} did not finish its command", self.name))?;
-        let (text, status) = last.split_once(STATUS_MARK).unwrap_or_default();
-        let mut lines = self.child.stdout.range(self.unread..index);
-        lines.extend((!text.is_empty()).then(|| text.into()));
-        (self.unread, self.running) = (index + 1, self.running - 1);
-        Ok(Output { status: status.parse()?, lines })
+    fn job(&self, number: u32, command: &str) -> Job {
+        Job {
+            number,
+            description: format!("{command:?} in guest {}", self.name),
+            transcript: self.child.stdout.clone(),
+            first: self.child.stdout.len(),
+            deadline: self.deadline,
+        }
     }
 
-    /// Starts one line of shell, once the commands before it have succeeded.
-    pub fn start(&mut self, command: &str) -> Result<()> {
-        while self.running > 0 {
+    /// Sends a line of shell as the next job, once the job before it has succeeded.
+    fn send(&mut self, line: &str) -> Result<Job> {
+        if self.running.is_some() {
             self.finish()?;
         }
-        self.running += 1;
-        Ok(writeln!(self.input, "{command}")?)
+        self.jobs += 1;
+        let job = self.job(self.jobs, line);
+        writeln!(self.input, "{} {line}", self.jobs)?;
+        Ok(self.running.insert(job).clone())
+    }
+
+    /// Waits for the end of the command in the foreground.
+    pub fn wait(&mut self) -> Result<Output> {
+        self.running.take().context("no command is running")?.wait()
+    }
+
+    /// Starts one line of shell in the foreground, once the command before it has succeeded.
+    pub fn start(&mut self, command: &str) -> Result<Job> {
+        job::ensure_one_job(command)?;
+        self.send(command)
+    }
+
+    /// Starts one command in the background.
+    pub fn spawn(&mut self, command: &str) -> Result<Job> {
+        job::ensure_one_job(command)?;
+        let job = self.send(&format!("{command} & job{}=$!", self.jobs + 1))?;
+        self.finish().map(|_| job)
+    }
+
+    /// Kills a job in the background, and waits until it has gone.
+    pub fn stop(&mut self, job: &Job) -> Result<()> {
+        self.run(&format!("kill -9 {0}; wait {0}; true", job.pid())).map(drop)
     }
 
     /// Like [`Self::wait`], but fails unless the command succeeded.
@@ -117,26 +131,6 @@ impl Guest {
         self.finish()
     }
 
-    /// Waits until the guest has printed a line that contains `text`.
-    pub fn expect(&self, text: &str) -> Result<String> {
-        self.expect_from(0, text)
-    }
-
-    /// Like [`Self::expect`], but looks only at what no finished command has printed.
-    pub fn expect_new(&self, text: &str) -> Result<String> {
-        self.expect_from(self.unread, text)
-    }
-
-    /// Like [`Self::expect`], but looks only at what is printed from now on.
-    pub fn expect_next(&self, text: &str) -> Result<String> {
-        self.expect_from(self.child.stdout.len(), text)
-    }
-
-    fn expect_from(&self, first: usize, text: &str) -> Result<String> {
-        let found = self.child.stdout.wait_for(text, first, self.deadline);
-        Ok(found.with_context(|| format!("guest {} did not print {text:?}", self.name))?.1)
-    }
-
     /// Whether its time is up.
     pub fn has_timed_out(&self) -> bool {
         Instant::now() >= self.deadline
@@ -145,11 +139,6 @@ impl Guest {
     /// The messages of its kernel and of its VMM.
     pub fn console(&self) -> &Transcript {
         &self.child.stderr
-    }
-
-    /// What its commands have printed.
-    pub fn output(&self) -> &Transcript {
-        &self.child.stdout
     }
 
     /// The first warning or oops on its console.
@@ -169,14 +158,14 @@ impl Guest {
         self.vmm.order(&self.directory.path().join("control"), order)
     }
 
-    /// Notes that it has been reset while no command ran, so that its first command runs again.
+    /// Notes that it is about to boot again, so that its first command will run once more.
     pub fn expect_boot(&mut self) {
-        self.running = 1;
+        self.running = Some(self.job(job::FIRST, "its boot"));
     }
 
     /// Whether it is alive, and has finished all its commands as far as they were waited for.
     pub fn is_idle(&mut self) -> bool {
-        self.running == 0 && matches!(self.child.process.try_wait(), Ok(None))
+        self.running.is_none() && matches!(self.child.process.try_wait(), Ok(None))
     }
 
     /// Kills its VMM, as a power cut would.

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use testbed::{Bed, Guest, GuestSpec, KernelChoice, VmmChoice, outer, programs};
+use testbed::{Bed, Guest, GuestSpec, Job, KernelChoice, VmmChoice, outer, programs};
 
 const SHARE_CONFIG: &str = include_str!("../../../resources/share.toml");
 
@@ -37,13 +37,13 @@ impl Narrator {
     }
 
     /// Each of these lines is printed by the program that saw the thing happen.
-    fn quote(&self, guest: &Guest, text: &str) -> Result<()> {
-        guest.expect(text).map(|line| self.say(guest.name(), &line))
+    fn quote(&self, guest: &Guest, program: &Job, text: &str) -> Result<()> {
+        program.expect(text).map(|line| self.say(guest.name(), &line))
     }
 
     fn start_manager(&self, guest: &mut Guest) -> Result<()> {
-        guest.start("RUST_LOG=info rsb_hub --insecure-allow-all &")?;
         guest
+            .spawn("RUST_LOG=info rsb_hub --insecure-allow-all")?
             .expect("serving on")
             .map(|_| self.say(guest.name(), "rsbinder's rsb_hub is the service manager"))
     }
@@ -86,27 +86,27 @@ pub fn run(Arguments { story, vmm, kernel }: &Arguments) -> Result<ExitCode> {
 
 fn calls(narrator: &Narrator, [hub, service, client]: &mut [Guest; 3]) -> Result<()> {
     narrator.start_manager(hub)?;
-    hub.start("binder-demo serve relay &")?;
-    narrator.quote(hub, "registered")?;
-    service.start("binder-demo serve service relay &")?;
-    narrator.quote(service, "registered")?;
+    let relay = hub.spawn("binder-demo serve relay")?;
+    narrator.quote(hub, &relay, "registered")?;
+    let greeter = service.spawn("binder-demo serve service relay")?;
+    narrator.quote(service, &greeter, "registered")?;
 
-    client.start("binder-demo client")?;
+    let caller = client.start("binder-demo client")?;
     let account = [
-        (&*client, "looked up"),
-        (service, "greeting"),
-        (client, "got the reply"),
-        (client, "sends a callback"),
-        (service, "passes the callback"),
-        (hub, "calls the callback"),
-        (client, "the callback ran"),
-        (client, "waiting"),
+        (&*client, &caller, "looked up"),
+        (service, &greeter, "greeting"),
+        (client, &caller, "got the reply"),
+        (client, &caller, "sends a callback"),
+        (service, &greeter, "passes the callback"),
+        (hub, &relay, "calls the callback"),
+        (client, &caller, "the callback ran"),
+        (client, &caller, "waiting"),
     ];
-    account.into_iter().try_for_each(|(guest, text)| narrator.quote(guest, text))?;
+    account.into_iter().try_for_each(|(guest, job, text)| narrator.quote(guest, job, text))?;
     narrator.say("host", "killing the service's VM");
     service.kill();
-    narrator.quote(client, "death notice")?;
-    narrator.quote(client, "now fails")?;
+    narrator.quote(client, &caller, "death notice")?;
+    narrator.quote(client, &caller, "now fails")?;
     client.finish().map(drop)
 }
 
@@ -117,13 +117,13 @@ fn share(narrator: &Narrator, bed: &Bed, [cluster, infotainment]: &mut [Guest; 2
         narrator.start_manager(guest)?;
         guest.run(&format!("hostname {}", guest.name()))?;
         for service in services {
-            guest.start(&format!("binder-demo serve {service} &"))?;
-            narrator.quote(guest, &format!("registered demo.{service}"))?;
+            let server = guest.spawn(&format!("binder-demo serve {service}"))?;
+            narrator.quote(guest, &server, &format!("registered demo.{service}"))?;
         }
     }
     let status = bed.daemon.ask_until(&["status"], ": live")?;
     narrator.say("host", status.lines().last().context("the status is empty")?);
-    infotainment.start("binder-demo visit speed settings brakes")?;
+    let visitor = infotainment.start("binder-demo visit speed settings brakes")?;
     [
         "demo.speed is in cluster",
         "the callback ran",
@@ -131,6 +131,6 @@ fn share(narrator: &Narrator, bed: &Bed, [cluster, infotainment]: &mut [Guest; 2
         "demo.brakes is not to be found",
     ]
     .into_iter()
-    .try_for_each(|text| narrator.quote(infotainment, text))?;
+    .try_for_each(|text| narrator.quote(infotainment, &visitor, text))?;
     infotainment.finish().map(drop)
 }

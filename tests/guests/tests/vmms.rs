@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use libtest_mimic::{Arguments, Trial};
-use testbed::{Bed, Guest, GuestSpec, KernelChoice, Order, Vmm, outer, programs};
+use testbed::{Bed, Guest, GuestSpec, Job, KernelChoice, Order, Vmm, outer, programs};
 
 const FOREIGNER: &str = "uid 65534 pid 0";
 
-type Story = fn(&mut Bed, &mut [Guest; 2]) -> Result<()>;
+/// It gets the two guests, and the peer in the second.
+type Story = fn(&mut Bed, &mut [Guest; 2], &Job) -> Result<()>;
 
 fn answers(guest: &mut Guest, peer: &str) -> Result<()> {
     let lines = guest.run(&format!("bt check who {peer}"))?;
@@ -18,32 +19,35 @@ fn answers(guest: &mut Guest, peer: &str) -> Result<()> {
     Ok(())
 }
 
-fn calls_and_pauses(_bed: &mut Bed, guests: &mut [Guest; 2]) -> Result<()> {
+fn calls_and_pauses(_bed: &mut Bed, guests: &mut [Guest; 2], peer: &Job) -> Result<()> {
     let [a, b] = guests;
     answers(b, "a")?;
     a.run("bt check payloads b")?;
-    a.run("bt check traffic b /stop &")?;
+    let traffic = a.spawn("bt check traffic b /stop")?;
     for guest in [&*a, &*b].repeat(3) {
         guest.order(Order::Pause).and_then(|()| guest.order(Order::Resume))?;
-        a.expect_next("replies from b")?;
+        traffic.expect_next("replies from b")?;
     }
     a.run("touch /stop")?;
-    a.expect("dead 0 lives 1")?;
-    b.run("kill -9 $!; wait; rmmod virtio_binder && insmod /modules/virtio_binder.ko")?;
+    traffic.expect("dead 0 lives 1")?;
+    b.stop(peer)?;
+    b.run("rmmod virtio_binder && insmod /modules/virtio_binder.ko")?;
     answers(b, "a")
 }
 
-fn reboot_and_restart(bed: &mut Bed, guests: &mut [Guest; 2]) -> Result<()> {
+fn reboot_and_restart(bed: &mut Bed, guests: &mut [Guest; 2], peer: &Job) -> Result<()> {
     let [a, b] = guests;
-    a.run("bt check hang b a 1 &")?;
-    b.expect("b hangs")?;
-    b.order(Order::Reset)?;
+    let client = a.spawn("bt check hang b a 1")?;
+    peer.expect("b hangs")?;
     b.expect_boot();
-    a.expect("ended in BR_DEAD_REPLY")?;
+    b.order(Order::Reset)?;
+    client.expect("ended in BR_DEAD_REPLY")?;
     answers(b, "a")?;
 
     bed.daemon.restart()?;
-    a.run("wait; bt manager & bt peer a 1 &")?;
+    a.run("wait")?;
+    a.spawn("bt manager")?;
+    a.spawn("bt peer a 1")?;
     answers(b, "a")
 }
 
@@ -65,10 +69,11 @@ fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
     };
     let mut guests = [boot("a", vmms[0])?, boot("b", vmms[1])?];
     let mut tell = || {
-        guests[0].run("bt manager & bt peer a 2 &")?;
-        guests[1].run("bt peer b 2 &")?;
+        guests[0].spawn("bt manager")?;
+        guests[0].spawn("bt peer a 2")?;
+        let peer = guests[1].spawn("bt peer b 2")?;
         answers(&mut guests[0], "b")?;
-        story(&mut bed, &mut guests)
+        story(&mut bed, &mut guests, &peer)
     };
     let result = tell();
     if result.is_err() {

@@ -86,16 +86,15 @@ impl Site {
             }
             guests.push(boot(&bed, &spec)?);
         }
-        guests[1].run("bt manager & RUST_LOG=info rsb_hub --insecure-allow-all &")?;
-        guests[1].expect("serving on")?;
+        start_managers(&mut guests[1])?;
         [0, 1, 3].into_iter().try_for_each(|index| start_peer(&mut guests[index], names[index]))?;
         for guest in &mut guests[..2] {
-            guest.run("rsb_hub --insecure-allow-all --device vndbinder &")?;
+            guest.spawn("rsb_hub --insecure-allow-all --device vndbinder")?;
         }
         for transport in
             if vsock.is_some() { &["binder", "vndbinder", "rpc", "raw"][..] } else { &["binder"] }
         {
-            guests[1].run(&format!("until aidl-bench serve {transport}; do :; done &"))?;
+            guests[1].spawn(&format!("until aidl-bench serve {transport}; do :; done"))?;
             let first_call = format!("until aidl-bench {transport} {SERVER_CID} 16 1; do :; done");
             guests[0].run(&format!("timeout 60 sh -c '{first_call}'"))?;
         }
@@ -131,9 +130,9 @@ impl Site {
                 .for_each(|tid| _ = sched_setaffinity(Pid::from_raw(tid), set));
         };
         confine(&two);
-        self.guests[2].run(&format!("{background} >/dev/null &"))?;
+        let load = self.guests[2].spawn(&format!("{background} >/dev/null"))?;
         let sample = self.time(timed, None);
-        self.guests[2].run("kill $!; wait $!; true")?;
+        self.guests[2].stop(&load)?;
         confine(&all);
         sample
     }
@@ -152,16 +151,19 @@ fn boot(bed: &Bed, spec: &GuestSpec) -> Result<Guest> {
     Ok(guest)
 }
 
+fn start_managers(guest: &mut Guest) -> Result<()> {
+    guest.spawn("bt manager")?;
+    guest.spawn("RUST_LOG=info rsb_hub --insecure-allow-all")?.expect("serving on").map(drop)
+}
+
 fn start_peer(guest: &mut Guest, name: &str) -> Result<()> {
-    guest.run(&format!("bt peer {name} 8 &"))?;
-    guest.expect("loopers blocked").map(drop)
+    guest.spawn(&format!("bt peer {name} 8"))?.expect("loopers blocked").map(drop)
 }
 
 /// Returns `None` if the command fails.
 fn time(guest: &mut Guest, command: &str, meter: &Meter) -> Result<Option<Sample>> {
     // The marker is printed also if the program fails first.
-    guest.start(&format!("{command} || echo {} failed", Report::BEGIN))?;
-    guest.expect_new(Report::BEGIN)?;
+    guest.start(&format!("{command} || echo {} failed", Report::BEGIN))?.expect(Report::BEGIN)?;
     let before = meter.read()?;
     let lines = guest.finish()?;
     let usage = meter.read()?.since(before);
@@ -195,9 +197,8 @@ impl Rig {
         polling.let_rpc_run(false)?;
         let mut linux =
             boot(&polling.bed, &GuestSpec { driver: Driver::Linux, ..spec("linux", &tools) })?;
-        linux.run("bt manager & RUST_LOG=info rsb_hub --insecure-allow-all &")?;
-        linux.expect("serving on")?;
-        linux.run("aidl-bench serve binder &")?;
+        start_managers(&mut linux)?;
+        linux.spawn("aidl-bench serve binder")?;
         start_peer(&mut linux, "a")?;
         Ok(Self { polling, sleeping, linux, vsock, host_bench, _sockets: sockets })
     }
@@ -288,7 +289,6 @@ impl Rig {
     }
 }
 
-/// Programs in the background may have printed the lines before it.
 fn last_line(mut lines: Vec<String>) -> Result<String> {
     lines.pop().context("a command printed nothing")
 }

@@ -52,7 +52,8 @@ fn boot(bed: &Bed, spec: GuestSpec) -> Vm {
 }
 
 fn start_manager(vm: &mut Vm) {
-    vm.sh("servicemanager 2>/dev/null & until bt edge probe | grep -qv DEAD; do :; done");
+    vm.bg("servicemanager 2>/dev/null");
+    vm.sh("until bt edge probe | grep -qv DEAD; do :; done");
 }
 
 #[track_caller]

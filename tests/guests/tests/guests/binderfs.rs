@@ -24,8 +24,8 @@ fn a_mount_shows_the_shared_devices_and_an_added_one_is_private() {
     assert_eq!(b.says("bt edge add /mnt/binder-control own"), numbers);
     assert!(a.says("bt edge add /mnt/binder-control own").starts_with("File exists"));
     assert!(a.says("bt edge add /mnt/binder-control a/b").starts_with("Permission denied"));
-    a.sh("BINDER=/mnt/own bt manager &");
-    a.sh("until BINDER=/mnt/own bt edge probe | grep -q answered; do :; done");
+    a.bg("BINDER=/mnt/own bt manager").sees("ready");
+    assert_eq!(a.says("BINDER=/mnt/own bt edge probe"), "a manager answered");
     assert_eq!(b.says("BINDER=/mnt/own bt edge probe"), "BR_DEAD_REPLY");
 
     // A removed device lives on while it is open, and its name starts afresh.

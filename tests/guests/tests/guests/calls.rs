@@ -67,24 +67,25 @@ fn oneway_calls_run_one_at_a_time_and_in_order() {
 fn the_chain_unwinds_after(kill: impl FnOnce(&mut Vm)) {
     let bed = bed();
     let [mut a, mut b, mut c] = system(&bed, "2");
-    a.sh("bt check hang b c 4 &");
-    b.sees("b hangs");
+    let client = a.bg("bt check hang b c 4");
+    b.service().sees("b hangs");
     kill(&mut b);
-    a.sees("death notice 77");
-    a.sees("a hop with 3 to go ended in BR_DEAD_REPLY");
-    let output = a.output().lines();
+    client.sees("death notice 77");
+    client.sees("a hop with 3 to go ended in BR_DEAD_REPLY");
+    let output = client.0.lines();
     let failures: Vec<&String> = output.iter().filter(|line| line.contains("a hop with")).collect();
     assert!(
         failures.len() == 2 && failures[0].contains("0 to go ended in BR_DEAD_REPLY"),
         "{failures:?}"
     );
     // The call from c was answered, and c is free again.
-    assert!(c.sh("bt check who c").iter().all(|line| !line.contains("a hop with")));
+    c.sh("bt check who c");
+    assert!(c.service().0.lines().iter().all(|line| !line.contains("a hop with")));
 }
 
 #[test]
 fn a_process_that_dies_within_a_chain_fails_its_callers_in_stack_order() {
-    the_chain_unwinds_after(|b| drop(b.sh("kill -9 $!")));
+    the_chain_unwinds_after(Vm::stop_service);
 }
 
 #[test]
@@ -96,10 +97,10 @@ fn a_vm_that_dies_within_a_chain_fails_its_callers_in_stack_order() {
 fn a_client_that_starts_before_the_manager_gets_through_later() {
     let bed = bed();
     let mut a = Vm::boot(&bed, &spec("a"));
-    a.start("bt check who b").unwrap();
-    a.sees("no manager yet");
+    a.start("bt check who b").unwrap().expect("no manager yet").unwrap();
     let mut b = Vm::boot(&bed, &spec("b"));
-    b.sh("bt manager & bt peer b 1 &");
+    b.bg("bt manager");
+    b.bg("bt peer b 1");
     assert_eq!(a.finish().unwrap().last().unwrap(), "uid 65534 pid 0");
 }
 
@@ -117,10 +118,11 @@ fn calls_flow_while_2000_threads_are_blocked_on_a_ring_of_256() {
     let bed = bed();
     // The kernel's limit on threads follows its memory, of which KASAN takes a part.
     let [mut a, mut b] = system_of(&bed, "2000", |name| GuestSpec { memory: 768, ..spec(name) });
-    b.sees("2000 loopers blocked");
+    b.service().sees("2000 loopers blocked");
     assert_eq!(a.says("bt check numbered b 2000"), "calls 2000 interrupted 0 0");
     assert_eq!(b.says("bt check numbered b 2000"), "calls 2000 interrupted 0 0");
     // Their deaths are 2,000 requests at once.
-    b.sh("kill -9 $!; wait; bt peer again 1 &");
+    b.stop_service();
+    b.serve("bt peer again 1");
     assert_eq!(a.says("bt check who again"), "uid 65534 pid 0");
 }

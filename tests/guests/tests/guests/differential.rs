@@ -35,12 +35,11 @@ impl Pair {
         let mut others = Vec::new();
         if spread {
             others.extend(["b", "c"].map(|name| Vm::boot(&beds[1], &patient(spec(name)))));
-            ours.sh("BINDER=/dev/vndbinder bt manager &");
-            ours.sees("manager ready");
+            ours.serve("BINDER=/dev/vndbinder bt manager");
             others
                 .iter_mut()
                 .zip(["b", "c"])
-                .for_each(|(vm, name)| drop(vm.sh(&format!("bt script agent {name} &"))));
+                .for_each(|(vm, name)| drop(vm.bg(&format!("bt script agent {name}"))));
         }
         let modes = if spread { ["portable", "spread"] } else { ["local"; 2] };
         Self { linux, ours, modes, _others: others, _beds: beds }
@@ -49,10 +48,7 @@ impl Pair {
     fn play(&mut self, task: &str) -> [Vec<String>; 2] {
         self.linux.start(&format!("bt script {} {task}", self.modes[0])).unwrap();
         let ours = self.ours.sh(&format!("bt script {} {task}", self.modes[1]));
-        [
-            self.linux.finish().unwrap(),
-            ours.into_iter().filter(|line| line != "manager ready").collect(),
-        ]
+        [self.linux.finish().unwrap(), ours]
     }
 
     /// Returns the trace.

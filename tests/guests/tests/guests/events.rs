@@ -8,14 +8,14 @@ use std::path::PathBuf;
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use testbed::{Child, GuestSpec, Order, host};
 
-use crate::fixture::{Vm, bed, is_long_run, spec, system, system_of};
+use crate::fixture::{Program, Vm, bed, is_long_run, spec, system, system_of};
 
 /// Stops the traffic, and returns how many calls were answered, how many got a dead reply, and how
 /// many lives of the peer they met.
-fn tally(vm: &mut Vm) -> [u32; 3] {
+fn tally(vm: &mut Vm, traffic: &Program) -> [u32; 3] {
     vm.sh("touch /stop");
     let counts: Vec<u32> =
-        vm.sees("traffic ended").split(' ').filter_map(|word| word.parse().ok()).collect();
+        traffic.sees("traffic ended").split(' ').filter_map(|word| word.parse().ok()).collect();
     counts.try_into().unwrap()
 }
 
@@ -23,13 +23,13 @@ fn tally(vm: &mut Vm) -> [u32; 3] {
 fn a_hundred_pauses_lose_and_double_no_call_in_either_direction() {
     let bed = bed();
     let [mut a, mut b] = system(&bed, "2");
-    a.sh("bt peer a 2 & bt check traffic b /stop &");
-    b.sh("bt check traffic a /stop &");
+    a.bg("bt peer a 2");
+    let (to_b, to_a) = (a.bg("bt check traffic b /stop"), b.bg("bt check traffic a /stop"));
     for _ in 0..100 {
         b.order(Order::Pause).and_then(|()| b.order(Order::Resume)).unwrap();
-        a.expect_next("replies from b").unwrap();
+        to_b.0.expect_next("replies from b").unwrap();
     }
-    for [replied, dead, lives] in [tally(&mut a), tally(&mut b)] {
+    for [replied, dead, lives] in [tally(&mut a, &to_b), tally(&mut b, &to_a)] {
         assert!(replied > 100 && (dead, lives) == (0, 1), "{replied} {dead} {lives}");
     }
 }
@@ -57,9 +57,9 @@ fn each_call_has_one_outcome_across_reboots_and_nothing_is_written_after_a_reset
         host::capture(host::command("grep").args(["-qaF", text]).arg(path)).is_ok()
     });
     let memory = File::options().write(true).open(&path).unwrap();
-    a.sh("bt check traffic b /stop &");
+    let traffic = a.bg("bt check traffic b /stop");
     for life in 1..=reboots {
-        a.sees(&format!("life {life} of b answers"));
+        traffic.sees(&format!("life {life} of b answers"));
         a.sh(&format!("bt check marker b for-life-{life}-early"));
         // The firmware asks for a reset of its own, which loads the kernel. That is over by the second pause.
         [Order::Reset, Order::Pause, Order::Pause]
@@ -73,16 +73,16 @@ fn each_call_has_one_outcome_across_reboots_and_nothing_is_written_after_a_reset
         a.sh(&format!("bt check marker b for-life-{life}-late"));
         assert_eq!(seek(&memory, SeekFrom::Data(1 << 20)), Err(rustix::io::Errno::NXIO));
 
-        b.order(Order::Reset).and_then(|()| b.order(Order::Resume)).unwrap();
         b.expect_boot();
-        b.sh("bt peer b 2 &");
-        a.sees(&format!("life {} of b answers", life + 1));
+        b.order(Order::Reset).and_then(|()| b.order(Order::Resume)).unwrap();
+        b.serve("bt peer b 2");
+        traffic.sees(&format!("life {} of b answers", life + 1));
         assert!(!has(&path, &format!("for-life-{life}-")));
     }
     // The search does find what has been delivered.
     a.sh("bt check marker b for-the-last-life");
     assert!(has(&memory_of(&a), "for-the-last-life"));
-    let [_, dead, lives] = tally(&mut a);
+    let [_, dead, lives] = tally(&mut a, &traffic);
     assert!(dead >= reboots && lives == reboots + 1, "{dead} {lives}");
 }
 
@@ -100,18 +100,23 @@ fn a_guest_outlives_a_restart_of_the_daemon() {
         module_parameters: "device_id=41".into(),
         ..spec(name)
     });
-    a.sh("bt peer victim 1 & victim=$!; bt check who victim; bt check hang b victim 1 &");
-    b.sees("b hangs");
+    let victim = a.bg("bt peer victim 1");
+    a.sh("bt check who victim");
+    a.bg("bt check hang b victim 1");
+    b.service().sees("b hangs");
 
     bed.daemon.kill();
-    a.sh("kill -9 $victim; wait $victim; timeout 1 bt edge probe; test $? -gt 128");
-    a.sh("(bt edge probe >/probe; echo probed) &");
+    a.stop(&victim.0).unwrap();
+    a.sh("timeout 1 bt edge probe; test $? -gt 128");
+    let probe = a.bg("bt edge probe");
     bed.daemon.restart().unwrap();
     // A poll, a blocked read and a call in flight all end.
-    b.sees("a looper failed: BINDER_WRITE_READ: Connection refused");
-    a.sees("probed");
-    assert_eq!(a.says("wait; cat /probe"), "BR_DEAD_REPLY");
-    b.sh("wait; bt manager & bt peer b 1 &");
+    b.service().sees("a looper failed: BINDER_WRITE_READ: Connection refused");
+    probe.sees("BR_DEAD_REPLY");
+    a.sh("wait");
+    b.sh("wait");
+    b.bg("bt manager");
+    b.bg("bt peer b 1");
     assert_eq!(a.says("bt check who b"), "uid 65534 pid 0");
 }
 
@@ -160,7 +165,8 @@ fn a_real_virtio_fs_share_works_beside_the_carrier() {
         ..spec(name)
     });
     a.sh("mkdir /mnt && mount -t virtiofs files /mnt && bt check who b | tail -n 1 >/mnt/answer");
-    a.sh("kill -9 $!; wait; rmmod virtio_binder && insmod /modules/virtio_binder.ko && bt edge probe >>/mnt/answer && umount /mnt");
+    a.stop_service();
+    a.sh("rmmod virtio_binder && insmod /modules/virtio_binder.ko && bt edge probe >>/mnt/answer && umount /mnt");
     assert_eq!(
         std::fs::read_to_string(shared.join("answer")).unwrap(),
         "uid 65534 pid 0\nBR_DEAD_REPLY\n"

@@ -4,7 +4,9 @@
 
 use std::ops::{Deref, DerefMut};
 
-use testbed::{Bed, Driver, Guest, GuestSpec, KernelChoice, host, programs};
+use testbed::{Bed, Driver, Guest, GuestSpec, Job, KernelChoice, host, programs};
+
+pub const FOREIGNER: &str = "uid 65534 pid 0";
 
 pub fn is_long_run() -> bool {
     std::env::var_os("TESTBED_LONG").is_some()
@@ -36,16 +38,31 @@ pub fn reference() -> GuestSpec {
     GuestSpec { driver: Driver::Linux, ..spec("reference") }
 }
 
-pub struct Vm(Guest);
+pub struct Vm {
+    guest: Guest,
+    /// The manager or the peer that [`system`] has started here.
+    service: Option<Program>,
+}
+
+/// A program in a guest, and what it alone has printed.
+#[derive(Clone)]
+pub struct Program(pub Job);
+
+impl Program {
+    #[track_caller]
+    pub fn sees(&self, text: &str) -> String {
+        self.0.expect(text).unwrap()
+    }
+}
 
 impl Vm {
     pub fn boot(bed: &Bed, spec: &GuestSpec) -> Self {
-        Self(bed.boot(spec).unwrap())
+        Self { guest: bed.boot(spec).unwrap(), service: None }
     }
 
     #[track_caller]
     pub fn sh(&mut self, command: &str) -> Vec<String> {
-        self.0.run(command).unwrap()
+        self.guest.run(command).unwrap()
     }
 
     /// The last line that a command prints.
@@ -54,37 +71,56 @@ impl Vm {
         self.sh(command).pop().unwrap_or_default()
     }
 
+    /// Starts a program in the background.
     #[track_caller]
-    pub fn sees(&self, text: &str) -> String {
-        self.0.expect(text).unwrap()
+    pub fn bg(&mut self, command: &str) -> Program {
+        Program(self.guest.spawn(command).unwrap())
+    }
+
+    /// Starts the program that [`Self::service`] then stands for, and waits until it is ready.
+    #[track_caller]
+    pub fn serve(&mut self, command: &str) {
+        let service = self.bg(command);
+        service.sees("ready");
+        self.service = Some(service);
+    }
+
+    pub fn service(&self) -> &Program {
+        self.service.as_ref().unwrap()
+    }
+
+    #[track_caller]
+    pub fn stop_service(&mut self) {
+        self.guest.stop(&self.service.take().unwrap().0).unwrap();
     }
 }
 
 impl Deref for Vm {
     type Target = Guest;
     fn deref(&self) -> &Guest {
-        &self.0
+        &self.guest
     }
 }
 
 impl DerefMut for Vm {
     fn deref_mut(&mut self) -> &mut Guest {
-        &mut self.0
+        &mut self.guest
     }
 }
 
 impl Drop for Vm {
     fn drop(&mut self) {
-        if KernelChoice::inherited().sanitized && !std::thread::panicking() && self.0.is_idle() {
+        if KernelChoice::inherited().sanitized && !std::thread::panicking() && self.guest.is_idle()
+        {
             // kmemleak overlooks what is younger than 5 seconds, and reports on its second scan.
             let scan = "mkdir -p /debug; mount -t debugfs none /debug; k=/debug/kmemleak; sleep 5; \
                         test ! -e $k || { echo scan >$k && echo scan >$k && cat $k; }";
             let report = self.sh(scan);
             assert!(!report.iter().any(|line| line.contains("unreferenced object")), "{report:#?}");
         }
-        self.0.kill();
+        self.guest.kill();
         if !std::thread::panicking() {
-            assert_eq!(self.0.kernel_complaint(), None);
+            assert_eq!(self.guest.kernel_complaint(), None);
         }
     }
 }
@@ -101,11 +137,9 @@ pub fn system_of<const N: usize>(
 ) -> [Vm; N] {
     let names = ["a", "b", "c"];
     let mut vms = std::array::from_fn(|index| Vm::boot(bed, &spec(names[index])));
-    vms[0].sh("bt manager &");
-    vms[0].sees("manager ready");
+    vms[0].serve("bt manager");
     for (vm, name) in vms.iter_mut().zip(names).skip(1) {
-        vm.sh(&format!("bt peer {name} {peer_options} &"));
-        vm.sees("ready");
+        vm.serve(&format!("bt peer {name} {peer_options}"));
     }
     vms
 }

@@ -12,17 +12,19 @@ fn stacks_names_the_cycle_of_two_chains_that_wedge_across_vms() {
     let wedge = programs::program("binder-demo", "wedge").unwrap();
     let [mut a, mut b, mut c] =
         ["a", "b", "c"].map(|name| Vm::boot(&bed, &aidl_spec(name).with_program(&wedge)));
-    c.sh("RUST_LOG=info rsb_hub --insecure-allow-all &");
-    c.sees("serving on");
+    c.bg("RUST_LOG=info rsb_hub --insecure-allow-all").sees("serving on");
     // Each has one thread, and on being greeted waits for the FIFO and greets the other.
-    for (vm, name, other) in [(&mut a, "radio", "maps"), (&mut b, "maps", "radio")] {
-        vm.sh(&format!("mkfifo /tmp/go; ln -s wedge /bin/{name}; {name} {name} {other} /tmp/go &"));
-        vm.sees("registered");
-    }
-    [&a, &b].iter().for_each(|vm| drop(vm.sees("has found")));
-    for (vm, name) in [(&a, "radio"), (&b, "maps")] {
-        c.sh(&format!("binder-demo greet {name} &"));
-        vm.sees("is busy");
+    let services =
+        [(&mut a, "radio", "maps"), (&mut b, "maps", "radio")].map(|(vm, name, other)| {
+            vm.sh(&format!("mkfifo /tmp/go; ln -s wedge /bin/{name}"));
+            let service = vm.bg(&format!("{name} {name} {other} /tmp/go"));
+            service.sees("registered");
+            (service, name)
+        });
+    services.iter().for_each(|(service, _)| drop(service.sees("has found")));
+    for (service, name) in services {
+        c.bg(&format!("binder-demo greet {name}"));
+        service.sees("is busy");
     }
     assert!(!bed.daemon.ask(&["stacks"]).unwrap().contains("DEADLOCK"));
     [&mut a, &mut b].into_iter().for_each(|vm| drop(vm.sh("echo >/tmp/go")));

@@ -9,6 +9,7 @@ mod differential;
 mod events;
 mod fixture;
 mod inspection;
+mod jobs;
 mod module;
 mod security;
 mod sharing;

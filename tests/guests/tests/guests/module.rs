@@ -4,9 +4,7 @@
 
 use testbed::{Bed, GuestSpec, KernelChoice, host};
 
-use crate::fixture::{Vm, bed, reference, spec, system, system_of};
-
-const FOREIGNER: &str = "uid 65534 pid 0";
+use crate::fixture::{FOREIGNER, Vm, bed, reference, spec, system, system_of};
 
 #[test]
 fn a_32_bit_program_calls_another_vm() {
@@ -28,8 +26,8 @@ fn fork_exec_and_tampering_with_the_mapping_end_as_on_linux() {
         let mut vm = Vm::boot(&bed, &spec);
         // The program that replaces a manager finds that manager gone.
         vm.sh("bt edge exec sh -c 'until bt edge probe | grep -q DEAD; do :; done'");
-        vm.sh("bt manager >/dev/null &");
-        vm.sh("bt edge mapping | grep -v 'no manager yet'")
+        vm.serve("bt manager");
+        vm.sh("bt edge mapping")
     });
     assert_eq!(ours, linux);
     assert_eq!(ours.len(), 7, "{ours:#?}");
@@ -41,9 +39,10 @@ fn the_module_unloads_and_loads_again() {
     let [mut a, mut b] = system(&bed, "2");
     for _ in 0..3 {
         assert!(b.says("rmmod virtio_binder; true").contains("can't unload"));
-        b.sh("kill -9 $!; wait; rmmod virtio_binder && test ! -e /dev/binder");
-        b.sh("insmod /modules/virtio_binder.ko && { bt peer b 2 & }");
-        b.sh("until bt check who b; do :; done");
+        b.stop_service();
+        b.sh("rmmod virtio_binder && test ! -e /dev/binder");
+        b.sh("insmod /modules/virtio_binder.ko");
+        b.serve("bt peer b 2");
         assert_eq!(a.says("bt check who b"), FOREIGNER);
     }
 }
@@ -52,12 +51,12 @@ fn the_module_unloads_and_loads_again() {
 fn removing_the_device_fails_its_users_and_tells_their_peers() {
     let bed = bed();
     let [mut a, mut b, _c] = system(&bed, "2");
-    a.sh("bt check hang b c 1 &");
-    b.sees("b hangs");
+    let client = a.bg("bt check hang b c 1");
+    b.service().sees("b hangs");
     b.sh("echo 1 >$(readlink -f /sys/class/virtio_binder/binder/device)/../remove; test ! -e /dev/binder");
-    b.sees("a looper failed: BINDER_WRITE_READ: Connection refused");
-    a.sees("ended in BR_DEAD_REPLY");
-    a.sees("death notice");
+    b.service().sees("a looper failed: BINDER_WRITE_READ: Connection refused");
+    client.sees("ended in BR_DEAD_REPLY");
+    client.sees("death notice");
     b.sh("echo 1 >/sys/bus/pci/rescan; until test -e /dev/binder; do :; done");
     assert_eq!(b.says("bt check who c"), FOREIGNER);
 }
@@ -110,13 +109,15 @@ fn the_pages_of_a_burst_come_back_under_pressure() {
 fn survives_a_workout(bed: &Bed, cpus: u32) {
     let [mut a, mut b] = system_of(bed, "4 storm", |name| GuestSpec { cpus, ..spec(name) });
     assert_eq!(a.says("nproc"), cpus.to_string());
-    a.sh("bt peer a 2 &");
+    a.bg("bt peer a 2");
     b.start("bt check payloads a").unwrap();
     assert!(a.sh("bt check storm b 2000").iter().any(|line| line.starts_with("calls 2000 ")));
     assert_eq!(b.says("bt check oneway b 2000"), "2000 oneway calls ran in order");
     assert_eq!(b.says("bt check file b"), "sent 0");
     a.sh("mkdir /mnt && mount -t binder binder /mnt && BINDER=/mnt/binder bt check payloads b && umount /mnt");
-    b.sh("echo 2 >/proc/sys/vm/drop_caches; kill -9 $!; wait; rmmod virtio_binder");
+    b.sh("echo 2 >/proc/sys/vm/drop_caches");
+    b.stop_service();
+    b.sh("rmmod virtio_binder");
 }
 
 #[test]

@@ -23,7 +23,8 @@ fn the_guests_selinux_policy_has_the_same_say_as_on_linux() {
         vm.sh("cd /sys/fs/selinux; mount -t selinuxfs none $PWD; dd if=/policy of=$PWD/load bs=1M; echo 1 >$PWD/enforce");
         vm.sh("as() { sh -c \"echo -n u:r:$1 >/proc/self/attr/current; exec bt $2\" 2>&1 | grep . | tail -n 1; }");
         let refused_manager = vm.says("as no_manager manager");
-        vm.sh("bt manager >/dev/null & bt peer b 1 >/dev/null & bt check who b");
+        vm.serve("bt manager");
+        vm.serve("bt peer b 1");
         let others = [
             "no_call 'check who b'",
             "no_transfer 'peer x 1'",
@@ -57,7 +58,8 @@ fn a_descriptor_passes_within_a_vm_and_fails_with_a_reason_across_two() {
 fn a_callers_ids_are_given_in_the_receivers_namespaces() {
     let bed = bed();
     let [mut a] = system(&bed, "");
-    a.sh("unshare -p -f --mount-proc bt peer inner 1 & unshare -U bt peer unmapped 1 &");
+    a.bg("unshare -p -f --mount-proc bt peer inner 1");
+    a.bg("unshare -U bt peer unmapped 1");
     assert_eq!(a.says("bt check who inner"), "uid 0 pid 0");
     assert!(a.says("bt check who unmapped").starts_with("uid 4294967295 pid "));
 }

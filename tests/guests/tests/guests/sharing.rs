@@ -2,9 +2,11 @@
 
 //! A service that is shared between two guests, each with a real manager of its own.
 
+use std::collections::HashMap;
+
 use testbed::{Bed, Child, GuestSpec, host, programs};
 
-use crate::fixture::{Vm, aidl_spec, bed_with};
+use crate::fixture::{Program, Vm, aidl_spec, bed_with};
 
 /// A service manager, and a program that speaks to it.
 #[derive(Clone, Copy)]
@@ -35,6 +37,7 @@ fn sharing([from, to]: [Stack; 2]) -> Bed {
 struct System {
     vm: Vm,
     stack: Stack,
+    programs: HashMap<&'static str, Program>,
 }
 
 impl System {
@@ -49,22 +52,23 @@ impl System {
         Self {
             vm: Vm::boot(bed, &GuestSpec { command: format!("hostname {name}"), ..spec }),
             stack,
+            programs: HashMap::new(),
         }
     }
 
     fn start_manager(&mut self) {
-        self.vm.sh(&format!(
-            "{} 2>/dev/null & manager=$!; until bt edge probe | grep -qv DEAD; do :; done",
-            self.stack.manager
-        ));
+        self.programs.insert("manager", self.vm.bg(&format!("{} 2>/dev/null", self.stack.manager)));
+        self.vm.sh("until bt edge probe | grep -qv DEAD; do :; done");
     }
 
     fn stop(&mut self, name: &str) {
-        self.vm.sh(&format!("kill -9 ${name}; wait ${name}; true"));
+        self.vm.stop(&self.programs[name].0).unwrap();
     }
 
-    fn serve(&mut self, name: &str) {
-        self.vm.sh(&format!("mkfifo /up; {} serve {name} >/up & {name}=$!; exec 7</up; read line <&7; cat <&7 >/dev/null & rm /up; test -n \"$line\"", self.stack.program));
+    fn serve(&mut self, name: &'static str) {
+        let service = self.vm.bg(&format!("{} serve {name}", self.stack.program));
+        service.sees("registered");
+        self.programs.insert(name, service);
     }
 
     /// Where a service is found. It has also called back, on the caller's own thread.

@@ -16,6 +16,7 @@ int vb_major;
 static struct class vb_class = { .name = KBUILD_MODNAME };
 /* Bit 0 is held while a device is bound. Its holder alone adds names and nodes. */
 static unsigned long vb_bound;
+static struct virtio_device *vb_device;
 /* A name keeps its minor until the module goes, so that binderfs's nodes outlive a device. */
 static const char *vb_names[VB_SHARED_MINORS];
 
@@ -45,24 +46,49 @@ static int vb_add_node(struct virtio_device *vdev, const char *name)
 }
 
 /* Fails every call, and all that the open files try from now on. */
+static void vb_give_up(struct virtio_device *vdev)
+{
+	vb_transport_stop(vdev, true);
+	cancel_work_sync(&vb_rejoin_work);
+	vb_proc_wake_all();
+	vb_files_release_all();
+}
+
+/* cloud-hypervisor sets this status once it has stopped trying to reach the daemon. */
+static void vb_check_status(struct work_struct *work)
+{
+	if (!(vb_device->config->get_status(vb_device) & VIRTIO_CONFIG_S_NEEDS_RESET))
+		return;
+	dev_err(&vb_device->dev, "the VMM has given the device up, so binder calls fail; start vhost-binder, and then reboot this VM\n");
+	vb_give_up(vb_device);
+}
+
+static DECLARE_WORK(vb_status_work, vb_check_status);
+
+static void vb_config_changed(struct virtio_device *vdev)
+{
+	schedule_work(&vb_status_work);
+}
+
 static void vb_detach(struct virtio_device *vdev)
 {
 	unsigned int minor;
 
 	for (minor = 0; vb_device_name(minor); minor++)
 		device_destroy(&vb_class, MKDEV(vb_major, minor));
-	vb_transport_stop(vdev, true);
-	cancel_work_sync(&vb_rejoin_work);
-	vb_proc_wake_all();
-	vb_files_release_all();
+	vb_give_up(vdev);
 	clear_bit_unlock(0, &vb_bound);
 }
 
 static struct vb_call *vb_hello(void)
 {
-	struct virtio_binder_hello hello = { .version = cpu_to_le32(VIRTIO_BINDER_VERSION) };
+	struct virtio_binder_hello hello = {
+		.features = cpu_to_le64(VIRTIO_BINDER_FEATURE_PROBE),
+		.version = cpu_to_le32(VIRTIO_BINDER_VERSION),
+	};
 	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_HELLO, NULL);
 
+	vb_memory_forget();
 	memcpy(vb_call_put(call, sizeof(hello)), &hello, sizeof(hello));
 	return call;
 }
@@ -85,6 +111,7 @@ static int vb_probe(struct virtio_device *vdev)
 
 	if (test_and_set_bit_lock(0, &vb_bound))
 		return dev_err_probe(&vdev->dev, -EBUSY, "a guest can have one binder device\n");
+	vb_device = vdev;
 	call = vb_hello();
 	err = vb_transport_start(vdev, call) ?: vb_call_run_briefly(call);
 	if (err == -EPROTONOSUPPORT)
@@ -115,6 +142,7 @@ static int vb_tell(u32 op)
 
 static void vb_remove(struct virtio_device *vdev)
 {
+	flush_work(&vb_status_work);
 	/* To the host a reset looks like a pause, and other VMs would wait for this one. */
 	vb_tell(VIRTIO_BINDER_OP_BYE);
 	vb_detach(vdev);
@@ -122,8 +150,10 @@ static void vb_remove(struct virtio_device *vdev)
 
 static int __maybe_unused vb_freeze(struct virtio_device *vdev)
 {
-	int err = vb_tell(VIRTIO_BINDER_OP_SUSPEND);
+	int err;
 
+	flush_work(&vb_status_work);
+	err = vb_tell(VIRTIO_BINDER_OP_SUSPEND);
 	vb_transport_stop(vdev, err);
 	return 0;
 }
@@ -138,8 +168,7 @@ static int __maybe_unused vb_restore(struct virtio_device *vdev)
 		vb_rejoin(NULL);
 		err = 0;
 	} else if (err) {
-		vb_transport_stop(vdev, true);
-		vb_proc_wake_all();
+		vb_give_up(vdev);
 	}
 	vb_call_free(call);
 	return err;
@@ -151,6 +180,7 @@ static struct virtio_driver vb_driver = {
 	.id_table = vb_ids,
 	.probe = vb_probe,
 	.remove = vb_remove,
+	.config_changed = vb_config_changed,
 #ifdef CONFIG_PM_SLEEP
 	.freeze = vb_freeze,
 	.restore = vb_restore,
@@ -173,9 +203,12 @@ static int __init vb_init(void)
 		return err;
 	if (IS_ENABLED(CONFIG_SECURITY) && !IS_ENABLED(VB_SECURITY_HOOKS))
 		pr_warn(KBUILD_MODNAME ": this kernel exports no security_binder_* hooks, so its policy does not cover binder\n");
-	err = vb_mapping_init();
+	err = vb_memory_init();
 	if (err)
 		goto transport;
+	err = vb_mapping_init();
+	if (err)
+		goto memory;
 	vb_major = __register_chrdev(0, 0, VB_MINORS, KBUILD_MODNAME, &vb_fops);
 	err = vb_major < 0 ? vb_major : class_register(&vb_class);
 	if (err)
@@ -202,6 +235,8 @@ chrdev:
 	if (vb_major >= 0)
 		__unregister_chrdev(vb_major, 0, VB_MINORS, KBUILD_MODNAME);
 	vb_mapping_exit();
+memory:
+	vb_memory_exit();
 transport:
 	vb_transport_exit();
 	return err;
@@ -216,6 +251,7 @@ static void __exit vb_exit(void)
 	class_unregister(&vb_class);
 	__unregister_chrdev(vb_major, 0, VB_MINORS, KBUILD_MODNAME);
 	vb_mapping_exit();
+	vb_memory_exit();
 	vb_transport_exit();
 	vb_free_names();
 }

@@ -93,7 +93,7 @@ static int vb_supply_pages(struct vb_proc *proc, unsigned long first, u32 count,
 		return -EIO;
 	for (; count--; page++) {
 		if (!*page) {
-			*page = alloc_page(GFP_HIGHUSER | __GFP_ZERO);
+			*page = vb_alloc_visible(GFP_HIGHUSER | __GFP_ZERO, 0);
 			if (!*page)
 				return -ENOMEM;
 			atomic_long_inc(&vb_total_pages);

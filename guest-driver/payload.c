@@ -38,18 +38,66 @@ static int vb_add_inline(struct vb_call *call, void __user *from, size_t length)
 	return 0;
 }
 
+/* Adds a segment whose extents are to follow, and returns its place in the request. */
+static ssize_t vb_begin_segment(struct vb_call *call)
+{
+	struct virtio_binder_segment *segment = vb_call_put(call, sizeof(*segment));
+
+	if (!segment)
+		return -ENOMEM;
+	*segment = (struct virtio_binder_segment) { };
+	return (void *)segment - (void *)call->request;
+}
+
+static int vb_add_extent(struct vb_call *call, size_t place, phys_addr_t address, size_t length)
+{
+	struct virtio_binder_extent *extent = vb_call_put(call, sizeof(*extent));
+	struct virtio_binder_segment *segment = (void *)call->request + place;
+
+	if (!extent)
+		return -ENOMEM;
+	*extent = (struct virtio_binder_extent) {
+		.address = cpu_to_le64(address),
+		.length = cpu_to_le32(length),
+	};
+	le32_add_cpu(&segment->length, length);
+	le32_add_cpu(&segment->extent_count, 1);
+	return 0;
+}
+
+/* Copies as much of a range as can be read, to pages that the host sees. */
+static int vb_add_copies(struct vb_call *call, size_t place, void __user *from, size_t length)
+{
+	size_t step, copied;
+	struct page *page;
+	int err = 0;
+
+	for (; !err && length; from += step, length -= step) {
+		page = vb_alloc_visible(GFP_KERNEL_ACCOUNT | __GFP_NOWARN, 0);
+		if (!page)
+			return -ENOMEM;
+		list_add(&page->lru, &call->pages);
+		step = min_t(size_t, length, PAGE_SIZE);
+		copied = step - copy_from_user(page_address(page), from, step);
+		if (copied)
+			err = vb_add_extent(call, place, page_to_phys(page), copied);
+		if (copied < step)
+			break;
+	}
+	return err;
+}
+
 /* Adds as much of a range as can be read. The host copies from pinned pages to the receiver's. */
 static int vb_add_segment(struct vb_call *call, binder_uintptr_t address, size_t length)
 {
+	size_t offset = offset_in_page(address), done = 0, step;
+	int i, err, count = PFN_UP(offset + length);
 	void __user *from = u64_to_user_ptr(address);
-	size_t offset = offset_in_page(address), done = 0;
-	struct virtio_binder_segment *segment;
-	struct virtio_binder_extent *extent;
-	int i, count = PFN_UP(offset + length);
 	struct page **pages;
-	u8 byte __maybe_unused;
+	ssize_t place;
 
-	if (length <= (call->size < VB_MAX_INLINE_TOTAL ? VB_MAX_INLINE : 2 * sizeof(*extent)))
+	if (length <= (call->size < VB_MAX_INLINE_TOTAL ? VB_MAX_INLINE :
+							  2 * sizeof(struct virtio_binder_extent)))
 		return vb_add_inline(call, from, length);
 
 	pages = krealloc_array(call->pinned, roundup_pow_of_two(call->pinned_count + count),
@@ -58,27 +106,20 @@ static int vb_add_segment(struct vb_call *call, binder_uintptr_t address, size_t
 		return -ENOMEM;
 	call->pinned = pages;
 	pages += call->pinned_count;
-	count = pin_user_pages_fast(address - offset, count, 0, pages);
-	/* Device memory can be read but not pinned. */
-	if (count <= 0)
-		return vb_add_inline(call, from, get_user(byte, (u8 __user *)from) ? 0 : length);
+	count = max(pin_user_pages_fast(address - offset, count, 0, pages), 0);
 	call->pinned_count += count;
 
-	segment = vb_call_put(call, sizeof(*segment) + count * sizeof(*extent));
-	if (!segment)
-		return -ENOMEM;
-	for (i = 0, extent = (void *)(segment + 1); i < count; i++, extent++, offset = 0) {
-		size_t step = min_t(size_t, length - done, PAGE_SIZE - offset);
-
-		*extent = (struct virtio_binder_extent) {
-			.address = cpu_to_le64(page_to_phys(pages[i]) + offset),
-			.length = cpu_to_le32(step),
-		};
-		done += step;
+	place = vb_begin_segment(call);
+	if (place < 0)
+		return place;
+	for (i = 0; i < count && vb_is_visible(pages[i]); i++, done += step, offset = 0) {
+		step = min_t(size_t, length - done, PAGE_SIZE - offset);
+		err = vb_add_extent(call, place, page_to_phys(pages[i]) + offset, step);
+		if (err)
+			return err;
 	}
-	segment->length = cpu_to_le32(done);
-	segment->extent_count = cpu_to_le32(count);
-	return 0;
+	/* Some memory can be read but not pinned, and some pinned but not seen by the host. */
+	return vb_add_copies(call, place, from + done, length - done);
 }
 
 static bool vb_read_object(const struct binder_transaction_data *data, u64 index,

@@ -12,6 +12,7 @@
 #include "vb.h"
 
 #define VB_EVENT_BUFFERS 64
+#define VB_REQUEST_SLOTS 32
 #define VB_BRIEF_TIMEOUT (30 * HZ)
 
 static unsigned int poll_us = 500;
@@ -30,14 +31,32 @@ static unsigned int vb_pollers, vb_events_seen;
 static u64 vb_last_tag;
 
 static struct kmem_cache *vb_call_cache;
-static u8 (*vb_event_buffers)[VIRTIO_BINDER_EVENT_SIZE];
+
+/*
+ * A call may lie in memory that the host cannot see, and some calls must not fail. So a small
+ * request is copied to a slot. This is one block: a host that has read HELLO can see all of it.
+ */
+static struct {
+	u8 events[VB_EVENT_BUFFERS][VIRTIO_BINDER_EVENT_SIZE];
+	u8 slots[VB_REQUEST_SLOTS][VB_SMALL_REQUEST];
+} *vb_buffers;
+
+/* A stack of the slots that are not on the ring. */
+static void *vb_free_slots[VB_REQUEST_SLOTS];
+static unsigned int vb_free_slot_count;
 
 static void vb_call_clear(struct vb_call *call)
 {
+	struct page *page, *next;
+
+	list_for_each_entry_safe(page, next, &call->pages, lru) {
+		list_del(&page->lru);
+		put_page(page);
+	}
 	unpin_user_pages(call->pinned, call->pinned_count);
 	kfree(call->pinned);
 	if (call->capacity > sizeof(call->small))
-		kfree(call->request);
+		put_page(virt_to_page(call->request));
 }
 
 static void vb_call_init(struct vb_call *call, u32 op, const struct vb_proc *proc)
@@ -45,6 +64,7 @@ static void vb_call_init(struct vb_call *call, u32 op, const struct vb_proc *pro
 	memset(call, 0, offsetof(struct vb_call, answer));
 	init_completion(&call->done);
 	INIT_LIST_HEAD(&call->link);
+	INIT_LIST_HEAD(&call->pages);
 	call->request = (void *)call->small;
 	call->capacity = sizeof(call->small);
 	call->size = sizeof(*call->request);
@@ -75,16 +95,16 @@ void vb_call_reset(struct vb_call *call, u32 op, const struct vb_proc *proc)
 void *vb_call_put(struct vb_call *call, size_t size)
 {
 	if (call->size + size > call->capacity) {
-		size_t capacity = roundup_pow_of_two(call->size + size);
-		void *larger = kmalloc(capacity, GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+		unsigned int order = get_order(call->size + size);
+		struct page *larger = vb_alloc_visible(GFP_KERNEL_ACCOUNT | __GFP_NOWARN, order);
 
 		if (!larger)
 			return NULL;
-		memcpy(larger, call->request, call->size);
+		memcpy(page_address(larger), call->request, call->size);
 		if (call->capacity > sizeof(call->small))
-			kfree(call->request);
-		call->request = larger;
-		call->capacity = capacity;
+			put_page(virt_to_page(call->request));
+		call->request = page_address(larger);
+		call->capacity = PAGE_SIZE << order;
 	}
 	call->size += size;
 	return (void *)call->request + call->size - size;
@@ -166,8 +186,13 @@ static void vb_handle_event(const struct virtio_binder_event *event, size_t size
 	hash_for_each_possible(vb_unanswered, call, unanswered, id) {
 		if (call->request->tag != event->id)
 			continue;
-		if (le32_to_cpu(call->request->op) == VIRTIO_BINDER_OP_HELLO)
+		if (le32_to_cpu(call->request->op) == VIRTIO_BINDER_OP_HELLO) {
+			const struct virtio_binder_hello_answer *hello = (void *)(event + 1);
+
+			vb_memory_set_probing(size >= sizeof(*hello) &&
+					      (le64_to_cpu(hello->features) & VIRTIO_BINDER_FEATURE_PROBE));
 			vb_fail_before(id);
+		}
 		vb_finish(call, error == -ENOTCONN ? -ECONNREFUSED : error, event + 1, size);
 		return;
 	}
@@ -209,21 +234,38 @@ static void vb_receive(void)
 	} while (vb_events && !vb_pollers && !virtqueue_enable_cb(vb_events));
 }
 
+/* A large request stays where it is, and its slot only stands for it. */
+static bool vb_add_request(struct vb_call *call)
+{
+	void *slot, *request = call->request;
+	struct scatterlist sg;
+
+	if (!vb_free_slot_count)
+		return false;
+	slot = vb_free_slots[vb_free_slot_count - 1];
+	if (request == call->small)
+		request = memcpy(slot, request, call->size);
+	sg_init_one(&sg, request, call->size);
+	if (virtqueue_add_outbuf(vb_requests, &sg, 1, slot, GFP_ATOMIC))
+		return false;
+	vb_free_slot_count--;
+	return true;
+}
+
 /* Moves requests to the ring. Its interrupt is on only while some wait for room. */
 static void vb_send(void)
 {
-	struct scatterlist sg;
 	struct vb_call *call;
 	bool added = false;
 	unsigned int size;
+	void *slot;
 
 	while (!vb_held && !list_empty(&vb_unsent)) {
 		virtqueue_disable_cb(vb_requests);
-		while (virtqueue_get_buf(vb_requests, &size))
-			;
+		while ((slot = virtqueue_get_buf(vb_requests, &size)))
+			vb_free_slots[vb_free_slot_count++] = slot;
 		call = list_first_entry(&vb_unsent, struct vb_call, link);
-		sg_init_one(&sg, call->request, call->size);
-		if (!virtqueue_add_outbuf(vb_requests, &sg, 1, call, GFP_ATOMIC)) {
+		if (vb_add_request(call)) {
 			list_del_init(&call->link);
 			added = true;
 			/* The reset that follows would lose any request sent behind this one. */
@@ -350,10 +392,20 @@ int vb_call_run(struct vb_call *call, bool *brisk)
 /* For probe, removal and suspend, which must end even if the host never answers. */
 int vb_call_run_briefly(struct vb_call *call)
 {
+	unsigned long end = jiffies + VB_BRIEF_TIMEOUT;
+	long left;
+
 	if (!call->request->tag)
 		vb_submit_and_poll(call, 0, false);
-	return wait_for_completion_killable_timeout(&call->done, VB_BRIEF_TIMEOUT) > 0 ?
-	       call->error : -ETIMEDOUT;
+	while (!(left = wait_for_completion_killable_timeout(&call->done, HZ / 4)) &&
+	       time_before(jiffies, end)) {
+		/* Kicks for a ring that looks empty tell the host that it cannot see the ring. */
+		spin_lock_irq(&vb_lock);
+		if (vb_requests)
+			virtqueue_notify(vb_requests);
+		spin_unlock_irq(&vb_lock);
+	}
+	return left > 0 ? call->error : -ETIMEDOUT;
 }
 
 /* Starts the queues, and sends the given call ahead of any that were held. */
@@ -366,12 +418,21 @@ int vb_transport_start(struct virtio_device *vdev, struct vb_call *first)
 	if (err)
 		return err;
 	virtio_device_ready(vdev);
+	/* crosvm reports a failed start with no interrupt. */
+	if (vdev->config->get_status(vdev) & VIRTIO_CONFIG_S_NEEDS_RESET) {
+		virtio_reset_device(vdev);
+		vdev->config->del_vqs(vdev);
+		return -EIO;
+	}
 
 	spin_lock_irq(&vb_lock);
 	vb_events = vqs[VIRTIO_BINDER_EVENT_QUEUE];
 	vb_requests = vqs[VIRTIO_BINDER_REQUEST_QUEUE];
 	for (i = 0; i < VB_EVENT_BUFFERS && vb_events->num_free; i++)
-		vb_offer(vb_event_buffers[i]);
+		vb_offer(vb_buffers->events[i]);
+	for (i = 0; i < VB_REQUEST_SLOTS; i++)
+		vb_free_slots[i] = vb_buffers->slots[i];
+	vb_free_slot_count = VB_REQUEST_SLOTS;
 	virtqueue_kick(vb_events);
 	vb_events_seen = virtqueue_enable_cb_prepare(vb_events);
 	vb_present = true;
@@ -414,13 +475,13 @@ static void vb_call_construct(void *call)
 
 int vb_transport_init(void)
 {
-	vb_event_buffers = kcalloc(VB_EVENT_BUFFERS, VIRTIO_BINDER_EVENT_SIZE, GFP_KERNEL);
+	vb_buffers = kzalloc(sizeof(*vb_buffers), GFP_KERNEL);
 	vb_call_cache = kmem_cache_create_usercopy("vb_call", sizeof(struct vb_call), 8, 0,
 						   offsetof(struct vb_call, answer),
 						   sizeof(struct vb_call) -
 						   offsetof(struct vb_call, answer),
 						   vb_call_construct);
-	if (vb_event_buffers && vb_call_cache)
+	if (vb_buffers && vb_call_cache)
 		return 0;
 	vb_transport_exit();
 	return -ENOMEM;
@@ -430,5 +491,5 @@ void vb_transport_exit(void)
 {
 	flush_work(&vb_finished_work);
 	kmem_cache_destroy(vb_call_cache);
-	kfree(vb_event_buffers);
+	kfree(vb_buffers);
 }

@@ -16,6 +16,7 @@
 #include "virtio_binder.h"
 
 #define VB_MAX_MAPPING SZ_4M
+#define VB_SMALL_REQUEST SZ_2K
 /* Minors below this are the host's devices. Each of the rest is a private device's instance. */
 #define VB_SHARED_MINORS 256
 #define VB_MINORS 65536
@@ -49,8 +50,9 @@ struct vb_call {
 	struct list_head link;
 	bool abandoned;
 	struct completion done;
-	/* A process to put, and pages to unpin, once the host has finished with them. */
+	/* A process and pages to put, and pages to unpin, once the host has finished with them. */
 	struct vb_proc *closes;
+	struct list_head pages;
 	struct page **pinned;
 	size_t pinned_count;
 	struct virtio_binder_request *request;
@@ -58,7 +60,7 @@ struct vb_call {
 	int error;
 	size_t answer_size;
 	u8 answer[VIRTIO_BINDER_EVENT_SIZE] __aligned(8);
-	u8 small[SZ_2K] __aligned(8);
+	u8 small[VB_SMALL_REQUEST] __aligned(8);
 };
 
 /* The files of one transaction, on their way to a process in this VM. */
@@ -122,6 +124,14 @@ void vb_files_put(struct vb_files *files);
 void vb_files_release(u32 token);
 void vb_files_release_all(void);
 void vb_files_flush(void);
+
+/* memory.c */
+int vb_memory_init(void);
+void vb_memory_exit(void);
+void vb_memory_forget(void);
+void vb_memory_set_probing(bool can_probe);
+bool vb_is_visible(struct page *page);
+struct page *vb_alloc_visible(gfp_t gfp, unsigned int order);
 
 /* mapping.c */
 int vb_mapping_init(void);

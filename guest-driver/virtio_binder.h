@@ -14,6 +14,7 @@
 #define VIRTIO_BINDER_EVENT_SIZE 1024
 #define VIRTIO_BINDER_MAX_NAME 255
 #define VIRTIO_BINDER_MAX_CONTEXT 4096
+#define VIRTIO_BINDER_FEATURE_PROBE 1
 #define VIRTIO_BINDER_OP_HELLO 1
 #define VIRTIO_BINDER_OP_BYE 2
 #define VIRTIO_BINDER_OP_OPEN 3
@@ -32,6 +33,7 @@
 #define VIRTIO_BINDER_OP_FORGET 16
 #define VIRTIO_BINDER_OP_SUSPEND 17
 #define VIRTIO_BINDER_OP_RESUME 18
+#define VIRTIO_BINDER_OP_PROBE 19
 #define VIRTIO_BINDER_EVENT_ANSWER 1
 #define VIRTIO_BINDER_EVENT_POLLABLE 2
 #define VIRTIO_BINDER_EVENT_DRAINED 3
@@ -182,5 +184,21 @@ struct virtio_binder_accept {
 };
 
 static_assert(sizeof(struct virtio_binder_accept) == 8);
+
+struct virtio_binder_probe {
+	__le64 address;
+	__le64 value;
+};
+
+static_assert(sizeof(struct virtio_binder_probe) == 16);
+
+struct virtio_binder_probe_answer {
+	__le64 first;
+	__le64 last;
+	__le32 visible;
+	__le32 reserved;
+};
+
+static_assert(sizeof(struct virtio_binder_probe_answer) == 24);
 
 #endif

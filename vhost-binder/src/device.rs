@@ -13,9 +13,7 @@ use virtio_binder_protocol::{CARRIER_TAG, EVENT_RESTARTED};
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 use virtio_queue::QueueT;
-use vm_memory::{
-    Bytes, GuestAddressSpace, GuestMemoryBackend, GuestMemoryMmap, MemoryRegionAddress,
-};
+use vm_memory::GuestAddressSpace;
 use vmm_sys_util::epoll::EventSet;
 use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
@@ -27,12 +25,13 @@ use crate::scheduling::{Poller, Throttle};
 use crate::session::Session;
 use crate::vm::Vm;
 use crate::vring::{self, Memory, Vring};
-use crate::{message, requests};
+use crate::{message, requests, visibility};
 
 /// The length of the tag in virtio-fs's configuration space. The number of request queues follows.
 const TAG_SIZE: usize = 36;
 
-pub const SHARE_MEMORY: &str = "start it with shared memory, as `vhost-binder attach-args` shows";
+/// More wake-ups than a VMM's start of the rings accounts for.
+const MANY_KICKS: u32 = 12;
 
 #[derive(Default)]
 struct Worker {
@@ -42,12 +41,14 @@ struct Worker {
     /// The rings have run on this connection.
     started: bool,
     disconnected: bool,
+    /// Wake-ups since the rings started, while the request queue has looked unused.
+    empty_kicks: u32,
     request: Vec<u8>,
 }
 
 impl Worker {
     fn stop(&mut self) {
-        self.stopped = true;
+        (self.stopped, self.empty_kicks) = (true, 0);
         if let Some(session) = &self.session {
             session.port.set_state(State::Paused);
         }
@@ -91,8 +92,9 @@ impl Device {
             let was_reset = events.queue_next_avail() == 0;
             worker.session.take_if(|session| !session.survives_restart(was_reset));
         }
+        self.watch_for_unseen_rings(&mut worker, requests);
         let inherited =
-            !std::mem::replace(&mut worker.started, true) && self.take_over(events, requests);
+            !std::mem::replace(&mut worker.started, true) && events.queue_next_avail() != 0;
         let session = worker.session.get_or_insert_with(|| {
             let port = Port::new(Arc::clone(&self.vm), self.memory.clone(), events.clone());
             Session::new(Arc::clone(&self.hub), port)
@@ -112,22 +114,34 @@ impl Device {
         session.port.flush();
     }
 
-    /// Looks at the rings when they first run, and says whether they were in use before.
-    fn take_over(&self, events: &Vring, requests: &Vring) -> bool {
-        let memory = self.memory.memory();
-        let offered = events.get_ref().get_queue().avail_idx(&*memory, Ordering::Acquire);
-        if offered.is_ok_and(|index| index.0 == 0) && is_blank(&memory) {
-            self.vm.warn(format_args!("the guest's memory reads as empty; {SHARE_MEMORY}"));
+    /// Notices rings that the daemon cannot see. They look empty, although their driver kicks.
+    fn watch_for_unseen_rings(&self, worker: &mut Worker, requests: &Vring) {
+        let (memory, ring) = (self.memory.memory(), requests.get_ref());
+        let queue = ring.get_queue();
+        let is_unused = queue.next_avail() == 0
+            && queue.avail_idx(&*memory, Ordering::Acquire).is_ok_and(|index| index.0 == 0);
+        let address = queue.avail_ring();
+        drop(ring);
+        worker.empty_kicks = if is_unused { worker.empty_kicks.saturating_add(1) } else { 0 };
+        if worker.empty_kicks == MANY_KICKS
+            || (worker.empty_kicks == 1 && visibility::is_blank(&memory, address))
+        {
+            visibility::report(&self.vm, &memory, address, "so its driver cannot attach");
         }
-        if events.get_ref().get_queue().next_used() == 0 {
-            return false;
+    }
+
+    /// Answers firmware, which starts only the request queue. Its presence means a new boot.
+    fn serve_firmware(&self, events: &Vring, requests: &Vring) -> Result<(), virtio_queue::Error> {
+        if !events.get_ref().get_queue().ready()
+            && requests::refuse_fuse(requests, &self.memory.memory())?
+        {
+            self.vm.log(
+                log::Level::Info,
+                format_args!("its firmware has tried the device as virtio-fs, and was turned away"),
+            );
+            self.reset_device();
         }
-        // Buffers are used at once and in order, so the used index is exact. A VMM can only guess.
-        for ring in [events, requests] {
-            let used = ring.get_ref().get_queue().next_used();
-            ring.set_queue_next_avail(used);
-        }
-        true
+        Ok(())
     }
 
     /// Serves one request. Returns `None` if requests have to wait, or else whether there was one.
@@ -136,9 +150,9 @@ impl Device {
         let Worker { session: Some(session), stopped: false, request, .. } = &mut *worker else {
             return Ok(None);
         };
-        if session.is_congested() {
+        let Some(_running) = ring.hold_running().filter(|_| !session.is_congested()) else {
             return Ok(None);
-        }
+        };
         let memory = self.memory.memory();
         let taken =
             requests::take(ring, &memory, request, self.vm.policy.budgets.request_bytes as usize)?;
@@ -175,15 +189,6 @@ impl Device {
         // What ends the wait is an event of its own: a restart, or buffers on the event queue.
         self.want_kicks(ring, true).map(drop)
     }
-}
-
-/// A VMM can pass the file behind a private mapping, which then reads as zeros. The start of a
-/// booted guest's memory never does.
-fn is_blank(memory: &GuestMemoryMmap) -> bool {
-    let mut words = memory.iter().take(1).flat_map(|region| {
-        (0..1 << 20).step_by(8).map_while(|at| region.read_obj::<u64>(MemoryRegionAddress(at)).ok())
-    });
-    words.all(|word| word == 0)
 }
 
 impl VhostUserBackend for Device {
@@ -224,6 +229,9 @@ impl VhostUserBackend for Device {
 
     // The library has already swapped the table inside `self.memory`.
     fn update_memory(&self, _memory: Memory) -> io::Result<()> {
+        if let Some(session) = &mut self.worker.lock().session {
+            session.visibility.forget();
+        }
         Ok(())
     }
 
@@ -252,8 +260,12 @@ impl VhostUserBackend for Device {
     ) -> io::Result<()> {
         if let [events, requests] = rings {
             self.resume(events, requests);
-            if let Err(error) = self.serve_all(requests) {
-                self.vm.warn(format_args!("the request queue is broken: {error}"));
+            let served = self.serve_firmware(events, requests);
+            if let Err(error) = served.and_then(|()| self.serve_all(requests)) {
+                let address = requests.get_ref().get_queue().avail_ring();
+                self.vm.warn(format_args!(
+                    "the request queue at {address:#x} is broken: {error}; check that the VM's memory is shared"
+                ));
             }
         }
         Ok(())

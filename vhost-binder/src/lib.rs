@@ -13,6 +13,7 @@ mod cli;
 mod config;
 mod control;
 mod device;
+mod fuse;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -30,6 +31,7 @@ mod server;
 mod session;
 mod share;
 mod socket;
+mod visibility;
 mod vm;
 mod vring;
 mod write_read;

@@ -36,6 +36,8 @@ pub struct Payload<'a> {
     table: &'a SegmentTable,
     request: &'a [u8],
     memory: &'a GuestMemoryMmap,
+    /// Otherwise its extents cannot be read.
+    pub is_visible: bool,
 }
 
 impl SegmentTable {
@@ -69,11 +71,16 @@ impl SegmentTable {
             };
             self.segments.push((length, source));
         }
-        Ok(Payload { table: self, request, memory })
+        Ok(Payload { table: self, request, memory, is_visible: true })
     }
 }
 
 impl Payload<'_> {
+    /// Where each extent begins.
+    pub fn addresses(&self) -> impl Iterator<Item = u64> {
+        self.table.extents.iter().map(|extent| extent.address.0)
+    }
+
     fn find(&self, segment: Segment) -> Option<&(u32, Source)> {
         self.table.segments.get(match segment {
             Segment::Offsets => 0,
@@ -94,6 +101,7 @@ impl Payload<'_> {
         }
         let fits = |(length, _): &&(u32, Source)| offset as usize + to.len() <= *length as usize;
         let extents = match &self.find(segment).filter(fits).ok_or(Errno::EFAULT)?.1 {
+            Source::Extents(_) if !self.is_visible => return Err(Errno::EFAULT),
             Source::Extents(indices) => &self.table.extents[indices.clone()],
             Source::Inline(start) => {
                 to.copy_from(&self.request[start + offset as usize..]);

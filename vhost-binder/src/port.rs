@@ -69,8 +69,8 @@ impl Port {
     /// Runs `write` on the guest's memory, unless the guest is stopped.
     pub fn while_running<T>(&self, write: impl FnOnce(&GuestMemoryMmap) -> T) -> Option<T> {
         let state = self.state.read();
-        (*state == State::Running && vring::is_running(&self.ring.get_ref()))
-            .then(|| write(&self.memory.memory()))
+        let _running = self.ring.hold_running()?;
+        (*state == State::Running).then(|| write(&self.memory.memory()))
     }
 
     pub fn is_congested(&self) -> bool {

@@ -3,13 +3,15 @@
 //! Takes requests off the request queue and into host memory, where they cannot change.
 
 use vhost_user_backend::VringT;
-use virtio_queue::{DescriptorChain, Error, QueueT};
+use virtio_queue::{DescriptorChain, Error, QueueOwnedT, QueueT};
 use vm_memory::{Bytes, GuestMemoryMmap};
 
+use crate::fuse;
 use crate::vring::{self, Vring};
 
 /// A buffer that grew past this for one request is not kept for the next.
 const KEPT: usize = 64 << 10;
+const HEADER: usize = size_of::<virtio_binder_protocol::Request>();
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Taken {
@@ -18,6 +20,10 @@ pub enum Taken {
     Partial,
     /// Only its start is there.
     TooLarge,
+    /// It was for virtio-fs, and has been refused.
+    Fuse,
+    /// Its first buffer, at this address, is missing or reads as zeros.
+    Blank(u64),
 }
 
 /// Replaces `bytes` with the next request, if there is one, and returns its descriptors.
@@ -36,10 +42,32 @@ pub fn take(
     let head = chain.head_index();
     bytes.clear();
     bytes.shrink_to(KEPT);
-    let taken = read(chain, memory, bytes, limit);
-    queue.add_used(memory, head, 0)?;
+    let mut taken = read(chain.clone(), memory, bytes, limit);
+    let written = if taken == Taken::Partial { fuse::refuse(chain, memory) } else { None };
+    if written.is_some() {
+        taken = Taken::Fuse;
+    }
+    queue.add_used(memory, head, written.unwrap_or(0))?;
     vring::notify(&mut ring, memory)?;
     Ok(Some(taken))
+}
+
+/// Refuses the next request if it is for virtio-fs, and leaves any other where it is.
+pub fn refuse_fuse(ring: &Vring, memory: &GuestMemoryMmap) -> Result<bool, Error> {
+    let mut ring = ring.get_mut();
+    if !vring::is_running(&ring) {
+        return Ok(false);
+    }
+    let queue = ring.get_queue_mut();
+    let Some(chain) = vring::pop(queue, memory)? else { return Ok(false) };
+    let head = chain.head_index();
+    let Some(written) = fuse::refuse(chain, memory) else {
+        queue.go_to_previous_position();
+        return Ok(false);
+    };
+    queue.add_used(memory, head, written)?;
+    queue.enable_notification(memory)?;
+    vring::notify(&mut ring, memory).map(|()| true)
 }
 
 fn read(
@@ -55,6 +83,9 @@ fn read(
         bytes.resize(start + length, 0);
         let read = memory.read(&mut bytes[start..], descriptor.addr()).unwrap_or(0);
         bytes.truncate(start + read);
+        if start == 0 && length >= HEADER && bytes.iter().take(HEADER).all(|&byte| byte == 0) {
+            return Taken::Blank(descriptor.addr().0);
+        }
         if descriptor.is_write_only() || read < length {
             return Taken::Partial;
         }

@@ -16,9 +16,10 @@ use vhost::vhost_user::{Error as VhostError, Listener};
 use vhost_user_backend::{Error as DaemonError, ShutdownHandle, VhostUserDaemon};
 use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryBackend, GuestMemoryMmap};
 
-use crate::device::{Device, SHARE_MEMORY};
+use crate::device::Device;
 use crate::hub::Hub;
 use crate::socket::SocketFile;
+use crate::visibility::SHARE_MEMORY;
 use crate::vm::Vm;
 
 #[derive(Debug, thiserror::Error)]

@@ -18,6 +18,7 @@ use crate::message::{self, Body, MALFORMED, flag};
 use crate::port::{Port, State};
 use crate::report;
 use crate::requests::Taken;
+use crate::visibility::{self, Visibility};
 use crate::write_read::{self, Scratch, WriteRead};
 
 /// The body of a successful answer.
@@ -26,6 +27,7 @@ type Answer = Result<Vec<u8>, Errno>;
 pub struct Session {
     hub: Arc<Hub>,
     pub port: Arc<Port>,
+    pub visibility: Visibility,
     greeted: bool,
     /// The guest has said that it will reset the device in order to sleep.
     suspended: bool,
@@ -49,6 +51,7 @@ impl Session {
     pub fn new(hub: Arc<Hub>, port: Port) -> Self {
         Self {
             hub,
+            visibility: Visibility::new(Arc::clone(&port.vm)),
             port: Arc::new(port),
             greeted: false,
             suspended: false,
@@ -77,11 +80,20 @@ impl Session {
 
     /// Serves a request. It gets exactly one answer, unless it is too short to have a tag.
     pub fn serve(&mut self, bytes: &[u8], taken: Taken, memory: &GuestMemoryMmap) {
-        let mut body = Body(bytes);
+        let (mut body, vm) = (Body(bytes), &self.port.vm);
+        match taken {
+            Taken::Fuse => {
+                return vm.warn(format_args!(
+                    "it tried to mount the device as virtio-fs; load virtio_binder there instead"
+                ));
+            }
+            Taken::Blank(address) => {
+                return visibility::report(vm, memory, address, "so a request is lost");
+            }
+            Taken::Whole | Taken::Partial | Taken::TooLarge => {}
+        }
         let Ok(request) = body.take::<Request>() else {
-            return self
-                .port
-                .vm
+            return vm
                 .warn(format_args!("a request has no header; is this virtio_binder's device?"));
         };
         // After a reset, only `RESUME` shows that this is still the same boot.
@@ -101,8 +113,8 @@ impl Session {
             _ if !self.greeted => Err(Errno::ENOTCONN),
             wire::OP_WRITE_READ => {
                 let process = self.process(&request);
-                let Self { hub, port, courier, scratch, .. } = self;
-                let exchange = WriteRead { hub, port, courier, memory, request };
+                let Self { hub, port, courier, scratch, visibility, .. } = self;
+                let exchange = WriteRead { hub, port, courier, memory, visibility, request };
                 match process.and_then(|process| exchange.serve(process, body, scratch)) {
                     Ok(()) => return,
                     Err(errno) => Err(errno),
@@ -116,6 +128,9 @@ impl Session {
                 self.suspended = request.op == wire::OP_SUSPEND;
                 self.port.set_state(State::Running);
                 Ok(Vec::new())
+            }
+            wire::OP_PROBE if self.visibility.driver_probes => {
+                body.take().map(|probe| self.visibility.probe(memory, probe).as_bytes().into())
             }
             wire::OP_OPEN => self.open(request.process, body),
             wire::OP_FORGET => self.forget(body),
@@ -216,10 +231,12 @@ impl Session {
         }
         self.restart();
         self.greeted = true;
+        let features = hello.features & u64::from(wire::FEATURE_PROBE);
+        self.visibility.driver_probes = features != 0;
         self.hub.lock().endpoints.insert(self.port.vm.id, Endpoint::Guest(Arc::clone(&self.port)));
         self.port.vm.log(Level::Info, format_args!("driver attached"));
         let fixed = wire::HelloAnswer {
-            features: 0,
+            features,
             version: wire::VERSION,
             max_request: self.port.vm.policy.budgets.request_bytes,
         };
@@ -316,10 +333,12 @@ impl Session {
         memory: &GuestMemoryMmap,
     ) -> Result<(), Errno> {
         let counts: wire::Accept = body.take()?;
-        let (addresses, fds) = (body.take_all(counts.page_count)?, body.take_all(counts.fd_count)?);
+        let (addresses, fds): (Vec<u64>, _) =
+            (body.take_all(counts.page_count)?, body.take_all(counts.fd_count)?);
         let thread = self.with_core(|core| core.thread(process, tid))?;
         let range = self.hub.lock().core.delivered_range(thread)?;
         let mapping = self.mapping(process)?;
+        self.visibility.check(memory, addresses.iter().copied())?;
         let mut pages = mapping.lock();
         pages.supply(memory, &range, &addresses)?;
         let pages = parking_lot::RwLockWriteGuard::downgrade(pages);

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The library's vring, with two races closed and the helpers that both queues need.
+//! The library's vring, with the VMMs' races and quirks dealt with, and the helpers that both queues need.
 
 use std::fs::File;
 use std::io;
-use std::sync::MutexGuard;
 use std::sync::atomic::{Ordering, fence};
+use std::sync::{Arc, MutexGuard};
 
+use parking_lot::{RwLock, RwLockReadGuard};
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::{DescriptorChain, Error, Queue, QueueOwnedT, QueueT};
@@ -16,7 +17,21 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryAtomic, GuestMemoryMmap};
 pub type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
 
 #[derive(Clone)]
-pub struct Vring(VringMutex);
+pub struct Vring {
+    inner: VringMutex,
+    /// Held for reading during work on the guest's memory that the ring's own lock does not cover.
+    /// Taken before that lock.
+    at_work: Arc<RwLock<()>>,
+}
+
+impl Vring {
+    /// Returns `None` unless the ring runs. A VMM that stops or disables it gets no answer until
+    /// the guard is dropped, since it may save the guest's memory as soon as it has one.
+    pub fn hold_running(&self) -> Option<RwLockReadGuard<'_, ()>> {
+        let guard = self.at_work.read();
+        is_running(&self.get_ref()).then_some(guard)
+    }
+}
 
 pub fn is_running(state: &VringState) -> bool {
     state.is_enabled() && state.get_queue().ready()
@@ -64,20 +79,42 @@ impl<'a> VringStateMutGuard<'a, Memory> for Vring {
 
 macro_rules! delegate {
     ($(fn $name:ident(&self $(, $argument:ident: $type:ty)*) $(-> $result:ty)?;)*) => {
-        $(fn $name(&self $(, $argument: $type)*) $(-> $result)? { self.0.$name($($argument),*) })*
+        $(fn $name(&self $(, $argument: $type)*) $(-> $result)? { self.inner.$name($($argument),*) })*
     };
 }
 
 impl VringT<Memory> for Vring {
     fn new(memory: Memory, max_queue_size: u16) -> Result<Self, Error> {
-        VringMutex::new(memory, max_queue_size).map(Self)
+        VringMutex::new(memory, max_queue_size).map(|inner| Self { inner, at_work: Arc::default() })
+    }
+
+    fn set_enabled(&self, enabled: bool) {
+        self.inner.set_enabled(enabled);
+        if !enabled {
+            drop(self.at_work.write());
+        }
+    }
+
+    /// A ring starts at its used index, which is exact because buffers are used at once and in
+    /// order. A VMM can only guess. cloud-hypervisor gives the available index, which would skip
+    /// what a driver has offered before `DRIVER_OK` or while the daemon was away.
+    fn set_queue_ready(&self, ready: bool) {
+        if ready {
+            let mut state = self.get_mut();
+            let queue = state.get_queue_mut();
+            queue.set_next_avail(queue.next_used());
+            queue.set_ready(true);
+        } else {
+            self.inner.set_queue_ready(false);
+            drop(self.at_work.write());
+        }
     }
 
     /// QEMU replaces the call descriptor after it has enabled the ring, and does not wait for us
     /// to see that. An interrupt sent to the old one is lost, so the new one gets one too.
     fn set_call(&self, file: Option<File>) {
-        self.0.set_call(file);
-        let state = self.0.get_ref();
+        self.inner.set_call(file);
+        let state = self.inner.get_ref();
         if state.get_queue().ready() {
             let _ = state.signal_used_queue();
         }
@@ -86,7 +123,7 @@ impl VringT<Memory> for Vring {
     /// The kick descriptor may be replaced between the wake-up and this read, and an error from
     /// here would end the worker for good.
     fn read_kick(&self) -> io::Result<bool> {
-        self.0.read_kick().or(Ok(true))
+        self.inner.read_kick().or(Ok(true))
     }
 
     delegate! {
@@ -97,7 +134,6 @@ impl VringT<Memory> for Vring {
         fn enable_notification(&self) -> Result<bool, Error>;
         fn disable_notification(&self) -> Result<(), Error>;
         fn needs_notification(&self) -> Result<bool, Error>;
-        fn set_enabled(&self, enabled: bool);
         fn set_queue_info(&self, table: u64, avail: u64, used: u64) -> Result<(), Error>;
         fn queue_next_avail(&self) -> u16;
         fn set_queue_next_avail(&self, base: u16);
@@ -105,7 +141,6 @@ impl VringT<Memory> for Vring {
         fn queue_used_idx(&self) -> Result<u16, Error>;
         fn set_queue_size(&self, size: u16);
         fn set_queue_event_idx(&self, enabled: bool);
-        fn set_queue_ready(&self, ready: bool);
         fn set_kick(&self, file: Option<File>);
         fn set_err(&self, file: Option<File>);
     }

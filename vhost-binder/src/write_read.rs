@@ -19,6 +19,7 @@ use crate::mapping::Mapping;
 use crate::message::{self, Body, MALFORMED};
 use crate::payload::{Payload, SegmentTable};
 use crate::port::Port;
+use crate::visibility::Visibility;
 
 /// The room for returns in one event.
 const CAPACITY: usize =
@@ -44,6 +45,7 @@ pub struct WriteRead<'a> {
     pub port: &'a Port,
     pub courier: &'a mut Courier,
     pub memory: &'a GuestMemoryMmap,
+    pub visibility: &'a mut Visibility,
     pub request: Request,
 }
 
@@ -58,7 +60,8 @@ impl<'a> WriteRead<'a> {
         let fixed: &wire::WriteRead = &body.take()?;
         let mut sender = Some(sender(fixed, self.hub.now()));
         let mut commands = body.padded_bytes(fixed.write_size)?;
-        let payload = segments.decode(body.0, self.memory)?;
+        let mut payload = segments.decode(body.0, self.memory)?;
+        payload.is_visible = self.visibility.check(self.memory, payload.addresses()).is_ok();
         let mut shared = self.hub.lock();
         let thread = match shared.core.thread(process, self.request.thread) {
             Ok(thread) => thread,

@@ -20,6 +20,9 @@ constants! {
     /// The longest security context.
     MAX_CONTEXT = 4096;
 
+    /// The driver uses [`OP_PROBE`], and passes only addresses that the device can see.
+    FEATURE_PROBE = 1 << 0;
+
     /// Starts a session: [`Hello`], answered with [`HelloAnswer`] and the names of the devices.
     OP_HELLO = 1;
     /// Ends the session and all its processes.
@@ -56,6 +59,8 @@ constants! {
     OP_SUSPEND = 17;
     /// Takes up the session again after such a reset.
     OP_RESUME = 18;
+    /// Asks whether the device sees a region of memory: [`Probe`], answered with [`ProbeAnswer`].
+    OP_PROBE = 19;
 
     /// The answer to the request whose tag is the id.
     EVENT_ANSWER = 1;
@@ -283,5 +288,25 @@ structs! {
         page_count: u32,
         /// How many 32-bit descriptors follow those.
         fd_count: u32,
+    }
+
+    /// A random number that the driver has written to its memory.
+    Probe {
+        /// Where it is.
+        address: u64,
+        /// The number.
+        value: u64,
+    }
+
+    /// The region of memory that holds a probe's address.
+    ProbeAnswer {
+        /// The address of its first byte.
+        first: u64,
+        /// The address of its last byte.
+        last: u64,
+        /// 1 if the device has read the number there, and otherwise 0.
+        visible: u32,
+        /// Zero.
+        reserved: u32,
     }
 }

@@ -125,7 +125,8 @@ fn a_driver_of_an_unknown_version_is_told_so_and_a_newer_one_is_met() {
     };
     assert_eq!(hello(0).error, Some(Errno::EPROTONOSUPPORT));
     daemon.wait_for("install the matching virtio_binder").unwrap();
-    let expected = HelloAnswer { features: 0, version: VERSION, max_request: 4 << 20 };
+    let expected =
+        HelloAnswer { features: FEATURE_PROBE.into(), version: VERSION, max_request: 4 << 20 };
     assert!(hello(VERSION + 1).ok().unwrap().starts_with(expected.as_bytes()));
     assert!(Connection::over(ring).is_ok());
 }

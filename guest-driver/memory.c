@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Which of the guest's memory the host can see. A VMM may keep some from it, such as a pmem device.
+ * Worse, it may pass the file behind a private mapping, which reads as something else. Neither side
+ * is told. So the host gets an address only in a region where it has read back a random number.
+ */
+#include <linux/highmem.h>
+#include <linux/memory.h>
+#include <linux/random.h>
+
+#include "vb.h"
+
+#define VB_MAX_REGIONS 64
+
+struct vb_region {
+	u64 first, last;
+	bool visible;
+};
+
+/* Guards what has been learned. When the table is full, it starts again. */
+static DEFINE_SEQLOCK(vb_regions_lock);
+static struct vb_region vb_regions[VB_MAX_REGIONS];
+static unsigned int vb_region_count;
+static bool vb_can_probe;
+
+/* Returns 1 if the host sees all of a block of pages, 0 if not, and -ENOENT if that is unknown. */
+static int vb_look_up(struct page *page, unsigned int order)
+{
+	u64 first = page_to_phys(page), last = first + (PAGE_SIZE << order) - 1;
+	unsigned int sequence, i;
+	int result;
+
+	if (!READ_ONCE(vb_can_probe))
+		return 1;
+	do {
+		sequence = read_seqbegin(&vb_regions_lock);
+		result = -ENOENT;
+		for (i = 0; result < 0 && i < READ_ONCE(vb_region_count); i++)
+			if (vb_regions[i].first <= first && first <= vb_regions[i].last)
+				result = vb_regions[i].visible && last <= vb_regions[i].last;
+	} while (read_seqretry(&vb_regions_lock, sequence));
+	return result;
+}
+
+/* Learns about the region that holds a new page of ours, unless that is known. */
+static int vb_probe_page(struct page *page)
+{
+	struct virtio_binder_probe_answer *answer;
+	struct virtio_binder_probe *probe;
+	struct vb_call *call;
+	__le64 *word;
+	int err;
+
+	if (vb_look_up(page, 0) >= 0)
+		return 0;
+	call = vb_call_new(VIRTIO_BINDER_OP_PROBE, NULL);
+	get_page(page);
+	list_add(&page->lru, &call->pages);
+	probe = vb_call_put(call, sizeof(*probe));
+	probe->address = cpu_to_le64(page_to_phys(page));
+	probe->value = cpu_to_le64(get_random_u64());
+	word = kmap_local_page(page);
+	*word = probe->value;
+	err = vb_call_run(call, NULL);
+	if (!err) {
+		*word = 0;
+		answer = (void *)call->answer;
+		write_seqlock(&vb_regions_lock);
+		if (vb_region_count == VB_MAX_REGIONS)
+			WRITE_ONCE(vb_region_count, 0);
+		vb_regions[vb_region_count] = (struct vb_region) {
+			le64_to_cpu(answer->first), le64_to_cpu(answer->last), !!answer->visible
+		};
+		WRITE_ONCE(vb_region_count, vb_region_count + 1);
+		write_sequnlock(&vb_regions_lock);
+	}
+	kunmap_local(word);
+	vb_call_free(call);
+	return err;
+}
+
+/*
+ * Whether the host sees a program's page. That is not ours to write, so its region is probed
+ * through a new page from the same zone. If that one lies elsewhere, the answer is no for now.
+ */
+bool vb_is_visible(struct page *page)
+{
+	gfp_t gfp = __GFP_THISNODE | __GFP_NOWARN | __GFP_NORETRY;
+	struct page *near;
+	int known;
+
+	if (is_zone_device_page(page))
+		return false;
+	known = vb_look_up(page, 0);
+	if (known >= 0)
+		return known;
+	if (page_zonenum(page) == ZONE_MOVABLE)
+		gfp |= GFP_HIGHUSER_MOVABLE;
+	else
+		gfp |= page_zonenum(page) < ZONE_NORMAL ? GFP_KERNEL | GFP_DMA32 : GFP_HIGHUSER;
+	near = alloc_pages_node(page_to_nid(page), gfp, 0);
+	if (!near)
+		return false;
+	vb_probe_page(near);
+	put_page(near);
+	return vb_look_up(page, 0) > 0;
+}
+
+/* Returns pages that the host sees, or NULL. Free them with put_page(). */
+struct page *vb_alloc_visible(gfp_t gfp, unsigned int order)
+{
+	/* Memory that was added later lies above 4 GiB as a rule, so the second try is below. */
+	gfp_t tries[] = { gfp, (gfp & ~__GFP_HIGHMEM) | GFP_DMA32 };
+	struct page *page;
+	int i, seen;
+
+	for (i = 0; i < ARRAY_SIZE(tries); i++) {
+		page = alloc_pages(tries[i] | __GFP_COMP, order);
+		if (!page)
+			return NULL;
+		/* What a probe has learned may be forgotten again at once. */
+		do {
+			seen = vb_probe_page(page) ? 0 : vb_look_up(page, order);
+		} while (seen < 0);
+		if (seen)
+			return page;
+		put_page(page);
+		if (fatal_signal_pending(current))
+			break;
+	}
+	return NULL;
+}
+
+void vb_memory_forget(void)
+{
+	write_seqlock(&vb_regions_lock);
+	WRITE_ONCE(vb_region_count, 0);
+	write_sequnlock(&vb_regions_lock);
+}
+
+/* A daemon that takes no probes has to be believed. */
+void vb_memory_set_probing(bool can_probe)
+{
+	WRITE_ONCE(vb_can_probe, can_probe);
+}
+
+/* Other memory may come to stand at the same address. */
+static int vb_memory_changed(struct notifier_block *block, unsigned long action, void *range)
+{
+	vb_memory_forget();
+	return NOTIFY_OK;
+}
+
+static struct notifier_block vb_memory_watcher = { .notifier_call = vb_memory_changed };
+
+int vb_memory_init(void)
+{
+	return register_memory_notifier(&vb_memory_watcher);
+}
+
+void vb_memory_exit(void)
+{
+	unregister_memory_notifier(&vb_memory_watcher);
+}

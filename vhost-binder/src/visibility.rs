@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Whether the daemon really sees a guest's memory.
+//!
+//! A VMM may leave memory out of its table. It may also pass the file behind a private mapping, and
+//! the daemon then reads the file while the guest reads its own copy. Only a value that the guest
+//! has just written tells the two apart, so a driver probes each region before it uses it. For a
+//! driver that does not, the daemon can at least refuse a region that holds nothing but zeros.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use binder_abi::Errno;
+use rustix::fs::{SeekFrom, seek};
+use virtio_binder_protocol::{Probe, ProbeAnswer};
+use vm_memory::{
+    Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, GuestRegionMmap,
+    MemoryRegionAddress,
+};
+
+use crate::vm::Vm;
+
+pub const SHARE_MEMORY: &str = "start it with shared memory, as `vhost-binder attach-args` shows, \
+    and share each DIMM and NUMA node too (QEMU: share=on)";
+
+type Span = RangeInclusive<u64>;
+
+/// What one session has learned about its guest's memory.
+pub struct Visibility {
+    vm: Arc<Vm>,
+    /// Then the driver answers for every address that it passes.
+    pub driver_probes: bool,
+    /// The regions that are not blank.
+    written: Vec<Span>,
+}
+
+impl Visibility {
+    pub fn new(vm: Arc<Vm>) -> Self {
+        Self { vm, driver_probes: false, written: Vec::new() }
+    }
+
+    /// For when the VMM has changed its table.
+    pub fn forget(&mut self) {
+        self.written.clear();
+    }
+
+    pub fn probe(&self, memory: &GuestMemoryMmap, Probe { address, value }: Probe) -> ProbeAnswer {
+        let visible = memory.read_obj::<u64>(GuestAddress(address)).is_ok_and(|read| read == value);
+        if !visible {
+            report(&self.vm, memory, address, "so its driver has to copy, or use other memory");
+        }
+        let (first, last) = span_at(memory, address).into_inner();
+        ProbeAnswer { first, last, visible: visible.into(), reserved: 0 }
+    }
+
+    /// Refuses addresses from a driver that does not probe, if the daemon surely cannot see them.
+    pub fn check(
+        &mut self,
+        memory: &GuestMemoryMmap,
+        addresses: impl IntoIterator<Item = u64>,
+    ) -> Result<(), Errno> {
+        if self.driver_probes {
+            return Ok(());
+        }
+        for address in addresses {
+            if self.written.iter().any(|span| span.contains(&address)) {
+                continue;
+            }
+            if is_blank(memory, address) {
+                let outcome = "so a call fails that a newer virtio_binder would deliver";
+                report(&self.vm, memory, address, outcome);
+                return Err(Errno::EFAULT);
+            }
+            self.written.push(span_at(memory, address));
+        }
+        Ok(())
+    }
+}
+
+/// Logs the memory that the daemon cannot see, what follows from that, and the cure.
+pub fn report(vm: &Vm, memory: &GuestMemoryMmap, address: u64, outcome: &str) {
+    let (first, last) = span_at(memory, address).into_inner();
+    if memory.address_in_range(GuestAddress(address)) {
+        vm.warn(format_args!(
+            "its memory from {first:#x} to {last:#x} is not shared with the daemon, {outcome}; \
+             {SHARE_MEMORY}"
+        ));
+    } else {
+        vm.warn(format_args!(
+            "its VMM has not passed the memory at {address:#x} to the daemon, {outcome}; \
+             unless that is a device's memory, {SHARE_MEMORY}"
+        ));
+    }
+}
+
+fn span_of(region: &GuestRegionMmap) -> Span {
+    region.start_addr().0..=region.last_addr().0
+}
+
+/// The region that holds an address, or else the gap between regions that does.
+fn span_at(memory: &GuestMemoryMmap, address: u64) -> Span {
+    memory.find_region(GuestAddress(address)).map(span_of).unwrap_or_else(|| {
+        let spans = || memory.iter().map(span_of);
+        let below = spans().map(|span| *span.end()).filter(|&end| end < address).max();
+        let above = spans().map(|span| *span.start()).filter(|&start| start > address).min();
+        below.map_or(0, |end| end + 1)..=above.map_or(u64::MAX, |start| start - 1)
+    })
+}
+
+/// Whether no region holds the address, or the whole of that region reads as zeros. Memory that a
+/// running guest uses never does, but a new file behind a private mapping does.
+pub fn is_blank(memory: &GuestMemoryMmap, address: u64) -> bool {
+    const STEP: u16 = 4096;
+    let Some(region) = memory.find_region(GuestAddress(address)) else { return true };
+    let is_zero = |offset: u64| {
+        let mut bytes = [0; STEP as usize];
+        region.read(&mut bytes, MemoryRegionAddress(offset)).is_err() || bytes == [0; STEP as usize]
+    };
+    // Reading a hole would fill it.
+    let next_data = |offset: u64| {
+        let found = region.file_offset().map_or(Some(offset), |file| {
+            let position = seek(file.file(), SeekFrom::Data(file.start().checked_add(offset)?));
+            match position {
+                Ok(position) => position.checked_sub(file.start()),
+                Err(error) => (error != rustix::io::Errno::NXIO).then_some(offset),
+            }
+        });
+        found.filter(|&offset| offset < region.len())
+    };
+    let mut data =
+        std::iter::successors(next_data(0), |offset| next_data(offset.checked_add(STEP.into())?));
+    is_zero(address - region.start_addr().0) && data.all(is_zero)
+}

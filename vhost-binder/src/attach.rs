@@ -6,69 +6,179 @@ use std::path::Path;
 
 use virtio_binder_protocol::{CARRIER_TAG, DEVICE_ID};
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+use crate::config::size;
+use crate::socket::LONGEST_PATH;
+
+/// A guest's memory in MiB, unless the user gives it.
+const DEFAULT_MEMORY: u32 = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Vmm {
     Qemu,
     CloudHypervisor,
     Crosvm,
+    Libvirt,
 }
 
-/// In MiB.
-pub fn parse_size(text: &str) -> Result<u32, String> {
-    let (digits, unit) = match text.strip_suffix(['G', 'g']) {
-        Some(digits) => (digits, 1024),
-        None => (text.strip_suffix(['M', 'm']).unwrap_or(text), 1),
-    };
-    let size = digits.parse::<u32>().ok().and_then(|size| size.checked_mul(unit));
-    size.filter(|&size| size > 0).ok_or_else(|| "expected a size such as 512M or 2G".into())
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// The VMM, or libvirt for the XML of a QEMU domain
+    #[arg(long)]
+    vmm: Vmm,
+    /// The guest's memory, such as 512M or 2G. Leave the VMM's own memory option out [default: 1G]
+    #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
+    memory: Option<u32>,
+    /// Appear as a virtio-fs device also where the VMM could use binder's own device id
+    #[arg(long)]
+    carrier: bool,
+    /// Quote a path that needs it. The line is then for pasting or for eval, and not for $(...)
+    #[arg(long)]
+    quote: bool,
 }
 
-/// One line for a shell. Only cloud-hypervisor can do without the carrier.
-pub fn arguments(vmm: Vmm, socket: &Path, mib: u32, carrier: bool) -> Result<String, String> {
-    let socket = socket.to_string_lossy();
-    if !matches!(vmm, Vmm::Qemu) && socket.contains([',', '[', ']', '"', '\'', '=']) {
-        return Err(format!("this VMM's options cannot hold the path {socket}; move the socket"));
+pub struct Attachment {
+    pub text: String,
+    /// What the user should know about it.
+    pub notes: Vec<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum AttachError {
+    #[error(
+        "{0} is longer than the {LONGEST_PATH} bytes that a VMM can connect to; move the socket to a shorter path, such as one in /run"
+    )]
+    TooLong(String),
+    #[error(
+        "this VMM's options cannot hold the path {0:?}; move the socket to a path of letters, digits and '/._-'"
+    )]
+    Unfit(String),
+    #[error(
+        "a shell's $(...) would break the path {0:?}; move the socket, or add --quote and paste the line"
+    )]
+    NeedsQuotes(String),
+}
+
+/// In MiB, which is also what a bare number means.
+fn parse_memory(text: &str) -> Result<u32, String> {
+    let whole =
+        |bytes: u64| u32::try_from(bytes >> 20).ok().filter(|_| bytes.is_multiple_of(1 << 20));
+    let mib = text.parse().ok().or_else(|| size::parse(text).and_then(whole));
+    mib.filter(|&mib| mib > 0)
+        .ok_or_else(|| "expected a size in whole MiB, such as 512M or 2G".into())
+}
+
+impl Options {
+    /// `socket` is absolute.
+    pub fn attachment(&self, socket: &Path) -> Result<Attachment, AttachError> {
+        let mut notes = Vec::new();
+        let path = self.spell(socket).or_else(|error| {
+            // libvirt starts its VMM in another directory.
+            let here = std::env::current_dir().ok().filter(|_| self.vmm != Vmm::Libvirt);
+            let relative = here.and_then(|here| self.spell(socket.strip_prefix(here).ok()?).ok());
+            notes.push("the socket's path is relative, so start the VMM in this directory".into());
+            relative.ok_or(error)
+        })?;
+        if self.memory.is_none() && self.vmm != Vmm::Libvirt {
+            notes.push(format!(
+                "this gives the guest {DEFAULT_MEMORY} MiB; choose another size with --memory here, \
+                 and not with the VMM's own option"
+            ));
+        }
+        Ok(Attachment { text: self.text(path), notes })
     }
-    let options = match vmm {
-        Vmm::Qemu => vec![
-            ("-m", format!("{mib}M")),
-            ("-object", format!("memory-backend-memfd,id=ram,size={mib}M,share=on")),
-            ("-machine", "memory-backend=ram".into()),
-            ("-chardev", format!("socket,id=binder,path={}", socket.replace(',', ",,"))),
-            (
-                "-device",
-                format!("vhost-user-fs-pci,chardev=binder,tag={CARRIER_TAG},queue-size=256"),
-            ),
-        ],
-        Vmm::CloudHypervisor => vec![
-            ("--memory", format!("size={mib}M,shared=on")),
-            if carrier {
-                ("--fs", format!("tag={CARRIER_TAG},socket={socket},num_queues=1,queue_size=256"))
-            } else {
+
+    /// A path as text, if it will reach the VMM whole.
+    fn spell<'a>(&self, path: &'a Path) -> Result<&'a str, AttachError> {
+        let (whole, reserved) = (
+            path.to_string_lossy().into_owned(),
+            if matches!(self.vmm, Vmm::Qemu | Vmm::Libvirt) { "" } else { ",[]\"'=" },
+        );
+        match path.to_str() {
+            Some(text)
+                if !text
+                    .contains(|letter: char| letter.is_control() || reserved.contains(letter)) =>
+            {
+                if text.len() > LONGEST_PATH {
+                    Err(AttachError::TooLong(whole))
+                } else if self.quote || self.vmm == Vmm::Libvirt || text.chars().all(is_plain) {
+                    Ok(text)
+                } else {
+                    Err(AttachError::NeedsQuotes(whole))
+                }
+            }
+            _ => Err(AttachError::Unfit(whole)),
+        }
+    }
+
+    /// Only cloud-hypervisor can do without the carrier.
+    fn text(&self, socket: &str) -> String {
+        let mib = self.memory.unwrap_or(DEFAULT_MEMORY);
+        let options = match self.vmm {
+            // QEMU takes the size from the back end, and refuses an -m that differs. With an -m of
+            // ours it would drop the user's in silence.
+            Vmm::Qemu => vec![
+                ("-object", format!("memory-backend-memfd,id=ram,size={mib}M,share=on")),
+                ("-machine", "memory-backend=ram".into()),
+                ("-chardev", format!("socket,id=binder,path={}", socket.replace(',', ",,"))),
                 (
-                    "--generic-vhost-user",
-                    format!("device_type={DEVICE_ID},socket={socket},queue_sizes=[256,256]"),
-                )
-            },
-        ],
-        // Its memory is always shared.
-        Vmm::Crosvm => vec![
-            ("--mem", mib.to_string()),
-            ("--vhost-user", format!("type=fs,socket={socket},max-queue-size=256")),
-        ],
-    };
-    Ok(options
-        .iter()
-        .map(|(flag, value)| format!("{flag} {}", quote(value)))
-        .collect::<Vec<_>>()
-        .join(" "))
+                    "-device",
+                    format!("vhost-user-fs-pci,chardev=binder,tag={CARRIER_TAG},queue-size=256"),
+                ),
+            ],
+            Vmm::CloudHypervisor => vec![
+                ("--memory", format!("size={mib}M,shared=on")),
+                if self.carrier {
+                    (
+                        "--fs",
+                        format!("tag={CARRIER_TAG},socket={socket},num_queues=1,queue_size=256"),
+                    )
+                } else {
+                    (
+                        "--generic-vhost-user",
+                        format!("device_type={DEVICE_ID},socket={socket},queue_sizes=[256,256]"),
+                    )
+                },
+            ],
+            // Its memory is always shared.
+            Vmm::Crosvm => vec![
+                ("--mem", mib.to_string()),
+                ("--vhost-user", format!("type=fs,socket={socket},max-queue-size=256")),
+            ],
+            Vmm::Libvirt => return domain_xml(socket, self.memory),
+        };
+        let words: Vec<String> =
+            options.iter().map(|(flag, value)| format!("{flag} {}", quote(value))).collect();
+        words.join(" ")
+    }
+}
+
+fn domain_xml(socket: &str, mib: Option<u32>) -> String {
+    let socket = socket.replace('&', "&amp;").replace('<', "&lt;").replace('\'', "&apos;");
+    let memory = mib.map_or(String::new(), |mib| format!("<memory unit='MiB'>{mib}</memory>\n"));
+    format!(
+        "<!-- Put this in <domain>, in place of any element of the same name. -->
+{memory}<memoryBacking>
+  <source type='memfd'/>
+  <access mode='shared'/>
+</memoryBacking>
+<!-- Put this in <devices>. -->
+<filesystem type='mount'>
+  <driver type='virtiofs' queue='256'/>
+  <source socket='{socket}'/>
+  <target dir='{CARRIER_TAG}'/>
+</filesystem>"
+    )
+}
+
+/// Whether a shell leaves this alone, both in a pasted line and in the result of `$(...)`.
+fn is_plain(letter: char) -> bool {
+    letter.is_ascii_alphanumeric() || !letter.is_ascii() || "-_=,./:+@%".contains(letter)
 }
 
 /// Brackets stay bare, so that the line also works through `$(...)`. A POSIX shell leaves a
 /// pattern that matches no file as it is.
 fn quote(word: &str) -> String {
-    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "-_=,./:+@[]".contains(letter);
-    if word.chars().all(is_plain) {
+    if word.chars().all(|letter| is_plain(letter) || "[]".contains(letter)) {
         word.into()
     } else {
         format!("'{}'", word.replace('\'', r"'\''"))

@@ -41,14 +41,16 @@ struct Worker {
     /// The rings have run on this connection.
     started: bool,
     disconnected: bool,
-    /// Wake-ups since the rings started, while the request queue has looked unused.
+    /// A request has come since the rings started.
+    heard: bool,
+    /// The wake-ups until then.
     empty_kicks: u32,
     request: Vec<u8>,
 }
 
 impl Worker {
     fn stop(&mut self) {
-        (self.stopped, self.empty_kicks) = (true, 0);
+        (self.stopped, self.heard, self.empty_kicks) = (true, false, 0);
         if let Some(session) = &self.session {
             session.port.set_state(State::Paused);
         }
@@ -116,13 +118,17 @@ impl Device {
 
     /// Notices rings that the daemon cannot see. They look empty, although their driver kicks.
     fn watch_for_unseen_rings(&self, worker: &mut Worker, requests: &Vring) {
+        if worker.heard || worker.session.as_ref().is_some_and(Session::is_greeted) {
+            return;
+        }
         let (memory, ring) = (self.memory.memory(), requests.get_ref());
         let queue = ring.get_queue();
-        let is_unused = queue.next_avail() == 0
-            && queue.avail_idx(&*memory, Ordering::Acquire).is_ok_and(|index| index.0 == 0);
+        let is_empty = queue
+            .avail_idx(&*memory, Ordering::Acquire)
+            .is_ok_and(|index| index.0 == queue.next_avail());
         let address = queue.avail_ring();
         drop(ring);
-        worker.empty_kicks = if is_unused { worker.empty_kicks.saturating_add(1) } else { 0 };
+        worker.empty_kicks = if is_empty { worker.empty_kicks.saturating_add(1) } else { 0 };
         if worker.empty_kicks == MANY_KICKS
             || (worker.empty_kicks == 1 && visibility::is_blank(&memory, address))
         {
@@ -147,7 +153,8 @@ impl Device {
     /// Serves one request. Returns `None` if requests have to wait, or else whether there was one.
     fn serve_one(&self, ring: &Vring) -> Result<Option<bool>, virtio_queue::Error> {
         let mut worker = self.worker.lock();
-        let Worker { session: Some(session), stopped: false, request, .. } = &mut *worker else {
+        let Worker { session: Some(session), stopped: false, heard, request, .. } = &mut *worker
+        else {
             return Ok(None);
         };
         let Some(_running) = ring.hold_running().filter(|_| !session.is_congested()) else {
@@ -156,6 +163,7 @@ impl Device {
         let memory = self.memory.memory();
         let taken =
             requests::take(ring, &memory, request, self.vm.policy.budgets.request_bytes as usize)?;
+        *heard |= taken.is_some();
         Ok(Some(taken.map(|taken| session.serve(request, taken, &memory)).is_some()))
     }
 

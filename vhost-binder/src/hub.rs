@@ -126,6 +126,7 @@ impl Courier {
 }
 
 fn carry_out(port: &Port, effect: &Effect, effects: &Effects) {
+    let describe = |pid: i32| port.programs.lock().describe(pid);
     match effect {
         Effect::Read(result) => message::answer_read(port, result, effects.returns(result)),
         Effect::Pollable(process) => message::notify(port, EVENT_POLLABLE, *process),
@@ -134,8 +135,9 @@ fn carry_out(port: &Port, effect: &Effect, effects: &Effects) {
         Effect::Failed(pid, failure) => {
             let level = if failure.is_due_to_vm_boundary() { Level::Warn } else { Level::Debug };
             if log::log_enabled!(level) {
+                let program = describe(*pid);
                 port.vm
-                    .log(level, format_args!("a transaction from pid {pid} failed with {failure}"));
+                    .log(level, format_args!("a transaction from {program} failed with {failure}"));
             }
         }
         Effect::OverBudget(resource) => {
@@ -145,7 +147,8 @@ fn carry_out(port: &Port, effect: &Effect, effects: &Effects) {
             ));
         }
         Effect::ManagerRefused(pid) => port.vm.warn(format_args!(
-            "pid {pid} may not be the manager: the context is kept for another VM or uid"
+            "{} may not be the manager: the context is kept for another VM or uid",
+            describe(*pid)
         )),
         other => log::error!("VM {}: no way to carry out {other:?}", port.vm.name),
     }

@@ -15,6 +15,7 @@ use virtio_queue::QueueT;
 use vm_memory::{Address, Bytes, GuestAddressSpace, GuestMemoryMmap};
 use zerocopy::IntoBytes;
 
+use crate::programs::Programs;
 use crate::vm::Vm;
 use crate::vring::{self, Memory, Vring};
 
@@ -44,6 +45,8 @@ enum EventError {
 
 pub struct Port {
     pub vm: Arc<Vm>,
+    /// No other lock is taken while this is held.
+    pub programs: Mutex<Programs>,
     memory: Memory,
     ring: Vring,
     /// Held for reading during each write to the guest, so that a change waits for those.
@@ -54,7 +57,14 @@ pub struct Port {
 
 impl Port {
     pub fn new(vm: Arc<Vm>, memory: Memory, ring: Vring) -> Self {
-        Self { vm, memory, ring, state: RwLock::new(State::Running), backlog: Mutex::default() }
+        Self {
+            vm,
+            programs: Mutex::default(),
+            memory,
+            ring,
+            state: RwLock::new(State::Running),
+            backlog: Mutex::default(),
+        }
     }
 
     /// A port on the same ring, for the next session.

@@ -18,6 +18,7 @@ use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryBackend, GuestM
 
 use crate::device::Device;
 use crate::hub::Hub;
+use crate::latecomers;
 use crate::socket::SocketFile;
 use crate::visibility::SHARE_MEMORY;
 use crate::vm::Vm;
@@ -76,12 +77,12 @@ impl Roster {
         if seats.contains_key(name) {
             return Err(RosterError::Exists(name.into()));
         }
-        let accepting = Listener::from(listener.try_clone()?);
+        let (accepting, watched) = (Listener::from(listener.try_clone()?), listener.try_clone()?);
         let (hub, vm, link) = (Arc::clone(&self.hub), self.hub.add_vm(name), Arc::default());
         let serving = (Arc::clone(&vm), Arc::clone(&link));
         let thread = std::thread::Builder::new()
             .name(name.into())
-            .spawn(move || serve(&hub, &serving.0, accepting, &serving.1));
+            .spawn(move || serve(&hub, &serving.0, accepting, &watched, &serving.1));
         let thread = thread.inspect_err(|_| self.hub.remove_vm(&vm))?;
         log::info!(
             "VM {name}: listening on {}",
@@ -125,9 +126,18 @@ impl Roster {
     }
 }
 
-fn serve(hub: &Arc<Hub>, vm: &Arc<Vm>, mut listener: Listener, link: &Mutex<Link>) {
+fn serve(
+    hub: &Arc<Hub>,
+    vm: &Arc<Vm>,
+    mut listener: Listener,
+    watched: &UnixListener,
+    link: &Mutex<Link>,
+) {
     while !link.lock().removed {
-        if let Err(error) = serve_connection(hub, vm, &mut listener, link)
+        let served = latecomers::refuse_during(vm, watched, |accepted| {
+            serve_connection(hub, vm, &mut listener, link, accepted)
+        });
+        if let Err(error) = served.map_err(DaemonError::StartDaemon).and_then(|result| result)
             && !link.lock().removed
         {
             vm.warn(format_args!("cannot accept a VMM: {error}"));
@@ -142,12 +152,14 @@ fn serve_connection(
     vm: &Arc<Vm>,
     listener: &mut Listener,
     link: &Mutex<Link>,
+    accepted: &dyn Fn(),
 ) -> Result<(), DaemonError> {
     let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
     let device = Device::new(Arc::clone(hub), Arc::clone(vm), memory.clone());
     let device = Arc::new(device.map_err(DaemonError::StartDaemon)?);
     let mut daemon = VhostUserDaemon::new(vm.name.clone(), Arc::clone(&device), memory.clone())?;
     daemon.start(listener)?;
+    accepted();
     match &mut *link.lock() {
         Link { removed: true, .. } => daemon.request_shutdown(),
         Link { connection, .. } => *connection = daemon.shutdown_handle(),

@@ -37,6 +37,7 @@ const ALLOWED: &[libc::c_long] = &[
     libc::SYS_munmap,
     libc::SYS_nanosleep,
     libc::SYS_newfstatat,
+    libc::SYS_ppoll,
     libc::SYS_pread64,
     libc::SYS_read,
     libc::SYS_recvfrom,
@@ -85,6 +86,7 @@ fn filter() -> Result<BpfProgram, BackendError> {
         (libc::SYS_mmap, vec![bits(2, libc::PROT_EXEC, 0)?]),
         (libc::SYS_mprotect, vec![bits(2, libc::PROT_EXEC, 0)?]),
         (libc::SYS_fcntl, vec![equal(1, libc::F_GETFD)?, equal(1, libc::F_DUPFD_CLOEXEC)?]),
+        (libc::SYS_getsockopt, vec![equal(2, libc::SO_PEERCRED)?]),
         (libc::SYS_prctl, vec![equal(0, libc::PR_SET_NAME)?]),
         (libc::SYS_tgkill, vec![rule(0, SeccompCmpOp::Eq, std::process::id())?]),
     ]);

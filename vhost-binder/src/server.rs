@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Start-up, in a fixed order: listen, enter the sandbox, start threads. And shutdown.
+//! Start-up, in a fixed order: listen, enter the sandbox, start threads, report readiness.
+//! And shutdown.
 
 use std::io;
 use std::os::unix::net::UnixListener;
@@ -14,7 +15,8 @@ use crate::config::Config;
 use crate::config::flag::Socket;
 use crate::hub::Hub;
 use crate::roster::{Roster, RosterError};
-use crate::socket::{self, SocketError, SocketFile};
+use crate::socket::{self, Group, SocketError, SocketFile};
+use crate::systemd::Notifier;
 use crate::{control, sandbox, share};
 
 #[derive(Debug, thiserror::Error)]
@@ -32,9 +34,12 @@ pub enum ServerError {
 fn listen(
     what: String,
     socket: &Socket,
+    group: Option<&Group>,
 ) -> Result<(UnixListener, Option<SocketFile>), ServerError> {
     let result = match socket {
-        Socket::Path(path) => socket::listen(path).map(|(listener, file)| (listener, Some(file))),
+        Socket::Path(path) => {
+            socket::listen(path, None, group).map(|(listener, file)| (listener, Some(file)))
+        }
         Socket::Fd(fd) => socket::inherit(*fd).map(|listener| (listener, None)),
     };
     result.map_err(|source| ServerError::Listen { what, socket: socket.clone(), source })
@@ -43,10 +48,13 @@ fn listen(
 /// Serves until a signal says to stop.
 pub fn run(config: Config, sandboxed: bool) -> Result<(), ServerError> {
     let listen_for = |inherited: bool| {
-        let sockets = config.vms.iter().filter_map(|vm| Some((&vm.name, vm.socket.as_ref()?)));
+        let sockets = config.vms.iter().filter_map(|vm| Some((vm, vm.socket.as_ref()?)));
         let sockets = sockets.filter(|(_, socket)| matches!(socket, Socket::Fd(_)) == inherited);
         sockets
-            .map(|(name, socket)| Ok((name.clone(), listen(format!("VM {name}"), socket)?)))
+            .map(|(vm, socket)| {
+                let group = config.socket_group(vm);
+                Ok((vm.name.clone(), listen(format!("VM {}", vm.name), socket, group)?))
+            })
             .collect::<Result<Vec<_>, ServerError>>()
     };
     let mut sockets = listen_for(true)?;
@@ -56,7 +64,7 @@ pub fn run(config: Config, sandboxed: bool) -> Result<(), ServerError> {
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).map_err(io::Error::from)?;
     sockets.extend(listen_for(false)?);
     let (control, _control_file) = match &config.control {
-        Some(path) => Some(listen("the control socket".into(), &Socket::Path(path.clone()))?),
+        Some(path) => Some(listen("the control socket".into(), &Socket::Path(path.clone()), None)?),
         None => control::listen_by_default().map(|(listener, file)| (listener, Some(file))),
     }
     .unzip();
@@ -65,10 +73,7 @@ pub fn run(config: Config, sandboxed: bool) -> Result<(), ServerError> {
 
     crate::scheduling::prefer_short_slices();
     let hub = Arc::new(Hub::new(config));
-    // Connections wait in the sockets' queues from here on.
-    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
-        log::warn!("cannot tell systemd that the daemon is ready: {error}");
-    }
+    let notifier = Notifier::connect();
     if sandboxed {
         sandbox::enter().map_err(ServerError::Sandbox)?;
     }
@@ -86,6 +91,7 @@ pub fn run(config: Config, sandboxed: bool) -> Result<(), ServerError> {
         if let Some(listener) = control {
             control::serve(listener, Arc::clone(&roster), shares)?;
         }
+        notifier.ready();
         log::info!("ready");
         signals.forever().next();
         log::info!("stopping");

@@ -72,6 +72,10 @@ impl Session {
         !was_reset || self.asleep
     }
 
+    pub fn is_greeted(&self) -> bool {
+        self.greeted
+    }
+
     /// Whether requests have to wait until the guest has taken more events.
     pub fn is_congested(&self) -> bool {
         // A sleeping guest is sent no events, so its `RESUME` must not wait behind them.
@@ -254,18 +258,19 @@ impl Session {
         }
         let (name, security_context) =
             (body.bytes(open.name_size)?, body.bytes(open.context_size)?);
-        let program = report::printable(body.bytes(open.program_size)?);
+        let program: Arc<str> = report::printable(body.bytes(open.program_size)?).into();
         if self.processes.contains_key(&id) {
             return Err(Errno::EEXIST);
         }
         let context = self.context(open.instance, name)?;
         let mut identity = Identity::new(id, open.pid);
-        (identity.nice, identity.name) = (open.nice, program.into());
+        (identity.nice, identity.name) = (open.nice, Arc::clone(&program));
         identity.security_context =
             message::errno(open.context_error).map_or_else(|| Ok(security_context.into()), Err);
         let vm = self.port.vm.id;
         let process = self.with_core(|core| core.open(vm, context, identity))?;
         self.processes.insert(id, process);
+        self.port.programs.lock().open(id, open.pid, program);
         Ok(Vec::new())
     }
 
@@ -296,6 +301,7 @@ impl Session {
 
     fn close(&mut self, id: u32, process: ProcessId, memory: &GuestMemoryMmap) {
         self.processes.remove(&id);
+        self.port.programs.lock().close(id);
         let mut shared = self.hub.lock();
         let (mapping, secrets) = (shared.mappings.remove(process), shared.core.secrets(process));
         shared.core.close(process);

@@ -3,13 +3,18 @@
 //! Listening sockets and their files.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::{FromRawFd, RawFd};
+use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, statat, unlinkat};
-use rustix::net::sockopt;
-use rustix::process::umask;
+use rustix::fs::{AtFlags, CWD, FileType, Mode, chownat, statat, unlinkat};
+use rustix::io::Errno;
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
+use rustix::process::{Gid, Uid, umask};
+use serde::{Deserialize, Serialize};
+
+/// The room for a path in a Unix socket's address.
+pub const LONGEST_PATH: usize = 107;
 
 #[derive(Debug, thiserror::Error)]
 pub enum SocketError {
@@ -19,8 +24,37 @@ pub enum SocketError {
     NotASocket,
     #[error("it is not a listening Unix socket")]
     NotListening,
+    #[error("a socket's path can have {LONGEST_PATH} bytes; choose a shorter one")]
+    TooLong,
+    #[error("{0}; create its directory first")]
+    NoDirectory(io::Error),
+    #[error("this host has no group {0}; create it, or name another")]
+    NoGroup(Group),
+    #[error("this user may not give a socket to the group {0}; add the user to that group")]
+    NotInGroup(Group),
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+/// A group's name or number.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Group(pub String);
+
+impl Group {
+    /// This cannot work within the sandbox.
+    pub fn id(&self) -> Result<Gid, SocketError> {
+        let named = nix::unistd::Group::from_name(&self.0).ok().flatten();
+        let id = named.map(|group| group.gid.as_raw()).or_else(|| self.0.parse().ok());
+        id.filter(|&id| id != u32::MAX)
+            .map(Gid::from_raw)
+            .ok_or_else(|| SocketError::NoGroup(self.clone()))
+    }
+}
+
+impl std::fmt::Display for Group {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.escape_debug().fmt(f)
+    }
 }
 
 /// Removes the socket's file when it is dropped.
@@ -78,17 +112,40 @@ pub fn inherit(fd: RawFd) -> Result<UnixListener, SocketError> {
     Ok(listener)
 }
 
-/// Listens at `path`, in place of any socket that a dead process has left there.
-pub fn listen(path: &Path) -> Result<(UnixListener, SocketFile), SocketError> {
-    // Whoever can connect to a socket speaks as its VM.
-    let before = umask(Mode::from_raw_mode(0o177));
-    let listener = bind(path);
+/// Listens at `path`, in place of any socket that a dead process has left there. Whoever can connect
+/// to a socket speaks as its VM, so only its owner can, and the group if one is given.
+pub fn listen(
+    path: &Path,
+    owner: Option<Uid>,
+    group: Option<&Group>,
+) -> Result<(UnixListener, SocketFile), SocketError> {
+    let gid = group.map(Group::id).transpose()?;
+    let before = umask(Mode::from_raw_mode(if group.is_some() { 0o117 } else { 0o177 }));
+    let socket = bind(path);
     umask(before);
-    Ok((listener?, SocketFile::adopt(std::path::absolute(path)?)))
+    let (socket, file) = (socket?, SocketFile::adopt(std::path::absolute(path)?));
+    // Nobody can connect until it listens.
+    if owner.is_some() || group.is_some() {
+        chownat(CWD, path, owner, gid, AtFlags::SYMLINK_NOFOLLOW).map_err(|error| match group {
+            Some(group) if error == Errno::PERM => SocketError::NotInGroup(group.clone()),
+            _ => io::Error::from(error).into(),
+        })?;
+    }
+    net::listen(&socket, libc::SOMAXCONN).map_err(io::Error::from)?;
+    Ok((socket.into(), file))
 }
 
-fn bind(path: &Path) -> Result<UnixListener, SocketError> {
-    Ok(match UnixListener::bind(path) {
+fn bind(path: &Path) -> Result<OwnedFd, SocketError> {
+    if path.as_os_str().len() > LONGEST_PATH {
+        return Err(SocketError::TooLong);
+    }
+    let attempt = || -> io::Result<OwnedFd> {
+        let socket =
+            net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+        net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+        Ok(socket)
+    };
+    match attempt() {
         Err(error) if error.kind() == ErrorKind::AddrInUse => {
             if identity(path).is_none() {
                 return Err(SocketError::NotASocket);
@@ -101,8 +158,9 @@ fn bind(path: &Path) -> Result<UnixListener, SocketError> {
                 }
                 _ => return Err(SocketError::InUse),
             }
-            UnixListener::bind(path)?
+            Ok(attempt()?)
         }
-        other => other?,
-    })
+        Err(error) if error.kind() == ErrorKind::NotFound => Err(SocketError::NoDirectory(error)),
+        other => Ok(other?),
+    }
 }

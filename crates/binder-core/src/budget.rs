@@ -66,6 +66,11 @@ impl Resource {
         Self::TABLE[self as usize].1
     }
 
+    /// The limit that a VM has unless [another is set](crate::VmConfig::limit).
+    pub fn default_limit(self) -> usize {
+        Self::TABLE[self as usize].2
+    }
+
     pub(crate) fn default_limits() -> [usize; RESOURCES] {
         Self::TABLE.map(|(.., limit)| limit)
     }

@@ -37,8 +37,13 @@ impl VmConfig {
             callees: None,
             limits: Resource::default_limits(),
         };
+        config.security_context(&Self::default_security_context(name))
+    }
+
+    /// The security context that [`Self::new`] gives a VM of this name.
+    pub fn default_security_context(name: &str) -> String {
         // SELinux's type names have no hyphens.
-        config.security_context(&format!("u:r:vm_{}:s0", name.replace('-', "_")))
+        format!("u:r:vm_{}:s0", name.replace('-', "_"))
     }
 
     /// Sets the security context of its callers in other VMs.

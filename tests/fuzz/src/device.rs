@@ -25,7 +25,7 @@ struct Guest {
 }
 
 impl Guest {
-    fn boot(host: &Host, name: &str) -> Self {
+    fn boot(host: &Host, name: &str, features: u64) -> Self {
         let regions = [(GuestAddress(0), 64 << 10), (GuestAddress(64 << 10), 192 << 10)];
         let memory = GuestMemoryMmap::from_ranges(&regions).expect("there is memory");
         let guest = Self { vmm: host.attach(name, memory.clone(), SIZE, RINGS), memory };
@@ -33,7 +33,7 @@ impl Guest {
             wire::OP_HELLO,
             0,
             0,
-            wire::Hello { version: wire::VERSION, ..wire::Hello::default() }.as_bytes(),
+            wire::Hello { version: wire::VERSION, features, ..wire::Hello::default() }.as_bytes(),
         );
         for process in [1, 2] {
             let open = wire::Open { pid: process, name_size: 6, ..wire::Open::default() };
@@ -115,7 +115,8 @@ pub fn run(bytes: &[u8]) {
         Input::new(bytes),
         Host::new("poll_us = 0\nbudgets = { request_bytes = 8192, private_devices = 1 }"),
     );
-    let guests = ["a", "b"].map(|name| Guest::boot(&host, name));
+    let guests =
+        [("a", 0), ("b", u64::MAX)].map(|(name, features)| Guest::boot(&host, name, features));
     while !input.is_empty() {
         let guest = &guests[usize::from(input.below(2))];
         let (process, thread) = (input.word(2).wrapping_add(1), input.word(2));

@@ -7,14 +7,15 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::attach::{self, Vmm};
+use crate::attach;
 use crate::config::LONGEST_POLL;
-use crate::config::flag::{VmFlag, check_name};
+use crate::config::flag::{VmFlag, check_group, check_name};
+use crate::socket::Group;
 
 const EXAMPLES: &str = "\
 Examples:
   vhost-binder --vm name=a,socket=a.sock --vm name=b,socket=b.sock
-  vhost-binder attach-args --vmm qemu a
+  vhost-binder attach-args --vmm qemu --memory 2G a
   vhost-binder stacks";
 
 /// Carries Android's binder between virtual machines, as a vhost-user back end.
@@ -54,13 +55,16 @@ pub struct DaemonArgs {
     /// An inherited listening socket, for a VM named likewise
     #[arg(long, value_name = "FD")]
     pub fd: Vec<RawFd>,
+    /// Let this group, given by name or number, open the VMs' sockets too
+    #[arg(long, value_name = "GROUP", value_parser = check_group)]
+    pub socket_group: Option<Group>,
     /// The longest that a busy VM's worker polls while a core is spare; 0 for never [default: 300]
     #[arg(long, value_name = "MICROSECONDS", value_parser = clap::value_parser!(u32).range(..=i64::from(LONGEST_POLL)))]
     pub poll_us: Option<u32>,
     /// Keep privileges and run without the seccomp filter
     #[arg(long)]
     pub no_sandbox: bool,
-    /// Check the configuration, print what it means, and exit
+    /// Check the configuration, print what it means and what looks wrong, and exit
     #[arg(long)]
     pub check: bool,
     /// Describe this back end in JSON, and exit
@@ -77,7 +81,7 @@ pub struct Form {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Print the arguments that attach a VMM to one VM's socket
+    /// Print the arguments, or the XML for libvirt, that attach a VMM to one VM's socket
     AttachArgs(AttachArgs),
     /// Show VMs, managers, processes, traffic, budgets and shared services
     Status(Form),
@@ -110,15 +114,8 @@ pub struct AttachArgs {
     /// The same as NAME
     #[arg(long, value_name = "NAME", value_parser = check_name, group = "which")]
     pub vm: Option<String>,
-    /// The VMM
-    #[arg(long)]
-    pub vmm: Vmm,
-    /// The guest's memory, in MiB or with the suffix M or G
-    #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = attach::parse_size)]
-    pub memory: u32,
-    /// Travel as virtio-fs also where the VMM could use the device's own id
-    #[arg(long)]
-    pub carrier: bool,
+    #[command(flatten)]
+    pub options: attach::Options,
 }
 
 #[derive(Debug, Args)]
@@ -149,6 +146,9 @@ pub enum VmCommand {
         /// The socket to create for its VMM
         #[arg(long, value_name = "PATH")]
         socket: PathBuf,
+        /// Let this group open it too [default: the daemon's group for this VM]
+        #[arg(long, value_name = "GROUP", value_parser = check_group)]
+        socket_group: Option<Group>,
     },
     /// Drop a VM and its socket. Its processes die
     Remove {

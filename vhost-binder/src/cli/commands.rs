@@ -3,19 +3,16 @@
 //! The subcommands.
 
 use std::io::{self, Write};
-use std::os::fd::AsFd;
 use std::path::PathBuf;
 
-use clap::CommandFactory;
 use serde::Serialize;
 
-use super::args::{Cli, Command, Form, VmCommand};
-use super::{CliError, trace};
+use super::args::{Command, Form, VmCommand};
+use super::{CliError, manual, trace, vm};
 use crate::config::Config;
 use crate::config::flag::Socket;
 use crate::control::{Client, Request};
 use crate::report::{Graph, Metrics, Stacks, Status};
-use crate::{attach, socket};
 
 pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<(), CliError> {
     let daemon = || Client::connect(config.control.as_deref());
@@ -31,17 +28,8 @@ pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<()
             show(out, &form, &Metrics::of(&daemon()?.ask(&Request::Status, None)?))?
         }
         Command::Trace(arguments) => trace::run(daemon()?, &arguments, out)?,
-        Command::Vm(VmCommand::Add { name, socket }) => {
-            // The daemon's sandbox lets it create no socket.
-            let mut daemon = daemon()?;
-            let (listener, file) = socket::listen(&socket).map_err(|error| {
-                CliError::Other(format!("cannot listen on {}: {error}", socket.display()))
-            })?;
-            daemon.ask::<()>(
-                &Request::AddVm { name, path: file.path().into() },
-                Some(listener.as_fd()),
-            )?;
-            file.keep();
+        Command::Vm(VmCommand::Add { name, socket, socket_group }) => {
+            vm::add(daemon, name, &socket, socket_group)?
         }
         Command::Vm(VmCommand::Remove { name }) => {
             daemon()?.ask(&Request::RemoveVm { name }, None)?
@@ -52,17 +40,12 @@ pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<()
                 Some(Socket::Path(path)) => std::path::absolute(path)?,
                 _ => find_socket(&daemon()?.ask(&Request::Status, None)?, &name)?,
             };
-            let line =
-                attach::arguments(arguments.vmm, &socket, arguments.memory, arguments.carrier);
-            writeln!(out, "{}", line.map_err(CliError::Other)?)?;
+            let attachment = arguments.options.attachment(&socket)?;
+            attachment.notes.iter().for_each(|note| eprintln!("vhost-binder: {note}"));
+            writeln!(out, "{}", attachment.text)?;
         }
-        Command::Man => clap_mangen::Man::new(Cli::command()).render(out)?,
-        Command::Completions { shell } => {
-            // The generator panics if it cannot write.
-            let mut text = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "vhost-binder", &mut text);
-            out.write_all(&text)?;
-        }
+        Command::Man => manual::write_page(out)?,
+        Command::Completions { shell } => manual::write_completions(shell, out)?,
     }
     Ok(())
 }

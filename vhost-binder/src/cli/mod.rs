@@ -4,7 +4,9 @@
 
 mod args;
 mod commands;
+mod manual;
 mod trace;
+mod vm;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -13,8 +15,9 @@ use std::time::Duration;
 use clap::Parser;
 use log::LevelFilter;
 
+use crate::attach::AttachError;
 use crate::config::flag::{Socket, VmFlag};
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, Explanation};
 use crate::control::ControlError;
 use crate::server::{self, ServerError};
 use args::{Cli, DaemonArgs};
@@ -29,6 +32,8 @@ enum CliError {
     Server(#[from] ServerError),
     #[error(transparent)]
     Control(#[from] ControlError),
+    #[error(transparent)]
+    Attach(#[from] AttachError),
     #[error("{0}")]
     Other(String),
     #[error(transparent)]
@@ -45,7 +50,7 @@ pub fn main() -> ExitCode {
     let result = match Cli::try_parse() {
         Ok(cli) => run(cli),
         Err(error) if error.use_stderr() && error.to_string().starts_with("error") => {
-            Err(CliError::Usage(first_paragraph(&error)))
+            Err(CliError::Usage(one_line(&error)))
         }
         Err(help) => help.exit(),
     };
@@ -63,12 +68,16 @@ pub fn main() -> ExitCode {
     }
 }
 
-/// Clap's complaint on one line, which is what a service manager's status display has room for.
-fn first_paragraph(error: &clap::Error) -> String {
+/// Clap's complaint and its suggestions on one line, which is what systemd's status has room for.
+fn one_line(error: &clap::Error) -> String {
     let text = error.to_string();
-    let lines: Vec<&str> =
-        text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
-    lines.join(" ").trim_start_matches("error: ").into()
+    let mut lines = text.lines().map(str::trim);
+    let complaint: Vec<&str> = lines.by_ref().take_while(|line| !line.is_empty()).collect();
+    let tips =
+        lines.filter_map(|line| line.strip_prefix("tip: ")).filter(|tip| tip.contains("similar"));
+    tips.fold(complaint.join(" ").trim_start_matches("error: ").into(), |line, tip| {
+        line + "; " + tip
+    })
 }
 
 fn run(Cli { daemon, config: file, control, command }: Cli) -> Result<(), CliError> {
@@ -99,45 +108,19 @@ fn run(Cli { daemon, config: file, control, command }: Cli) -> Result<(), CliErr
             "give --vm <name=NAME,socket=PATH>, --socket-path, --fd or --config".into(),
         ));
     }
+    config.group = daemon.socket_group.or(config.group);
+    config.check_control()?;
+    let warnings = config.warnings();
     if daemon.check {
-        return Ok(explain(&config, out)?);
+        write!(out, "{}", Explanation(&config))?;
+        warnings.iter().for_each(warn);
+        let remark = if warnings.is_empty() { "" } else { ", but see the warnings" };
+        return Ok(writeln!(out, "the configuration is valid{remark}")?);
     }
+    warnings.iter().for_each(|warning| log::warn!("{warning}"));
     Ok(server::run(config, !daemon.no_sandbox)?)
 }
 
-fn explain(config: &Config, out: &mut impl Write) -> io::Result<()> {
-    if config.vms.is_empty() {
-        writeln!(out, "there is no [[vm]], so the daemon would only wait for `vm add`")?;
-    }
-    for vm in &config.vms {
-        let socket =
-            vm.socket.as_ref().map_or("no socket until `vm add`".into(), Socket::to_string);
-        writeln!(out, "VM {}: {socket}", vm.name)?;
-        for device in config.devices(vm) {
-            let others = config
-                .vms
-                .iter()
-                .filter(|other| other.name != vm.name && config.devices(other).contains(&device));
-            let others: Vec<&str> = others.map(|other| &*other.name).collect();
-            let Some(context) = device.1.map(|index| &config.contexts[index]) else {
-                writeln!(out, "  {}: its own manager", device.0)?;
-                continue;
-            };
-            let manager = context.manager.as_deref().unwrap_or("the first VM to ask");
-            writeln!(
-                out,
-                "  {}: shared with [{}], managed by {manager}",
-                device.0,
-                others.join(", ")
-            )?;
-        }
-    }
-    for share in &config.shares {
-        writeln!(
-            out,
-            "share {} from {} to {} as {}",
-            share.service, share.from, share.to, share.name_there
-        )?;
-    }
-    writeln!(out, "the configuration is valid")
+fn warn(warning: &String) {
+    eprintln!("vhost-binder: warning: {warning}");
 }

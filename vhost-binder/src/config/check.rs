@@ -9,15 +9,16 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use binder_core::{Resource, VmConfig};
+use binder_core::VmConfig;
 use toml::Spanned;
 
-use super::file::{self, File, Text};
-use super::flag::{Socket, check_name};
+use super::file::{self, File, NumberOrText, Text};
+use super::flag::{Socket, check_group, check_name};
 use super::text::Mistake;
 use super::{
     Budgets, Config, ContextPolicy, LONGEST_POLL, STANDARD_DEVICES, SharePolicy, VmPolicy,
 };
+use crate::socket::{Group, LONGEST_PATH};
 
 type Result<T> = std::result::Result<T, Mistake>;
 
@@ -79,9 +80,9 @@ fn path(text: &Text, directory: &Path) -> Result<PathBuf> {
     require(!text.get_ref().is_empty() && !text.get_ref().contains('\0'), text, "this is no path")?;
     let path = directory.join(text.get_ref());
     require(
-        path.as_os_str().len() < 108,
+        path.as_os_str().len() <= LONGEST_PATH,
         text,
-        format_args!("{} is longer than a socket's 107 bytes", path.display()),
+        format_args!("{} is longer than a socket's {LONGEST_PATH} bytes", path.display()),
     )?;
     Ok(path)
 }
@@ -92,35 +93,13 @@ fn uid_abroad(uid: &file::Number) -> Result<NonZeroU32> {
         .ok_or_else(|| Mistake { span: uid.span(), problem: problem.into() })
 }
 
-fn budgets(table: &file::Budgets, mut budgets: Budgets) -> Result<Budgets> {
-    for (key, value) in table {
-        let limit = |range: RangeInclusive<u64>| {
-            within(value, range).map(|limit| u32::try_from(limit).unwrap_or(u32::MAX))
-        };
-        match (
-            key.get_ref().as_str(),
-            Resource::all().find(|resource| resource.name() == key.get_ref()),
-        ) {
-            ("request_bytes", _) => budgets.request_bytes = limit(8 << 10..=64 << 20)?,
-            ("private_devices", _) => budgets.private_devices = limit(0..=65536)?,
-            (_, Some(resource)) => {
-                let most = if resource == Resource::MappingPercent { 100 } else { u32::MAX.into() };
-                budgets.core.insert(resource, limit(1..=most)? as usize);
-            }
-            (_, None) => {
-                let known: Vec<&str> = Resource::all().map(Resource::name).collect();
-                require(
-                    false,
-                    key,
-                    format_args!(
-                        "the budgets are {}, request_bytes and private_devices",
-                        known.join(", ")
-                    ),
-                )?;
-            }
-        }
-    }
-    Ok(budgets)
+fn group(value: Option<&Spanned<NumberOrText>>) -> Result<Option<Group>> {
+    let Some(value) = value else { return Ok(None) };
+    let checked = match value.get_ref() {
+        NumberOrText::Number(number) => check_group(&number.to_string()),
+        NumberOrText::Text(name) => check_group(name),
+    };
+    checked.map(Some).map_err(|error| Mistake { span: value.span(), problem: error.to_string() })
 }
 
 struct Checker<'a> {
@@ -129,9 +108,14 @@ struct Checker<'a> {
     config: Config,
 }
 
-pub fn check(file: File, directory: &Path) -> Result<Config> {
-    let mut config =
-        Config { budgets: budgets(&file.budgets, Budgets::default())?, ..Config::default() };
+pub fn check(file: &File, directory: &Path) -> Result<Config> {
+    let mut config = Config {
+        budgets: Budgets::default().with(&file.budgets)?,
+        group: group(file.socket_group.as_ref())?,
+        refuses_unlisted: file.refuse_unlisted_vms,
+        listed: file.vm.iter().map(|vm| vm.name.get_ref().clone()).collect(),
+        ..Config::default()
+    };
     if let Some(poll) = &file.poll_us {
         config.poll = Duration::from_micros(within(poll, 0..=LONGEST_POLL)?.into());
     }
@@ -146,8 +130,11 @@ pub fn check(file: File, directory: &Path) -> Result<Config> {
     let uid = file.broker.uid.clone().unwrap_or_else(|| Spanned::new(0..0, BROKER_UID));
     broker = broker.map_uids(0..=0, uid_abroad(&uid)?);
 
-    let mut checker = Checker { file: &file, directory, config };
+    let mut checker = Checker { file, directory, config };
     file.vm.iter().try_for_each(|vm| checker.add_vm(vm))?;
+    if let (Some(text), Err(error)) = (&file.control, checker.config.check_control()) {
+        require(false, text, error)?;
+    }
     file.context.iter().try_for_each(|context| checker.add_context(context))?;
     checker.check_device_names()?;
     file.share.iter().try_for_each(|share| checker.add_share(share, &broker))?;
@@ -156,10 +143,8 @@ pub fn check(file: File, directory: &Path) -> Result<Config> {
 
 impl<'a> Checker<'a> {
     fn declared(&self, name: &Text) -> Result<&'a file::Vm> {
-        let problem = || Mistake {
-            span: name.span(),
-            problem: format!("no [[vm]] is named {:?}", name.get_ref()),
-        };
+        let problem =
+            || Mistake { span: name.span(), problem: self.config.not_listed(name.get_ref()) };
         self.file.vm.iter().find(|vm| vm.name == *name).ok_or_else(problem)
     }
 
@@ -175,22 +160,16 @@ impl<'a> Checker<'a> {
             &vm.name,
             format_args!("two VMs are named {name}"),
         )?;
-        let mut policy = VmPolicy::new(&name, &budgets(&vm.budgets, self.config.budgets.clone())?);
+        let mut policy = VmPolicy::new(&name, &self.config.budgets.with(&vm.budgets)?);
         if let Some(text) = &vm.socket {
             let path = path(text, self.directory)?;
-            require(
-                self.config.control.as_ref() != Some(&path),
-                text,
-                "that is the control socket",
-            )?;
+            if let Some(user) = self.config.claim(&path, format!("VM {name}")) {
+                require(false, text, format_args!("{user} has that socket too"))?;
+            }
             policy.socket = Some(Socket::Path(path));
-            require(
-                self.config.vms.iter().all(|other| other.socket != policy.socket),
-                text,
-                "another VM has that socket",
-            )?;
         }
-        policy.identity = self.identity(vm, policy.identity)?;
+        policy.group = group(vm.socket_group.as_ref())?;
+        self.identity(vm, &mut policy)?;
         policy.own_manager = vm
             .own_manager
             .iter()
@@ -205,17 +184,14 @@ impl<'a> Checker<'a> {
         Ok(())
     }
 
-    fn identity(&self, vm: &file::Vm, mut config: VmConfig) -> Result<VmConfig> {
-        if let Some(names) = &vm.may_call {
-            config = config.may_call(self.names(names)?.iter().map(String::as_str));
-        }
+    fn identity(&self, vm: &file::Vm, policy: &mut VmPolicy) -> Result<()> {
+        policy.may_call = vm.may_call.as_deref().map(|names| self.names(names)).transpose()?;
         if let Some(context) = &vm.security_context {
-            config = config.security_context(security_context(context)?);
+            policy.security_context = security_context(context)?.into();
         }
         if let Some(nice) = &vm.best_nice {
-            config = config.best_nice(within(nice, -20..=19)?);
+            policy.best_nice = within(nice, -20..=19)?;
         }
-        let mut mapped: Vec<RangeInclusive<u32>> = Vec::new();
         for range in &vm.uid_map {
             let (first, there) = (within(&range.from, 0..=u32::MAX - 1)?, uid_abroad(&range.to)?);
             let count = range
@@ -223,13 +199,14 @@ impl<'a> Checker<'a> {
                 .as_ref()
                 .map_or(Ok(1), |count| within(count, 1..=u32::MAX - first.max(there.get())))?;
             let own = first..=first + (count - 1);
-            let is_apart =
-                mapped.iter().all(|other| other.end() < own.start() || own.end() < other.start());
+            let is_apart = policy
+                .uid_map
+                .iter()
+                .all(|(other, _)| other.end() < own.start() || own.end() < other.start());
             require(is_apart, &range.from, "this range overlaps an earlier one")?;
-            mapped.push(own.clone());
-            config = config.map_uids(own, there);
+            policy.uid_map.push((own, there));
         }
-        Ok(config)
+        Ok(())
     }
 
     fn add_context(&mut self, context: &file::Context) -> Result<()> {
@@ -315,13 +292,8 @@ impl<'a> Checker<'a> {
                 "{from} and {to} have the same manager; give one own_manager = [{device:?}]"
             );
             require(there.is_none() || there != source, target, problem)?;
-            let may_call = self
-                .declared(target)?
-                .may_call
-                .as_ref()
-                .is_none_or(|names| names.contains(&share.from));
             require(
-                may_call,
+                self.config.policy(to).can_call(from),
                 target,
                 format_args!("{to} could not call it; add {from:?} to its may_call"),
             )?;

@@ -4,20 +4,24 @@
 
 use std::collections::BTreeMap;
 
-use serde::Deserialize;
+use serde::de::Visitor;
+use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
-use super::text::Mistake;
+use super::reword::reword;
+use super::text::{Mistake, line_at};
 
 pub type Text = Spanned<String>;
 pub type Number = Spanned<u32>;
-pub type Budgets = BTreeMap<Text, Spanned<u64>>;
+pub type Budgets = BTreeMap<Text, Spanned<NumberOrText>>;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct File {
     pub poll_us: Option<Number>,
     pub control: Option<Text>,
+    pub socket_group: Option<Spanned<NumberOrText>>,
+    pub refuse_unlisted_vms: bool,
     pub budgets: Budgets,
     pub broker: Broker,
     pub vm: Vec<Vm>,
@@ -37,6 +41,7 @@ pub struct Broker {
 pub struct Vm {
     pub name: Text,
     pub socket: Option<Text>,
+    pub socket_group: Option<Spanned<NumberOrText>>,
     pub may_call: Option<Vec<Text>>,
     pub security_context: Option<Text>,
     #[serde(default)]
@@ -76,9 +81,39 @@ pub struct Share {
     pub device: Option<Text>,
 }
 
+/// A number, or text that stands for one.
+pub enum NumberOrText {
+    Number(i64),
+    Text(String),
+}
+
+impl<'de> Deserialize<'de> for NumberOrText {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(NumberOrTextVisitor)
+    }
+}
+
+struct NumberOrTextVisitor;
+
+impl Visitor<'_> for NumberOrTextVisitor {
+    type Value = NumberOrText;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a whole number, or text in quotes")
+    }
+
+    fn visit_i64<E>(self, number: i64) -> Result<NumberOrText, E> {
+        Ok(NumberOrText::Number(number))
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<NumberOrText, E> {
+        Ok(NumberOrText::Text(text.into()))
+    }
+}
+
 pub fn parse(text: &str) -> Result<File, Mistake> {
-    toml::from_str(text).map_err(|error| Mistake {
-        span: error.span().unwrap_or_default(),
-        problem: error.message().into(),
+    toml::from_str(text).map_err(|error| {
+        let span = error.span().unwrap_or_default();
+        Mistake { problem: reword(error.message(), line_at(text, span.start)), span }
     })
 }

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The value of `--vm`.
+//! The values of `--vm` and `--socket-group`.
 
 use std::os::fd::RawFd;
 use std::path::PathBuf;
 use std::str::FromStr;
+
+use crate::socket::Group;
 
 /// Where a VM's VMM connects.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +39,8 @@ pub enum FlagError {
     BadFd,
     #[error("a name has 1 to 64 letters, digits, '-' and '_'")]
     BadName,
+    #[error("a group has a name or a number")]
+    BadGroup,
 }
 
 /// A VM's name goes into log lines and into a security context.
@@ -45,6 +49,11 @@ pub fn check_name(name: &str) -> Result<String, FlagError> {
     ((1..=64).contains(&name.len()) && name.bytes().all(is_plain))
         .then(|| name.into())
         .ok_or(FlagError::BadName)
+}
+
+/// Whether there is such a group is not asked until a socket is made.
+pub fn check_group(name: &str) -> Result<Group, FlagError> {
+    (!name.is_empty()).then(|| Group(name.into())).ok_or(FlagError::BadGroup)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -2,47 +2,54 @@
 
 //! The checked configuration, from the file and the command line. `docs/configuration.md` has the keys.
 
+mod budgets;
 mod check;
+mod doubts;
+mod explain;
 mod file;
 pub mod flag;
+mod paths;
+mod reword;
+pub mod size;
+mod suggestion;
 mod text;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::Read;
+use std::num::NonZeroU32;
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use binder_core::{Resource, VmConfig};
+use binder_core::VmConfig;
 
+use crate::socket::Group;
+pub use budgets::Budgets;
+pub use explain::Explanation;
 use flag::{Socket, VmFlag};
 
 /// The devices that every VM has, shared or not.
 pub const STANDARD_DEVICES: [&str; 3] = ["binder", "hwbinder", "vndbinder"];
 pub const LONGEST_POLL: u32 = 10_000;
+/// This is room for more VMs than a host can run.
+const LARGEST_FILE: u64 = 4 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {
     #[error("{}: {source}", path.display())]
     Unreadable { path: PathBuf, source: std::io::Error },
+    #[error("{}: a configuration can have at most {}; is this the right file?", .0.display(), size::show(LARGEST_FILE))]
+    TooLarge(PathBuf),
     #[error("{}:{line}: {problem}", path.display())]
     Mistake { path: PathBuf, line: usize, problem: String },
     #[error("two VMs are named {0}")]
     SameName(String),
     #[error("two VMs have the socket {0}")]
     SameSocket(Socket),
-}
-
-#[derive(Clone, Debug)]
-pub struct Budgets {
-    core: BTreeMap<Resource, usize>,
-    pub request_bytes: u32,
-    pub private_devices: u32,
-}
-
-impl Default for Budgets {
-    fn default() -> Self {
-        // A request has room for a full mapping's worth of the smallest buffer objects.
-        Self { core: BTreeMap::new(), request_bytes: 4 << 20, private_devices: 1024 }
-    }
+    #[error("the control socket is also the socket of {0}")]
+    ControlTaken(String),
+    #[error("VM {name} is refused, because refuse_unlisted_vms is set and {why}")]
+    Unlisted { name: String, why: String },
 }
 
 #[derive(Clone, Debug)]
@@ -50,7 +57,13 @@ pub struct VmPolicy {
     pub name: String,
     /// Without one, the VM waits for `vm add`.
     pub socket: Option<Socket>,
-    identity: VmConfig,
+    group: Option<Group>,
+    /// `None` stands for all.
+    may_call: Option<Vec<String>>,
+    security_context: String,
+    /// Ranges of its own uids, each with the first that they show as in other VMs.
+    uid_map: Vec<(RangeInclusive<u32>, NonZeroU32)>,
+    best_nice: i32,
     pub budgets: Budgets,
     own_manager: Vec<String>,
     pub android_api: u32,
@@ -61,17 +74,33 @@ impl VmPolicy {
         Self {
             name: name.into(),
             socket: None,
-            identity: VmConfig::new(name),
+            group: None,
+            may_call: None,
+            security_context: VmConfig::default_security_context(name),
+            uid_map: Vec::new(),
+            best_nice: 0,
             budgets: budgets.clone(),
             own_manager: Vec::new(),
             android_api: *binder_service_manager::API_LEVELS.end(),
         }
     }
 
+    fn can_call(&self, other: &str) -> bool {
+        other == self.name
+            || self.may_call.as_ref().is_none_or(|names| names.iter().any(|name| name == other))
+    }
+
     pub fn core(&self) -> VmConfig {
-        self.budgets.core.iter().fold(self.identity.clone(), |config, (&resource, &limit)| {
-            config.limit(resource, limit)
-        })
+        let mut config = VmConfig::new(&self.name)
+            .security_context(&self.security_context)
+            .best_nice(self.best_nice);
+        if let Some(names) = &self.may_call {
+            config = config.may_call(names.iter().map(String::as_str));
+        }
+        for (own, there) in &self.uid_map {
+            config = config.map_uids(own.clone(), *there);
+        }
+        self.budgets.apply(config)
     }
 }
 
@@ -107,6 +136,14 @@ pub struct SharePolicy {
 pub struct Config {
     pub poll: Duration,
     pub control: Option<PathBuf>,
+    /// For the socket of each VM that has no group of its own.
+    pub group: Option<Group>,
+    /// The VMs that the file has.
+    listed: BTreeSet<String>,
+    refuses_unlisted: bool,
+    /// By canonical path.
+    socket_users: BTreeMap<PathBuf, String>,
+    doubts: Vec<String>,
     budgets: Budgets,
     pub vms: Vec<VmPolicy>,
     pub contexts: Vec<ContextPolicy>,
@@ -120,6 +157,11 @@ impl Default for Config {
         Self {
             poll: Duration::from_micros(300),
             control: None,
+            group: None,
+            listed: BTreeSet::new(),
+            refuses_unlisted: false,
+            socket_users: BTreeMap::new(),
+            doubts: Vec::new(),
             budgets: Budgets::default(),
             vms: Vec::new(),
             contexts: STANDARD_DEVICES.map(shared).into(),
@@ -130,8 +172,13 @@ impl Default for Config {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let bytes = std::fs::read(path)
+        let mut bytes = Vec::new();
+        std::fs::File::open(path)
+            .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
             .map_err(|source| ConfigError::Unreadable { path: path.into(), source })?;
+        if bytes.len() as u64 > LARGEST_FILE {
+            return Err(ConfigError::TooLarge(path.into()));
+        }
         Self::parse(&bytes, path)
     }
 
@@ -142,10 +189,14 @@ impl Config {
             problem,
         };
         let text = text::decode(bytes).map_err(mistake)?;
-        let directory = path.parent().unwrap_or(path);
-        file::parse(&text)
-            .and_then(|file| check::check(file, directory))
-            .map_err(|found| mistake(found.locate(&text)))
+        let locate = |found: text::Mistake| mistake(found.locate(&text));
+        let file = file::parse(&text).map_err(locate)?;
+        let mut config = check::check(&file, path.parent().unwrap_or(path)).map_err(locate)?;
+        config.doubts = doubts::find(&file, &config)
+            .into_iter()
+            .map(|found| locate(found).to_string())
+            .collect();
+        Ok(config)
     }
 
     /// Adds a VM from the command line. The file may have its policy, but not its socket.
@@ -154,12 +205,67 @@ impl Config {
         if policy.socket.is_some() {
             return Err(ConfigError::SameName(name));
         }
-        if self.vms.iter().any(|vm| vm.socket.as_ref() == Some(&socket)) {
+        let is_taken = match &socket {
+            Socket::Path(path) => {
+                self.doubts
+                    .extend(paths::unexpanded(path).map(|doubt| format!("VM {name}: {doubt}")));
+                self.claim(path, format!("VM {name}")).is_some()
+            }
+            Socket::Fd(_) => self.vms.iter().any(|vm| vm.socket.as_ref() == Some(&socket)),
+        };
+        if is_taken {
             return Err(ConfigError::SameSocket(socket));
         }
+        self.doubts.extend(self.admit(&name)?);
         self.vms.retain(|vm| vm.name != name);
         self.vms.push(VmPolicy { socket: Some(socket), ..policy });
         Ok(())
+    }
+
+    /// Notes who has a socket, and returns who had it already, however that was spelled.
+    fn claim(&mut self, socket: &Path, user: String) -> Option<String> {
+        self.socket_users.insert(paths::canonical(socket), user)
+    }
+
+    /// Fails if a VM has the control socket.
+    pub fn check_control(&self) -> Result<(), ConfigError> {
+        let user =
+            self.control.as_ref().and_then(|path| self.socket_users.get(&paths::canonical(path)));
+        user.map_or(Ok(()), |user| Err(ConfigError::ControlTaken(user.clone())))
+    }
+
+    /// Decides whether a VM of this name may be served, and returns the warning that it earns.
+    pub fn admit(&self, name: &str) -> Result<Option<String>, ConfigError> {
+        if self.listed.contains(name) {
+            return Ok(None);
+        }
+        let why = self.not_listed(name);
+        if self.refuses_unlisted {
+            return Err(ConfigError::Unlisted { name: name.into(), why });
+        }
+        Ok((!self.listed.is_empty()).then(|| {
+            format!("VM {name}: {why}, so it has the defaults and may call every VM; list it, or set refuse_unlisted_vms = true")
+        }))
+    }
+
+    fn not_listed(&self, name: &str) -> String {
+        let nearest = suggestion::nearest(name, self.listed.iter().map(String::as_str));
+        let hint =
+            nearest.map_or(String::new(), |nearest| format!(" (the nearest is {nearest:?})"));
+        format!("no [[vm]] is named {name:?}{hint}")
+    }
+
+    /// What cannot work on this host, or is surely unmeant.
+    pub fn warnings(&self) -> Vec<String> {
+        let groups = self.vms.iter().filter_map(|vm| vm.group.as_ref()).chain(&self.group);
+        let unknown: BTreeSet<String> =
+            groups.filter_map(|group| Some(group.id().err()?.to_string())).collect();
+        self.doubts.iter().cloned().chain(unknown).collect()
+    }
+
+    /// The group that may open a VM's socket.
+    pub fn socket_group<'a>(&'a self, vm: &'a VmPolicy) -> Option<&'a Group> {
+        vm.group.as_ref().or(self.group.as_ref())
     }
 
     /// That of the VM with this name, or else the default.

@@ -35,6 +35,12 @@ fn line_of(before: &[u8]) -> usize {
     before.split(|&byte| byte == b'\n').count()
 }
 
+/// The line that holds a position, without its indentation.
+pub fn line_at(text: &str, position: usize) -> &str {
+    let start = text.get(..position).and_then(|before| before.rfind('\n')).map_or(0, |end| end + 1);
+    text[start..].lines().next().unwrap_or_default().trim_start()
+}
+
 /// What is wrong with a part of the text.
 #[derive(Debug)]
 pub struct Mistake {
@@ -49,7 +55,7 @@ impl Mistake {
         let is_key = |letter: char| letter.is_alphanumeric() || "_-.\"".contains(letter);
         let word = &after[..after.find(|letter| !is_key(letter)).unwrap_or(after.len())];
         let start = before.rfind('\n').map_or(0, |end| end + 1);
-        let line = text[start..].lines().next().unwrap_or_default().trim_start();
+        let line = line_at(text, before.len());
 
         let key = if !word.is_empty()
             && after[word.len()..].trim_start_matches([' ', '\t']).starts_with('=')

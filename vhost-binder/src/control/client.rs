@@ -7,6 +7,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
+use rustix::net::sockopt::socket_peercred;
+use rustix::process::Uid;
 use serde::de::DeserializeOwned;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
@@ -34,6 +36,11 @@ impl Client {
         let stream =
             UnixStream::connect(&path).map_err(|source| ControlError::Connect { path, source })?;
         Ok(Self(BufReader::new(stream)))
+    }
+
+    /// The user that the daemon runs as.
+    pub fn user(&self) -> io::Result<Uid> {
+        Ok(socket_peercred(self.0.get_ref())?.uid)
     }
 
     pub fn stream(&self) -> io::Result<UnixStream> {

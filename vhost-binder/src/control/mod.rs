@@ -17,7 +17,7 @@ use rustix::process::geteuid;
 use serde::{Deserialize, Serialize};
 
 use crate::report::Filter;
-use crate::socket::{self, SocketError, SocketFile};
+use crate::socket::{self, Group, SocketError, SocketFile};
 pub use client::{Client, ControlError};
 pub use server::serve;
 pub use tap::Tap;
@@ -31,6 +31,10 @@ pub enum Request {
     Trace {
         filter: Filter,
     },
+    /// Asks for the [`Admission`] of a VM that is about to be added.
+    Admit {
+        name: String,
+    },
     /// The listening socket comes along.
     AddVm {
         name: String,
@@ -39,6 +43,13 @@ pub enum Request {
     RemoveVm {
         name: String,
     },
+}
+
+/// What the daemon's configuration says about a VM that may be added.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Admission {
+    pub group: Option<Group>,
+    pub warning: Option<String>,
 }
 
 fn default_path() -> PathBuf {
@@ -59,7 +70,7 @@ pub fn listen_by_default() -> Option<(UnixListener, SocketFile)> {
         if directory.symlink_metadata()?.uid() != geteuid().as_raw() {
             return Err(io::Error::other("its directory is another user's").into());
         }
-        socket::listen(&path)
+        socket::listen(&path, None, None)
     };
     listen()
         .inspect_err(|error| {

@@ -13,7 +13,8 @@ use std::time::Duration;
 use serde::Serialize;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
-use super::{Request, tap};
+use super::{Admission, Request, tap};
+use crate::config::Config;
 use crate::config::flag::check_name;
 use crate::report::{Graph, Stacks, Status};
 use crate::roster::Roster;
@@ -63,6 +64,7 @@ fn converse(stream: &UnixStream, roster: &Roster, shares: &[Arc<Share>]) -> io::
             }
             _ => tap::stream(stream, &roster.hub, filter),
         },
+        Ok(Request::Admit { name }) => answer(stream, admit(&roster.hub.config, &name)),
         Ok(Request::AddVm { name, path }) => answer(stream, add_vm(roster, &name, path, file)),
         Ok(Request::RemoveVm { name }) => {
             answer(stream, roster.remove(&name).map_err(|error| error.to_string()))
@@ -74,8 +76,14 @@ fn converse(stream: &UnixStream, roster: &Roster, shares: &[Arc<Share>]) -> io::
     }
 }
 
+fn admit(config: &Config, name: &str) -> Result<Admission, String> {
+    let warning = config.admit(name).map_err(|error| error.to_string())?;
+    Ok(Admission { group: config.socket_group(&config.policy(name)).cloned(), warning })
+}
+
 fn add_vm(roster: &Roster, name: &str, path: PathBuf, socket: Option<File>) -> Result<(), String> {
     let name = check_name(name).map_err(|error| error.to_string())?;
+    admit(&roster.hub.config, &name)?.warning.inspect(|warning| log::warn!("{warning}"));
     let listener = OwnedFd::from(socket.ok_or("no socket came with the request")?).into();
     roster
         .add(&name, listener, Some(path.clone()), Some(SocketFile::adopt(path)))

@@ -14,6 +14,9 @@ use crate::hub::Hub;
 pub struct Graph {
     processes: Vec<Who>,
     edges: Vec<Edge>,
+    /// The indices of the processes that are service managers.
+    #[serde(default)]
+    managers: Vec<usize>,
 }
 
 /// Both ends are indices into the processes.
@@ -41,7 +44,12 @@ impl Graph {
                 handles,
             }));
         }
-        Self { processes: processes.iter().map(|info| (&info.party).into()).collect(), edges }
+        let managers = (0..processes.len()).filter(|&index| processes[index].is_manager).collect();
+        Self {
+            processes: processes.iter().map(|info| (&info.party).into()).collect(),
+            edges,
+            managers,
+        }
     }
 }
 
@@ -51,10 +59,15 @@ impl fmt::Display for Graph {
         for vm in self.processes.iter().map(|who| &who.vm).collect::<BTreeSet<_>>() {
             writeln!(f, "  subgraph \"cluster_{vm}\" {{\n    label=\"{vm}\";")?;
             for (index, who) in self.processes.iter().enumerate().filter(|(_, who)| who.vm == *vm) {
+                let (role, border) = if self.managers.contains(&index) {
+                    ("\\nservice manager", ", peripheries=2")
+                } else {
+                    ("", "")
+                };
                 // Graphviz reads entities even in a plain label.
                 writeln!(
                     f,
-                    "    p{index} [label=\"{}\\npid {}\"];",
+                    "    p{index} [label=\"{}\\npid {}{role}\"{border}];",
                     quoted(&who.process).replace('&', "&amp;"),
                     who.pid
                 )?;

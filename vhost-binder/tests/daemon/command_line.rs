@@ -3,8 +3,9 @@
 //! Starting and stopping.
 
 use std::io::{BufRead, BufReader};
+use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::{UnixDatagram, UnixListener};
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener};
 use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -29,6 +30,9 @@ fn assert_refuses(arguments: &[&str], status: i32, explanation: &str) {
 fn a_bad_flag_gets_one_line() {
     assert_refuses(&[], 2, "--vm <name=NAME,socket=PATH>");
     assert_refuses(&["--vms"], 2, "unexpected argument '--vms'");
+    assert_refuses(&["stauts"], 2, "'status'");
+    assert_refuses(&["vm", "ad"], 2, "a similar subcommand exists: 'add'");
+    assert_refuses(&["--chek"], 2, "a similar argument exists: '--check'");
     assert_refuses(&["--fd", "77"], 1, "not a listening Unix socket");
     assert_refuses(&["status"], 1, "cannot reach a daemon");
     assert_refuses(&["--config", "/nonexistent"], 2, "/nonexistent: No such file");
@@ -99,10 +103,6 @@ fn it_follows_the_conventions_of_back_ends_and_of_systemd() {
     let capabilities: serde_json::Value =
         serde_json::from_str(&print(&["--print-capabilities"])).unwrap();
     assert_eq!(capabilities["type"], "binder");
-    assert!(
-        print(&["man"]).contains("\\-\\-socket\\-path")
-            && print(&["completions", "bash"]).contains("attach-args")
-    );
 
     let directory = tempfile::tempdir().unwrap();
     let path = |name: &str| directory.path().join(name);
@@ -125,4 +125,24 @@ fn it_follows_the_conventions_of_back_ends_and_of_systemd() {
     assert_eq!(&message, b"READY=1");
     let [a, b] = ["made", "inherited"].map(|name| Connection::open(&path(name)).unwrap());
     round_trip(&process(&b), &manager(&a), b"hello");
+}
+
+#[test]
+fn systemd_hears_ready_only_once_the_sandbox_and_the_threads_are_up() {
+    let directory = tempfile::tempdir().unwrap();
+    let name = directory.path().to_str().unwrap();
+    let systemd = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap();
+    systemd.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    // So many threads take a while to start.
+    let sockets: Vec<String> = (0..200).map(|number| format!("--socket-path={number}")).collect();
+    let mut start = command(PROGRAM);
+    start.args(sockets).arg("--control=control").current_dir(&directory).stderr(Stdio::null());
+    let mut daemon = start.env("NOTIFY_SOCKET", format!("@{name}")).spawn().unwrap();
+    systemd.recv(&mut [0; 8]).unwrap();
+    kill_process(Pid::from_child(&daemon), Signal::STOP).unwrap();
+    let status = std::fs::read_to_string(format!("/proc/{}/status", daemon.id())).unwrap();
+    daemon.kill().and_then(|()| daemon.wait()).unwrap();
+    let number =
+        |key| status.lines().find_map(|line| line.strip_prefix(key)?.trim().parse::<u32>().ok());
+    assert!(number("Seccomp:") == Some(2) && number("Threads:") > Some(201), "{status}");
 }

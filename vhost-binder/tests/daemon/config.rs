@@ -4,24 +4,17 @@
 
 use testbed::host::{command, repository};
 
-use crate::fixture::PROGRAM;
+use crate::fixture::{PROGRAM, checked, outcome};
 
 fn check(bytes: impl AsRef<[u8]>) -> Result<String, String> {
-    let directory = tempfile::tempdir().unwrap();
-    std::fs::write(directory.path().join("x.toml"), bytes).unwrap();
-    let output = command(PROGRAM)
-        .args(["--config", "x.toml", "--check"])
-        .current_dir(&directory)
-        .output()
-        .unwrap();
-    assert_eq!(std::fs::read_dir(&directory).unwrap().count(), 1, "a check made a file");
-    let [out, err] = [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
-    assert_eq!(
-        (output.status.code(), err.lines().count()),
-        if err.is_empty() { (Some(0), 0) } else { (Some(2), 1) },
-        "{err}"
-    );
-    if err.is_empty() { Ok(out) } else { Err(err) }
+    let (status, out, err) = checked(bytes, &[]);
+    if status == 0 {
+        // The examples name groups that this host may lack.
+        assert!(err.lines().all(|line| line.contains("this host has no group")), "{err}");
+        return Ok(out);
+    }
+    assert_eq!((status, err.lines().count()), (2, 1), "{err}");
+    Err(err)
 }
 
 fn resource(name: &str) -> String {
@@ -47,8 +40,44 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
     let start = "[[vm]]\nname = 'a'\n[[vm]]\nname = 'b'\n";
     let share = "own_manager = ['binder']\n[[share]]\nservice = 's'\nfrom = 'a'\n";
     let cases = [
-        ("sockt = 'x'", "5: sockt: unknown field"),
-        ("best_nice = 'high'", "5: best_nice: invalid type"),
+        (
+            "sockt = 'x'",
+            "5: sockt: there is no such key here (did you mean socket?); the keys are name, ",
+        ),
+        (
+            "best_nice = 'high'",
+            "5: best_nice: it must be a small whole number, and not the text \"high\"",
+        ),
+        (
+            "may_call = 'a'",
+            "5: may_call: it must be a list in square brackets, and not the text \"a\"",
+        ),
+        ("socket = 5", "5: socket: it must be text in quotes, and not 5"),
+        (
+            "android_api = -1",
+            "5: android_api: it must be a whole number from 0 to 4294967295, and not -1",
+        ),
+        (
+            "uid_map = { from = 1, to = 2 }",
+            "5: uid_map: it must be a list in square brackets, and not a table",
+        ),
+        ("uid_map = [5]", "5: uid_map: it must be a table, as in { key = value }, and not 5"),
+        ("poll_us = 0", "5: poll_us: this key belongs at the top of the file"),
+        ("[context]\ndevice = 'x'", "5: [context]: write [[context]], with two pairs of brackets"),
+        ("[vm]\nname = 'c'", "5: [vm]: write [[vm]], with two pairs of brackets"),
+        ("[vm.games]", "5: [vm.games]: write [[vm]], and below it name = \"games\""),
+        ("[[broker]]\nuid = 5", "5: [[broker]]: write [broker], with one pair"),
+        ("[[budgets]]", "5: [[budgets]]: write [budgets], with one pair"),
+        ("budgets.staged_bytes = 'lots'", "5: budgets.staged_bytes: \"lots\" is no size"),
+        (
+            "budgets.request_bytes = '1 GiB'",
+            "5: budgets.request_bytes: it must be from 8 KiB to 64 MiB",
+        ),
+        ("budgets.threads = '4 MiB'", "5: budgets.threads: it must be a number"),
+        (
+            "socket = 'x'\n[[vm]]\nname = 'c'\nsocket = './y/../x'",
+            "8: socket: VM b has that socket too",
+        ),
         ("best_nice = -21", "5: best_nice: it must be from -20 to 19"),
         ("best_nice = ", "5: best_nice: "),
         ("name = 'c'", "5: name: duplicate key"),
@@ -67,8 +96,8 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
         ("budgets.thread = 5", "5: thread: the budgets are processes, threads"),
         ("[budgets]\nmapping_percent = 101", "6: mapping_percent: it must be from 1 to 100"),
         ("[[vm]]\nname = 'a'", "6: name: two VMs are named a"),
-        ("[[vm]]\nsocket = 'x'", "5: [[vm]]: missing field `name`"),
-        ("socket = 'x'\n[[vm]]\nname = 'c'\nsocket = 'x'", "8: socket: another VM has that socket"),
+        ("[[vm]]\nsocket = 'x'", "5: [[vm]]: the key name is missing"),
+        ("socket = 'x'\n[[vm]]\nname = 'c'\nsocket = 'x'", "8: socket: VM b has that socket too"),
         (
             "[[context]]\ndevice = 'binder'\nvms = ['a']\nmanager = 'b'",
             "8: manager: that VM is not in this context",
@@ -112,4 +141,83 @@ fn a_byte_order_mark_crlf_and_utf16_change_nothing_and_another_encoding_is_named
     }
     assert!(check(b"\n# caf\xe9\n").unwrap_err().contains("x.toml:2: the encoding is not UTF-8"));
     assert!(check(utf16(&text, u16::to_le_bytes)).unwrap_err().contains("looks like UTF-16"));
+}
+
+#[test]
+fn one_pair_of_brackets_for_a_vm_is_explained() {
+    let error = check("[vm]\nname = 'a'\n").unwrap_err();
+    assert!(error.contains("x.toml:1: [vm]: write [[vm]], with two pairs of brackets"), "{error}");
+}
+
+#[test]
+fn a_check_shows_who_may_call_whom_as_whom_and_within_which_budgets() {
+    let meaning = check(resource("example.toml")).unwrap();
+    for expected in [
+        "  may call [infotainment]\n  may be called by [cluster, infotainment]\n",
+        "  may call [cluster, games], and any VM that is added\n",
+        "the context u:r:infotainment:s0 and lend nice 0 at best\n    uid 1000 shows as 5001000\n",
+        "    uids 10000 to 19999 show as 5010000 to 5019999\n    every other uid shows as 65534\n",
+        "the context u:r:vm_cluster:s0 and lend nice -10 at best\n",
+        "  the group games may open its socket\n",
+        "  budgets of its own: processes 512, mapping_percent 25\n",
+        "a VM that the file does not list is refused\n",
+        "  threads 65536\n",
+        "  staged_bytes 64 MiB\n",
+    ] {
+        assert!(meaning.contains(expected), "{expected}\n{meaning}");
+    }
+}
+
+#[test]
+fn the_first_releases_example_means_what_it_did() {
+    let path = repository().join("tests/releases/5ba513f/example.toml");
+    let additions = |line: &&str| {
+        !line.contains("may open its socket")
+            && !line.contains("does not list")
+            && !line.contains("is valid")
+    };
+    let [old, new] = [std::fs::read_to_string(path).unwrap(), resource("example.toml")]
+        .map(|text| check(text).unwrap());
+    assert_eq!(
+        old.lines().filter(additions).collect::<Vec<_>>(),
+        new.lines().filter(additions).collect::<Vec<_>>()
+    );
+}
+
+#[test]
+fn a_size_may_have_a_unit() {
+    for size in ["2097152", "'2 MiB'", "'2MiB'", "'2M'", "'2 mb'", "'2048 KiB'", "'2097152'"] {
+        let meaning = check(format!("budgets.request_bytes = {size}")).unwrap();
+        assert!(meaning.contains("  request_bytes 2 MiB\n"), "{size}: {meaning}");
+    }
+    assert!(check("budgets.staged_bytes = '1.5 GiB'").unwrap().contains("staged_bytes 1536 MiB"));
+}
+
+#[test]
+fn a_huge_or_endless_file_is_refused_within_a_memory_cap() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    file.as_file().set_len(100_000_000).unwrap();
+    for path in [file.path(), "/dev/zero".as_ref()] {
+        let capped = "ulimit -v 65536; exec \"$0\" --check --config \"$1\"";
+        let (status, _, err) = outcome(command("sh").args(["-c", capped, PROGRAM]).arg(path));
+        assert!(status == 2 && err.contains("a configuration can have at most 4 MiB"), "{err}");
+    }
+    check("#".repeat(4 << 20)).unwrap();
+}
+
+#[test]
+fn a_socket_is_recognised_through_a_link_and_in_a_flag() {
+    let directory = tempfile::tempdir().unwrap();
+    std::os::unix::fs::symlink(".", directory.path().join("link")).unwrap();
+    let [plain, linked] = ["x", "link/x"].map(|name| directory.path().join(name));
+    for (flag, expected) in [
+        ("--vm=name=b,socket=", "two VMs have the socket"),
+        ("--control=", "is also the socket of VM a"),
+    ] {
+        let (status, _, err) = checked(
+            format!("[[vm]]\nname = 'a'\nsocket = {plain:?}"),
+            &[&format!("{flag}{}", linked.display())],
+        );
+        assert!(status == 2 && err.contains(expected), "{err}");
+    }
 }

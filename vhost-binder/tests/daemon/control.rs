@@ -120,10 +120,11 @@ fn status_graph_and_metrics_show_the_state_and_a_guests_name_stays_text() {
     }
     let graph = daemon.ask(&["graph"]).unwrap();
     assert!(
-        graph.contains(r#"p0 [label="x\"];\\n\\u{1b}[2J\\&amp;\\u{202e}\npid 100"];"#)
+        graph.contains(r#"p0 [label="x\"];\\n\\u{1b}[2J\\&amp;\\u{202e}\npid 100\nservice manager", peripheries=2];"#) && graph.contains(r#"p1 [label="second\npid 100"];"#)
             && graph.contains("p0 -> p1 [label=\"1\"]"),
         "{graph}"
     );
+    assert_eq!(json(&daemon, "graph")["managers"], json!([0]));
     let metrics = daemon.ask(&["metrics"]).unwrap();
     assert!(metrics.contains("# TYPE vhost_binder_calls_total counter\nvhost_binder_calls_total{vm=\"a\"} 0\nvhost_binder_calls_total{vm=\"b\"} 1\n"), "{metrics}");
     assert_eq!(json(&daemon, "metrics")["metrics"][0]["samples"][1]["value"], 1);
@@ -217,28 +218,4 @@ fn a_vm_is_added_with_its_policy_and_removed_with_its_processes() {
     );
     // The manager was pinned to a VM that is no more.
     manager(&a);
-}
-
-#[test]
-fn attach_args_has_the_socket_and_shared_memory() {
-    let daemon = daemon();
-    let socket = daemon.socket("b").canonicalize().unwrap();
-    let line = |vmm| {
-        daemon
-            .ask(&["attach-args", "--vmm", vmm, "--memory", "2G", "b"])
-            .unwrap()
-            .replace(socket.to_str().unwrap(), "S")
-    };
-    assert_eq!(
-        line("cloud-hypervisor"),
-        "--memory size=2048M,shared=on --generic-vhost-user device_type=60,socket=S,queue_sizes=[256,256]\n"
-    );
-    assert_eq!(line("crosvm"), "--mem 2048 --vhost-user type=fs,socket=S,max-queue-size=256\n");
-    assert!(
-        daemon
-            .ask(&["attach-args", "--vmm", "qemu", "--vm", "z"])
-            .unwrap_err()
-            .to_string()
-            .contains("no VM named z, only [a, b, c]")
-    );
 }

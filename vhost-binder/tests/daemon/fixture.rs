@@ -23,6 +23,24 @@ pub fn daemon_with(config: &str) -> Daemon {
     Daemon::configured(PROGRAM.as_ref(), &["a", "b", "c"], &[], config).unwrap()
 }
 
+/// A command's exit status, its output and its complaints.
+pub fn outcome(command: &mut std::process::Command) -> (i32, String, String) {
+    let output = command.output().unwrap();
+    let [out, err] = [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+    (output.status.code().unwrap(), out, err)
+}
+
+/// The outcome of `--check` for a file named `x.toml`, and these further arguments.
+pub fn checked(bytes: impl AsRef<[u8]>, arguments: &[&str]) -> (i32, String, String) {
+    let directory = tempfile::tempdir().unwrap();
+    std::fs::write(directory.path().join("x.toml"), bytes).unwrap();
+    let mut check = testbed::host::command(PROGRAM);
+    let result =
+        outcome(check.args(["--config=x.toml", "--check"]).args(arguments).current_dir(&directory));
+    assert_eq!(std::fs::read_dir(&directory).unwrap().count(), 1, "a check made a file");
+    result
+}
+
 pub fn json(daemon: &Daemon, subcommand: &str) -> serde_json::Value {
     serde_json::from_str(&daemon.ask(&[subcommand, "--json"]).unwrap()).unwrap()
 }

@@ -142,6 +142,50 @@ fn a_kick_before_the_rings_are_enabled_is_not_lost() {
     assert_eq!(ring.answer(tag).unwrap().error, None);
 }
 
+#[test]
+fn buffers_that_were_offered_before_the_first_start_are_used() {
+    let mut daemon = daemon();
+    let mut ring = Arc::into_inner(transport(&daemon, "a", |_| {})).unwrap();
+    daemon.kill();
+    let tag = ring.submit(OP_HELLO, 0, 0, hello().as_bytes()).unwrap();
+    daemon.restart().unwrap();
+    ring.reconnect(&daemon.socket("a")).unwrap();
+    // cloud-hypervisor gives the available indices as the bases.
+    ring.start([256, 1]).unwrap();
+    assert_eq!(ring.answer(tag).unwrap().error, None);
+    assert!(daemon.log().lines().iter().all(|line| !line.contains("start anew")));
+}
+
+#[test]
+fn no_copy_goes_on_once_a_pause_is_acknowledged() {
+    const SIZE: usize = 700_000;
+    let daemon = daemon();
+    let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
+    let (server, client) = (manager(&a), process(&b));
+    round_trip(&client, &server, &vec![0; SIZE]);
+    let ends =
+        [0, SIZE as u64 - 1].map(|offset| server.translate(0x7000_0000_0000 + offset).unwrap());
+    let look = |address: u64| {
+        let mut byte = [0];
+        a.transport().read(address, &mut byte).map(|()| byte[0]).unwrap()
+    };
+    for round in 1..=40 {
+        std::thread::scope(|scope| {
+            scope.spawn(|| client.call_manager(&vec![round; SIZE]));
+            // The copy has begun.
+            while look(ends[0]) != round {
+                std::hint::spin_loop();
+            }
+            a.transport().enable(false).unwrap();
+            assert_eq!(look(ends[1]), round);
+        });
+        a.transport().enable(true).unwrap();
+        server.receive();
+        server.reply(b"");
+        client.receive();
+    }
+}
+
 fn hello() -> Hello {
     Hello { version: VERSION, ..Hello::default() }
 }

@@ -2,17 +2,21 @@
 
 //! Tests of the real daemon, through the user-space client.
 
+mod attaching;
 mod budgets;
 mod calls;
 mod command_line;
 mod config;
+mod config_warnings;
 mod control;
 mod fake_manager;
 mod fixture;
 mod lifecycle;
+mod manual;
 mod misuse;
 mod peers;
 mod policy;
 mod rogue;
 mod sharing;
+mod sockets;
 mod vmms;

@@ -34,11 +34,12 @@ fn groups_stay_apart_and_an_unlisted_device_is_private() {
 fn only_the_named_vm_may_be_the_manager() {
     let daemon = daemon_with(&format!("{VMS}[[context]]\ndevice = 'binder'\nmanager = 'b'"));
     let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
+    let usurper = a.open_named_process("binder", 100, MAPPING, "radio").unwrap();
     assert!(matches!(
-        process(&a).thread(1).ioctl(Ioctl::SetContextManager(0)),
+        usurper.thread(1).ioctl(Ioctl::SetContextManager(0)),
         Err(Error::Refused(Errno::EPERM))
     ));
-    daemon.wait_for("VM a: pid 100 may not be the manager").unwrap();
+    daemon.wait_for("VM a: radio (pid 100) may not be the manager").unwrap();
     round_trip(&process(&a), &manager(&b), b"hello");
 }
 
@@ -47,7 +48,9 @@ fn a_refused_call_fails_alone_and_a_callback_within_an_allowed_one_works() {
     let daemon =
         daemon_with("[[vm]]\nname = 'a'\nmay_call = []\n[[vm]]\nname = 'b'\nmay_call = ['a']");
     let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
-    let (server, client, nothing) = (manager(&a), process(&b), Payload::default());
+    let server = a.open_named_process("binder", 100, MAPPING, "radio").unwrap();
+    server.thread(1).ioctl(Ioctl::SetContextManager(0)).unwrap();
+    let (client, nothing) = (process(&b), Payload::default());
     attempt(&client, 1, call(SYNC), &nothing.clone().with_object(object(7)));
     server.read();
 
@@ -57,7 +60,7 @@ fn a_refused_call_fails_alone_and_a_callback_within_an_allowed_one_works() {
     }
     daemon
         .wait_for(
-            "VM a: a transaction from pid 100 failed with BR_FAILED_REPLY: may_call does not list",
+            "VM a: a transaction from radio (pid 100) failed with BR_FAILED_REPLY: may_call does not list",
         )
         .unwrap();
     attempt(&server, 1, call_to(1, SYNC), &Payload::bytes(b"callback"));

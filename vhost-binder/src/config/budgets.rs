@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The tables of budgets.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use binder_core::{Resource, VmConfig};
+use toml::Spanned;
+
+use super::file::{self, NumberOrText};
+use super::size;
+use super::text::Mistake;
+
+#[derive(Clone, Debug)]
+pub struct Budgets {
+    core: BTreeMap<Resource, usize>,
+    pub request_bytes: u32,
+    pub private_devices: u32,
+}
+
+impl Default for Budgets {
+    fn default() -> Self {
+        let core = Resource::all().map(|resource| (resource, resource.default_limit())).collect();
+        // A request has room for a full mapping's worth of the smallest buffer objects.
+        Self { core, request_bytes: 4 << 20, private_devices: 1024 }
+    }
+}
+
+impl Budgets {
+    pub(super) fn counts_bytes(name: &str) -> bool {
+        name.ends_with("_bytes")
+    }
+
+    /// Each one's name and limit.
+    pub(super) fn limits(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let own = [
+            ("request_bytes", self.request_bytes.into()),
+            ("private_devices", self.private_devices.into()),
+        ];
+        self.core.iter().map(|(resource, &limit)| (resource.name(), limit as u64)).chain(own)
+    }
+
+    pub(super) fn apply(&self, config: VmConfig) -> VmConfig {
+        self.core.iter().fold(config, |config, (&resource, &limit)| config.limit(resource, limit))
+    }
+
+    /// These, with the changes that a table makes.
+    pub(super) fn with(&self, table: &file::Budgets) -> Result<Self, Mistake> {
+        let mut budgets = self.clone();
+        for (key, value) in table {
+            let name = key.get_ref().as_str();
+            let limit = |range: RangeInclusive<u32>| limit(name, value, range);
+            match (name, Resource::all().find(|resource| resource.name() == name)) {
+                ("request_bytes", _) => budgets.request_bytes = limit(8 << 10..=64 << 20)?,
+                ("private_devices", _) => budgets.private_devices = limit(0..=65536)?,
+                (_, Some(resource)) => {
+                    let most = if resource == Resource::MappingPercent { 100 } else { u32::MAX };
+                    budgets.core.insert(resource, limit(1..=most)? as usize);
+                }
+                (_, None) => {
+                    let known: Vec<&str> = self.limits().map(|(name, _)| name).collect();
+                    let problem = format!("the budgets are {}", known.join(", "));
+                    return Err(Mistake { span: key.span(), problem });
+                }
+            }
+        }
+        Ok(budgets)
+    }
+}
+
+fn limit(
+    name: &str,
+    value: &Spanned<NumberOrText>,
+    range: RangeInclusive<u32>,
+) -> Result<u32, Mistake> {
+    let is_size = Budgets::counts_bytes(name);
+    let mistake = |problem: String| Mistake { span: value.span(), problem };
+    let number = match value.get_ref() {
+        NumberOrText::Number(number) => u32::try_from(*number).ok(),
+        NumberOrText::Text(text) if is_size => {
+            let problem = || mistake(format!("{text:?} is no size; write one such as \"4 MiB\""));
+            u32::try_from(size::parse(text).ok_or_else(problem)?).ok()
+        }
+        NumberOrText::Text(_) => return Err(mistake("it must be a number, with no quotes".into())),
+    };
+    let show = |limit: u32| {
+        if is_size && limit > 1 { size::show(limit.into()) } else { limit.to_string() }
+    };
+    number.filter(|number| range.contains(number)).ok_or_else(|| {
+        mistake(format!("it must be from {} to {}", show(*range.start()), show(*range.end())))
+    })
+}

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! What `--check` prints: the meaning of a configuration, with the defaults filled in.
+
+use std::fmt::{self, Display, Formatter};
+
+use super::flag::Socket;
+use super::{Budgets, Config, VmPolicy, size};
+
+pub struct Explanation<'a>(pub &'a Config);
+
+impl Display for Explanation<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let config = self.0;
+        if config.vms.is_empty() {
+            writeln!(f, "there is no [[vm]], so the daemon would only wait for `vm add`")?;
+        }
+        for vm in &config.vms {
+            let socket =
+                vm.socket.as_ref().map_or("no socket until `vm add`".into(), Socket::to_string);
+            writeln!(f, "VM {}: {socket}", vm.name)?;
+            if let Some(group) = config.socket_group(vm) {
+                writeln!(f, "  the group {group} may open its socket")?;
+            }
+            devices(f, config, vm)?;
+            calls(f, config, vm)?;
+            identity(f, vm)?;
+            let own = vm
+                .budgets
+                .limits()
+                .zip(config.budgets.limits())
+                .filter(|(own, usual)| own != usual);
+            let own: Vec<String> = own.map(|(own, _)| budget(own)).collect();
+            if !own.is_empty() {
+                writeln!(f, "  budgets of its own: {}", own.join(", "))?;
+            }
+        }
+        for share in &config.shares {
+            writeln!(
+                f,
+                "share {} from {} to {} as {}",
+                share.service, share.from, share.to, share.name_there
+            )?;
+        }
+        let fate = if config.refuses_unlisted { "is refused" } else { "may call all others" };
+        writeln!(f, "a VM that the file does not list {fate}")?;
+        writeln!(f, "budgets of each VM:")?;
+        config.budgets.limits().try_for_each(|limit| writeln!(f, "  {}", budget(limit)))
+    }
+}
+
+fn devices(f: &mut Formatter<'_>, config: &Config, vm: &VmPolicy) -> fmt::Result {
+    for (device, index) in config.devices(vm) {
+        let Some(context) = index.map(|index| &config.contexts[index]) else {
+            writeln!(f, "  {device}: its own manager")?;
+            continue;
+        };
+        let others = names(config, vm, |other| context.includes(other));
+        let manager = context.manager.as_deref().unwrap_or("the first VM to ask");
+        writeln!(f, "  {device}: shared with [{others}], managed by {manager}")?;
+    }
+    Ok(())
+}
+
+fn calls(f: &mut Formatter<'_>, config: &Config, vm: &VmPolicy) -> fmt::Result {
+    let callees = names(config, vm, |other| vm.can_call(&other.name));
+    let later = if vm.may_call.is_none() { ", and any VM that is added" } else { "" };
+    writeln!(f, "  may call [{callees}]{later}")?;
+    writeln!(f, "  may be called by [{}]", names(config, vm, |other| other.can_call(&vm.name)))
+}
+
+fn identity(f: &mut Formatter<'_>, vm: &VmPolicy) -> fmt::Result {
+    let (context, nice) = (&vm.security_context, vm.best_nice);
+    writeln!(
+        f,
+        "  in other VMs, its callers have the context {context} and lend nice {nice} at best"
+    )?;
+    for (own, there) in &vm.uid_map {
+        let (first, last) = (own.start(), own.end());
+        if first == last {
+            writeln!(f, "    uid {first} shows as {there}")?;
+        } else {
+            writeln!(
+                f,
+                "    uids {first} to {last} show as {there} to {}",
+                there.saturating_add(last - first)
+            )?;
+        }
+    }
+    writeln!(f, "    every {}uid shows as 65534", if vm.uid_map.is_empty() { "" } else { "other " })
+}
+
+/// The VMs other than `vm` that pass a test.
+fn names(config: &Config, vm: &VmPolicy, test: impl Fn(&VmPolicy) -> bool) -> String {
+    let others = config.vms.iter().filter(|other| other.name != vm.name && test(other));
+    others.map(|other| &*other.name).collect::<Vec<_>>().join(", ")
+}
+
+fn budget((name, limit): (&str, u64)) -> String {
+    format!(
+        "{name} {}",
+        if Budgets::counts_bytes(name) { size::show(limit) } else { limit.to_string() }
+    )
+}

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Who may open a VM's socket, and what becomes of a second VMM there.
+
+use std::fs::{self, Permissions};
+use std::io::Read;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use rustix::process::{getegid, geteuid};
+use testbed::host::command;
+use testbed::{Child, Daemon};
+
+use crate::fixture::*;
+
+fn access(path: &Path) -> (u32, u32, u32) {
+    let metadata = path.metadata().unwrap();
+    (metadata.uid(), metadata.gid(), metadata.mode() & 0o777)
+}
+
+#[test]
+fn a_group_may_open_the_sockets_of_vms_but_never_the_control_socket() {
+    let (uid, own) = (geteuid().as_raw(), getegid().as_raw());
+    // Only root can give a file to any group.
+    let [usual, special, flagged] = [101, 102, 103].map(|gid| if uid == 0 { gid } else { own });
+    let config = format!("socket_group = {usual}\n[[vm]]\nname = 'b'\nsocket_group = '{special}'");
+    let flag = format!("--socket-group={flagged}");
+    for (arguments, group) in [(&[][..], usual), (&[&*flag], flagged)] {
+        let daemon = Daemon::configured(PROGRAM.as_ref(), &["a", "b"], arguments, &config).unwrap();
+        daemon.ask(&["vm", "add", "c", "--socket=c.sock"]).unwrap();
+        let sockets = ["a", "b", "c"].map(|vm| access(&daemon.socket(vm)));
+        assert_eq!(sockets, [group, special, group].map(|gid| (uid, gid, 0o660)));
+        assert_eq!(access(&daemon.file("control")).2, 0o600);
+    }
+    let refusal = Daemon::start(PROGRAM.as_ref(), &["a"], &["--socket-group=no-such-group"]).err();
+    assert!(
+        format!("{:#}", refusal.unwrap())
+            .contains("VM a: cannot listen on a.sock: this host has no group")
+    );
+}
+
+#[test]
+fn a_socket_that_root_adds_belongs_to_the_daemons_user() {
+    if !geteuid().is_root() {
+        return eprintln!("skipped, because it needs root");
+    }
+    let (directory, closed) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    fs::set_permissions(&closed, Permissions::from_mode(0o700)).unwrap();
+    chown(&directory, Some(4321), Some(4321)).unwrap();
+    // A copy made here would be open for writing in other tests' children, and so fail to run.
+    assert_eq!(outcome(command("cp").arg(PROGRAM).arg(directory.path().join("daemon"))).0, 0);
+    let program = || {
+        let mut program = command(directory.path().join("daemon"));
+        program
+            .current_dir(&directory)
+            .env("VHOST_BINDER_CONTROL", "control")
+            .env("RUST_LOG", "info");
+        program
+    };
+    let (_, _, refusal) =
+        outcome(program().args(["--socket-path=x", "--socket-group=0"]).uid(4321).gid(4321));
+    assert!(refusal.contains("add the user to that group"), "{refusal}");
+
+    let daemon = Child::spawn(program().arg("--socket-path=x").uid(4321).gid(4321), Some).unwrap();
+    daemon.stderr.wait_for("] ready", 0, Instant::now() + Duration::from_secs(60)).unwrap();
+    assert_eq!(
+        outcome(program().args(["vm", "add", "d", "--socket=d"])),
+        (0, String::new(), String::new())
+    );
+    assert_eq!(access(&directory.path().join("d")), (4321, 0, 0o600));
+    let (_, _, warning) =
+        outcome(program().args(["vm", "add", "e", "--socket"]).arg(closed.path().join("e")));
+    assert!(warning.contains("only root can enter"), "{warning}");
+}
+
+#[test]
+fn a_second_vmm_is_turned_away_and_the_first_goes_on() {
+    let daemon = daemon();
+    let (server, client) = (manager(&attach(&daemon, "a")), process(&attach(&daemon, "b")));
+    let mut second = UnixStream::connect(daemon.socket("a")).unwrap();
+    second.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    assert_eq!(second.read(&mut [0]).unwrap(), 0);
+    daemon
+        .wait_for(&format!("VM a: a second VMM (pid {}) was turned away", std::process::id()))
+        .unwrap();
+    round_trip(&client, &server, b"undisturbed");
+}

@@ -108,6 +108,15 @@ fn daemon(output: &Path) -> Result<()> {
     generate("usr/share/zsh/vendor-completions/_vhost-binder", &["completions", "zsh"])?;
     generate("usr/share/fish/vendor_completions.d/vhost-binder.fish", &["completions", "fish"])?;
     package.copy("lib/systemd/system/vhost-binder.service", &["resources/vhost-binder.service"])?;
+    package.write(
+        "usr/lib/sysusers.d/vhost-binder.conf",
+        "u vhost-binder - \"vhost-binder daemon\"\n",
+        0o644,
+    )?;
+    for page in host::walk(&host::repository().join("docs"))? {
+        let name = page.file_name().unwrap_or_default().display();
+        package.write(&format!("usr/share/doc/vhost-binder/{name}"), fs::read(&page)?, 0o644)?;
+    }
     package.copy("etc/vhost-binder.toml", &["resources/vhost-binder.toml"])?;
     package
         .copy("usr/share/doc/vhost-binder/examples/example.toml", &["resources/example.toml"])?;

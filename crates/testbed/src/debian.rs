@@ -94,20 +94,22 @@ pub fn unpack(packages: &[&str], root: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Where the host's apt gets Debian 12 from.
+pub(crate) fn mirror() -> Result<String> {
+    with_fresh_lists(|| {
+        let query =
+            ["indextargets", "--format", "$(REPO_URI)", "Origin: Debian", "Codename: bookworm"];
+        let mirrors = capture(command("apt-get").args(query))?;
+        mirrors.lines().next().map(String::from).context("apt knows no mirror")
+    })
+}
+
 /// Downloads the upstream source of a package and unpacks it into `root`. The host's own package
 /// lists need not cover sources, and are left alone.
 pub fn unpack_source(package: &str, root: &Path) -> Result<()> {
     ensure!(is_bookworm(), "the source of {package} is fetched only on Debian 12");
     let _lock = host::lock_cache("apt")?;
-    let mirror = with_fresh_lists(|| {
-        let query =
-            ["indextargets", "--format", "$(REPO_URI)", "Origin: Debian", "Codename: bookworm"];
-        capture(command("apt-get").args(query))?
-            .lines()
-            .next()
-            .map(String::from)
-            .context("apt knows no mirror")
-    })?;
+    let mirror = mirror()?;
     let state = tempfile::tempdir_in(root)?;
     let keyring = "/usr/share/keyrings/debian-archive-keyring.gpg";
     fs::write(

@@ -15,7 +15,7 @@ use tempfile::TempDir;
 
 use crate::child::{Child, Transcript};
 use crate::job::{self, Assembler, Job, Output, STATUS_MARK};
-use crate::{Daemon, GuestSpec, Kernel, Order, Vmm, host};
+use crate::{Daemon, GuestSpec, Kernel, Order, Vmm, host, monitor};
 
 /// A guest, which is killed when this is dropped. If that is due to a panic, what it printed is
 /// shown.
@@ -155,7 +155,12 @@ impl Guest {
 
     /// Gives its VMM an order, and waits until that is carried out.
     pub fn order(&self, order: Order) -> Result<()> {
-        self.vmm.order(&self.directory.path().join("control"), order)
+        monitor::order(self.vmm, &self.directory.path().join("control"), order)
+    }
+
+    /// Runs one of QEMU's QMP commands, whose arguments are a JSON object.
+    pub fn qmp(&self, name: &str, arguments: &str) -> Result<()> {
+        monitor::qmp(&self.directory.path().join("control"), name, arguments, None)
     }
 
     /// Notes that it is about to boot again, so that its first command will run once more.

@@ -32,6 +32,20 @@ pub(crate) const OUTER_MODULES: [&str; 9] =
 const OTHER_MODULES: [&str; 4] =
     ["binder_linux", "vsock", "vmw_vsock_virtio_transport_common", "vmw_vsock_virtio_transport"];
 
+/// What a guest needs to mount ext4 from a virtio-pmem device, in the order of loading.
+pub const PMEM_MODULES: [&str; 10] = [
+    "libnvdimm",
+    "nd_btt",
+    "nd_pmem",
+    "nd_virtio",
+    "virtio_pmem",
+    "crc16",
+    "crc32c_generic",
+    "mbcache",
+    "jbd2",
+    "ext4",
+];
+
 /// Which kernel to boot.
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Kernel")]
@@ -169,10 +183,22 @@ impl Kernel {
 
     /// Builds `virtio_binder.ko`, unless that has been done for the present source.
     pub fn our_module(&self) -> Result<PathBuf> {
-        let sources = driver_sources()?;
-        let name = format!("module-{}", fingerprint(&(&sources, &self.headers)));
+        self.build_module(&driver_sources()?)
+    }
+
+    /// Builds the module as one of `tests/releases` had it.
+    pub(crate) fn released_module(&self, release: &str) -> Result<PathBuf> {
+        let archive =
+            host::repository().join(format!("tests/releases/{release}/guest-driver.tar.gz"));
+        let directory = tempfile::tempdir()?;
+        capture(command("tar").arg("-xf").arg(archive).current_dir(&directory))?;
+        self.build_module(&sources_in(directory.path())?)
+    }
+
+    fn build_module(&self, sources: &[(PathBuf, Vec<u8>)]) -> Result<PathBuf> {
+        let name = format!("module-{}", fingerprint(&(sources, &self.headers)));
         let built = host::cached(&name, "building virtio_binder.ko", |directory| {
-            self.make(&sources, directory, &[])?;
+            self.make(sources, directory, &[])?;
             capture(
                 command("strip").args(["--strip-debug", "virtio_binder.ko"]).current_dir(directory),
             )
@@ -210,7 +236,11 @@ impl Kernel {
 
 /// The name and the text of each file from which our module is built.
 pub fn driver_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
-    let directory = host::repository().join("guest-driver");
+    sources_in(host::repository())
+}
+
+fn sources_in(repository: &Path) -> Result<Vec<(PathBuf, Vec<u8>)>> {
+    let directory = repository.join("guest-driver");
     let mut sources = Vec::new();
     for file in host::walk(&directory)? {
         let name = file.strip_prefix(&directory)?;
@@ -247,11 +277,12 @@ fn unpack_debian(series: &str, root: &Path) -> Result<()> {
     let unpacked = tempfile::tempdir_in(root)?;
     debian::unpack(&[&image], unpacked.path())?;
     collect_modules(unpacked.path(), root)?;
-    extract_vmlinux(&unpacked.path().join(format!("boot/vmlinuz-{release}")), &root.join("vmlinux"))
+    fs::rename(unpacked.path().join(format!("boot/vmlinuz-{release}")), root.join("vmlinuz"))?;
+    extract_vmlinux(&root.join("vmlinuz"), &root.join("vmlinux"))
 }
 
 fn wanted_modules() -> Vec<&'static str> {
-    [&VIRTIO_MODULES[..], &OUTER_MODULES, &OTHER_MODULES].concat()
+    [&VIRTIO_MODULES[..], &OUTER_MODULES, &OTHER_MODULES, &PMEM_MODULES].concat()
 }
 
 fn collect_modules(from: &Path, to: &Path) -> Result<()> {

@@ -65,12 +65,14 @@ pub fn rerun(
         .chain(variables)
         .chain([program])
         .chain(arguments);
+    // The files become the real root, because crosvm's sandbox cannot start within a chroot.
     let command = format!(
         "set -e; mkdir /host /dev/shm /dev/pts; ln -s /proc/self/fd/2 /dev/stderr
          mount -t 9p -o ro,trans=virtio,msize=512000,cache=loose host /host
          for name in dev proc sys; do mount -o bind /$name /host/$name; done
          mount -t tmpfs tmpfs /host/dev/shm; mount -t devpts devpts /host/dev/pts
-         chroot /host /usr/bin/env {}",
+         cd /host; mount --move . /
+         chroot . /usr/bin/env {}",
         words.map(|word| quote(&word)).collect::<Vec<_>>().join(" ")
     );
     // It has one vCPU, because two crash QEMU's emulation of nested guests.

@@ -31,6 +31,10 @@ pub struct GuestSpec {
     pub vmm: Vmm,
     /// Its binder driver.
     pub driver: Driver,
+    /// The release to take our module from, in place of the present source.
+    pub release: Option<&'static str>,
+    /// Whether QEMU starts UEFI firmware, which loads the kernel. That must be one of Debian's.
+    pub uefi: bool,
     /// Parameters for our module.
     pub module_parameters: String,
     /// More of its kernel's modules to load, in order.
@@ -63,6 +67,8 @@ impl GuestSpec {
             name: name.into(),
             vmm: Vmm::Qemu,
             driver: Driver::Ours,
+            release: None,
+            uefi: false,
             module_parameters: String::new(),
             modules: Vec::new(),
             attach_edits: Vec::new(),
@@ -90,7 +96,11 @@ impl GuestSpec {
     pub(crate) fn initramfs(&self, kernel: &Kernel) -> Result<File> {
         let polling = if host::polling_is_off() { " poll_us=0" } else { "" };
         let driver = match self.driver {
-            Driver::Ours => Some((kernel.our_module()?, self.module_parameters.clone() + polling)),
+            Driver::Ours => Some((
+                self.release
+                    .map_or_else(|| kernel.our_module(), |name| kernel.released_module(name))?,
+                self.module_parameters.clone() + polling,
+            )),
             Driver::Linux => Some((
                 kernel.module("binder_linux").context("this kernel has no binder_linux module")?,
                 "devices=binder,hwbinder,vndbinder".into(),

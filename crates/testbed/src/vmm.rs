@@ -1,19 +1,16 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The VMMs: how each is started, paused and reset. The binder device and the memory come from
+//! The VMMs: how each is started. The binder device and the memory come from
 //! `vhost-binder attach-args`, as they do for a user.
 
-use std::io::{BufRead, BufReader, Write};
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::str::FromStr;
-use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
 
-use crate::{Accelerator, Daemon, Driver, GuestSpec, Kernel, host};
+use crate::{Accelerator, Daemon, Driver, GuestSpec, Kernel, firmware, host};
 
 /// What runs a guest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -32,17 +29,6 @@ impl std::fmt::Display for Vmm {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.to_possible_value().map_or(Ok(()), |value| f.write_str(value.get_name()))
     }
-}
-
-/// What can be done to a running VM.
-#[derive(Clone, Copy, Debug)]
-pub enum Order {
-    /// Stops its vCPUs and its devices.
-    Pause,
-    /// Undoes that.
-    Resume,
-    /// Presses its reset button.
-    Reset,
 }
 
 impl Vmm {
@@ -99,6 +85,7 @@ impl Vmm {
         // A nested guest warns of the sizes that QEMU's emulation gives for XSAVE.
         let append =
             &format!("{append}{}", if crate::outer::is_inside() { " noxsave" } else { "" });
+        let disk = control.with_file_name("disk");
         let (cpus, control) = (spec.cpus.to_string(), control.display());
         let mut command = host::command("sh");
         let verb = if self == Self::Crosvm { "--log-level=warn run" } else { "" };
@@ -134,11 +121,15 @@ impl Vmm {
                 ]);
                 command.args(["-chardev", "stdio,id=shell,signal=off", "-serial", "chardev:shell"]);
                 command.args(["-qmp", &format!("unix:{control},server=on,wait=off")]);
-                command
-                    .args(["-append", append, "-initrd"])
-                    .arg(initramfs)
-                    .arg("-kernel")
-                    .arg(kernel);
+                if spec.uefi {
+                    firmware::add_arguments(&mut command, [kernel, initramfs, &disk], append)?;
+                } else {
+                    command
+                        .args(["-append", append, "-initrd"])
+                        .arg(initramfs)
+                        .arg("-kernel")
+                        .arg(kernel);
+                }
             }
             Self::CloudHypervisor | Self::CloudHypervisorFs => {
                 command.args([
@@ -156,13 +147,9 @@ impl Vmm {
                     .arg(kernel);
             }
             Self::Crosvm => {
-                command.args([
-                    "--disable-sandbox",
-                    "--cpus",
-                    &cpus,
-                    "--socket",
-                    &control.to_string(),
-                ]);
+                // Its sandbox needs this directory.
+                command.args((!Path::new("/var/empty").is_dir()).then_some("--disable-sandbox"));
+                command.args(["--cpus", &cpus, "--socket", &control.to_string()]);
                 command.args([
                     "--serial",
                     "type=file,path=/dev/stderr,num=1",
@@ -174,53 +161,6 @@ impl Vmm {
         }
         command.args(&spec.vmm_arguments);
         Ok(command)
-    }
-
-    pub(crate) fn order(self, control: &Path, order: Order) -> Result<()> {
-        let pick = |words: [&'static str; 3]| words[order as usize];
-        let converse = |request: String, is_last: &mut dyn FnMut(&str) -> bool| {
-            let mut stream = UnixStream::connect(control)?;
-            stream.set_read_timeout(Some(Duration::from_secs(120)))?;
-            stream.write_all(request.as_bytes())?;
-            let mut lines = BufReader::new(stream).lines();
-            lines
-                .find(|line| line.as_deref().map_or(true, &mut *is_last))
-                .context("the VMM did not answer")?
-                .map_err(anyhow::Error::from)
-        };
-        match self {
-            Self::Qemu => {
-                let name = pick(["stop", "cont", "system_reset"]);
-                let request = format!(
-                    "{{\"execute\":\"qmp_capabilities\"}}{{\"execute\":\"{name}\",\"id\":\"{name}\"}}"
-                );
-                // A reset and its answer come in either order. What is left unread would go to the next connection.
-                let mut awaited = vec![format!("\"{name}\"")];
-                awaited.extend(matches!(order, Order::Reset).then(|| "\"RESET\"".into()));
-                let answer = converse(request, &mut |line| {
-                    awaited.retain(|word| !line.contains(word));
-                    awaited.is_empty() || line.contains("\"error\"")
-                })?;
-                ensure!(!answer.contains("\"error\""), "QEMU answered {answer}");
-            }
-            Self::CloudHypervisor | Self::CloudHypervisorFs => {
-                let answer = converse(
-                    format!(
-                        "PUT /api/v1/vm.{} HTTP/1.1\r\n\r\n",
-                        pick(["pause", "resume", "reboot"])
-                    ),
-                    &mut |_| true,
-                )?;
-                ensure!(answer.starts_with("HTTP/1.1 20"), "cloud-hypervisor answered {answer}");
-            }
-            Self::Crosvm if matches!(order, Order::Reset) => bail!("crosvm cannot be reset"),
-            Self::Crosvm => drop(host::capture(
-                host::command(self.program()?)
-                    .args([pick(["suspend", "resume", ""]), "--full"])
-                    .arg(control),
-            )?),
-        }
-        Ok(())
     }
 }
 

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use testbed::{Bed, Driver, Guest, GuestSpec, KernelChoice, VmmChoice, outer};
+use testbed::{Bed, Driver, Guest, GuestSpec, KernelChoice, VmmChoice, host, outer, programs};
 
 /// The status with which `timeout` ends.
 const TIMED_OUT: u8 = 124;
@@ -77,6 +77,11 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         &names,
         &arguments.config.as_ref().map(read).transpose()?.unwrap_or_default(),
     )?;
+    host::progress(&format!(
+        "to look inside while this runs: {} --control {} status",
+        programs::daemon()?.display(),
+        bed.daemon.file("control").display()
+    ));
     let boot = |(name, command): &(String, String)| {
         bed.boot(&GuestSpec {
             driver: if arguments.reference { Driver::Linux } else { Driver::Ours },

@@ -16,6 +16,9 @@ pub struct Arguments {
     /// Give the random tests and the soaks many more rounds
     #[arg(long)]
     long: bool,
+    /// Run only the test of the packages on a Debian host with libvirt. It needs root
+    #[arg(long, conflicts_with = "filter")]
+    managed: bool,
     /// Turn polling off in every daemon and guest
     #[arg(long)]
     no_polling: bool,
@@ -28,6 +31,17 @@ pub fn header_path() -> PathBuf {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
+    if arguments.managed {
+        let options = [
+            "--package=guest-tests",
+            "--test=guests",
+            "--locked",
+            "--",
+            "--ignored",
+            "managed_host",
+        ];
+        return host::run(cargo("test").args(options));
+    }
     if arguments.filter.is_none() && !arguments.kernel.sanitized {
         lint(&arguments.kernel)?;
         if host::which("dpkg-deb").is_some() {
@@ -70,6 +84,7 @@ fn lint(kernel: &KernelChoice) -> Result<()> {
     let scripts = [".ci/run", "resources/guest-init"]
         .map(PathBuf::from)
         .into_iter()
+        .chain(host::walk(&host::repository().join("tests/guests/data/managed"))?)
         .chain(crate::package::scripts()?);
     step("shellcheck", || {
         host::run(command("shellcheck").args(scripts).current_dir(host::repository()))

@@ -51,6 +51,14 @@ fn reboot_and_restart(bed: &mut Bed, guests: &mut [Guest; 2], peer: &Job) -> Res
     answers(b, "a")
 }
 
+fn abandonment(bed: &mut Bed, guests: &mut [Guest; 2], peer: &Job) -> Result<()> {
+    bed.daemon.kill();
+    let b = &mut guests[1];
+    b.run("! bt edge probe")?;
+    peer.expect("a looper failed: BINDER_WRITE_READ: Connection refused")?;
+    b.run("dmesg | grep 'the VMM has given the device up'").map(drop)
+}
+
 fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
     let (kernel, bt) = (KernelChoice::inherited(), programs::program("guest-programs", "bt")?);
     if let Some(status) = outer::rerun(
@@ -86,7 +94,7 @@ fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
 }
 
 fn main() -> std::process::ExitCode {
-    let tests: [(&str, [Vmm; 2], Story); 2] = [
+    let tests: [(&str, [Vmm; 2], Story); 3] = [
         (
             "cloud_hypervisor_and_crosvm_call_each_other_across_pauses",
             [Vmm::CloudHypervisor, Vmm::Crosvm],
@@ -96,6 +104,11 @@ fn main() -> std::process::ExitCode {
             "cloud_hypervisor_outlives_a_reboot_and_a_restart_of_the_daemon",
             [Vmm::CloudHypervisorFs, Vmm::CloudHypervisor],
             reboot_and_restart,
+        ),
+        (
+            "calls_fail_once_cloud_hypervisor_gives_the_daemon_up",
+            [Vmm::CloudHypervisor; 2],
+            abandonment,
         ),
     ];
     let trials = tests.map(|(name, vmms, story)| {

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result, bail, ensure};
 use binder_abi::{Command, FdObject, FlatObject, Handle, HandleCookie, Ioctl, Return};
+use rustix::mm::{MapFlags, ProtFlags, mmap};
 use zerocopy::IntoBytes;
 
 use crate::device::USUAL_MAPPING;
@@ -24,6 +25,7 @@ pub fn run(arguments: &[&str]) -> Result<()> {
         ("file", []) => file(&mut thread, peer)?,
         ("traffic", [stop]) => traffic(&mut thread, name, peer, stop)?,
         ("marker", [text]) => thread.oneway(peer, peer::SINK, &Message::bytes(text.as_bytes()))?,
+        ("mapped", [path]) => mapped(&mut thread, peer, path)?,
         ("payloads", []) => payloads(&mut thread, peer)?,
         ("oneway", [count]) => oneway(&mut thread, peer, count.parse()?)?,
         ("numbered", [count]) => numbered(&mut thread, peer, count.parse()?)?,
@@ -58,6 +60,32 @@ fn file(thread: &mut Thread, peer: Handle) -> Result<()> {
     };
     thread.call(peer, peer::WHO, &Message::default())?;
     println!("{outcome} {}", error.param);
+    Ok(())
+}
+
+/// Sends parts of a file straight from a mapping of it.
+fn mapped(thread: &mut Thread, peer: Handle, path: &str) -> Result<()> {
+    let (file, contents) = (File::open(path)?, std::fs::read(path)?);
+    // SAFETY: the kernel chooses the address, the mapping stays for ever, and nobody writes the file.
+    let mapping = unsafe {
+        let base = mmap(
+            std::ptr::null_mut(),
+            contents.len(),
+            ProtFlags::READ,
+            MapFlags::SHARED,
+            &file,
+            0,
+        )?;
+        std::slice::from_raw_parts(base.cast::<u8>(), contents.len())
+    };
+    for range in [0..1536, 0..1537, 4000..9001, 1..contents.len()] {
+        let reply = thread.call(peer, peer::ECHO, &Message::in_place(&mapping[range.clone()]));
+        ensure!(
+            reply.context(format!("{range:?}"))?.bytes == &contents[range],
+            "bytes came back changed"
+        );
+    }
+    println!("all of the file came back whole");
     Ok(())
 }
 

@@ -30,6 +30,8 @@ pub const SINK: u32 = 7;
 /// The bytes are a number and then its `pattern`. Checks that it follows the last, if there was
 /// one, and replies with it.
 pub const CHECKED: u32 = 8;
+/// Replies with the same bytes.
+pub const ECHO: u32 = 9;
 
 static LAST_CHECKED: AtomicU64 = AtomicU64::new(0);
 static NUMBER: AtomicU64 = AtomicU64::new(0);
@@ -78,6 +80,7 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
             bytes.reverse();
             return Ok(Message::bytes(&bytes));
         }
+        ECHO => return Ok(Message::bytes(call.bytes)),
         SINK => {
             NUMBER.fetch_add(1, SeqCst);
             return Ok(Message::default());

@@ -2,6 +2,7 @@
 
 //! Just enough of a binder library: calls, replies and loopers, in libbinder's pattern of ioctls.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -29,7 +30,7 @@ pub fn own_object() -> FlatObject {
 /// Objects, and then bytes.
 #[derive(Default)]
 pub struct Message {
-    data: Vec<u8>,
+    data: Cow<'static, [u8]>,
     offsets: Vec<u64>,
 }
 
@@ -37,11 +38,16 @@ impl Message {
     pub fn new(objects: &[FlatObject], bytes: &[u8]) -> Self {
         let offsets =
             (0..objects.len()).map(|index| (index * size_of::<FlatObject>()) as u64).collect();
-        Self { data: [objects.as_bytes(), bytes].concat(), offsets }
+        Self { data: [objects.as_bytes(), bytes].concat().into(), offsets }
     }
 
     pub fn bytes(bytes: &[u8]) -> Self {
         Self::new(&[], bytes)
+    }
+
+    /// These bytes are sent from where they are.
+    pub fn in_place(bytes: &'static [u8]) -> Self {
+        Self { data: bytes.into(), offsets: Vec::new() }
     }
 
     fn describe(&self, header: TransactionData) -> TransactionData {

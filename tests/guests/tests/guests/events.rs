@@ -121,19 +121,6 @@ fn a_guest_outlives_a_restart_of_the_daemon() {
 }
 
 #[test]
-fn a_vmm_without_shared_memory_is_told_the_cure() {
-    let unshared = [
-        vec![("share=on", "share=off")],
-        vec![("memory-backend-memfd", "memory-backend-ram"), (",share=on", "")],
-    ];
-    for attach_edits in unshared {
-        let bed = bed();
-        let _guest = bed.boot(&GuestSpec { attach_edits, ..spec("a") }).unwrap();
-        bed.daemon.wait_for("start it with shared memory").unwrap();
-    }
-}
-
-#[test]
 fn a_real_virtio_fs_share_works_beside_the_carrier() {
     let (bed, directory) = (bed(), tempfile::tempdir().unwrap());
     let (socket, shared) = (directory.path().join("fs.sock"), directory.path().join("shared"));

@@ -7,6 +7,7 @@ use std::ops::{Deref, DerefMut};
 use testbed::{Bed, Driver, Guest, GuestSpec, Job, KernelChoice, host, programs};
 
 pub const FOREIGNER: &str = "uid 65534 pid 0";
+pub const FIRST_RELEASE: &str = "5ba513f";
 
 pub fn is_long_run() -> bool {
     std::env::var_os("TESTBED_LONG").is_some()

@@ -1,0 +1,66 @@
+#!/bin/sh
+# SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+#
+# What the administrator of a stock host does, as docs/libvirt.md describes it. The guests' disks
+# are /dev/vdb and /dev/vdc.
+set -e
+finish() {
+	status=$?
+	journalctl --no-pager --output=cat --unit=vhost-binder
+	journalctl --no-pager --output=cat --grep=DENIED || true
+	echo "the host's script ended with $status"
+}
+trap finish EXIT
+
+dpkg --install /root/vhost-binder_*.deb
+systemctl enable --now vhost-binder
+adduser libvirt-qemu vhost-binder
+echo '/run/vhost-binder/*.sock rw,' >>/etc/apparmor.d/local/abstractions/libvirt-qemu
+
+echo "the daemon runs as $(stat -c %U "/proc/$(systemctl show --value -p MainPID vhost-binder)")"
+systemd-analyze security --threshold=20 --no-pager vhost-binder | tail -n 1
+# One socket is the daemon's own, and one is root's work.
+vhost-binder vm remove b
+vhost-binder vm add b --socket /run/vhost-binder/b.sock
+stat -c '%n: %U %G %a' /run/vhost-binder/*
+
+start() {
+	vhost-binder attach-args --vmm libvirt --memory 512M "$1" >/root/printed.xml
+	cat >/root/domain.xml <<-END
+		<domain type='kvm'>
+		  <name>$1</name>
+		  $(sed '/<devices>/,$d' /root/printed.xml)
+		  <sysinfo type='smbios'><system><entry name='serial'>$1</entry></system></sysinfo>
+		  <os firmware='efi'>
+		    <type arch='x86_64' machine='q35'>hvm</type>
+		    <firmware><feature enabled='no' name='secure-boot'/></firmware>
+		    <smbios mode='sysinfo'/>
+		  </os>
+		  <features><acpi/></features>
+		  <devices>
+		    <disk type='block'><source dev='$2'/><target dev='vda' bus='virtio'/></disk>
+		    <serial type='file'><source path='/var/log/libvirt/qemu/$1.console'/></serial>
+		    <controller type='usb' model='none'/>
+		    $(sed -n '/<devices>/,$p' /root/printed.xml)
+		  </devices>
+		</domain>
+	END
+	virsh define --validate /root/domain.xml
+	virsh start "$1"
+}
+
+# Shows a guest's console up to a line that matches.
+follow() {
+	{ tail -n +1 -f "/var/log/libvirt/qemu/$1.console" & } | sed -u -e "s/^/$1: /" -e "/$2/q"
+}
+
+start a /dev/vdb
+follow a 'service ready\|script ended'
+start b /dev/vdc
+follow b 'script ended'
+echo "QEMU runs as $(stat -c %U "/proc/$(cat /run/libvirt/qemu/b.pid)/")"
+echo "QEMU is confined by $(cat "/proc/$(cat /run/libvirt/qemu/b.pid)/attr/current")"
+vhost-binder status
+
+dpkg --purge vhost-binder
+systemctl is-active vhost-binder || echo "the package is gone, and so is its service"

@@ -1,0 +1,24 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The modules of earlier releases, against today's daemon and beside today's module.
+
+use testbed::{Bed, GuestSpec, KernelChoice};
+
+use crate::fixture::{FIRST_RELEASE, FOREIGNER, spec, system_of};
+
+#[test]
+fn the_first_releases_module_still_works() {
+    let bed = Bed::new(&KernelChoice::debian("6.12"), &["a", "b"], "").unwrap();
+    let [mut old, mut new] = system_of(&bed, "2", |name| GuestSpec {
+        release: (name == "a").then_some(FIRST_RELEASE),
+        ..spec(name)
+    });
+    let knows_probes = "grep -c vb_probe_page /proc/kallsyms; true";
+    assert!(old.says(knows_probes) == "0" && new.says(knows_probes) != "0");
+    old.bg("bt peer a 2");
+    for (vm, own, other) in [(&mut old, "a", "b"), (&mut new, "b", "a")] {
+        assert_eq!(vm.says(&format!("bt check who {other}")), FOREIGNER);
+        vm.sh(&format!("bt check payloads {other} && bt check ring {other} {own} 20"));
+        assert_eq!(vm.says(&format!("bt check file {own}")), "sent 0");
+    }
+}

@@ -55,9 +55,10 @@ follow() {
 }
 
 start a /dev/vdb
-follow a 'service ready\|script ended'
+follow a 'registered demo\|script ended'
 start b /dev/vdc
 follow b 'script ended'
+follow a 'is greeting'
 echo "QEMU runs as $(stat -c %U "/proc/$(cat /run/libvirt/qemu/b.pid)/")"
 echo "QEMU is confined by $(cat "/proc/$(cat /run/libvirt/qemu/b.pid)/attr/current")"
 vhost-binder status

@@ -11,8 +11,6 @@ use std::time::{Duration, Instant};
 use testbed::disk::System;
 use testbed::{Accelerator, Child, host, programs};
 
-use crate::fixture::FOREIGNER;
-
 /// Emulation upsets the kernel's checks of its timers.
 const KERNEL_OPTIONS: &str = "console=ttyS0 quiet no_timer_check tsc=reliable cryptomgr.notests";
 
@@ -33,8 +31,11 @@ fn a_user_of_a_stock_guest_under_libvirt_calls_another_vm() {
         .unwrap();
     }
     guest.run("dpkg --install /root/virtio-binder-dkms_*.deb; useradd --uid 1000 user").unwrap();
-    fs::copy(programs::program("guest-programs", "bt").unwrap(), guest.path("usr/local/bin/bt"))
-        .unwrap();
+    let bt = programs::program("guest-programs", "bt");
+    for program in [bt, programs::program("binder-demo", "binder-demo"), programs::rsb_hub()] {
+        let (program, directory) = (program.unwrap(), guest.path("usr/local/bin"));
+        fs::copy(&program, directory.join(program.file_name().unwrap())).unwrap();
+    }
     guest.run_at_boot(&data.join("guest.sh")).unwrap();
     guest.write_bootable(&work.path().join("guest"), KERNEL_OPTIONS).unwrap();
     server.run_at_boot(&data.join("host.sh")).unwrap();
@@ -43,6 +44,11 @@ fn a_user_of_a_stock_guest_under_libvirt_calls_another_vm() {
     let mut qemu = host::command("qemu-system-x86_64");
     qemu.args(["-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio", "-m", "3G"]);
     qemu.args(["-accel", Accelerator::get().name(), "-cpu", "max"]).current_dir(&work);
+    if Accelerator::get() == Accelerator::Tcg {
+        // The emulator aborts if a nested guest's firmware takes a timer interrupt while the next
+        // is already pending. With a clock that counts instructions, it keeps up with its timer.
+        qemu.args(["-icount", "shift=0,sleep=off"]);
+    }
     for file in ["host", "guest", "guest"] {
         qemu.args(["-drive", &format!("file={file},format=raw,if=virtio,snapshot=on")]);
     }
@@ -53,7 +59,7 @@ fn a_user_of_a_stock_guest_under_libvirt_calls_another_vm() {
         Some(line)
     };
     let vm = Child::spawn(&mut qemu, show).unwrap();
-    let deadline = Instant::now() + Duration::from_secs(2400);
+    let deadline = Instant::now() + Duration::from_secs(5400);
     vm.stdout
         .wait_for("the host's script ended", 0, deadline)
         .map_err(|error| (error, vm.stderr.lines()))
@@ -68,7 +74,8 @@ fn a_user_of_a_stock_guest_under_libvirt_calls_another_vm() {
         "QEMU runs as libvirt-qemu",
         "(enforce)",
         "b: booted by UEFI",
-        &format!("b: uid 1000 was answered: {FOREIGNER}"),
+        "b: uid 1000 was answered: Hello, guest!",
+        "a: is greeting \"guest\", who shows as uid 65534, pid 0",
         "b: up to 1040384 bytes came back whole",
         "the package is gone, and so is its service",
     ] {

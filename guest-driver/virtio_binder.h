@@ -15,6 +15,9 @@
 #define VIRTIO_BINDER_MAX_NAME 255
 #define VIRTIO_BINDER_MAX_CONTEXT 4096
 #define VIRTIO_BINDER_FEATURE_PROBE 1
+#define VIRTIO_BINDER_FEATURE_AGENT 2
+#define VIRTIO_BINDER_FIRST_AGENT_TOKEN 2147483648
+#define VIRTIO_BINDER_MAX_AGENT_SEND 524288
 #define VIRTIO_BINDER_OP_HELLO 1
 #define VIRTIO_BINDER_OP_BYE 2
 #define VIRTIO_BINDER_OP_OPEN 3
@@ -34,12 +37,16 @@
 #define VIRTIO_BINDER_OP_SUSPEND 17
 #define VIRTIO_BINDER_OP_RESUME 18
 #define VIRTIO_BINDER_OP_PROBE 19
+#define VIRTIO_BINDER_OP_AGENT_ATTACH 20
+#define VIRTIO_BINDER_OP_AGENT_DETACH 21
+#define VIRTIO_BINDER_OP_AGENT_SEND 22
 #define VIRTIO_BINDER_EVENT_ANSWER 1
 #define VIRTIO_BINDER_EVENT_POLLABLE 2
 #define VIRTIO_BINDER_EVENT_DRAINED 3
 #define VIRTIO_BINDER_EVENT_RELEASE_FILES 4
 #define VIRTIO_BINDER_EVENT_NOP 5
 #define VIRTIO_BINDER_EVENT_RESTARTED 6
+#define VIRTIO_BINDER_EVENT_AGENT 7
 #define VIRTIO_BINDER_WR_READ 1
 #define VIRTIO_BINDER_WR_NONBLOCK 2
 #define VIRTIO_BINDER_WR_HAS_RETURNS 4
@@ -64,6 +71,12 @@
 #define VIRTIO_BINDER_FROZEN_REFUSED_CALL 1
 #define VIRTIO_BINDER_FROZEN_BUSY 2
 #define VIRTIO_BINDER_FROZEN_GOT_ONEWAY 4
+#define VIRTIO_BINDER_AGENT_IOCTL_ATTACH 25280
+#define VIRTIO_BINDER_AGENT_IOCTL_TAKE 1074815681
+#define VIRTIO_BINDER_AGENT_IOCTL_LEND 1074815682
+#define VIRTIO_BINDER_AGENT_IOCTL_DISCARD 25283
+#define VIRTIO_BINDER_AGENT_IOCTL_IS_WRITABLE 25284
+#define VIRTIO_BINDER_AGENT_IOCTL_GUARD 25285
 
 struct virtio_binder_request {
 	__le64 tag;
@@ -200,5 +213,28 @@ struct virtio_binder_probe_answer {
 };
 
 static_assert(sizeof(struct virtio_binder_probe_answer) == 24);
+
+struct virtio_binder_agent_inbox {
+	__le64 address;
+	__le32 size;
+	__le32 start;
+};
+
+static_assert(sizeof(struct virtio_binder_agent_inbox) == 16);
+
+struct virtio_binder_agent_send {
+	__le32 consumed;
+	__le32 size;
+};
+
+static_assert(sizeof(struct virtio_binder_agent_send) == 8);
+
+struct virtio_binder_agent_files {
+	__le64 fds;
+	__le32 count;
+	__le32 token;
+};
+
+static_assert(sizeof(struct virtio_binder_agent_files) == 16);
 
 #endif

@@ -70,6 +70,8 @@ pub struct Accepted {
     pub staged: Option<Staged>,
     /// The offset in the mapping of each file descriptor.
     pub fd_offsets: Vec<u32>,
+    /// The token for their files, whose release is among the effects.
+    pub files: Option<u32>,
 }
 
 /// A reference that a buffer holds for an object in it.
@@ -107,7 +109,7 @@ pub(crate) struct Buffer {
     pub frame: Option<FrameId>,
     pub held: SmallVec<[Held; 2]>,
     pub staged: Option<Staged>,
-    /// The token for the files that `fd_slots` await.
+    /// The receiver's VM's token for the files that `fd_slots` await.
     pub files: Option<u32>,
     pub fd_slots: Vec<FdSlot>,
     pub array_fds: Vec<u32>,
@@ -259,7 +261,7 @@ impl Core {
         let buffer = self.buffers.get_mut(id)?;
         let account = buffer.account;
         if let Some(token) = buffer.files.take() {
-            self.effects.push(account.payer, Effect::ReleaseFiles(token));
+            self.effects.push(account.peer, Effect::ReleaseFiles(token));
         }
         let staged = buffer.staged.take()?;
         self.refund(account, Resource::StagedBytes, staged.bytes.len());
@@ -309,7 +311,7 @@ impl Core {
         buffer.array_fds.extend(in_arrays.map(|(_, &fd)| fd));
         buffer.needs_wipe = buffer.header.flags.contains(TransactionFlags::CLEAR_BUF);
         let fd_offsets = slots.iter().map(|slot| buffer.range.start + slot.offset).collect();
-        Ok(Accepted { staged: self.take_contents(id), fd_offsets })
+        Ok(Accepted { files: buffer.files, staged: self.take_contents(id), fd_offsets })
     }
 
     /// Takes back the thread's last delivery, which the guest could not pass on to the program.

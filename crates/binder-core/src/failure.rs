@@ -36,6 +36,8 @@ pub struct Failure {
 impl Failure {
     pub(crate) const FILE_ABROAD: Self =
         Self::new(Errno::EOPNOTSUPP, "a file descriptor cannot pass to another VM");
+    pub(crate) const NO_STAND_INS: Self =
+        Self::new(Errno::EOPNOTSUPP, "its descriptors did not reach the other VM; see the log");
     pub(crate) const FORBIDDEN: Self =
         Self::new(Errno::EPERM, "may_call does not list the target's VM");
     pub(crate) const SHARE_FULL: Self = Self::new(

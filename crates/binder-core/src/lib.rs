@@ -22,6 +22,7 @@ mod allocator;
 mod budget;
 mod buffer;
 mod context;
+mod crossing;
 mod effect;
 mod failure;
 mod freeze;
@@ -51,6 +52,7 @@ use slotmap::SlotMap;
 
 pub use budget::Resource;
 pub use buffer::{Accepted, Staged};
+pub use crossing::StandIns;
 pub use effect::{Delivery, Effect, Effects, ReadResult, Receipt};
 pub use failure::Failure;
 pub use freeze::FrozenStatus;

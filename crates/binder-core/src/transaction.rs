@@ -18,7 +18,7 @@ use crate::translate::Permits;
 use crate::work::{Completion, Queue, Work};
 use crate::{
     BufferId, Core, Effect, Failure, FrameId, NodeId, Outgoing, Parcel, ProcessId, Resource,
-    Staged, ThreadId,
+    Staged, StandIns, ThreadId, VmId,
 };
 
 /// What the guest's security module allows. It has a say only within its own VM.
@@ -59,6 +59,8 @@ pub struct Sender {
     pub clearance: Clearance,
     /// Its files.
     pub files: Files,
+    /// What takes their place in another VM.
+    pub stand_ins: StandIns,
     /// The time on any one clock, for reports.
     pub now: Duration,
 }
@@ -124,10 +126,10 @@ pub enum Contents {
 }
 
 /// Where a transaction goes.
-struct Route {
-    receiver: ProcessId,
+pub(crate) struct Route {
+    pub receiver: ProcessId,
     node: Option<NodeId>,
-    accepts_fds: bool,
+    pub accepts_fds: bool,
 }
 
 const DEAD_CALLER: Failure = Failure::dead(None, "the caller has died");
@@ -142,11 +144,7 @@ impl Core {
     ) -> Preparation {
         let is_reply = parcel.outgoing.is_reply;
         let answers = self.frame_to_answer(thread).filter(|_| is_reply);
-        let route = if is_reply {
-            self.route_reply(answers)
-        } else {
-            self.route_call(thread, &parcel.outgoing)
-        };
+        let route = self.route(thread, &parcel.outgoing);
 
         let vm = self.threads[thread].vm;
         let mut clearance = Clearance::Unchecked;
@@ -175,12 +173,13 @@ impl Core {
         if let Some(frame) = answers {
             self.pop_received(thread, frame);
         }
-        let token = (sender.files.count > 0).then_some(sender.files.token);
         let sender = Sender { clearance, ..*sender };
-        match route.and_then(|route| self.fill_buffer(thread, &route, parcel, &sender)) {
+        let filled = route.and_then(|route| self.fill_buffer(thread, &route, parcel, &sender));
+        self.assign_tokens(vm, &sender, filled.ok());
+        match filled {
             Ok(id) => {
                 let buffer = &mut self.buffers[id];
-                (buffer.id, buffer.files) = (number, token);
+                buffer.id = number;
                 Preparation::Ready(Prepared {
                     attempt,
                     buffer: id,
@@ -190,12 +189,38 @@ impl Core {
                 })
             }
             Err(failure) => {
-                if let Some(token) = token {
-                    self.effects.push(vm, Effect::ReleaseFiles(token));
-                }
                 self.fail(&attempt, failure);
                 Preparation::Failed
             }
+        }
+    }
+
+    /// Gives the buffer the token that is valid in its receiver's VM, and releases any other.
+    fn assign_tokens(&mut self, vm: VmId, sender: &Sender, buffer: Option<BufferId>) {
+        let own = (sender.files.count > 0).then_some((vm, sender.files.token));
+        let lent = match sender.stand_ins {
+            StandIns::Ready { vm, token } => Some((vm, token)),
+            StandIns::Impossible | StandIns::Missing => None,
+        };
+        for (vm, token) in own.into_iter().chain(lent) {
+            match buffer.map(|id| &mut self.buffers[id]) {
+                Some(buffer)
+                    if buffer.account.peer == vm
+                        && buffer.files.is_none()
+                        && !buffer.fd_slots.is_empty() =>
+                {
+                    buffer.files = Some(token);
+                }
+                _ => self.effects.push(vm, Effect::ReleaseFiles(token)),
+            }
+        }
+    }
+
+    pub(crate) fn route(&self, thread: ThreadId, outgoing: &Outgoing) -> Result<Route, Failure> {
+        if outgoing.is_reply {
+            self.route_reply(self.frame_to_answer(thread))
+        } else {
+            self.route_call(thread, outgoing)
         }
     }
 
@@ -325,8 +350,9 @@ impl Core {
         let id = self.allocate(buffer, parcel.outgoing.length(parcel.security_context.len()))?;
 
         let objects = !matches!(sender.clearance, Clearance::Checked { objects: false, .. });
+        let stand_ins = (!same_vm).then_some(sender.stand_ins);
         let permits =
-            Permits { objects, accepts_fds: route.accepts_fds, same_vm, files: sender.files };
+            Permits { objects, accepts_fds: route.accepts_fds, files: sender.files, stand_ins };
         self.translate(thread, id, parcel, &permits).inspect_err(|_| self.release_buffer(id))?;
 
         let buffer = &mut self.buffers[id];

@@ -9,14 +9,15 @@ use binder_abi::{Errno, FdObject, FlatObject, Object};
 use crate::buffer::{FdSlot, Held};
 use crate::node::Strength;
 use crate::parcel::Entry;
-use crate::{BufferId, Core, Failure, Files, Parcel, ThreadId};
+use crate::{BufferId, Core, Failure, Files, Parcel, StandIns, ThreadId};
 
 /// What one transaction may carry.
 pub(crate) struct Permits {
     pub objects: bool,
     pub accepts_fds: bool,
-    pub same_vm: bool,
     pub files: Files,
+    /// `None` within one VM.
+    pub stand_ins: Option<StandIns>,
 }
 
 impl Core {
@@ -55,7 +56,11 @@ impl Core {
         if self.buffers[buffer].fd_slots.len() != permits.files.count {
             return Err(Failure::invalid("the objects changed while they were being sent"));
         }
-        Ok(())
+        match permits.stand_ins.filter(|_| permits.files.count > 0) {
+            Some(StandIns::Ready { vm, .. }) if vm == self.buffers[buffer].account.peer => Ok(()),
+            Some(_) => Err(Failure::NO_STAND_INS),
+            None => Ok(()),
+        }
     }
 
     fn translate_flat(
@@ -109,7 +114,7 @@ impl Core {
         if !permits.accepts_fds {
             return Err(Failure::new(Errno::EPERM, "the target does not accept file descriptors"));
         }
-        if !permits.same_vm {
+        if permits.stand_ins == Some(StandIns::Impossible) {
             return Err(Failure::FILE_ABROAD);
         }
         let slots = &mut self.buffers[buffer].fd_slots;

@@ -28,7 +28,7 @@ macro_rules! constants {
     };
 }
 
-macro_rules! structs {
+macro_rules! plain {
     ($($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $field:ident: $type:ty,)* })*) => {
         $(
             $(#[$meta])*
@@ -37,6 +37,12 @@ macro_rules! structs {
             #[repr(C)]
             pub struct $name { $($(#[$doc])* pub $field: $type,)* }
         )*
+    };
+}
+
+macro_rules! structs {
+    ($($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $field:ident: $type:ty,)* })*) => {
+        $crate::header::plain! { $($(#[$meta])* $name { $($(#[$doc])* $field: $type,)* })* }
 
         pub(crate) const STRUCTS: &[$crate::header::Struct] = &[$($crate::header::Struct {
             name: stringify!($name),
@@ -46,7 +52,7 @@ macro_rules! structs {
     };
 }
 
-pub(crate) use {constants, structs};
+pub(crate) use {constants, plain, structs};
 
 /// The text of the guest driver's `virtio_binder.h`.
 pub fn c_header() -> String {

@@ -9,6 +9,7 @@
 #[cfg(target_endian = "big")]
 compile_error!("the wire format is little-endian, and these types use native integers");
 
+pub mod agent;
 mod header;
 mod wire;
 

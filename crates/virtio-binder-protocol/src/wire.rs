@@ -22,6 +22,13 @@ constants! {
 
     /// The driver uses [`OP_PROBE`], and passes only addresses that the device can see.
     FEATURE_PROBE = 1 << 0;
+    /// The driver can have an [agent](crate::agent), so that descriptors pass between VMs.
+    FEATURE_AGENT = 1 << 1;
+
+    /// The lowest token that stands for files which the agent lends. The device chooses those.
+    FIRST_AGENT_TOKEN = 1 << 31;
+    /// The most bytes of messages in one [`OP_AGENT_SEND`].
+    MAX_AGENT_SEND = 512 << 10;
 
     /// Starts a session: [`Hello`], answered with [`HelloAnswer`] and the names of the devices.
     OP_HELLO = 1;
@@ -61,6 +68,12 @@ constants! {
     OP_RESUME = 18;
     /// Asks whether the device sees a region of memory: [`Probe`], answered with [`ProbeAnswer`].
     OP_PROBE = 19;
+    /// Says that there is an agent, in place of any before it: [`AgentInbox`].
+    OP_AGENT_ATTACH = 20;
+    /// Says that the agent has gone.
+    OP_AGENT_DETACH = 21;
+    /// [`AgentSend`], and a segment with the agent's messages.
+    OP_AGENT_SEND = 22;
 
     /// The answer to the request whose tag is the id.
     EVENT_ANSWER = 1;
@@ -74,6 +87,8 @@ constants! {
     EVENT_NOP = 5;
     /// The device has restarted and lost the session. The driver may start a new one.
     EVENT_RESTARTED = 6;
+    /// The agent's inbox is filled up to the position that is the id.
+    EVENT_AGENT = 7;
 
     /// Read after writing.
     WR_READ = 1 << 0;
@@ -125,6 +140,19 @@ constants! {
     FROZEN_BUSY = 1 << 1;
     /// A oneway call arrived since the process froze.
     FROZEN_GOT_ONEWAY = 1 << 2;
+
+    /// An ioctl of Linux's `/dev/virtio-binder-agent`, like the next five. Becomes the agent.
+    AGENT_IOCTL_ATTACH = 0x62c0;
+    /// Turns the files behind a token into descriptors: [`AgentFiles`].
+    AGENT_IOCTL_TAKE = 0x4010_62c1;
+    /// Puts descriptors' files behind a token: [`AgentFiles`].
+    AGENT_IOCTL_LEND = 0x4010_62c2;
+    /// Drops the files behind the token that is the argument.
+    AGENT_IOCTL_DISCARD = 0x62c3;
+    /// Returns 1 if any mapping can write to the file that is mapped at the argument's address.
+    AGENT_IOCTL_IS_WRITABLE = 0x62c4;
+    /// Lets the FUSE file whose descriptor is the argument be mapped shared, but never writable.
+    AGENT_IOCTL_GUARD = 0x62c5;
 }
 
 structs! {
@@ -308,5 +336,33 @@ structs! {
         visible: u32,
         /// Zero.
         reserved: u32,
+    }
+
+    /// The circular buffer in which the device leaves messages for the agent.
+    AgentInbox {
+        /// Its address.
+        address: u64,
+        /// Its length, which is a power of two from 4 KiB to 16 MiB.
+        size: u32,
+        /// The position of the first byte. Positions count bytes, and wrap around at 32 bits.
+        start: u32,
+    }
+
+    /// What the agent has read and written.
+    AgentSend {
+        /// The position up to which it has read its inbox.
+        consumed: u32,
+        /// The length of its messages.
+        size: u32,
+    }
+
+    /// The argument of two of the agent's ioctls.
+    AgentFiles {
+        /// The address of an array of 32-bit descriptors.
+        fds: u64,
+        /// How many there are.
+        count: u32,
+        /// The token.
+        token: u32,
     }
 }

@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Transactions that take file descriptors to another VM.
+//!
+//! Files cannot leave their kernel. The core's user has to get stand-ins for them made in the
+//! receiver's VM, under a token of that VM's, before it sends such a transaction.
+
+use binder_abi::Object;
+
+use crate::{Core, Files, Parcel, ThreadId, VmId};
+
+/// What the receiver gets for a transaction's descriptors, if it is in another VM.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StandIns {
+    /// The sender's VM cannot have any made. The transaction fails at its first descriptor.
+    #[default]
+    Impossible,
+    /// None were made, and the caller has reported why. A fault of the transaction's own takes
+    /// precedence.
+    Missing,
+    /// They are ready. The core releases the token exactly once, unless it asks for a check.
+    Ready {
+        /// Where they are.
+        vm: VmId,
+        /// Stands for them there.
+        token: u32,
+    },
+}
+
+impl Core {
+    /// The VM in which a scanned parcel needs stand-ins. There is none if it has no descriptors,
+    /// stays within its VM, or is bound to fail. This changes nothing.
+    pub fn crossing(&self, thread: ThreadId, parcel: &Parcel, files: &Files) -> Option<VmId> {
+        if files.count == 0 || parcel.defect.is_some() {
+            return None;
+        }
+        let route = self.route(thread, &parcel.outgoing).ok().filter(|route| route.accepts_fds)?;
+        let descriptors = parcel.entries.iter().map(|entry| match entry.object {
+            Object::Fd(_) => 1,
+            Object::FdArray(_) => entry.memory.len() / size_of::<u32>(),
+            Object::Flat(_) | Object::Buffer(_) => 0,
+        });
+        let vm = self.processes[route.receiver].vm;
+        (vm != self.threads[thread].vm && descriptors.sum::<usize>() == files.count).then_some(vm)
+    }
+}

@@ -1,0 +1,241 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The messages between the device and a guest's agent. `docs/protocol.md` gives their meaning.
+//!
+//! The agent that has a file is its *lender*, and the one that makes a stand-in for it its
+//! *holder*. A *link* connects the two. Each agent has its own number for a link.
+
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::header::plain;
+
+/// The longest body of a message.
+pub const MAX_BODY: u32 = 256 << 10;
+/// The most descriptors in one transaction.
+pub const MAX_DESCRIPTORS: u32 = 1024;
+/// A link's sender may send [`DATA`] while less than this is unacknowledged.
+pub const WINDOW: u32 = 128 << 10;
+/// What each [`DATA`] counts against the window, besides its bytes.
+pub const DATA_OVERHEAD: u32 = 64;
+
+/// To a lender: describe the files in [`Take`]. The id is a new request's.
+pub const TAKE: u32 = 1;
+/// From a lender: a [`Descriptor`] for each file of the request.
+pub const DESCRIBE: u32 = 2;
+/// From a lender: the request's transaction may go, since all its memory has been sent.
+pub const SEND: u32 = 3;
+/// From a lender: the request's files cannot pass, for the reason in the text.
+pub const REFUSE: u32 = 4;
+/// To a holder: make a stand-in for each [`Descriptor`], and lend them under the token in the id.
+pub const OFFER: u32 = 5;
+/// To a holder: the transaction that the token was for will not be delivered.
+pub const WITHDRAW: u32 = 6;
+/// From a holder: it could not make the token's stand-ins, for the reason in the text.
+pub const COMPLAIN: u32 = 7;
+/// In either direction: the link is over. From an agent, a text says why it broke.
+pub const CLOSE: u32 = 8;
+
+/// The device passes this and every higher kind on to the other end of the link in the id.
+pub const FIRST_FORWARDED: u32 = 16;
+/// The lender may begin to read from its pipe or socket.
+pub const START: u32 = 16;
+/// Bytes of a stream or of memory, or one packet.
+pub const DATA: u32 = 17;
+/// Acknowledges this much of the window, as a 32-bit number.
+pub const CREDIT: u32 = 18;
+/// No more [`DATA`] follows.
+pub const END: u32 = 19;
+/// No more [`DATA`] can be taken.
+pub const STOP: u32 = 20;
+/// Both of those, because the socket's stand-in has been closed.
+pub const HANG_UP: u32 = 21;
+/// [`FileRequest`], and the bytes to write.
+pub const FILE_REQUEST: u32 = 22;
+/// [`FileReply`], and the bytes read or a [`FileStatus`].
+pub const FILE_REPLY: u32 = 23;
+/// The terminal may have become ready.
+pub const READY: u32 = 24;
+
+/// The same open file as the descriptor whose index is in `link`.
+pub const KIND_SAME: u32 = 1;
+/// `/dev/null`, which needs no link.
+pub const KIND_NULL: u32 = 2;
+/// One end of a pipe.
+pub const KIND_PIPE: u32 = 3;
+/// A connected UNIX socket of type `SOCK_STREAM`.
+pub const KIND_STREAM: u32 = 4;
+/// One of type `SOCK_SEQPACKET`.
+pub const KIND_SEQPACKET: u32 = 5;
+/// One of type `SOCK_DGRAM`.
+pub const KIND_DATAGRAM: u32 = 6;
+/// A regular file.
+pub const KIND_FILE: u32 = 7;
+/// A terminal.
+pub const KIND_TERMINAL: u32 = 8;
+/// A memfd that can no longer change.
+pub const KIND_MEMFD: u32 = 9;
+/// Likewise, ashmem.
+pub const KIND_ASHMEM: u32 = 10;
+
+/// It is open for reading.
+pub const FLAG_READ: u32 = 1 << 0;
+/// It is open for writing.
+pub const FLAG_WRITE: u32 = 1 << 1;
+/// It has `O_NONBLOCK`.
+pub const FLAG_NONBLOCK: u32 = 1 << 2;
+/// It has `O_APPEND`.
+pub const FLAG_APPEND: u32 = 1 << 3;
+
+/// Reads `size` bytes at `offset`.
+pub const FILE_READ: u32 = 1;
+/// Writes at `offset`. The value is how many bytes were written.
+pub const FILE_WRITE: u32 = 2;
+/// Asks for a [`FileStatus`].
+pub const FILE_STATUS: u32 = 3;
+/// Sets the length to `offset`, and asks for a [`FileStatus`].
+pub const FILE_TRUNCATE: u32 = 4;
+/// Writes the file to its disk.
+pub const FILE_SYNC: u32 = 5;
+/// The value is the result of `poll`.
+pub const FILE_POLL: u32 = 6;
+
+plain! {
+    /// The start of every message.
+    Header {
+        /// What the message is.
+        kind: u32,
+        /// The length of its body.
+        length: u32,
+        /// The request, token or link that it is about.
+        id: u32,
+        /// Set by the device in a [`FILE_REQUEST`]: the number that the lender gave the file.
+        file: u32,
+        /// Likewise: which of [`FLAG_READ`] and [`FLAG_WRITE`] the holder was given.
+        access: u32,
+        /// Zero.
+        reserved: u32,
+    }
+
+    /// The files of a transaction that is going to another VM.
+    Take {
+        /// The driver's token for them.
+        token: u32,
+        /// How many there are.
+        count: u32,
+    }
+
+    /// One file of a transaction.
+    Descriptor {
+        /// Its length. With an `origin`, how much has been written through that stream.
+        size: u64,
+        /// Its position. With an `origin`, how much has been read through that stream.
+        position: u64,
+        /// One of the `KIND_` values.
+        kind: u32,
+        /// The `FLAG_` bits.
+        flags: u32,
+        /// Its new link. A lender chooses an odd number, and the device even ones.
+        link: u32,
+        /// From a lender, the link through which it holds this as a stand-in. To a holder, the
+        /// number that it gave the file itself, if that is coming back. Otherwise 0.
+        origin: u32,
+        /// A memfd's seals, or ashmem's protection.
+        protection: u32,
+        /// Zero.
+        reserved: u32,
+        /// The start of the memory's name, padded with zeros.
+        name: [u8; 32],
+    }
+
+    /// An operation on a file or a terminal.
+    FileRequest {
+        /// Comes back in the reply.
+        tag: u64,
+        /// A position in the file.
+        offset: u64,
+        /// One of the `FILE_` values.
+        op: u32,
+        /// How many bytes to read.
+        size: u32,
+    }
+
+    /// Its result.
+    FileReply {
+        /// The request's.
+        tag: u64,
+        /// Depends on the operation.
+        value: u32,
+        /// Zero, or a positive Linux error number.
+        error: u32,
+    }
+
+    /// What `fstat` shows of a file in another VM.
+    FileStatus {
+        /// Its length.
+        size: u64,
+        /// How many blocks of 512 bytes it takes.
+        blocks: u64,
+        /// The times of its last access, modification and change.
+        seconds: [i64; 3],
+        /// Their fractions.
+        nanoseconds: [u32; 3],
+        /// Its permission bits.
+        mode: u32,
+    }
+}
+
+/// A message's body is longer than [`MAX_BODY`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TooLong;
+
+impl Header {
+    /// For a message with a body of `length` bytes.
+    pub fn new(kind: u32, id: u32, length: usize) -> Self {
+        Self { kind, id, length: u32::try_from(length).unwrap_or(u32::MAX), ..Self::default() }
+    }
+
+    /// Takes the first message off `bytes`, if all of it is there.
+    pub fn split<'a>(bytes: &mut &'a [u8]) -> Result<Option<(Self, &'a [u8])>, TooLong> {
+        let Ok((header, rest)) = Self::read_from_prefix(bytes) else { return Ok(None) };
+        if header.length > MAX_BODY {
+            return Err(TooLong);
+        }
+        Ok(rest.split_at_checked(header.length as usize).map(|(body, rest)| {
+            *bytes = rest;
+            (header, body)
+        }))
+    }
+
+    /// The whole message.
+    pub fn with_body(self, body: &[u8]) -> Vec<u8> {
+        [self.as_bytes(), body].concat()
+    }
+}
+
+impl Descriptor {
+    /// The descriptors in a body, unless it has too many or a part of one.
+    pub fn decode_all(body: &[u8]) -> Option<Vec<Self>> {
+        let chunks = body.chunks(size_of::<Self>());
+        (chunks.len() <= MAX_DESCRIPTORS as usize)
+            .then(|| chunks.map(|chunk| Self::read_from_bytes(chunk).ok()).collect())?
+    }
+
+    /// Which of [`FLAG_READ`] and [`FLAG_WRITE`] it has.
+    pub fn access(&self) -> u32 {
+        self.flags & (FLAG_READ | FLAG_WRITE)
+    }
+
+    /// What a kind is called.
+    pub fn name_of(kind: u32) -> &'static str {
+        match kind {
+            KIND_NULL => "/dev/null",
+            KIND_PIPE => "pipe",
+            KIND_STREAM | KIND_SEQPACKET | KIND_DATAGRAM => "socket",
+            KIND_FILE => "file",
+            KIND_TERMINAL => "terminal",
+            KIND_MEMFD => "memfd",
+            KIND_ASHMEM => "ashmem",
+            _ => "descriptor",
+        }
+    }
+}

@@ -126,12 +126,12 @@ static int vb_fs_unlink(struct inode *dir, struct dentry *dentry)
 	return vb_is_control(dentry) ? -EPERM : simple_unlink(dir, dentry);
 }
 
-static int vb_fs_rename(struct mnt_idmap *idmap, struct inode *old_dir, struct dentry *old,
+static int vb_fs_rename(VB_IDMAP_PARAMETER struct inode *old_dir, struct dentry *old,
 			struct inode *new_dir, struct dentry *new, unsigned int flags)
 {
 	if (vb_is_control(old) || vb_is_control(new))
 		return -EPERM;
-	return simple_rename(idmap, old_dir, old, new_dir, new, flags);
+	return simple_rename(VB_IDMAP_ARGUMENT old_dir, old, new_dir, new, flags);
 }
 
 static const struct inode_operations vb_root_ops = {

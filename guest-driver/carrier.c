@@ -26,7 +26,7 @@ static int vb_claim(struct device *dev, void *unused)
 		return 0;
 	device_release_driver(dev);
 	/* If virtiofs wins the race, its binding brings us back. A new device may not be ready. */
-	if (device_driver_attach(vb_owner, dev) == -EAGAIN)
+	if (vb_force_attach(vb_owner, vdev) == -EAGAIN)
 		schedule_delayed_work(&vb_scan_work, HZ / 10);
 	return 0;
 }

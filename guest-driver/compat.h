@@ -3,12 +3,16 @@
 #ifndef _VB_COMPAT_H
 #define _VB_COMPAT_H
 
+#include <linux/fdtable.h>
+#include <linux/freezer.h>
 #include <linux/fs.h>
+#include <linux/highmem.h>
 #include <linux/mm.h>
 #include <linux/security.h>
 #include <linux/shrinker.h>
 #include <linux/version.h>
 #include <linux/virtio_config.h>
+#include <uapi/linux/android/binder.h>
 
 #ifndef VB_SECURITY_HOOKS
 #define security_binder_set_context_mgr(manager) 0
@@ -17,9 +21,91 @@
 #define security_binder_transfer_file(from, to, file) 0
 #endif
 
+#if LINUX_VERSION_CODE < KERNEL_VERSION(5, 10, 220)
+#define close_fd(fd) __close_fd(current->files, fd)
+#endif
+
+#if LINUX_VERSION_CODE < KERNEL_VERSION(5, 11, 0)
+#define krealloc_array(old, count, size, gfp) krealloc(old, array_size(count, size), gfp)
+/* Only 64-bit kernels are supported here, on which every page is mapped. */
+#define kmap_local_page(page) page_address(page)
+#define kunmap_local(address) ((void)(address))
+#endif
+
+/* The inode operations' first parameter, and the argument that passes it on. */
+#if LINUX_VERSION_CODE < KERNEL_VERSION(5, 12, 0)
+#define VB_IDMAP_PARAMETER
+#define VB_IDMAP_ARGUMENT
+#else
+#define VB_IDMAP_PARAMETER struct mnt_idmap *idmap,
+#define VB_IDMAP_ARGUMENT idmap,
+#endif
+
+/* The host serves these ioctls whatever the guest's kernel is. Android's kernels have them early. */
+#if LINUX_VERSION_CODE < KERNEL_VERSION(5, 13, 0) && !defined(BINDER_FREEZE)
+struct binder_freeze_info {
+	__u32 pid, enable, timeout_ms;
+};
+
+struct binder_frozen_status_info {
+	__u32 pid, sync_recv, async_recv;
+};
+
+#define BINDER_FREEZE _IOW('b', 14, struct binder_freeze_info)
+#define BINDER_GET_FROZEN_INFO _IOWR('b', 15, struct binder_frozen_status_info)
+#define BINDER_ENABLE_ONEWAY_SPAM_DETECTION _IOW('b', 16, __u32)
+#endif
+#if LINUX_VERSION_CODE < KERNEL_VERSION(5, 19, 0) && !defined(BINDER_GET_EXTENDED_ERROR)
+#define BINDER_GET_EXTENDED_ERROR _IOWR('b', 17, __u32[3])
+#endif
+
+/* Binds a driver whose table lacks the device's id. */
+static inline int vb_force_attach(struct device_driver *driver, struct virtio_device *vdev)
+{
+#if LINUX_VERSION_CODE < KERNEL_VERSION(5, 14, 0)
+	u32 id = vdev->id.device;
+	int bound;
+
+	/* There is no export for that, so the device briefly has an id that the table does have. */
+	vdev->id.device = drv_to_virtio(driver)->id_table->device;
+	bound = device_attach(&vdev->dev);
+	vdev->id.device = id;
+	return min(bound, 0);
+#else
+	return device_driver_attach(driver, &vdev->dev);
+#endif
+}
+
+#if LINUX_VERSION_CODE < KERNEL_VERSION(5, 17, 0)
+#define virtio_reset_device(vdev) (vdev)->config->reset(vdev)
+#endif
+
+#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 0, 0)
+#define register_shrinker(shrinker, name) register_shrinker(shrinker)
+#endif
+
+/* Waits until a signal comes, and does not keep the system from sleeping. */
+static inline int vb_wait_freezable(struct completion *done)
+{
+#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 1, 0)
+	int err;
+
+	freezer_do_not_count();
+	err = wait_for_completion_interruptible(done);
+	freezer_count();
+	return err;
+#else
+	return wait_for_completion_state(done, TASK_INTERRUPTIBLE | TASK_FREEZABLE);
+#endif
+}
+
 #if LINUX_VERSION_CODE < KERNEL_VERSION(6, 3, 0)
 #define mnt_idmap user_namespace
 #define vm_flags_mod(vma, set, clear) ((vma)->vm_flags = ((vma)->vm_flags | (set)) & ~(clear))
+#endif
+
+#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 5, 0)
+#define copy_splice_read generic_file_splice_read
 #endif
 
 #if LINUX_VERSION_CODE < KERNEL_VERSION(6, 7, 0)

@@ -51,7 +51,8 @@ static void vb_give_up(struct virtio_device *vdev)
 	vb_transport_stop(vdev, true);
 	cancel_work_sync(&vb_rejoin_work);
 	vb_proc_wake_all();
-	vb_files_release_all();
+	vb_agent_lost();
+	vb_files_release_from(0);
 }
 
 /* cloud-hypervisor sets this status once it has stopped trying to reach the daemon. */
@@ -83,7 +84,7 @@ static void vb_detach(struct virtio_device *vdev)
 static struct vb_call *vb_hello(void)
 {
 	struct virtio_binder_hello hello = {
-		.features = cpu_to_le64(VIRTIO_BINDER_FEATURE_PROBE),
+		.features = cpu_to_le64(VIRTIO_BINDER_FEATURE_PROBE | VIRTIO_BINDER_FEATURE_AGENT),
 		.version = cpu_to_le32(VIRTIO_BINDER_VERSION),
 	};
 	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_HELLO, NULL);
@@ -96,7 +97,8 @@ static struct vb_call *vb_hello(void)
 /* The host has lost the session. The new one knows none of the open files, and so fails them. */
 static void vb_rejoin(struct work_struct *work)
 {
-	vb_files_release_all();
+	vb_agent_lost();
+	vb_files_release_from(0);
 	vb_call_post(vb_hello());
 	vb_proc_wake_all();
 }
@@ -218,15 +220,20 @@ static int __init vb_init(void)
 		pr_err(KBUILD_MODNAME ": this kernel has a binder driver of its own\n");
 		goto class;
 	}
-	err = register_virtio_driver(&vb_driver);
+	err = misc_register(&vb_agent_device);
 	if (err)
 		goto filesystem;
+	err = register_virtio_driver(&vb_driver);
+	if (err)
+		goto agent;
 	err = vb_carrier_init(&vb_driver);
 	if (!err)
 		return 0;
 
 	unregister_virtio_driver(&vb_driver);
 	vb_free_names();
+agent:
+	misc_deregister(&vb_agent_device);
 filesystem:
 	unregister_filesystem(&vb_fs_type);
 class:
@@ -247,6 +254,7 @@ static void __exit vb_exit(void)
 {
 	vb_carrier_exit();
 	unregister_virtio_driver(&vb_driver);
+	misc_deregister(&vb_agent_device);
 	unregister_filesystem(&vb_fs_type);
 	class_unregister(&vb_class);
 	__unregister_chrdev(vb_major, 0, VB_MINORS, KBUILD_MODNAME);

@@ -31,6 +31,14 @@ int vb_files_lend(struct vb_files *files, u32 *token)
 				       GFP_KERNEL), 0);
 }
 
+/* For stand-ins, whose token the host has chosen. */
+int vb_files_lend_as(struct vb_files *files, u32 token)
+{
+	if (token < VIRTIO_BINDER_FIRST_AGENT_TOKEN)
+		return -EINVAL;
+	return xa_insert_irq(&vb_lent, token, files, GFP_KERNEL);
+}
+
 struct vb_files *vb_files_take(u32 token)
 {
 	struct vb_files *files;
@@ -75,12 +83,12 @@ void vb_files_flush(void)
 	flush_work(&vb_release_work);
 }
 
-void vb_files_release_all(void)
+void vb_files_release_from(u32 first)
 {
 	struct vb_files *files;
 	unsigned long token;
 
-	xa_for_each(&vb_lent, token, files)
+	xa_for_each_start(&vb_lent, token, files, first)
 		vb_files_release(token);
 	vb_files_flush();
 }

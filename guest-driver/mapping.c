@@ -108,7 +108,9 @@ int vb_accept(struct vb_proc *proc, const struct virtio_binder_write_read_answer
 {
 	u32 offset = le32_to_cpu(answer->buffer_offset), fd_count = le32_to_cpu(answer->file_count);
 	u32 page_count = PFN_UP(offset + le32_to_cpu(answer->buffer_size)) - PFN_DOWN(offset);
-	struct vb_files *files = fd_count ? vb_files_take(le32_to_cpu(answer->files)) : NULL;
+	u32 token = le32_to_cpu(answer->files);
+	struct vb_files *files = !fd_count ? NULL : token < VIRTIO_BINDER_FIRST_AGENT_TOKEN ?
+				 vb_files_take(token) : vb_agent_await(token);
 	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_ACCEPT, proc);
 	struct virtio_binder_accept *accept;
 	u32 reserved = 0;

@@ -21,7 +21,6 @@ struct vb_region {
 static DEFINE_SEQLOCK(vb_regions_lock);
 static struct vb_region vb_regions[VB_MAX_REGIONS];
 static unsigned int vb_region_count;
-static bool vb_can_probe;
 
 /* Returns 1 if the host sees all of a block of pages, 0 if not, and -ENOENT if that is unknown. */
 static int vb_look_up(struct page *page, unsigned int order)
@@ -30,7 +29,8 @@ static int vb_look_up(struct page *page, unsigned int order)
 	unsigned int sequence, i;
 	int result;
 
-	if (!READ_ONCE(vb_can_probe))
+	/* A daemon that takes no probes has to be believed. */
+	if (!vb_has_feature(VIRTIO_BINDER_FEATURE_PROBE))
 		return 1;
 	do {
 		sequence = read_seqbegin(&vb_regions_lock);
@@ -136,12 +136,6 @@ void vb_memory_forget(void)
 	write_seqlock(&vb_regions_lock);
 	WRITE_ONCE(vb_region_count, 0);
 	write_sequnlock(&vb_regions_lock);
-}
-
-/* A daemon that takes no probes has to be believed. */
-void vb_memory_set_probing(bool can_probe)
-{
-	WRITE_ONCE(vb_can_probe, can_probe);
 }
 
 /* Other memory may come to stand at the same address. */

@@ -88,7 +88,7 @@ static int vb_add_copies(struct vb_call *call, size_t place, void __user *from, 
 }
 
 /* Adds as much of a range as can be read. The host copies from pinned pages to the receiver's. */
-static int vb_add_segment(struct vb_call *call, binder_uintptr_t address, size_t length)
+int vb_add_segment(struct vb_call *call, binder_uintptr_t address, size_t length)
 {
 	size_t offset = offset_in_page(address), done = 0, step;
 	int i, err, count = PFN_UP(offset + length);

@@ -29,6 +29,8 @@ static LIST_HEAD(vb_unsent);
 static LIST_HEAD(vb_finished);
 static unsigned int vb_pollers, vb_events_seen;
 static u64 vb_last_tag;
+/* Of the last session. */
+static unsigned long vb_features;
 
 static struct kmem_cache *vb_call_cache;
 
@@ -44,6 +46,11 @@ static struct {
 /* A stack of the slots that are not on the ring. */
 static void *vb_free_slots[VB_REQUEST_SLOTS];
 static unsigned int vb_free_slot_count;
+
+bool vb_has_feature(u32 feature)
+{
+	return READ_ONCE(vb_features) & feature;
+}
 
 static void vb_call_clear(struct vb_call *call)
 {
@@ -179,6 +186,8 @@ static void vb_handle_event(const struct virtio_binder_event *event, size_t size
 		vb_proc_wake(id, kind == VIRTIO_BINDER_EVENT_DRAINED);
 	if (kind == VIRTIO_BINDER_EVENT_RELEASE_FILES)
 		vb_files_release(id);
+	if (kind == VIRTIO_BINDER_EVENT_AGENT)
+		vb_agent_filled(id);
 	if (kind == VIRTIO_BINDER_EVENT_RESTARTED)
 		schedule_work(&vb_rejoin_work);
 	if (kind != VIRTIO_BINDER_EVENT_ANSWER)
@@ -189,8 +198,7 @@ static void vb_handle_event(const struct virtio_binder_event *event, size_t size
 		if (le32_to_cpu(call->request->op) == VIRTIO_BINDER_OP_HELLO) {
 			const struct virtio_binder_hello_answer *hello = (void *)(event + 1);
 
-			vb_memory_set_probing(size >= sizeof(*hello) &&
-					      (le64_to_cpu(hello->features) & VIRTIO_BINDER_FEATURE_PROBE));
+			WRITE_ONCE(vb_features, size >= sizeof(*hello) ? le64_to_cpu(hello->features) : 0);
 			vb_fail_before(id);
 		}
 		vb_finish(call, error == -ENOTCONN ? -ECONNREFUSED : error, event + 1, size);
@@ -379,7 +387,7 @@ int vb_call_run(struct vb_call *call, bool *brisk)
 		return wait_for_completion_killable(&call->done) ? -ERESTARTSYS : call->error;
 	}
 	vb_submit_and_poll(call, limit && READ_ONCE(*brisk) ? start + limit : 0, true);
-	err = wait_for_completion_state(&call->done, TASK_INTERRUPTIBLE | TASK_FREEZABLE);
+	err = vb_wait_freezable(&call->done);
 	WRITE_ONCE(*brisk, local_clock() - start < limit);
 	if (!err)
 		return call->error;

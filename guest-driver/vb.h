@@ -5,6 +5,7 @@
 
 #include <linux/completion.h>
 #include <linux/kref.h>
+#include <linux/miscdevice.h>
 #include <linux/sizes.h>
 #include <linux/slab.h>
 #include <linux/uaccess.h>
@@ -63,7 +64,7 @@ struct vb_call {
 	u8 small[VB_SMALL_REQUEST] __aligned(8);
 };
 
-/* The files of one transaction, on their way to a process in this VM. */
+/* The files of one transaction, on their way to a process in this VM or to its agent. */
 struct vb_files {
 	struct llist_node released;
 	u32 count;
@@ -71,6 +72,7 @@ struct vb_files {
 };
 
 /* transport.c */
+bool vb_has_feature(u32 feature);
 int vb_transport_init(void);
 void vb_transport_exit(void);
 int vb_transport_start(struct virtio_device *vdev, struct vb_call *first);
@@ -88,6 +90,12 @@ void vb_notify(u32 op, const struct vb_proc *proc, const void *body, size_t size
 extern int vb_major;
 extern struct work_struct vb_rejoin_work;
 const char *vb_device_name(unsigned int minor);
+
+/* agent.c */
+extern struct miscdevice vb_agent_device;
+void vb_agent_filled(u32 position);
+void vb_agent_lost(void);
+struct vb_files *vb_agent_await(u32 token);
 
 /* carrier.c */
 int vb_carrier_init(struct virtio_driver *driver);
@@ -112,6 +120,7 @@ int vb_ask(u32 op, const struct vb_proc *proc, u32 argument);
 /* ioctl.c, write_read.c, payload.c */
 long vb_ioctl(struct file *file, unsigned int cmd, unsigned long arg);
 int vb_write_read(struct file *file, struct binder_write_read *bwr);
+int vb_add_segment(struct vb_call *call, binder_uintptr_t address, size_t length);
 int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
 		   const struct binder_transaction_data_sg *sent, const struct vb_proc *proc,
 		   const struct vb_proc *peer);
@@ -119,17 +128,17 @@ int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
 /* files.c */
 int vb_files_add(struct vb_files **files, struct file *file);
 int vb_files_lend(struct vb_files *files, u32 *token);
+int vb_files_lend_as(struct vb_files *files, u32 token);
 struct vb_files *vb_files_take(u32 token);
 void vb_files_put(struct vb_files *files);
 void vb_files_release(u32 token);
-void vb_files_release_all(void);
+void vb_files_release_from(u32 first);
 void vb_files_flush(void);
 
 /* memory.c */
 int vb_memory_init(void);
 void vb_memory_exit(void);
 void vb_memory_forget(void);
-void vb_memory_set_probing(bool can_probe);
 bool vb_is_visible(struct page *page);
 struct page *vb_alloc_visible(gfp_t gfp, unsigned int order);
 

@@ -23,11 +23,16 @@
 //! # Ok::<(), virtio_binder_client::Error>(())
 //! ```
 //!
+//! A [`Message`] can hold file descriptors. They pass as they do between guests, through an agent
+//! that runs on threads of the peer's. To receive a regular file or a terminal, the program has to
+//! be allowed to mount FUSE, for which it is enough that `fusermount3` is installed.
+//!
 //! Below that, a [`Connection`] exchanges binder's own commands and returns, and [`transport`]
 //! has the rings.
 
 #![forbid(unsafe_code)]
 
+mod files;
 mod message;
 mod peer;
 mod process;

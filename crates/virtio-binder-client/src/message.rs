@@ -2,6 +2,10 @@
 
 //! Calls and replies in AIDL's encoding, with the objects that they keep alive.
 
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use binder_abi::{FdObject, FlatObject};
 use binder_service_manager::{Dialect, Reader, read_exception};
 
 use crate::{Binder, Error, Payload, Result};
@@ -12,11 +16,13 @@ pub struct Message {
     pub(crate) dialect: Dialect,
     pub(crate) payload: Payload,
     pub(crate) objects: Vec<Binder>,
+    /// A descriptor in the payload is an index into these.
+    pub(crate) files: Vec<Arc<OwnedFd>>,
 }
 
 impl Message {
     pub(crate) fn new(dialect: Dialect, payload: Payload) -> Self {
-        Self { dialect, payload, objects: Vec::new() }
+        Self { dialect, payload, objects: Vec::new(), files: Vec::new() }
     }
 
     /// Appends an `int`, a `boolean` or a `char`.
@@ -36,6 +42,27 @@ impl Message {
     pub fn with_binder(mut self, binder: &Binder) -> Self {
         self.objects.push(binder.clone());
         Self { payload: self.dialect.with_service(self.payload, binder.flat().into()), ..self }
+    }
+
+    /// Appends a bare `FileDescriptor`, as `dump` takes one. The message keeps it open.
+    #[must_use]
+    pub fn with_fd(mut self, file: impl Into<OwnedFd>) -> Self {
+        // The two kinds of object have the same layout.
+        let object = FlatObject {
+            kind: FdObject::TYPE,
+            flags: 0x7f | FlatObject::ACCEPTS_FDS,
+            binder: self.files.len() as u64,
+            cookie: 0,
+        };
+        self.files.push(Arc::new(file.into()));
+        Self { payload: self.payload.with_object(object), ..self }
+    }
+
+    /// Appends a `ParcelFileDescriptor`. The message keeps it open.
+    #[must_use]
+    pub fn with_parcel_fd(self, file: impl Into<OwnedFd>) -> Self {
+        // It is not null, and has no second descriptor for a status.
+        self.with_i32(1).with_i32(0).with_fd(file)
     }
 
     /// Appends bytes as they are, for any other type.
@@ -62,7 +89,7 @@ impl Message {
         Ok(values)
     }
 
-    pub(crate) fn find(&self, object: binder_abi::FlatObject) -> Result<Binder> {
+    pub(crate) fn find(&self, object: FlatObject) -> Result<Binder> {
         let is_it = |binder: &&Binder| {
             (binder.flat().kind, binder.flat().binder) == (object.kind, object.binder)
         };
@@ -86,6 +113,24 @@ impl Values<'_> {
     /// Reads a `String` that is not null.
     pub fn string(&mut self) -> Result<String> {
         Ok(self.reader.string()?)
+    }
+
+    /// Reads a bare `FileDescriptor`, and returns a duplicate of it.
+    pub fn fd(&mut self) -> Result<OwnedFd> {
+        let file = self.message.files.get(self.reader.fd()? as usize).ok_or(Error::Malformed)?;
+        Ok(file.try_clone()?)
+    }
+
+    /// Reads a `ParcelFileDescriptor` or null, and returns a duplicate of its descriptor.
+    pub fn parcel_fd(&mut self) -> Result<Option<OwnedFd>> {
+        if self.i32()? == 0 {
+            return Ok(None);
+        }
+        let (has_status_channel, file) = (self.i32()? != 0, self.fd()?);
+        if has_status_channel {
+            self.fd()?;
+        }
+        Ok(Some(file))
     }
 
     /// Reads an object, or null.

@@ -49,6 +49,15 @@ impl Peer {
         Message::new(self.0.dialect, self.0.dialect.header(interface))
     }
 
+    /// Whatever has handle 0, for a service manager that this crate has no dialect for.
+    pub fn manager(&self) -> Binder {
+        // It needs no reference, and releasing one that was never taken does nothing.
+        Binder(Object::Remote(Arc::new(Remote {
+            runtime: Arc::clone(&self.0),
+            handle: Handle::MANAGER,
+        })))
+    }
+
     fn ask_manager(&self, (code, payload): (u32, Payload)) -> Result<Message> {
         self.0.call(Handle::MANAGER, code, &Message::new(self.0.dialect, payload))
     }
@@ -107,7 +116,7 @@ pub struct Binder(pub(crate) Object);
 impl Binder {
     pub(crate) fn flat(&self) -> FlatObject {
         // The worst minimum priority, which changes no thread's.
-        const FLAGS: u32 = 0x7f;
+        const FLAGS: u32 = 0x7f | FlatObject::ACCEPTS_FDS;
         match &self.0 {
             Object::Local(local) => {
                 FlatObject::local(PtrCookie { ptr: local.id, cookie: 0 }, true, FLAGS)

@@ -2,6 +2,8 @@
 
 //! Processes and threads, as a guest's driver presents them to the device.
 
+use std::collections::HashMap;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -10,6 +12,7 @@ use binder_abi::{Command, Ioctl, Return, TransactionData};
 use virtio_binder_protocol::{self as wire, WriteReadAnswer};
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::files::Files;
 use crate::transport::{Options, PAGE_SIZE, Transport};
 use crate::{Error, Payload, Result};
 
@@ -23,6 +26,7 @@ pub struct Connection {
     transport: Arc<Transport>,
     devices: Vec<String>,
     last_id: AtomicU32,
+    files: Option<Arc<Files>>,
 }
 
 impl Connection {
@@ -33,12 +37,24 @@ impl Connection {
 
     /// Starts a session on a transport. That ends any earlier one.
     pub fn over(transport: Arc<Transport>) -> Result<Self> {
-        let hello = wire::Hello { version: wire::VERSION, ..wire::Hello::default() };
+        Self::greet(transport, 0)
+    }
+
+    /// Like [`Self::open`], for processes that send and receive file descriptors.
+    pub(crate) fn with_files(socket: &Path) -> Result<Self> {
+        let transport = Arc::new(Transport::connect(socket, &Options::default())?);
+        Self::greet(transport, wire::FEATURE_AGENT.into())
+    }
+
+    fn greet(transport: Arc<Transport>, features: u64) -> Result<Self> {
+        let hello = wire::Hello { version: wire::VERSION, features, ..wire::Hello::default() };
         let answer = transport.request(wire::OP_HELLO, 0, 0, hello.as_bytes())?.ok()?;
-        let (_, names) = wire::HelloAnswer::read_from_prefix(&answer).or(Err(Error::Malformed))?;
+        let (fixed, names) =
+            wire::HelloAnswer::read_from_prefix(&answer).or(Err(Error::Malformed))?;
+        let files = (features != 0).then(|| Files::start(&transport, fixed.features == features));
         let devices =
             String::from_utf8_lossy(names).split_terminator('\0').map(String::from).collect();
-        Ok(Self { transport, devices, last_id: AtomicU32::new(0) })
+        Ok(Self { transport, devices, last_id: AtomicU32::new(0), files: files.transpose()? })
     }
 
     /// The names of the binder devices.
@@ -79,8 +95,13 @@ impl Connection {
                 &[open.as_bytes(), device.as_bytes(), name.as_bytes()].concat(),
             )?
             .ok()?;
-        let process =
-            Process { transport: Arc::clone(&self.transport), id, pages: Mutex::default() };
+        let process = Process {
+            transport: Arc::clone(&self.transport),
+            id,
+            pages: Mutex::default(),
+            files: self.files.clone(),
+            received: Mutex::default(),
+        };
         let map = wire::Map { base: BASE, size, page_size: PAGE_SIZE };
         self.transport.request(wire::OP_MAP, id, 0, map.as_bytes())?.ok()?;
         process.pages().resize((size / PAGE_SIZE) as usize, None);
@@ -92,11 +113,40 @@ fn length(bytes: &[u8]) -> Result<u32> {
     u32::try_from(bytes.len()).or(Err(Error::NoRoom))
 }
 
+/// Appends a segment to a request. `lent` gets the pages to free once that is answered.
+pub(crate) fn add_segment(
+    transport: &Transport,
+    body: &mut Vec<u8>,
+    bytes: &[u8],
+    lent: &mut Vec<u64>,
+) -> Result<()> {
+    body.resize(body.len().next_multiple_of(8), 0);
+    let length = length(bytes)?;
+    let extent_count = if length > PAGE_SIZE { length.div_ceil(PAGE_SIZE) } else { 0 };
+    body.extend_from_slice(wire::Segment { length, extent_count }.as_bytes());
+    if extent_count == 0 {
+        body.extend_from_slice(bytes);
+        return Ok(());
+    }
+    for chunk in bytes.chunks(PAGE_SIZE as usize) {
+        let address = transport.allocate()?;
+        lent.push(address);
+        transport.write(address, chunk)?;
+        body.extend_from_slice(
+            wire::Extent { address, length: self::length(chunk)?, reserved: 0 }.as_bytes(),
+        );
+    }
+    Ok(())
+}
+
 /// An open device. Dropping it is like the death of its process.
 pub struct Process {
     transport: Arc<Transport>,
     id: u32,
     pages: Mutex<Vec<Option<u64>>>,
+    files: Option<Arc<Files>>,
+    /// By the address of the buffer that they came with. Its descriptors are their indices.
+    received: Mutex<HashMap<u64, Vec<OwnedFd>>>,
 }
 
 impl Drop for Process {
@@ -111,6 +161,14 @@ impl Drop for Process {
 impl Process {
     fn pages(&self) -> MutexGuard<'_, Vec<Option<u64>>> {
         self.pages.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn received(&self) -> MutexGuard<'_, HashMap<u64, Vec<OwnedFd>>> {
+        self.received.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn take_files(&self, received: &TransactionData) -> Vec<OwnedFd> {
+        self.received().remove(&received.buffer).unwrap_or_default()
     }
 
     /// Its id on the wire.
@@ -215,6 +273,17 @@ impl<'a> Thread<'a> {
         payload: &Payload,
         wait: Wait,
     ) -> Result<PendingRead<'a>> {
+        self.start_with_files(commands, payload, &[], wait)
+    }
+
+    /// `files` are those of the payload's descriptors, in order.
+    pub(crate) fn start_with_files(
+        &self,
+        commands: &[Command],
+        payload: &Payload,
+        files: &[Arc<OwnedFd>],
+        wait: Wait,
+    ) -> Result<PendingRead<'a>> {
         let mut body = vec![0; size_of::<wire::WriteRead>()];
         for mut command in commands.iter().copied() {
             if let Command::Transaction(data) | Command::Reply(data) = &mut command {
@@ -229,8 +298,11 @@ impl<'a> Thread<'a> {
             Wait::Block => wire::WR_READ,
         };
         let write_size = length(&body[size_of::<wire::WriteRead>()..])?;
+        let holder = self.process.files.as_ref().filter(|_| !files.is_empty());
         let fixed = wire::WriteRead {
             flags,
+            files: holder.map_or(Ok(0), |holder| holder.hold(files))?,
+            file_count: u32::try_from(files.len()).or(Err(Error::NoRoom))?,
             write_size,
             read_size: READ_SIZE,
             ..wire::WriteRead::default()
@@ -239,44 +311,36 @@ impl<'a> Thread<'a> {
 
         let mut lent = Vec::new();
         for segment in [payload.offsets.as_bytes(), &payload.data] {
-            self.add_segment(&mut body, segment, &mut lent)?;
+            add_segment(&self.process.transport, &mut body, segment, &mut lent)?;
         }
         let tag =
             self.process.transport.submit(wire::OP_WRITE_READ, self.process.id, self.tid, &body)?;
         Ok(PendingRead { thread: *self, tag, lent })
     }
 
-    fn add_segment(&self, body: &mut Vec<u8>, bytes: &[u8], lent: &mut Vec<u64>) -> Result<()> {
-        body.resize(body.len().next_multiple_of(8), 0);
-        let length = length(bytes)?;
-        let extent_count = if length > PAGE_SIZE { length.div_ceil(PAGE_SIZE) } else { 0 };
-        body.extend_from_slice(wire::Segment { length, extent_count }.as_bytes());
-        if extent_count == 0 {
-            body.extend_from_slice(bytes);
-            return Ok(());
+    /// Returns false if the delivery had to be rejected, for lack of its files.
+    fn accept(&self, answer: &WriteReadAnswer) -> Result<bool> {
+        let holder = self.process.files.as_ref().filter(|_| answer.file_count > 0);
+        let files = holder.map(|holder| holder.collect(answer.files)).unwrap_or_default();
+        if holder.is_some() && files.len() != answer.file_count as usize {
+            return self.request(wire::OP_REJECT, &[]).map(|_| false);
         }
-        for chunk in bytes.chunks(PAGE_SIZE as usize) {
-            let address = self.process.transport.allocate()?;
-            lent.push(address);
-            self.process.transport.write(address, chunk)?;
-            body.extend_from_slice(
-                wire::Extent { address, length: self::length(chunk)?, reserved: 0 }.as_bytes(),
-            );
-        }
-        Ok(())
-    }
-
-    fn accept(&self, answer: &WriteReadAnswer) -> Result<()> {
+        let fd_count = u32::try_from(files.len()).or(Err(Error::Malformed))?;
         let end = answer.buffer_offset.checked_add(answer.buffer_size).ok_or(Error::Malformed)?;
         let (first, end) = (answer.buffer_offset / PAGE_SIZE, end.div_ceil(PAGE_SIZE));
-        let mut body = wire::Accept { page_count: end - first, fd_count: 0 }.as_bytes().to_vec();
+        let mut body = wire::Accept { page_count: end - first, fd_count }.as_bytes().to_vec();
         for page in
             self.process.pages().get_mut(first as usize..end as usize).ok_or(Error::Malformed)?
         {
             let address = page.map_or_else(|| self.process.transport.allocate(), Ok)?;
             body.extend_from_slice(page.insert(address).as_bytes());
         }
-        self.request(wire::OP_ACCEPT, &body).map(drop)
+        body.extend((0..fd_count).flat_map(u32::to_le_bytes));
+        self.request(wire::OP_ACCEPT, &body)?;
+        if fd_count > 0 {
+            self.process.received().insert(BASE + u64::from(answer.buffer_offset), files);
+        }
+        Ok(true)
     }
 }
 
@@ -287,10 +351,14 @@ impl PendingRead<'_> {
         let answer = transport.answer(self.tag)?;
         transport.free(self.lent);
         let body = answer.ok()?;
-        let (fixed, returns) =
+        let (fixed, mut returns) =
             WriteReadAnswer::read_from_prefix(&body).or(Err(Error::Malformed))?;
-        if fixed.flags & wire::ANSWER_ACCEPT != 0 {
-            self.thread.accept(&fixed)?;
+        if fixed.flags & wire::ANSWER_CLOSE_FDS != 0 {
+            // No descriptor of a buffer's array is open here, so the command is only to be repeated.
+            return Err(binder_abi::Errno::EINTR.into());
+        }
+        if fixed.flags & wire::ANSWER_ACCEPT != 0 && !self.thread.accept(&fixed)? {
+            returns = returns.get(..fixed.position as usize).ok_or(Error::Malformed)?;
         }
         let spawn = (fixed.flags & wire::ANSWER_SPAWN != 0).then_some(Return::SpawnLooper);
         Ok(spawn

@@ -100,7 +100,7 @@ pub struct Runtime {
 
 impl Runtime {
     pub fn start(socket: &Path, device: &str, dialect: Dialect) -> Result<Arc<Self>> {
-        let connection = Connection::open(socket)?;
+        let connection = Connection::with_files(socket)?;
         let name = std::fs::read_to_string("/proc/self/comm").unwrap_or_default();
         let process = connection.open_named_process(
             device,
@@ -168,14 +168,24 @@ impl Runtime {
         })
     }
 
+    fn free(&self, received: &TransactionData) -> Result<()> {
+        drop(self.process.take_files(received));
+        loop {
+            match self.write(&[Command::FreeBuffer(received.buffer)]) {
+                Err(Error::Refused(binder_abi::Errno::EINTR)) => {}
+                other => return other,
+            }
+        }
+    }
+
     fn spawn_looper(self: &Arc<Self>, command: Command) -> Result<()> {
         let runtime = Arc::clone(self);
         let serve = move || -> Result<()> {
             let tid = runtime.new_tid();
             TIDS.with_borrow_mut(|tids| tids.insert(Arc::as_ptr(&runtime), tid));
-            runtime.exchange(tid, &[command], &Payload::default(), false)?;
+            runtime.exchange(tid, &[command], None, false)?;
             loop {
-                runtime.exchange(tid, &[], &Payload::default(), false)?;
+                runtime.exchange(tid, &[], None, false)?;
             }
         };
         std::thread::Builder::new().name("binder".into()).spawn(serve)?;
@@ -229,14 +239,18 @@ impl Runtime {
     }
 
     pub fn call(self: &Arc<Self>, handle: Handle, code: u32, message: &Message) -> Result<Message> {
-        let header =
-            TransactionData { target: handle.0.into(), code, ..TransactionData::default() };
+        let header = TransactionData {
+            target: handle.0.into(),
+            code,
+            flags: TransactionFlags::ACCEPT_FDS,
+            ..TransactionData::default()
+        };
         let Return::Reply(data) = self.transact(Command::Transaction(header), message, true)?
         else {
             return Err(Error::Malformed);
         };
         let reply = self.receive(&data);
-        self.write(&[Command::FreeBuffer(data.buffer)])?;
+        self.free(&data)?;
         let reply = reply?;
         if data.flags.contains(TransactionFlags::STATUS_CODE) {
             return Err(ParcelError::Status(reply.values().i32()?).into());
@@ -262,10 +276,10 @@ impl Runtime {
     ) -> Result<Return> {
         message.objects.iter().try_for_each(|binder| self.check_own(binder))?;
         self.with_tid(|tid| {
-            let mut outcome = self.exchange(tid, &[command], &message.payload, awaits_reply)?;
+            let mut outcome = self.exchange(tid, &[command], Some(message), awaits_reply)?;
             loop {
                 match outcome {
-                    None => outcome = self.exchange(tid, &[], &Payload::default(), awaits_reply)?,
+                    None => outcome = self.exchange(tid, &[], None, awaits_reply)?,
                     Some(Return::DeadReply) => return Err(Error::Dead),
                     Some(Return::FailedReply | Return::FrozenReply) => {
                         return Err(Error::Undelivered);
@@ -281,11 +295,15 @@ impl Runtime {
         self: &Arc<Self>,
         tid: u32,
         commands: &[Command],
-        payload: &Payload,
+        message: Option<&Message>,
         awaits_reply: bool,
     ) -> Result<Option<Return>> {
         if !commands.is_empty() || lock(&self.unread).get(&tid).is_none_or(VecDeque::is_empty) {
-            let returns = self.process.thread(tid).exchange(commands, payload, Wait::Block)?;
+            let empty = Payload::default();
+            let (payload, files) = message.map_or((&empty, &[][..]), |it| (&it.payload, &it.files));
+            let thread = self.process.thread(tid);
+            let returns =
+                thread.start_with_files(commands, payload, files, Wait::Block)?.finish()?;
             lock(&self.unread).entry(tid).or_default().extend(returns);
         }
         let next = || lock(&self.unread).get_mut(&tid)?.pop_front();
@@ -333,7 +351,8 @@ impl Runtime {
             Ok(Binder(Object::Remote(Arc::new(Remote { runtime: Arc::clone(self), handle }))))
         });
         let objects = objects.collect::<Result<_>>()?;
-        Ok(Message { dialect: self.dialect, payload, objects })
+        let files = self.process.take_files(data).into_iter().map(Arc::new).collect();
+        Ok(Message { dialect: self.dialect, payload, objects, files })
     }
 
     fn serve(self: &Arc<Self>, data: &TransactionData) -> Result<()> {
@@ -347,7 +366,7 @@ impl Runtime {
         };
         let outcome = contain(answer);
         // Only now, because this lets the next oneway call run.
-        self.write(&[Command::FreeBuffer(data.buffer)])?;
+        self.free(data)?;
         if data.flags.contains(TransactionFlags::ONE_WAY) {
             return Ok(());
         }

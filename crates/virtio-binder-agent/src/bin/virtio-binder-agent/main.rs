@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The agent of a guest. It starts as root, and gives that up before it hears from anyone.
+
+mod kernel;
+
+use std::io;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use rustix::io::Errno;
+use rustix::process::{Gid, Resource, Rlimit, Uid, getrlimit, setrlimit};
+use rustix::thread::{self, CapabilitySet, CapabilitySets};
+use virtio_binder_agent::Agent;
+
+use kernel::{Kernel, PATH};
+
+const USAGE: &str = "\
+Usage: virtio-binder-agent [--uid UID]
+
+Lets file descriptors pass between this VM and the others of vhost-binder. Start it as root, once
+the module virtio_binder is loaded. It stays in the foreground, and prints \"ready\" when it works.
+
+  --uid UID  The user and the group to run as [default: 65534]";
+
+/// Each stand-in and each original takes one or two.
+const DESCRIPTORS: u64 = 1 << 16;
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> =
+        std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()).collect();
+    let uid = match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        [] => Some(65534),
+        ["--uid", uid] => uid.parse().ok().filter(|&uid| uid != u32::MAX),
+        ["--help" | "-h"] => return say(USAGE),
+        ["--version" | "-V"] => {
+            return say(concat!("virtio-binder-agent ", env!("CARGO_PKG_VERSION")));
+        }
+        _ => None,
+    };
+    let Some(uid) = uid else {
+        eprintln!("{USAGE}");
+        return ExitCode::from(2);
+    };
+    match serve(uid) {
+        Ok(why) => say(why),
+        Err(error) => {
+            eprintln!("virtio-binder-agent: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn say(text: &str) -> ExitCode {
+    // Nobody has to listen.
+    let _ = io::Write::write_all(&mut io::stdout(), format!("{text}\n").as_bytes());
+    ExitCode::SUCCESS
+}
+
+/// Returns why there is nothing to do, if that is no fault.
+fn serve(uid: u32) -> Result<&'static str, String> {
+    let kernel = Kernel::open().map_err(|error| {
+        let cure = match Errno::from_io_error(&error) {
+            Some(Errno::NOENT) => "; load virtio_binder, or upgrade it",
+            Some(Errno::BUSY) => "; another agent is running",
+            Some(Errno::ACCESS | Errno::PERM) => "; start this as root",
+            _ => "",
+        };
+        format!("{PATH}: {error}{cure}")
+    })?;
+    let mut agent = match Agent::attach(Arc::new(kernel)) {
+        Ok(agent) => agent,
+        Err(error) => return explain(&error),
+    };
+    if let Err(error) = agent.mount() {
+        eprintln!(
+            "virtio-binder-agent: this VM cannot receive regular files or terminals: {error}"
+        );
+    }
+    raise_descriptor_limit();
+    drop_privileges(uid).map_err(|error| format!("cannot become uid {uid}: {error}"))?;
+    say("ready");
+    explain(&agent.run())
+}
+
+fn explain(error: &io::Error) -> Result<&'static str, String> {
+    match Errno::from_io_error(error) {
+        Some(Errno::PERM) => Ok("the host's configuration lets no descriptor pass for this VM"),
+        Some(Errno::OPNOTSUPP) => {
+            Ok("there is no binder device, or its daemon is too old to pass descriptors")
+        }
+        Some(Errno::CONNREFUSED) => Ok("the binder device has gone"),
+        _ => Err(error.to_string()),
+    }
+}
+
+fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let set =
+        |limit: Option<u64>| setrlimit(Resource::Nofile, Rlimit { current: limit, maximum: limit });
+    // With fewer, transactions fail sooner and the log says why.
+    let _ = set(maximum.map(|maximum| maximum.max(DESCRIPTORS))).or_else(|_| set(maximum));
+}
+
+/// What the agent writes to a program's socket or file must not count as root's. It keeps the right
+/// to open a program's pipe again, which older kernels need for I/O that does not block.
+fn drop_privileges(uid: u32) -> rustix::io::Result<()> {
+    let (uid, gid, kept) = (Uid::from_raw(uid), Gid::from_raw(uid), CapabilitySet::DAC_OVERRIDE);
+    // There is no other thread yet, and later ones inherit all this.
+    thread::set_no_new_privs(true)?;
+    thread::set_keep_capabilities(true)?;
+    thread::set_thread_groups(&[])?;
+    thread::set_thread_res_gid(gid, gid, gid)?;
+    thread::set_thread_res_uid(uid, uid, uid)?;
+    let sets =
+        CapabilitySets { effective: kept, permitted: kept, inheritable: CapabilitySet::empty() };
+    thread::set_capabilities(None, sets)
+}

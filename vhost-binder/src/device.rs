@@ -3,6 +3,7 @@
 //! The vhost-user device of one connection, and what each thing that a VMM does means for binder.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -22,13 +23,16 @@ use vmm_sys_util::event::{
 use crate::hub::Hub;
 use crate::port::{Port, State};
 use crate::scheduling::{Poller, Throttle};
-use crate::session::Session;
+use crate::session::{Parking, Session};
 use crate::vm::Vm;
 use crate::vring::{self, Memory, Vring};
 use crate::{message, requests, visibility};
 
 /// The length of the tag in virtio-fs's configuration space. The number of request queues follows.
 const TAG_SIZE: usize = 36;
+
+/// The event of [`Device::timer`]. The library has the numbers below it.
+pub const TIMER: u16 = 3;
 
 /// More wake-ups than a VMM's start of the rings accounts for.
 const MANY_KICKS: u32 = 12;
@@ -66,6 +70,8 @@ pub struct Device {
     /// The worker's alone.
     pacing: Mutex<(Poller, Throttle)>,
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
+    /// For the worker to watch.
+    pub timer: Arc<OwnedFd>,
 }
 
 impl Device {
@@ -74,7 +80,15 @@ impl Device {
             EventFlag::NONBLOCK | EventFlag::CLOEXEC,
         )?));
         let pacing = Mutex::new((Poller::new(hub.config.poll), Throttle::default()));
-        Ok(Self { hub, vm, memory, worker: Mutex::default(), pacing, exit })
+        Ok(Self {
+            hub,
+            vm,
+            memory,
+            worker: Mutex::default(),
+            pacing,
+            exit,
+            timer: Parking::new_timer()?,
+        })
     }
 
     /// Ends the VM's processes, and serves no more requests.
@@ -99,7 +113,7 @@ impl Device {
             !std::mem::replace(&mut worker.started, true) && events.queue_next_avail() != 0;
         let session = worker.session.get_or_insert_with(|| {
             let port = Port::new(Arc::clone(&self.vm), self.memory.clone(), events.clone());
-            Session::new(Arc::clone(&self.hub), port)
+            Session::new(Arc::clone(&self.hub), port, Parking::new(Arc::clone(&self.timer)))
         });
         if inherited {
             self.vm.log(
@@ -113,7 +127,7 @@ impl Device {
             // This fails only if one is pending.
             let _ = events.signal_used_queue();
         }
-        session.port.flush();
+        session.flush();
     }
 
     /// Notices rings that the daemon cannot see. They look empty, although their driver kicks.
@@ -165,6 +179,15 @@ impl Device {
             requests::take(ring, &memory, request, self.vm.policy.budgets.request_bytes as usize)?;
         *heard |= taken.is_some();
         Ok(Some(taken.map(|taken| session.serve(request, taken, &memory)).is_some()))
+    }
+
+    fn tick(&self, ring: &Vring) {
+        let is_due = rustix::io::read(&self.timer, &mut [0; 8]).is_ok();
+        if let Worker { session: Some(session), stopped: false, .. } = &mut *self.worker.lock()
+            && let (true, Some(_running)) = (is_due, ring.hold_running())
+        {
+            session.tick(&self.memory.memory());
+        }
     }
 
     /// Asks for kicks or for none. Returns whether a request came before the guest could see that.
@@ -261,13 +284,16 @@ impl VhostUserBackend for Device {
     // An error from here would end the worker for good, so none is returned.
     fn handle_event(
         &self,
-        _event: u16,
+        event: u16,
         _set: EventSet,
         rings: &[Vring],
         _thread: usize,
     ) -> io::Result<()> {
         if let [events, requests] = rings {
             self.resume(events, requests);
+            if event == TIMER {
+                self.tick(requests);
+            }
             let served = self.serve_firmware(events, requests);
             if let Err(error) = served.and_then(|()| self.serve_all(requests)) {
                 let address = requests.get_ref().get_queue().avail_ring();

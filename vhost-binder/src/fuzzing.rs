@@ -66,8 +66,13 @@ impl Host {
 
     /// Whether nothing remains of any process.
     pub fn is_empty(&self) -> bool {
-        let shared = self.0.lock();
-        shared.core.is_empty() && shared.mappings.is_empty() && shared.endpoints.is_empty()
+        let (census, shared) = (self.0.relay.census(), self.0.lock());
+        shared.core.is_empty()
+            && shared.mappings.is_empty()
+            && shared.endpoints.is_empty()
+            && census.agents.is_empty()
+            && census.open.is_empty()
+            && census.usage.is_empty()
     }
 }
 

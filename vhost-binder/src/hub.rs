@@ -16,6 +16,7 @@ use crate::control::Tap;
 use crate::mapping::Mapping;
 use crate::message;
 use crate::port::Port;
+use crate::relay::Relay;
 use crate::scheduling::Load;
 use crate::share::Mailbox;
 use crate::vm::{BinderDevice, Vm};
@@ -41,6 +42,7 @@ pub struct Hub {
     pub config: Config,
     /// One for each in `config`.
     contexts: Vec<ContextId>,
+    pub relay: Arc<Relay>,
     pub load: Load,
     started: Instant,
 }
@@ -57,6 +59,7 @@ impl Hub {
             shared: Mutex::new(shared),
             config,
             contexts,
+            relay: Arc::default(),
             load: Load::open(),
             started: Instant::now(),
         }
@@ -98,15 +101,24 @@ impl Hub {
 }
 
 /// Carries effects from the core to their VMs, on the thread that caused them.
-#[derive(Default)]
 pub struct Courier {
+    relay: Arc<Relay>,
     effects: Effects,
     /// One for each effect. Chosen under the lock, so that each is the session that it is meant for.
     endpoints: Vec<Option<Endpoint>>,
 }
 
 impl Courier {
-    pub fn settle(&mut self, mut shared: MutexGuard<'_, Shared>) {
+    pub fn new(hub: &Hub) -> Self {
+        Self { relay: Arc::clone(&hub.relay), effects: Effects::default(), endpoints: Vec::new() }
+    }
+
+    pub fn settle(&mut self, shared: MutexGuard<'_, Shared>) {
+        self.settle_after(shared, || {});
+    }
+
+    /// Runs `first` once the lock is released, and before any effect is carried out.
+    pub fn settle_after(&mut self, mut shared: MutexGuard<'_, Shared>, first: impl FnOnce()) {
         shared.core.settle(&mut self.effects);
         self.endpoints.extend(self.effects.iter().map(|(vm, effect)| {
             let Effect::Trace(trace) = effect else { return shared.endpoints.get(*vm).cloned() };
@@ -115,7 +127,12 @@ impl Courier {
             None
         }));
         drop(shared);
-        for ((_, effect), endpoint) in self.effects.iter().zip(self.endpoints.drain(..)) {
+        first();
+        for ((vm, effect), endpoint) in self.effects.iter().zip(self.endpoints.drain(..)) {
+            // Stand-ins go back through their agent, which may not even have lent them yet.
+            if matches!(effect, Effect::ReleaseFiles(token) if self.relay.withdraw(*vm, *token)) {
+                continue;
+            }
             match endpoint {
                 Some(Endpoint::Guest(port)) => carry_out(&port, effect, &self.effects),
                 Some(Endpoint::Broker(mailbox)) => mailbox.post(effect, &self.effects),

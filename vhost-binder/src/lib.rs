@@ -24,6 +24,7 @@ mod message;
 mod payload;
 mod port;
 mod programs;
+mod relay;
 mod report;
 mod requests;
 mod roster;

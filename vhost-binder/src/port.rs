@@ -7,12 +7,15 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 use vhost_user_backend::{VringState, VringT};
 use virtio_binder_protocol::{EVENT_NOP, Event};
 use virtio_queue::QueueT;
-use vm_memory::{Address, Bytes, GuestAddressSpace, GuestMemoryMmap};
+use vm_memory::{
+    Address, Bytes, GuestAddressSpace, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
+};
 use zerocopy::IntoBytes;
 
 use crate::programs::Programs;
@@ -53,6 +56,8 @@ pub struct Port {
     state: RwLock<State>,
     /// Events that the guest has no buffers for yet. Taken after `state` and before the ring.
     backlog: Mutex<VecDeque<Box<[u8]>>>,
+    /// Something is to be written once the guest runs. This spares most wake-ups the relay's lock.
+    write_pending: AtomicBool,
 }
 
 impl Port {
@@ -64,6 +69,7 @@ impl Port {
             ring,
             state: RwLock::new(State::Running),
             backlog: Mutex::default(),
+            write_pending: AtomicBool::new(false),
         }
     }
 
@@ -81,6 +87,23 @@ impl Port {
         let state = self.state.read();
         let _running = self.ring.hold_running()?;
         (*state == State::Running).then(|| write(&self.memory.memory()))
+    }
+
+    /// Like [`Self::while_running`], but a stopped guest is noted for [`Self::take_missed_write`].
+    pub fn now_or_later<T>(&self, write: impl FnOnce(&GuestMemoryMmap) -> T) -> Option<T> {
+        // First, so that a resume cannot come between the attempt and the note.
+        self.write_pending.store(true, Ordering::SeqCst);
+        self.while_running(write).inspect(|_| self.write_pending.store(false, Ordering::SeqCst))
+    }
+
+    pub fn take_missed_write(&self) -> bool {
+        self.write_pending.load(Ordering::SeqCst)
+            && self.write_pending.swap(false, Ordering::SeqCst)
+    }
+
+    /// How much of its guest's memory the VMM has passed.
+    pub fn memory_size(&self) -> u64 {
+        self.memory.memory().iter().map(GuestMemoryRegion::len).fold(0, u64::saturating_add)
     }
 
     pub fn is_congested(&self) -> bool {

@@ -22,6 +22,11 @@ impl Programs {
         self.pids.remove(&id).map(|pid| self.names.remove(&(pid, id)));
     }
 
+    /// By the driver's id.
+    pub fn describe_process(&self, id: u32) -> String {
+        self.pids.get(&id).map_or("a program".into(), |&pid| self.describe(pid))
+    }
+
     pub fn describe(&self, pid: i32) -> String {
         match self.names.range((pid, 0)..=(pid, u32::MAX)).next_back() {
             Some((_, name)) if !name.is_empty() => format!("{name} (pid {pid})"),

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,8 +16,9 @@ use parking_lot::Mutex;
 use vhost::vhost_user::{Error as VhostError, Listener};
 use vhost_user_backend::{Error as DaemonError, ShutdownHandle, VhostUserDaemon};
 use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryBackend, GuestMemoryMmap};
+use vmm_sys_util::epoll::EventSet;
 
-use crate::device::Device;
+use crate::device::{self, Device};
 use crate::hub::Hub;
 use crate::latecomers;
 use crate::socket::SocketFile;
@@ -158,6 +160,11 @@ fn serve_connection(
     let device = Device::new(Arc::clone(hub), Arc::clone(vm), memory.clone());
     let device = Arc::new(device.map_err(DaemonError::StartDaemon)?);
     let mut daemon = VhostUserDaemon::new(vm.name.clone(), Arc::clone(&device), memory.clone())?;
+    for worker in daemon.get_epoll_handlers() {
+        let watch =
+            worker.register_listener(device.timer.as_raw_fd(), EventSet::IN, device::TIMER.into());
+        watch.map_err(DaemonError::StartDaemon)?;
+    }
     daemon.start(listener)?;
     accepted();
     match &mut *link.lock() {

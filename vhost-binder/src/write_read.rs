@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use binder_abi::Errno;
 use binder_core::{
-    Clearance, Contents, Files, Outgoing, Parcel, Preparation, Prepared, ProcessId, Read, Receipt,
-    Sender, Stop, ThreadId,
+    Clearance, Contents, Files, Parcel, Preparation, Prepared, ProcessId, Read, Receipt, Sender,
+    StandIns, Stop, ThreadId, VmId,
 };
 use parking_lot::MutexGuard;
 use virtio_binder_protocol::{self as wire, Event, Request, WriteReadAnswer};
@@ -29,7 +29,22 @@ const CAPACITY: usize =
 #[derive(Default)]
 pub struct Scratch {
     parcel: Parcel,
-    segments: SegmentTable,
+    pub segments: SegmentTable,
+}
+
+/// A request that has stopped at a transaction whose descriptors need stand-ins in another VM.
+pub struct Crossing {
+    pub to: VmId,
+    pub files: Files,
+    /// The length of the commands before the transaction.
+    pub written: u32,
+}
+
+/// How to go on with such a request.
+#[derive(Clone, Copy)]
+pub struct Retry {
+    pub written: u32,
+    pub stand_ins: StandIns,
 }
 
 /// How the commands of a request ended.
@@ -47,19 +62,21 @@ pub struct WriteRead<'a> {
     pub memory: &'a GuestMemoryMmap,
     pub visibility: &'a mut Visibility,
     pub request: Request,
+    pub retry: Option<Retry>,
 }
 
 impl<'a> WriteRead<'a> {
-    /// Sees to the answer and to the files, unless it returns an error.
+    /// Sees to the answer and to the files, unless it returns an error or a crossing.
     pub fn serve(
         mut self,
         process: ProcessId,
         mut body: Body<'_>,
         Scratch { parcel, segments }: &mut Scratch,
-    ) -> Result<(), Errno> {
+    ) -> Result<Option<Crossing>, Errno> {
         let fixed: &wire::WriteRead = &body.take()?;
-        let mut sender = Some(sender(fixed, self.hub.now()));
-        let mut commands = body.padded_bytes(fixed.write_size)?;
+        let mut sender = Some(sender(fixed, self.retry, self.hub.now()));
+        let skipped = self.retry.map_or(0, |retry| retry.written as usize);
+        let mut commands = body.padded_bytes(fixed.write_size)?.get(skipped..).ok_or(MALFORMED)?;
         let mut payload = segments.decode(body.0, self.memory)?;
         payload.is_visible = self.visibility.check(self.memory, payload.addresses()).is_ok();
         let mut shared = self.hub.lock();
@@ -88,19 +105,29 @@ impl<'a> WriteRead<'a> {
                     let Some(details) = sender.filter(|_| length == commands.len()) else {
                         break Outcome::Failed(MALFORMED);
                     };
-                    if let Some(peer) =
-                        send(&mut shared, thread, outgoing, &details, parcel, &payload)
+                    MutexGuard::unlocked(&mut shared, || parcel.scan(outgoing, &payload));
+                    let (files, written) =
+                        (details.files, fixed.write_size - message::size(length));
+                    if self.retry.is_none()
+                        && let Some(to) = shared.core.crossing(thread, parcel, &files)
                     {
+                        self.courier.settle(shared);
+                        return Ok(Some(Crossing { to, files, written }));
+                    }
+                    if let Some(peer) = send(&mut shared, thread, &details, parcel, &payload) {
                         break Outcome::Check(peer);
                     }
                     (sender, commands) = (None, &[]);
                 }
             }
         };
-        if sender.is_some_and(|sender| sender.files.count > 0) {
+        if let Some(Sender { files: Files { count: 1.., token, .. }, stand_ins, .. }) = sender {
             // Before the answer, so that the files are closed when the ioctl returns.
             MutexGuard::unlocked(&mut shared, || {
-                message::notify(self.port, wire::EVENT_RELEASE_FILES, fixed.files)
+                message::notify(self.port, wire::EVENT_RELEASE_FILES, token);
+                if let StandIns::Ready { vm, token } = stand_ins {
+                    self.hub.relay.withdraw(vm, token);
+                }
             });
         }
         self.finish(
@@ -110,7 +137,7 @@ impl<'a> WriteRead<'a> {
             fixed.write_size - message::size(commands.len()),
             outcome,
         );
-        Ok(())
+        Ok(None)
     }
 
     fn finish(
@@ -162,7 +189,7 @@ pub fn release_files(port: &Port, mut body: Body<'_>) {
     }
 }
 
-fn sender(fixed: &wire::WriteRead, now: Duration) -> Sender {
+fn sender(fixed: &wire::WriteRead, retry: Option<Retry>, now: Duration) -> Sender {
     let has = |flag: u32| fixed.flags & flag != 0;
     let clearance = if has(wire::WR_CHECKED) {
         Clearance::Checked {
@@ -180,19 +207,20 @@ fn sender(fixed: &wire::WriteRead, now: Duration) -> Sender {
     };
     let mut sender = Sender::default();
     (sender.euid, sender.clearance, sender.files, sender.now) = (fixed.euid, clearance, files, now);
+    if files.count > 0 || files.error.is_some() {
+        sender.stand_ins = retry.map_or(StandIns::Missing, |retry| retry.stand_ins);
+    }
     sender
 }
 
-/// Sends a transaction, or else returns the peer that the guest has to check first.
+/// Sends a scanned transaction, or else returns the peer that the guest has to check first.
 fn send(
     shared: &mut MutexGuard<'_, Shared>,
     thread: ThreadId,
-    outgoing: Outgoing,
     sender: &Sender,
     parcel: &mut Parcel,
     payload: &Payload<'_>,
 ) -> Option<u32> {
-    MutexGuard::unlocked(shared, || parcel.scan(outgoing, payload));
     match shared.core.prepare(thread, parcel, sender) {
         Preparation::Check(peer) => return Some(peer),
         Preparation::Failed => {}

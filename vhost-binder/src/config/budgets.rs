@@ -17,13 +17,21 @@ pub struct Budgets {
     core: BTreeMap<Resource, usize>,
     pub request_bytes: u32,
     pub private_devices: u32,
+    pub descriptors: u32,
+    pub descriptor_bytes: u32,
 }
 
 impl Default for Budgets {
     fn default() -> Self {
         let core = Resource::all().map(|resource| (resource, resource.default_limit())).collect();
         // A request has room for a full mapping's worth of the smallest buffer objects.
-        Self { core, request_bytes: 4 << 20, private_devices: 1024 }
+        Self {
+            core,
+            request_bytes: 4 << 20,
+            private_devices: 1024,
+            descriptors: 512,
+            descriptor_bytes: 256 << 20,
+        }
     }
 }
 
@@ -37,6 +45,8 @@ impl Budgets {
         let own = [
             ("request_bytes", self.request_bytes.into()),
             ("private_devices", self.private_devices.into()),
+            ("descriptors", self.descriptors.into()),
+            ("descriptor_bytes", self.descriptor_bytes.into()),
         ];
         self.core.iter().map(|(resource, &limit)| (resource.name(), limit as u64)).chain(own)
     }
@@ -54,6 +64,8 @@ impl Budgets {
             match (name, Resource::all().find(|resource| resource.name() == name)) {
                 ("request_bytes", _) => budgets.request_bytes = limit(8 << 10..=64 << 20)?,
                 ("private_devices", _) => budgets.private_devices = limit(0..=65536)?,
+                ("descriptors", _) => budgets.descriptors = limit(1..=65536)?,
+                ("descriptor_bytes", _) => budgets.descriptor_bytes = limit(512 << 10..=u32::MAX)?,
                 (_, Some(resource)) => {
                     let most = if resource == Resource::MappingPercent { 100 } else { u32::MAX };
                     budgets.core.insert(resource, limit(1..=most)? as usize);

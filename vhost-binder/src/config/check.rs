@@ -169,6 +169,7 @@ impl<'a> Checker<'a> {
             policy.socket = Some(Socket::Path(path));
         }
         policy.group = group(vm.socket_group.as_ref())?;
+        policy.passes_descriptors = vm.pass_descriptors.unwrap_or(true);
         self.identity(vm, &mut policy)?;
         policy.own_manager = vm
             .own_manager

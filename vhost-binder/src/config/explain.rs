@@ -66,6 +66,9 @@ fn calls(f: &mut Formatter<'_>, config: &Config, vm: &VmPolicy) -> fmt::Result {
     let callees = names(config, vm, |other| vm.can_call(&other.name));
     let later = if vm.may_call.is_none() { ", and any VM that is added" } else { "" };
     writeln!(f, "  may call [{callees}]{later}")?;
+    if !vm.passes_descriptors {
+        writeln!(f, "  no file descriptor passes to it or from it")?;
+    }
     writeln!(f, "  may be called by [{}]", names(config, vm, |other| other.can_call(&vm.name)))
 }
 

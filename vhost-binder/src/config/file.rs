@@ -43,6 +43,7 @@ pub struct Vm {
     pub socket: Option<Text>,
     pub socket_group: Option<Spanned<NumberOrText>>,
     pub may_call: Option<Vec<Text>>,
+    pub pass_descriptors: Option<bool>,
     pub security_context: Option<Text>,
     #[serde(default)]
     pub uid_map: Vec<UidRange>,

@@ -60,6 +60,7 @@ pub struct VmPolicy {
     group: Option<Group>,
     /// `None` stands for all.
     may_call: Option<Vec<String>>,
+    pub passes_descriptors: bool,
     security_context: String,
     /// Ranges of its own uids, each with the first that they show as in other VMs.
     uid_map: Vec<(RangeInclusive<u32>, NonZeroU32)>,
@@ -76,6 +77,7 @@ impl VmPolicy {
             socket: None,
             group: None,
             may_call: None,
+            passes_descriptors: true,
             security_context: VmConfig::default_security_context(name),
             uid_map: Vec::new(),
             best_nice: 0,

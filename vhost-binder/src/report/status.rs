@@ -6,11 +6,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use binder_core::{ContextId, Core, ProcessInfo, Resource};
+use binder_core::{ContextId, Core, ProcessInfo, Resource, VmId};
 use serde::{Deserialize, Serialize};
 
-use super::Who;
+use super::{Who, count};
 use crate::hub::Endpoint;
+use crate::relay::Census;
 use crate::roster::{Entry, Roster};
 use crate::share::Share;
 
@@ -19,6 +20,17 @@ pub struct Status {
     pub vms: Vec<Vm>,
     contexts: Vec<Context>,
     pub(super) shares: Vec<SharedService>,
+    #[serde(default)]
+    descriptors: Vec<Descriptors>,
+}
+
+/// The files of one VM that another has stand-ins for.
+#[derive(Serialize, Deserialize)]
+struct Descriptors {
+    from: String,
+    to: String,
+    /// How many there are of each kind.
+    open: BTreeMap<String, usize>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -27,6 +39,8 @@ pub struct Vm {
     pub socket: Option<String>,
     /// `listening`, `connected` (but no driver), `attached` or `paused`.
     pub(super) state: String,
+    #[serde(default)]
+    agent: bool,
     pub(super) traffic: BTreeMap<String, u64>,
     pub(super) budgets: BTreeMap<String, Budget>,
     processes: Vec<Process>,
@@ -100,19 +114,25 @@ impl Status {
                 }
             };
             let states: Vec<&str> = entries.iter().map(state).collect();
+            let census = roster.hub.relay.census();
             let shared = roster.hub.lock();
             let processes = shared.core.processes();
             let vms = entries
                 .iter()
                 .zip(states)
-                .map(|(entry, state)| vm(entry, state, &shared.core, &processes))
+                .map(|(entry, state)| vm(entry, state, &shared.core, &processes, &census))
                 .collect();
-            Self { vms, contexts: contexts(entries, &processes), shares }
+            Self {
+                vms,
+                contexts: contexts(entries, &processes),
+                shares,
+                descriptors: descriptors(entries, &census),
+            }
         })
     }
 }
 
-fn vm(entry: &Entry, state: &str, core: &Core, processes: &[ProcessInfo]) -> Vm {
+fn vm(entry: &Entry, state: &str, core: &Core, processes: &[ProcessInfo], census: &Census) -> Vm {
     let (vm, sent) = (&entry.vm, core.traffic(entry.vm.id));
     let traffic = [
         ("calls", sent.calls),
@@ -128,6 +148,24 @@ fn vm(entry: &Entry, state: &str, core: &Core, processes: &[ProcessInfo]) -> Vm 
     ];
     let budgets = Resource::all().map(|resource| (resource.name(), core.usage(vm.id, resource)));
     let budgets = budgets.chain(own.map(|(name, limit)| (name, (None, limit as usize))));
+    let passed =
+        || census.usage.iter().filter(|((from, _), _)| *from == vm.id).map(|(_, usage)| usage);
+    let most = [
+        (
+            "descriptors",
+            passed().map(|usage| usage.descriptors).max(),
+            vm.policy.budgets.descriptors,
+        ),
+        (
+            "descriptor_bytes",
+            passed().map(|usage| usage.bytes).max(),
+            vm.policy.budgets.descriptor_bytes,
+        ),
+    ];
+    let budgets =
+        budgets.chain(most.map(|(name, used, limit)| {
+            (name, (used.unwrap_or(0).try_into().ok(), limit as usize))
+        }));
     let describe = |info: &ProcessInfo| Process {
         name: info.party.name.to_string(),
         pid: info.party.pid,
@@ -151,12 +189,22 @@ fn vm(entry: &Entry, state: &str, core: &Core, processes: &[ProcessInfo]) -> Vm 
         name: vm.name.clone(),
         socket: entry.socket.as_ref().map(|path| path.to_string_lossy().into()),
         state: state.into(),
+        agent: census.agents.contains(&vm.id),
         traffic: traffic.into_iter().map(|(name, count)| (name.into(), count)).collect(),
         budgets: budgets
             .map(|(name, (used, limit))| (name.into(), Budget { used, limit }))
             .collect(),
         processes,
     }
+}
+
+fn descriptors(entries: &[Entry], census: &Census) -> Vec<Descriptors> {
+    let name = |id: VmId| Some(entries.iter().find(|entry| entry.vm.id == id)?.vm.name.clone());
+    let pairs = census.open.iter().filter_map(|(&(from, to), kinds)| {
+        let open = kinds.iter().map(|(&kind, &count)| (kind.into(), count)).collect();
+        Some(Descriptors { from: name(from)?, to: name(to)?, open })
+    });
+    pairs.collect()
 }
 
 fn contexts(entries: &[Entry], processes: &[ProcessInfo]) -> Vec<Context> {
@@ -187,6 +235,11 @@ impl fmt::Display for Status {
                 .map_or("no manager".into(), |manager| format!("managed by {manager}"));
             writeln!(f, "context {device} of {}: {manager}", vms.join(", "))?;
         }
+        for Descriptors { from, to, open } in &self.descriptors {
+            let kinds: Vec<String> =
+                open.iter().map(|(kind, &number)| count(number, kind)).collect();
+            writeln!(f, "descriptors of {from} that are open in {to}: {}", kinds.join(", "))?;
+        }
         for SharedService { service, from, to, name_there, state, .. } in &self.shares {
             let renamed =
                 if name_there == service { String::new() } else { format!(" as {name_there}") };
@@ -205,6 +258,9 @@ impl fmt::Display for Vm {
             self.state,
             self.socket.as_deref().unwrap_or("its descriptor")
         )?;
+        if self.state == "attached" && !self.agent {
+            writeln!(f, "  it has no agent, so no file descriptor passes to it or from it")?;
+        }
         let traffic: Vec<String> =
             self.traffic.iter().map(|(name, count)| format!("{name} {count}")).collect();
         writeln!(f, "  sent: {}", traffic.join(", "))?;

@@ -89,12 +89,12 @@ impl Broker {
         let thread = shared.core.thread(process, 0)?;
         drop(shared);
         Ok(Self {
+            courier: Courier::new(&hub),
             hub,
             vm,
             process,
             thread,
             mailbox,
-            courier: Courier::default(),
             returns: VecDeque::new(),
             watched: None,
             when_slow: None,

@@ -2,6 +2,7 @@
 
 //! Tests of the real daemon, through the user-space client.
 
+mod agents;
 mod attaching;
 mod budgets;
 mod calls;
@@ -9,6 +10,7 @@ mod command_line;
 mod config;
 mod config_warnings;
 mod control;
+mod descriptors;
 mod fake_manager;
 mod fixture;
 mod lifecycle;

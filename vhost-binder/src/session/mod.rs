@@ -2,6 +2,8 @@
 
 //! One driver's time on the device, and every request of its but `WRITE_READ`.
 
+mod agent;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -19,7 +21,8 @@ use crate::port::{Port, State};
 use crate::report;
 use crate::requests::Taken;
 use crate::visibility::{self, Visibility};
-use crate::write_read::{self, Scratch, WriteRead};
+use crate::write_read::{self, Scratch};
+pub use agent::Parking;
 
 /// The body of a successful answer.
 type Answer = Result<Vec<u8>, Errno>;
@@ -39,6 +42,8 @@ pub struct Session {
     private_devices: BTreeMap<u32, ContextId>,
     courier: Courier,
     scratch: Scratch,
+    can_have_agent: bool,
+    parking: Parking,
 }
 
 impl Drop for Session {
@@ -48,8 +53,9 @@ impl Drop for Session {
 }
 
 impl Session {
-    pub fn new(hub: Arc<Hub>, port: Port) -> Self {
+    pub fn new(hub: Arc<Hub>, port: Port, parking: Parking) -> Self {
         Self {
+            courier: Courier::new(&hub),
             hub,
             visibility: Visibility::new(Arc::clone(&port.vm)),
             port: Arc::new(port),
@@ -58,8 +64,9 @@ impl Session {
             asleep: false,
             processes: BTreeMap::new(),
             private_devices: BTreeMap::new(),
-            courier: Courier::default(),
             scratch: Scratch::default(),
+            can_have_agent: false,
+            parking,
         }
     }
 
@@ -70,6 +77,14 @@ impl Session {
             self.port.set_state(State::Running);
         }
         !was_reset || self.asleep
+    }
+
+    /// Sends what has waited for the guest to run again, or to offer buffers.
+    pub fn flush(&self) {
+        self.port.flush();
+        if self.port.take_missed_write() {
+            self.hub.relay.resume(self.port.vm.id);
+        }
     }
 
     pub fn is_greeted(&self) -> bool {
@@ -115,15 +130,10 @@ impl Session {
             }
             wire::OP_HELLO => self.hello(body),
             _ if !self.greeted => Err(Errno::ENOTCONN),
-            wire::OP_WRITE_READ => {
-                let process = self.process(&request);
-                let Self { hub, port, courier, scratch, visibility, .. } = self;
-                let exchange = WriteRead { hub, port, courier, memory, visibility, request };
-                match process.and_then(|process| exchange.serve(process, body, scratch)) {
-                    Ok(()) => return,
-                    Err(errno) => Err(errno),
-                }
-            }
+            wire::OP_WRITE_READ => match self.write_read(request, body.0, memory) {
+                Ok(()) => return,
+                Err(errno) => Err(errno),
+            },
             wire::OP_BYE => {
                 self.restart();
                 Ok(Vec::new())
@@ -131,10 +141,16 @@ impl Session {
             wire::OP_SUSPEND | wire::OP_RESUME => {
                 self.suspended = request.op == wire::OP_SUSPEND;
                 self.port.set_state(State::Running);
+                self.flush();
                 Ok(Vec::new())
             }
             wire::OP_PROBE if self.visibility.driver_probes => {
                 body.take().map(|probe| self.visibility.probe(memory, probe).as_bytes().into())
+            }
+            wire::OP_AGENT_ATTACH | wire::OP_AGENT_DETACH | wire::OP_AGENT_SEND
+                if self.can_have_agent =>
+            {
+                self.serve_agent(request.op, body, memory).map(|()| Vec::new())
             }
             wire::OP_OPEN => self.open(request.process, body),
             wire::OP_FORGET => self.forget(body),
@@ -179,6 +195,7 @@ impl Session {
             wire::OP_UNMAP => self.with_core(|core| process.map(|process| core.unmap(process)))?,
             wire::OP_FLUSH => self.with_core(|core| process.map(|process| core.flush(process)))?,
             wire::OP_INTERRUPT => {
+                self.parking.interrupt(request.process, tid);
                 self.with_core(|core| process.map(|process| core.interrupt(process, tid)))?
             }
             wire::OP_ACCEPT => self.accept(process?, tid, body, memory)?,
@@ -204,6 +221,8 @@ impl Session {
         if !std::mem::take(&mut self.greeted) {
             return;
         }
+        self.parking.clear();
+        self.hub.relay.leave(self.port.vm.id);
         let mut shared = self.hub.lock();
         shared.endpoints.remove(self.port.vm.id);
         shared.core.reset_vm(self.port.vm.id);
@@ -235,8 +254,10 @@ impl Session {
         }
         self.restart();
         self.greeted = true;
-        let features = hello.features & u64::from(wire::FEATURE_PROBE);
-        self.visibility.driver_probes = features != 0;
+        let features = hello.features & u64::from(wire::FEATURE_PROBE | wire::FEATURE_AGENT);
+        self.visibility.driver_probes = features & u64::from(wire::FEATURE_PROBE) != 0;
+        self.can_have_agent = features & u64::from(wire::FEATURE_AGENT) != 0;
+        self.hub.relay.join(Arc::clone(&self.port), self.can_have_agent);
         self.hub.lock().endpoints.insert(self.port.vm.id, Endpoint::Guest(Arc::clone(&self.port)));
         self.port.vm.log(Level::Info, format_args!("driver attached"));
         let fixed = wire::HelloAnswer {
@@ -301,6 +322,7 @@ impl Session {
 
     fn close(&mut self, id: u32, process: ProcessId, memory: &GuestMemoryMmap) {
         self.processes.remove(&id);
+        self.abandon_parked(id);
         self.port.programs.lock().close(id);
         let mut shared = self.hub.lock();
         let (mapping, secrets) = (shared.mappings.remove(process), shared.core.secrets(process));
@@ -351,7 +373,12 @@ impl Session {
 
         let mut shared = self.hub.lock();
         let accepted = shared.core.accept(thread, &fds)?;
-        self.courier.settle(shared);
+        // Before the token's release, which would otherwise withdraw the stand-ins.
+        self.courier.settle_after(shared, || {
+            if let Some(token @ wire::FIRST_AGENT_TOKEN..) = accepted.files {
+                self.hub.relay.accept(self.port.vm.id, token);
+            }
+        });
         if let Some(mut staged) = accepted.staged {
             pages.write(memory, range.start, staged.bytes())?;
         }

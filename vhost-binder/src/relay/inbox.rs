@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Messages on their way to one agent, and the circular buffer in its guest that they go to.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use binder_abi::Errno;
+use binder_core::VmId;
+use virtio_binder_protocol::{AgentInbox, EVENT_AGENT};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+
+use crate::message;
+use crate::port::Port;
+
+/// What one VM has caused. It stays in order, and takes turns with what the others have.
+struct Queue {
+    source: VmId,
+    messages: VecDeque<Vec<u8>>,
+    bytes: usize,
+}
+
+pub struct Inbox {
+    port: Arc<Port>,
+    buffer: AgentInbox,
+    written: u32,
+    consumed: u32,
+    /// None of them is empty.
+    queues: VecDeque<Queue>,
+    /// How much of the first queue's first message is in the buffer.
+    begun: usize,
+}
+
+impl Inbox {
+    pub fn new(port: Arc<Port>, buffer: AgentInbox) -> Self {
+        let start = buffer.start;
+        Self { port, buffer, written: start, consumed: start, queues: VecDeque::new(), begun: 0 }
+    }
+
+    /// How many bytes from `source` wait in host memory.
+    pub fn backlog(&self, source: VmId) -> usize {
+        self.queues.iter().find(|queue| queue.source == source).map_or(0, |queue| queue.bytes)
+    }
+
+    pub fn push(&mut self, source: VmId, message: Vec<u8>) {
+        let index = self.queues.iter().position(|queue| queue.source == source);
+        let index = index.unwrap_or_else(|| {
+            self.queues.push_back(Queue { source, messages: VecDeque::new(), bytes: 0 });
+            self.queues.len() - 1
+        });
+        self.queues[index].bytes += message.len();
+        self.queues[index].messages.push_back(message);
+    }
+
+    /// Notes how far the agent has read. A report may be overtaken by a later one.
+    pub fn consume(&mut self, position: u32) {
+        if position.wrapping_sub(self.consumed) <= self.written.wrapping_sub(self.consumed) {
+            self.consumed = position;
+        }
+    }
+
+    /// Fills the buffer as far as there is room, unless the guest is stopped.
+    pub fn flush(&mut self) {
+        let (port, before) = (Arc::clone(&self.port), self.written);
+        if let Some(Err(_)) = port.now_or_later(|memory| self.fill(memory)) {
+            port.vm.warn(format_args!("its agent's inbox is no longer in its memory"));
+        }
+        if self.written != before {
+            message::notify(&port, EVENT_AGENT, self.written);
+        }
+    }
+
+    fn fill(&mut self, memory: &GuestMemoryMmap) -> Result<(), Errno> {
+        let AgentInbox { address, size, .. } = self.buffer;
+        while let Some(queue) = self.queues.front_mut() {
+            let (offset, used) = (self.written % size, self.written.wrapping_sub(self.consumed));
+            let room = (size - used).min(size - offset) as usize;
+            let Some(message) = queue.messages.front().filter(|_| room > 0) else { break };
+            let part = &message[self.begun..message.len().min(self.begun + room)];
+            let to = address.checked_add(offset.into()).ok_or(Errno::EFAULT)?;
+            memory.write_slice(part, GuestAddress(to)).or(Err(Errno::EFAULT))?;
+            self.written = self.written.wrapping_add(message::size(part.len()));
+            self.begun += part.len();
+            if self.begun == message.len() {
+                queue.bytes -= std::mem::take(&mut self.begun);
+                queue.messages.pop_front();
+                let queue = self.queues.pop_front().filter(|queue| !queue.messages.is_empty());
+                self.queues.extend(queue);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,240 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The links between agents: who may send on each, and what each costs.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use binder_core::VmId;
+use slotmap::{SecondaryMap, SlotMap};
+use virtio_binder_protocol::agent::{self, Descriptor, Header};
+
+use super::inbox::Inbox;
+use crate::vm::Vm;
+
+/// The most that an agent which keeps to its window can leave waiting for one link.
+pub const STREAM_BYTES: u64 = (agent::WINDOW + agent::MAX_BODY) as u64;
+/// Room beyond a budget, for headers and for the last messages of links that have closed.
+const SLACK: u64 = 1 << 20;
+
+slotmap::new_key_type! {
+    pub struct LinkId;
+}
+
+/// A link as one agent knows it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct End {
+    pub vm: VmId,
+    pub number: u32,
+}
+
+/// What a link leads to, beyond its lender.
+#[derive(Clone, Copy)]
+pub enum Subject {
+    /// A pipe or socket. If the lender has it as a stand-in, this is the first link of that chain.
+    Stream { root: Option<LinkId> },
+    /// A file or terminal, by the lender's number. Several links can lead to one.
+    File { number: u32 },
+    /// Memory that is being copied, with the bytes that are still to come.
+    Memory { missing: u64 },
+}
+
+pub struct Link {
+    pub lender: End,
+    pub holder: End,
+    pub subject: Subject,
+    pub kind: u32,
+    pub access: u32,
+    /// The VM that passed the descriptor, and so pays for it.
+    pub payer: Arc<Vm>,
+    pub program: Arc<str>,
+    pub bytes: u64,
+}
+
+impl Link {
+    fn copied_bytes(&self) -> u64 {
+        if matches!(self.subject, Subject::Memory { .. }) { self.bytes } else { 0 }
+    }
+}
+
+/// What one VM has passed to another.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub descriptors: u64,
+    pub bytes: u64,
+    /// The part of `bytes` that is copies of memory.
+    pub copied_bytes: u64,
+}
+
+pub struct Agent {
+    pub inbox: Inbox,
+    links: BTreeMap<u32, LinkId>,
+    /// How many links lead to each of its files.
+    files: BTreeMap<u32, usize>,
+    last_number: u32,
+}
+
+impl Agent {
+    /// Whether it may choose this number for something new.
+    pub fn may_use(&self, number: u32) -> bool {
+        number % 2 == 1 && !self.links.contains_key(&number) && !self.files.contains_key(&number)
+    }
+
+    /// An even number that is not in use.
+    fn new_number(&mut self) -> u32 {
+        loop {
+            self.last_number = self.last_number.wrapping_add(2);
+            if self.last_number != 0 && !self.links.contains_key(&self.last_number) {
+                return self.last_number;
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Links {
+    pub agents: SecondaryMap<VmId, Agent>,
+    pub all: SlotMap<LinkId, Link>,
+    /// By payer and holder.
+    pub usage: BTreeMap<(VmId, VmId), Usage>,
+    /// The agents whose inboxes have something new.
+    unflushed: Vec<VmId>,
+}
+
+impl Links {
+    pub fn attach(&mut self, vm: VmId, inbox: Inbox) {
+        self.detach(vm);
+        let (links, files) = Default::default();
+        self.agents.insert(vm, Agent { inbox, links, files, last_number: 0 });
+    }
+
+    pub fn detach(&mut self, vm: VmId) {
+        let links = self.agents.remove(vm).into_iter().flat_map(|agent| agent.links.into_values());
+        links.for_each(|link| self.close(link, None));
+    }
+
+    /// Queues a message behind the others that `source` has caused.
+    pub fn post(&mut self, to: VmId, source: VmId, header: Header, body: &[u8]) {
+        if let Some(agent) = self.agents.get_mut(to) {
+            agent.inbox.push(source, header.with_body(body));
+            self.touch(to);
+        }
+    }
+
+    pub fn touch(&mut self, vm: VmId) {
+        if !self.unflushed.contains(&vm) {
+            self.unflushed.push(vm);
+        }
+    }
+
+    pub fn flush(&mut self) {
+        for vm in self.unflushed.drain(..) {
+            if let Some(agent) = self.agents.get_mut(vm) {
+                agent.inbox.flush();
+            }
+        }
+    }
+
+    /// Whether more from `source` waits for an agent than `payer`'s budget accounts for.
+    pub fn is_backed_up(&self, to: VmId, source: VmId, payer: &Vm) -> bool {
+        let limit = u64::from(payer.policy.budgets.descriptor_bytes);
+        let backlog = self.agents.get(to).map_or(0, |agent| agent.inbox.backlog(source));
+        backlog as u64 > limit + limit / 64 + SLACK
+    }
+
+    pub fn find(&self, end: End) -> Option<LinkId> {
+        self.agents.get(end.vm)?.links.get(&end.number).copied()
+    }
+
+    /// A new end at an agent.
+    pub fn new_end(&mut self, vm: VmId) -> Option<End> {
+        Some(End { vm, number: self.agents.get_mut(vm)?.new_number() })
+    }
+
+    pub fn open(&mut self, link: Link) -> LinkId {
+        let usage = self.usage.entry((link.payer.id, link.holder.vm)).or_default();
+        usage.descriptors += 1;
+        usage.bytes += link.bytes;
+        usage.copied_bytes += link.copied_bytes();
+        let Link { lender, holder, subject, .. } = link;
+        let id = self.all.insert(link);
+        for end in [lender, holder] {
+            if let Some(agent) = self.agents.get_mut(end.vm) {
+                agent.links.insert(end.number, id);
+            }
+        }
+        if let (Subject::File { number }, Some(agent)) = (subject, self.agents.get_mut(lender.vm)) {
+            *agent.files.entry(number).or_default() += 1;
+        }
+        id
+    }
+
+    /// Tells both ends, unless one of them is `closer`.
+    pub fn close(&mut self, id: LinkId, closer: Option<End>) {
+        let Some(link) = self.all.remove(id) else { return };
+        let Link { lender, holder, subject, .. } = link;
+        let pair = (link.payer.id, holder.vm);
+        if let Some(usage) = self.usage.get_mut(&pair) {
+            usage.descriptors -= 1;
+            usage.bytes -= link.bytes;
+            usage.copied_bytes -= link.copied_bytes();
+            if usage.descriptors == 0 {
+                self.usage.remove(&pair);
+            }
+        }
+        for end in [lender, holder] {
+            if let Some(agent) = self.agents.get_mut(end.vm) {
+                agent.links.remove(&end.number);
+            }
+        }
+        if closer != Some(holder) {
+            // Behind the offer, which came from the payer.
+            self.post(holder.vm, link.payer.id, Header::new(agent::CLOSE, holder.number, 0), &[]);
+        }
+        let number = match subject {
+            Subject::File { number } => self.release_file(lender.vm, number),
+            _ => (closer != Some(lender)).then_some(lender.number),
+        };
+        if let Some(number) = number {
+            self.post(lender.vm, holder.vm, Header::new(agent::CLOSE, number, 0), &[]);
+        }
+    }
+
+    /// Returns the file's number if no link leads to it any more.
+    fn release_file(&mut self, vm: VmId, number: u32) -> Option<u32> {
+        let files = &mut self.agents.get_mut(vm)?.files;
+        let count = files.get_mut(&number)?;
+        *count -= 1;
+        (*count == 0).then(|| files.remove(&number)).map(|_| number)
+    }
+
+    /// Closes a link that has not ended in the ordinary way, and logs why.
+    pub fn sever(&mut self, id: LinkId, closer: Option<End>, reason: &str) {
+        if let Some(Link { payer, kind, program, .. }) = self.all.get(id) {
+            let kind = Descriptor::name_of(*kind);
+            payer.warn(format_args!("a {kind} that {program} passed has been cut off: {reason}"));
+        }
+        self.close(id, closer);
+    }
+
+    /// Passes a message on. One for an unknown link has crossed that link's close, and is dropped.
+    pub fn forward(&mut self, from: End, kind: u32, body: &[u8]) {
+        let Some(id) = self.find(from) else { return };
+        let link = &mut self.all[id];
+        let to = if from == link.lender { link.holder } else { link.lender };
+        let mut header = Header::new(kind, to.number, body.len());
+        match &mut link.subject {
+            Subject::File { number } if from == link.holder => {
+                (header.file, header.access) = (*number, link.access);
+            }
+            Subject::Memory { missing } if from == link.lender && kind == agent::DATA => {
+                *missing = missing.saturating_sub(body.len() as u64);
+            }
+            _ => {}
+        }
+        if self.is_backed_up(to.vm, from.vm, &self.all[id].payer) {
+            return self.sever(id, None, "more waits for an agent than descriptor_bytes allows");
+        }
+        self.post(to.vm, from.vm, header, body);
+    }
+}

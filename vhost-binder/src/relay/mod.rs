@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Carries messages between the guests' agents, through which descriptors pass between VMs.
+//!
+//! The relay does not look into what agents say to each other. It decides which links exist, and
+//! so which files a VM can reach, and it bounds what they cost.
+
+mod inbox;
+mod links;
+mod transfers;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use binder_abi::Errno;
+use binder_core::{Files, StandIns, VmId};
+use parking_lot::Mutex;
+use virtio_binder_protocol::AgentInbox;
+use virtio_binder_protocol::agent::{self, Descriptor, Header};
+
+use crate::message::MALFORMED;
+use crate::port::Port;
+use crate::report;
+use crate::vm::Vm;
+use inbox::Inbox;
+use links::End;
+use links::Usage;
+pub use transfers::Refusal;
+use transfers::Transfers;
+
+/// Of an agent's text, the log shows this many bytes.
+const LONGEST_REASON: usize = 300;
+
+/// A request's number, and how it has ended.
+pub type Verdict = (u32, Result<StandIns, Refusal>);
+
+/// What is open between VMs at one moment.
+#[derive(Default)]
+pub struct Census {
+    pub agents: Vec<VmId>,
+    /// By the VM that has the original and the one that has the stand-in, and then by kind.
+    pub open: BTreeMap<(VmId, VmId), BTreeMap<&'static str, usize>>,
+    /// By the VM that passed descriptors and the one that got them.
+    pub usage: BTreeMap<(VmId, VmId), Usage>,
+}
+
+/// Its lock is taken before a port's, and never together with the core's.
+#[derive(Default)]
+pub struct Relay(Mutex<Transfers>);
+
+impl Relay {
+    /// Makes a change, and delivers the messages that it causes.
+    fn change<T>(&self, act: impl FnOnce(&mut Transfers) -> T) -> T {
+        let mut transfers = self.0.lock();
+        let result = act(&mut transfers);
+        transfers.links.flush();
+        result
+    }
+
+    /// A driver's session has begun.
+    pub fn join(&self, port: Arc<Port>, can_have_agent: bool) {
+        self.change(|transfers| transfers.join(port, can_have_agent));
+    }
+
+    /// It has ended.
+    pub fn leave(&self, vm: VmId) {
+        self.change(|transfers| transfers.leave(vm));
+    }
+
+    pub fn attach(&self, port: &Arc<Port>, buffer: AgentInbox) {
+        self.change(|transfers| {
+            transfers.links.attach(port.vm.id, Inbox::new(Arc::clone(port), buffer));
+            transfers.repeat_offers(port.vm.id);
+        });
+    }
+
+    pub fn detach(&self, vm: VmId) {
+        self.change(|transfers| transfers.links.detach(vm));
+    }
+
+    /// Delivers what has waited for a paused VM.
+    pub fn resume(&self, vm: VmId) {
+        self.change(|transfers| transfers.links.touch(vm));
+    }
+
+    pub fn ask(
+        &self,
+        from: &Vm,
+        to: VmId,
+        program: Arc<str>,
+        files: Files,
+    ) -> Result<u32, Refusal> {
+        self.change(|transfers| transfers.ask(from, to, program, files))
+    }
+
+    pub fn cancel(&self, vm: VmId, request: u32) {
+        self.change(|transfers| transfers.cancel(vm, request));
+    }
+
+    pub fn accept(&self, vm: VmId, token: u32) {
+        self.change(|transfers| transfers.accept(vm, token));
+    }
+
+    /// Returns false unless the token is one for stand-ins that have not been accepted.
+    pub fn withdraw(&self, vm: VmId, token: u32) -> bool {
+        token >= virtio_binder_protocol::FIRST_AGENT_TOKEN
+            && self.change(|transfers| transfers.withdraw(vm, token))
+    }
+
+    /// Takes an agent's messages, up to the first that is malformed. `ended` gets each request
+    /// that they end, which has to be cancelled if it failed.
+    pub fn receive(
+        &self,
+        from: &Arc<Vm>,
+        consumed: u32,
+        mut messages: &[u8],
+        ended: &mut Vec<Verdict>,
+    ) -> Result<(), Errno> {
+        self.change(|transfers| {
+            transfers.links.agents.get_mut(from.id).ok_or(Errno::ENOTCONN)?.inbox.consume(consumed);
+            transfers.links.touch(from.id);
+            while !messages.is_empty() {
+                let (header, body) =
+                    Header::split(&mut messages).ok().flatten().ok_or(MALFORMED)?;
+                ended.extend(dispatch(transfers, from, header, body)?);
+            }
+            Ok(())
+        })
+    }
+
+    pub fn census(&self) -> Census {
+        let links = &self.0.lock().links;
+        let mut census = Census {
+            agents: links.agents.keys().collect(),
+            usage: links.usage.clone(),
+            ..Census::default()
+        };
+        for link in links.all.values() {
+            let kinds = census.open.entry((link.lender.vm, link.holder.vm)).or_default();
+            *kinds.entry(Descriptor::name_of(link.kind)).or_default() += 1;
+        }
+        census
+    }
+}
+
+fn dispatch(
+    transfers: &mut Transfers,
+    from: &Arc<Vm>,
+    Header { kind, id, .. }: Header,
+    body: &[u8],
+) -> Result<Option<Verdict>, Errno> {
+    let end = End { vm: from.id, number: id };
+    let text = || report::printable(&body[..body.len().min(LONGEST_REASON)]);
+    match kind {
+        agent::DESCRIBE => {
+            let descriptors = Descriptor::decode_all(body).ok_or(MALFORMED)?;
+            return Ok(transfers.describe(from, id, &descriptors).err().map(|why| (id, Err(why))));
+        }
+        agent::SEND => return Ok(Some((id, transfers.send(from.id, id)))),
+        agent::REFUSE => return Ok(Some((id, Err(Refusal::Agent(text()))))),
+        agent::COMPLAIN => transfers.complain(from, id, &text()),
+        agent::CLOSE => match transfers.links.find(end) {
+            Some(link) if body.is_empty() => transfers.links.close(link, Some(end)),
+            Some(link) => transfers.links.sever(link, Some(end), &text()),
+            None => {}
+        },
+        agent::FIRST_FORWARDED.. => transfers.links.forward(end, kind, body),
+        _ => return Err(MALFORMED),
+    }
+    Ok(None)
+}

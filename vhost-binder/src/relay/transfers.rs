@@ -1,0 +1,378 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! A transaction's descriptors, from the sender's request until the receiver has them.
+//!
+//! 1. The sender's agent is asked to take the files. It describes them, or refuses.
+//! 2. Each gets a link, and the receiver's agent gets an offer under a token that is chosen here.
+//! 3. The sender's agent copies any memory, and says that the transaction may go.
+//! 4. The receiver's driver finds the stand-ins under the token when it accepts the transaction.
+//!
+//! So each VM waits only for its own agent.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use binder_core::{Files, StandIns, VmId};
+use slotmap::SecondaryMap;
+use virtio_binder_protocol::FIRST_AGENT_TOKEN;
+use virtio_binder_protocol::agent::{self, Descriptor, Header, MAX_DESCRIPTORS};
+use zerocopy::IntoBytes;
+
+use super::links::{End, Link, LinkId, Links, STREAM_BYTES, Subject};
+use crate::port::Port;
+use crate::vm::Vm;
+
+/// Why a transaction's descriptors cannot pass.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("the configuration has pass_descriptors = false for VM {0}")]
+    Forbidden(String),
+    #[error("the module in VM {0} is too old for that; upgrade it")]
+    OldDriver(String),
+    #[error("VM {0} has no agent; start virtio-binder-agent there")]
+    NoAgent(String),
+    #[error("the receiver's VM has gone")]
+    Gone,
+    #[error("one transaction can take at most {MAX_DESCRIPTORS} to another VM")]
+    TooMany,
+    #[error("its budget for {0} is spent")]
+    Budget(&'static str),
+    #[error(
+        "copies of memory may take only a quarter of the receiver's RAM until they are delivered"
+    )]
+    TooLarge,
+    #[error("an agent is not reading its messages")]
+    BackedUp,
+    #[error("its own VM's agent did not answer in time")]
+    TimedOut,
+    #[error("its own VM's agent has stopped")]
+    Stopped,
+    #[error("its own VM's agent broke the protocol")]
+    Malformed,
+    #[error("it is a stand-in whose original has gone")]
+    Orphan,
+    #[error("{0}")]
+    Agent(String),
+}
+
+/// A transaction that waits for its sender's agent.
+struct Request {
+    to: VmId,
+    count: usize,
+    program: Arc<str>,
+    /// Once its files are described.
+    token: Option<u32>,
+}
+
+/// Stand-ins that their receiver has not accepted yet.
+struct Offer {
+    from: Arc<Vm>,
+    program: Arc<str>,
+    links: Vec<LinkId>,
+    /// The links whose lenders wait for `START`, so that a transaction that fails takes no bytes.
+    unstarted: Vec<LinkId>,
+}
+
+/// A VM whose driver has a session.
+pub struct Guest {
+    pub port: Arc<Port>,
+    can_have_agent: bool,
+    requests: BTreeMap<u32, Request>,
+    offers: BTreeMap<u32, Offer>,
+    last_request: u32,
+    last_token: u32,
+}
+
+#[derive(Default)]
+pub struct Transfers {
+    pub links: Links,
+    pub guests: SecondaryMap<VmId, Guest>,
+}
+
+impl Transfers {
+    pub fn join(&mut self, port: Arc<Port>, can_have_agent: bool) {
+        let (requests, offers) = Default::default();
+        let guest =
+            Guest { port, can_have_agent, requests, offers, last_request: 0, last_token: 0 };
+        self.guests.insert(guest.port.vm.id, guest);
+    }
+
+    pub fn leave(&mut self, vm: VmId) {
+        self.links.detach(vm);
+        let requests = self.guests.remove(vm).into_iter().flat_map(|guest| guest.requests);
+        for (_, Request { to, token, .. }) in requests {
+            if let Some(token) = token {
+                self.withdraw(to, token);
+            }
+        }
+    }
+
+    /// Tells a new agent of the stand-ins that went with the last, so that nobody waits for them.
+    pub fn repeat_offers(&mut self, vm: VmId) {
+        for (&token, offer) in self.guests.get(vm).iter().flat_map(|guest| &guest.offers) {
+            self.links.post(vm, offer.from.id, Header::new(agent::OFFER, token, 0), &[]);
+        }
+    }
+
+    fn require_agent(&self, vm: VmId) -> Result<(), Refusal> {
+        let guest = self.guests.get(vm).ok_or(Refusal::Gone)?;
+        let name = || guest.port.vm.name.clone();
+        if !guest.port.vm.policy.passes_descriptors {
+            Err(Refusal::Forbidden(name()))
+        } else if !guest.can_have_agent {
+            Err(Refusal::OldDriver(name()))
+        } else if !self.links.agents.contains_key(vm) {
+            Err(Refusal::NoAgent(name()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Asks the sender's agent to take a transaction's files, and returns the request's number.
+    pub fn ask(
+        &mut self,
+        from: &Vm,
+        to: VmId,
+        program: Arc<str>,
+        files: Files,
+    ) -> Result<u32, Refusal> {
+        self.require_agent(from.id).and_then(|()| self.require_agent(to))?;
+        let count = u32::try_from(files.count).ok().filter(|&count| count <= MAX_DESCRIPTORS);
+        let take = agent::Take { token: files.token, count: count.ok_or(Refusal::TooMany)? };
+        if self.links.is_backed_up(from.id, from.id, from) {
+            return Err(Refusal::BackedUp);
+        }
+        let guest = self.guests.get_mut(from.id).ok_or(Refusal::Gone)?;
+        guest.last_request = guest.last_request.wrapping_add(1);
+        let id = guest.last_request;
+        guest.requests.insert(id, Request { to, count: files.count, program, token: None });
+        let header = Header::new(agent::TAKE, id, size_of_val(&take));
+        self.links.post(from.id, from.id, header, take.as_bytes());
+        Ok(id)
+    }
+
+    /// Ends a request whose transaction will not be sent with stand-ins.
+    pub fn cancel(&mut self, vm: VmId, id: u32) {
+        if let Some(Request { to, token: Some(token), .. }) = self.take_request(vm, id) {
+            self.withdraw(to, token);
+        }
+    }
+
+    fn take_request(&mut self, vm: VmId, id: u32) -> Option<Request> {
+        self.guests.get_mut(vm)?.requests.remove(&id)
+    }
+
+    /// Opens a request's links and makes the offer. If that fails, the agent is told to close
+    /// what it has prepared.
+    pub fn describe(
+        &mut self,
+        from: &Arc<Vm>,
+        id: u32,
+        descriptors: &[Descriptor],
+    ) -> Result<(), Refusal> {
+        let mut opened = Vec::new();
+        let result = self.offer(from, id, descriptors, &mut opened);
+        if result.is_err() {
+            opened.into_iter().for_each(|link| self.links.close(link, None));
+            let numbers = descriptors.iter().filter(|described| described.kind != agent::KIND_SAME);
+            for number in numbers.map(|described| described.link) {
+                let is_unused =
+                    self.links.agents.get(from.id).is_some_and(|agent| agent.may_use(number));
+                if is_unused && !self.links.is_backed_up(from.id, from.id, from) {
+                    self.links.post(from.id, from.id, Header::new(agent::CLOSE, number, 0), &[]);
+                }
+            }
+        }
+        result
+    }
+
+    fn offer(
+        &mut self,
+        from: &Arc<Vm>,
+        id: u32,
+        descriptors: &[Descriptor],
+        opened: &mut Vec<LinkId>,
+    ) -> Result<(), Refusal> {
+        let request = self.guests.get(from.id).and_then(|guest| guest.requests.get(&id));
+        let request = request.filter(|it| it.token.is_none() && it.count == descriptors.len());
+        let Request { to, ref program, .. } = *request.ok_or(Refusal::Malformed)?;
+        let program = Arc::clone(program);
+        self.require_agent(to)?;
+        if self.links.is_backed_up(to, from.id, from) {
+            return Err(Refusal::BackedUp);
+        }
+        let (mut offered, mut unstarted) = (Vec::new(), Vec::new());
+        for (index, described) in descriptors.iter().enumerate() {
+            offered.push(match described.kind {
+                agent::KIND_NULL => *described,
+                agent::KIND_SAME if (described.link as usize) < index => *described,
+                _ => {
+                    let link = self.plan(from, to, &program, described)?;
+                    self.afford(&link)?;
+                    let translated = self.translate(&link, described);
+                    let waits = matches!(link.subject, Subject::Stream { .. })
+                        && link.access & agent::FLAG_READ != 0
+                        && translated.origin == 0;
+                    let link = self.links.open(link);
+                    opened.push(link);
+                    unstarted.extend(waits.then_some(link));
+                    translated
+                }
+            });
+        }
+
+        let receiver = self.guests.get_mut(to).ok_or(Refusal::Gone)?;
+        let token = loop {
+            receiver.last_token = receiver.last_token.wrapping_add(1) | FIRST_AGENT_TOKEN;
+            if !receiver.offers.contains_key(&receiver.last_token) {
+                break receiver.last_token;
+            }
+        };
+        let (from, links) = (Arc::clone(from), std::mem::take(opened));
+        let (source, body) = (from.id, offered.as_bytes());
+        receiver.offers.insert(token, Offer { from, program, links, unstarted });
+        self.links.post(to, source, Header::new(agent::OFFER, token, body.len()), body);
+        if let Some(request) = self.guests.get_mut(source).and_then(|it| it.requests.get_mut(&id)) {
+            request.token = Some(token);
+        }
+        Ok(())
+    }
+
+    /// The link that a descriptor asks for.
+    fn plan(
+        &mut self,
+        from: &Arc<Vm>,
+        to: VmId,
+        program: &Arc<str>,
+        described: &Descriptor,
+    ) -> Result<Link, Refusal> {
+        let (links, kind) = (&mut self.links, described.kind);
+        // A VM can pass on only what it holds, as the kind and with the access that it got.
+        let held = End { vm: from.id, number: described.origin };
+        let origin = links.find(held).filter(|&id| {
+            let link = &links.all[id];
+            link.holder == held && link.kind == kind && described.access() & !link.access == 0
+        });
+        let is_new = links.agents.get(from.id).is_some_and(|agent| agent.may_use(described.link));
+        let own = Some(End { vm: from.id, number: described.link }).filter(|_| is_new);
+        let (lender, subject) = match (kind, origin.map(|id| &links.all[id])) {
+            (agent::KIND_PIPE..=agent::KIND_DATAGRAM, link) => {
+                let root = link.and_then(|link| match link.subject {
+                    Subject::Stream { root } => root,
+                    _ => None,
+                });
+                (own, Subject::Stream { root: root.or(origin) })
+            }
+            (agent::KIND_FILE | agent::KIND_TERMINAL, Some(&Link { lender, subject, .. })) => {
+                (links.new_end(lender.vm), subject)
+            }
+            (agent::KIND_FILE | agent::KIND_TERMINAL, None) if described.origin != 0 => {
+                return Err(Refusal::Orphan);
+            }
+            (agent::KIND_FILE | agent::KIND_TERMINAL, None) => {
+                (own.and(links.new_end(from.id)), Subject::File { number: described.link })
+            }
+            (agent::KIND_MEMFD | agent::KIND_ASHMEM, _) => {
+                (own, Subject::Memory { missing: described.size })
+            }
+            _ => return Err(Refusal::Malformed),
+        };
+        let lender = lender.ok_or(Refusal::Malformed)?;
+        if links.is_backed_up(lender.vm, to, from) {
+            return Err(Refusal::BackedUp);
+        }
+        Ok(Link {
+            lender,
+            holder: links.new_end(to).ok_or(Refusal::Gone)?,
+            subject,
+            kind,
+            access: described.access(),
+            payer: Arc::clone(from),
+            program: Arc::clone(program),
+            bytes: if let Subject::Memory { missing } = subject { missing } else { STREAM_BYTES },
+        })
+    }
+
+    fn afford(&self, link: &Link) -> Result<(), Refusal> {
+        let (budgets, to) = (&link.payer.policy.budgets, link.holder.vm);
+        let used = self.links.usage.get(&(link.payer.id, to)).copied().unwrap_or_default();
+        let ram = || self.guests.get(to).map_or(0, |guest| guest.port.memory_size());
+        if used.descriptors >= budgets.descriptors.into() {
+            Err(Refusal::Budget("descriptors"))
+        } else if used.bytes.saturating_add(link.bytes) > budgets.descriptor_bytes.into() {
+            Err(Refusal::Budget("descriptor_bytes"))
+        } else if matches!(link.subject, Subject::Memory { .. })
+            && used.copied_bytes + link.bytes > ram() / 4
+        {
+            Err(Refusal::TooLarge)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A descriptor in the receiver's numbers.
+    fn translate(&self, link: &Link, described: &Descriptor) -> Descriptor {
+        let original = match link.subject {
+            Subject::Stream { root } => {
+                root.and_then(|root| self.links.all.get(root)).map(|root| root.lender)
+            }
+            Subject::File { number } => Some(End { vm: link.lender.vm, number }),
+            Subject::Memory { .. } => None,
+        };
+        let origin = original.filter(|end| end.vm == link.holder.vm).map_or(0, |end| end.number);
+        Descriptor { link: link.holder.number, origin, ..*described }
+    }
+
+    /// Ends a request whose agent has said that the transaction may go.
+    pub fn send(&mut self, vm: VmId, id: u32) -> Result<StandIns, Refusal> {
+        let request = self.guests.get(vm).and_then(|guest| guest.requests.get(&id));
+        let Request { to, token: Some(token), .. } = *request.ok_or(Refusal::Malformed)? else {
+            return Err(Refusal::Malformed);
+        };
+        self.require_agent(to)?;
+        let offer = self.guests[to].offers.get(&token).filter(|offer| offer.from.id == vm);
+        let mut links =
+            offer.ok_or(Refusal::Gone)?.links.iter().filter_map(|&id| self.links.all.get(id));
+        if links.any(|link| matches!(link.subject, Subject::Memory { missing: 1.. })) {
+            return Err(Refusal::Malformed);
+        }
+        self.take_request(vm, id);
+        Ok(StandIns::Ready { vm: to, token })
+    }
+
+    fn take_offer(&mut self, vm: VmId, token: u32) -> Option<Offer> {
+        self.guests.get_mut(vm)?.offers.remove(&token)
+    }
+
+    /// The receiver has its descriptors.
+    pub fn accept(&mut self, vm: VmId, token: u32) {
+        let Some(Offer { links, unstarted, .. }) = self.take_offer(vm, token) else { return };
+        for id in unstarted {
+            if let Some(&Link { holder, .. }) = self.links.all.get(id) {
+                self.links.forward(holder, agent::START, &[]);
+            }
+        }
+        for id in links {
+            if let Some(Link { subject: Subject::Memory { .. }, .. }) = self.links.all.get(id) {
+                self.links.close(id, None);
+            }
+        }
+    }
+
+    /// The receiver will not get them. Returns whether there was such an offer.
+    pub fn withdraw(&mut self, vm: VmId, token: u32) -> bool {
+        let Some(Offer { from, links, .. }) = self.take_offer(vm, token) else { return false };
+        self.links.post(vm, from.id, Header::new(agent::WITHDRAW, token, 0), &[]);
+        links.into_iter().for_each(|link| self.links.close(link, None));
+        true
+    }
+
+    /// Logs why the receiver's agent has made no stand-ins.
+    pub fn complain(&self, receiver: &Vm, token: u32, reason: &str) {
+        let offer = self.guests.get(receiver.id).and_then(|guest| guest.offers.get(&token));
+        let sender = offer.map_or("another VM".into(), |Offer { from, program, .. }| {
+            format!("{program} in VM {}", from.name)
+        });
+        receiver.warn(format_args!("a transaction from {sender} is refused, because {reason}"));
+    }
+}

@@ -1,0 +1,244 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The requests of a guest's agent, and the transactions that wait for it.
+//!
+//! A `WRITE_READ` that takes descriptors to another VM is *parked*: it is kept unanswered while the
+//! agent deals with the files, and is then served again from its transaction on. The driver sees
+//! nothing but a slow request.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use binder_abi::Errno;
+use binder_core::{Segment, SenderMemory, StandIns};
+use log::Level;
+use rustix::time::{self, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
+use virtio_binder_protocol::{self as wire, Request};
+use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
+
+use super::Session;
+use crate::message::{self, Body, MALFORMED};
+use crate::relay::Refusal;
+use crate::write_read::{self, Crossing, Retry, WriteRead};
+
+/// An agent has ten of these to answer. Counting them leaves out the time for which a VM is paused.
+const TICK: Duration = Duration::from_secs(1);
+const PATIENCE: u32 = 10;
+
+struct Parked {
+    request: Request,
+    body: Vec<u8>,
+    written: u32,
+    program: Arc<str>,
+    ticks: u32,
+    /// A signal has come, which is to end the read that follows.
+    interrupted: bool,
+}
+
+/// The parked requests of one session.
+pub struct Parking {
+    /// Runs only while there are any.
+    timer: Arc<OwnedFd>,
+    is_ticking: bool,
+    /// By the relay's number.
+    parked: BTreeMap<u32, Parked>,
+    bytes: usize,
+}
+
+impl Parking {
+    /// A descriptor that becomes readable when [`Session::tick`] is due.
+    pub fn new_timer() -> io::Result<Arc<OwnedFd>> {
+        let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
+        Ok(Arc::new(time::timerfd_create(TimerfdClockId::Monotonic, flags)?))
+    }
+
+    pub fn new(timer: Arc<OwnedFd>) -> Self {
+        Self { timer, is_ticking: false, parked: BTreeMap::new(), bytes: 0 }
+    }
+
+    fn set_ticking(&mut self, is_ticking: bool) {
+        if std::mem::replace(&mut self.is_ticking, is_ticking) != is_ticking {
+            let period = Timespec::try_from(TICK * u32::from(is_ticking)).unwrap_or_default();
+            let setting = Itimerspec { it_interval: period, it_value: period };
+            // This fails only for a bad descriptor or time.
+            let _ = time::timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &setting);
+        }
+    }
+
+    fn remove(&mut self, id: u32) -> Option<Parked> {
+        self.parked
+            .remove(&id)
+            .inspect(|parked| self.bytes -= size_of::<Parked>() + parked.body.len())
+    }
+
+    fn select(&self, test: impl Fn(&Parked) -> bool) -> Vec<u32> {
+        self.parked.iter().filter(|(_, parked)| test(parked)).map(|(&id, _)| id).collect()
+    }
+
+    pub(super) fn clear(&mut self) {
+        (self.parked, self.bytes) = (BTreeMap::new(), 0);
+        self.set_ticking(false);
+    }
+
+    pub(super) fn interrupt(&mut self, process: u32, thread: u32) {
+        for Parked { request, interrupted, .. } in self.parked.values_mut() {
+            *interrupted |= (request.process, request.thread) == (process, thread);
+        }
+    }
+}
+
+impl Session {
+    /// Sees to the answer, now or later, unless it returns an error.
+    pub(super) fn write_read(
+        &mut self,
+        request: Request,
+        body: &[u8],
+        memory: &GuestMemoryMmap,
+    ) -> Result<(), Errno> {
+        let Some(Crossing { to, files, written }) = self.attempt(request, body, None, memory)?
+        else {
+            return Ok(());
+        };
+        let (vm, parking) = (&self.port.vm, &mut self.parking);
+        let program: Arc<str> = self.port.programs.lock().describe_process(request.process).into();
+        let cost = size_of::<Parked>() + body.len();
+        let asked = if parking.bytes + cost > vm.policy.budgets.descriptor_bytes as usize {
+            Err(Refusal::Budget("descriptor_bytes"))
+        } else {
+            self.hub.relay.ask(vm, to, Arc::clone(&program), files)
+        };
+        let parked =
+            Parked { request, body: body.into(), written, program, ticks: 0, interrupted: false };
+        match asked {
+            Ok(id) => {
+                parking.bytes += cost;
+                parking.parked.insert(id, parked);
+                parking.set_ticking(true);
+            }
+            Err(refusal) => self.retry(parked, Err(refusal), memory),
+        }
+        Ok(())
+    }
+
+    fn attempt(
+        &mut self,
+        request: Request,
+        body: &[u8],
+        retry: Option<Retry>,
+        memory: &GuestMemoryMmap,
+    ) -> Result<Option<Crossing>, Errno> {
+        let process = self.process(&request)?;
+        let Self { hub, port, courier, scratch, visibility, .. } = self;
+        let exchange = WriteRead { hub, port, courier, memory, visibility, request, retry };
+        exchange.serve(process, Body(body), scratch)
+    }
+
+    /// Serves a parked request again, if it is still there.
+    fn unpark(&mut self, id: u32, verdict: Result<StandIns, Refusal>, memory: &GuestMemoryMmap) {
+        if verdict.is_err() {
+            self.hub.relay.cancel(self.port.vm.id, id);
+        }
+        match (self.parking.remove(id), verdict) {
+            (Some(parked), verdict) => self.retry(parked, verdict, memory),
+            (None, Ok(StandIns::Ready { vm, token })) => _ = self.hub.relay.withdraw(vm, token),
+            (None, _) => {}
+        }
+    }
+
+    fn retry(
+        &mut self,
+        parked: Parked,
+        verdict: Result<StandIns, Refusal>,
+        memory: &GuestMemoryMmap,
+    ) {
+        let Parked { request, body, written, program, interrupted, .. } = parked;
+        let stand_ins = verdict.unwrap_or_else(|refusal| {
+            self.port.vm.warn(format_args!(
+                "a transaction from {program} failed with BR_FAILED_REPLY: a file descriptor \
+                 cannot pass to another VM: {refusal}"
+            ));
+            StandIns::Missing
+        });
+        if let Err(errno) = self.attempt(request, &body, Some(Retry { written, stand_ins }), memory)
+        {
+            if let StandIns::Ready { vm, token } = stand_ins {
+                self.hub.relay.withdraw(vm, token);
+            }
+            self.fail_parked(&request, &body, errno);
+        } else if let (true, Ok(process)) = (interrupted, self.process(&request)) {
+            self.with_core(|core| core.interrupt(process, request.thread));
+        }
+    }
+
+    fn fail_parked(&self, request: &Request, body: &[u8], errno: Errno) {
+        write_read::release_files(&self.port, Body(body));
+        message::answer(&self.port, request.tag, Some(errno), &[], &[]);
+    }
+
+    /// Answers the parked requests of a process that is closing.
+    pub(super) fn abandon_parked(&mut self, process: u32) {
+        for id in self.parking.select(|parked| parked.request.process == process) {
+            self.hub.relay.cancel(self.port.vm.id, id);
+            if let Some(Parked { request, body, .. }) = self.parking.remove(id) {
+                self.fail_parked(&request, &body, Errno::EBADF);
+            }
+        }
+    }
+
+    /// Fails the transactions whose agent has taken too long. The VM must be running.
+    pub fn tick(&mut self, memory: &GuestMemoryMmap) {
+        self.parking.parked.values_mut().for_each(|parked| parked.ticks += 1);
+        for id in self.parking.select(|parked| parked.ticks > PATIENCE) {
+            self.unpark(id, Err(Refusal::TimedOut), memory);
+        }
+        self.parking.set_ticking(!self.parking.parked.is_empty());
+    }
+
+    pub(super) fn serve_agent(
+        &mut self,
+        op: u32,
+        mut body: Body<'_>,
+        memory: &GuestMemoryMmap,
+    ) -> Result<(), Errno> {
+        if op == wire::OP_AGENT_SEND {
+            return self.take_messages(body, memory);
+        }
+        self.hub.relay.detach(self.port.vm.id);
+        for id in self.parking.select(|_| true) {
+            self.unpark(id, Err(Refusal::Stopped), memory);
+        }
+        if op == wire::OP_AGENT_DETACH {
+            self.port.vm.log(Level::Info, format_args!("agent detached"));
+            return Ok(());
+        }
+        let inbox: wire::AgentInbox = body.take()?;
+        if !self.port.vm.policy.passes_descriptors {
+            return Err(Errno::EPERM);
+        }
+        if !inbox.size.is_power_of_two() || !(4 << 10..=16 << 20).contains(&inbox.size) {
+            return Err(MALFORMED);
+        }
+        if !memory.check_range(GuestAddress(inbox.address), inbox.size as usize) {
+            return Err(Errno::EFAULT);
+        }
+        self.hub.relay.attach(&self.port, inbox);
+        self.port.vm.log(Level::Info, format_args!("agent attached"));
+        Ok(())
+    }
+
+    fn take_messages(&mut self, mut body: Body<'_>, memory: &GuestMemoryMmap) -> Result<(), Errno> {
+        let wire::AgentSend { consumed, size } = body.take()?;
+        if size > wire::MAX_AGENT_SEND {
+            return Err(Errno::EMSGSIZE);
+        }
+        let (mut messages, mut ended) = (vec![0; size as usize], Vec::new());
+        // The first segment of a request, whatever it holds.
+        self.scratch.segments.decode(body.0, memory)?.read(Segment::Offsets, 0, &mut messages)?;
+        let result = self.hub.relay.receive(&self.port.vm, consumed, &messages, &mut ended);
+        ended.into_iter().for_each(|(id, verdict)| self.unpark(id, verdict, memory));
+        result
+    }
+}

@@ -1,0 +1,240 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! An agent that does not keep to the protocol, in VM d, beside honest ones.
+
+use std::io::Read;
+use std::sync::Arc;
+
+use binder_abi::{Command, Errno, FdObject, FlatObject, Handle, Return, TransactionData};
+use virtio_binder_client::Peer;
+use virtio_binder_client::transport::Transport;
+use virtio_binder_protocol::agent::{self, Descriptor, FileReply, FileRequest, Header};
+use virtio_binder_protocol::{self as wire, WriteReadAnswer};
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::descriptors::Pair;
+use crate::fixture::*;
+
+const INBOX: u32 = 64 << 10;
+
+/// The manager of vndbinder, which accepts descriptors, and its VM's agent.
+struct Rogue {
+    transport: Arc<Transport>,
+    inbox: u64,
+    read: usize,
+}
+
+impl Rogue {
+    fn new(pair: &Pair) -> Self {
+        let transport = transport(&pair.daemon, "d", |_| {});
+        let pages: Vec<u64> = (0..INBOX / 4096).map(|_| transport.allocate().unwrap()).collect();
+        let rogue = Self { transport, inbox: pages[0], read: 0 };
+        let hello = wire::Hello { features: wire::FEATURE_AGENT.into(), version: 1, reserved: 0 };
+        let open = wire::Open { pid: 7, name_size: 9, ..Default::default() };
+        let mut become_manager = wire::Ioctl::default().as_bytes().to_vec();
+        let object = FlatObject { flags: FlatObject::ACCEPTS_FDS, ..object(1) };
+        binder_abi::Ioctl::SetContextManagerExt(object).encode(&mut become_manager);
+        for (op, body) in [
+            (wire::OP_HELLO, hello.as_bytes()),
+            (
+                wire::OP_AGENT_ATTACH,
+                wire::AgentInbox { address: rogue.inbox, size: INBOX, start: 0 }.as_bytes(),
+            ),
+            (wire::OP_OPEN, &[open.as_bytes(), b"vndbinder"].concat()),
+            (wire::OP_MAP, wire::Map { base: 0, size: MAPPING, page_size: 4096 }.as_bytes()),
+            (wire::OP_IOCTL, &become_manager),
+        ] {
+            assert_eq!(rogue.request(op, body), None, "{op}");
+        }
+        rogue
+    }
+
+    fn request(&self, op: u32, body: &[u8]) -> Option<Errno> {
+        self.transport.request(op, 1, 1, body).unwrap().error
+    }
+
+    fn send_raw(&self, bytes: &[u8]) -> Option<Errno> {
+        let size = bytes.len().try_into().unwrap();
+        let (fixed, segment) = (
+            wire::AgentSend { consumed: 0, size },
+            wire::Segment { length: size, extent_count: 0 },
+        );
+        self.request(wire::OP_AGENT_SEND, &[fixed.as_bytes(), segment.as_bytes(), bytes].concat())
+    }
+
+    /// It claims a file and an access of its own choosing.
+    fn send(&self, kind: u32, id: u32, body: &[u8]) {
+        let header = Header { file: 5, access: u32::MAX, ..Header::new(kind, id, body.len()) };
+        assert_eq!(self.send_raw(&header.with_body(body)), None);
+    }
+
+    /// Waits for the next message of a kind.
+    fn receive(&mut self, kind: u32) -> (u32, Vec<u8>) {
+        loop {
+            let mut bytes = vec![0; INBOX as usize];
+            self.transport.read(self.inbox, &mut bytes).unwrap();
+            let mut rest = &bytes[self.read..];
+            while let Some((header, body)) =
+                Header::split(&mut rest).unwrap().filter(|(header, _)| header.kind != 0)
+            {
+                self.read = bytes.len() - rest.len();
+                if header.kind == kind {
+                    return (header.id, body.into());
+                }
+            }
+            self.transport.notice().unwrap();
+        }
+    }
+
+    /// Starts a call to the handle with one descriptor, and returns the agent's request and the tag.
+    fn call(&mut self, handle: Handle) -> (u32, u64) {
+        let mut commands = Vec::new();
+        let data = TransactionData {
+            target: handle.0.into(),
+            data_size: 24,
+            offsets_size: 8,
+            ..Default::default()
+        };
+        Command::Transaction(data).encode(&mut commands);
+        let write_size = commands.len().try_into().unwrap();
+        let flags = wire::WR_READ | wire::WR_NONBLOCK;
+        let fixed = wire::WriteRead {
+            flags,
+            write_size,
+            read_size: 256,
+            files: 1,
+            file_count: 1,
+            ..Default::default()
+        };
+        let object = FdObject { kind: FdObject::TYPE, ..Default::default() };
+        let body = [
+            fixed.as_bytes(),
+            &commands,
+            &[0; 4],
+            [8u32, 0, 0, 0, 24, 0].as_bytes(),
+            object.as_bytes(),
+        ]
+        .concat();
+        let tag = self.transport.submit(wire::OP_WRITE_READ, 1, 1, &body).unwrap();
+        (self.receive(agent::TAKE).0, tag)
+    }
+
+    fn returns(&self, tag: u64) -> Vec<Return> {
+        let answer = self.transport.answer(tag).unwrap().body;
+        Return::decode_all(&answer[size_of::<WriteReadAnswer>()..]).unwrap()
+    }
+
+    /// Keeps the handle in a call that is queued for it.
+    fn take_handle(&self) -> Handle {
+        let mut commands = Vec::new();
+        Command::Acquire(Handle(1)).encode(&mut commands);
+        let fixed = wire::WriteRead { write_size: 8, ..Default::default() };
+        assert_eq!(
+            self.request(wire::OP_WRITE_READ, &[fixed.as_bytes(), &commands].concat()),
+            None
+        );
+        Handle(1)
+    }
+}
+
+/// A program in a further VM, and the rogue as a service that it can call.
+fn victim(pair: &Pair) -> (Peer, virtio_binder_client::Binder) {
+    pair.daemon.ask(&["vm", "add", "e", "--socket", "e.sock"]).unwrap();
+    let peer = Peer::attach(&pair.daemon.socket("e"), "vndbinder", 36).unwrap();
+    let manager = peer.manager();
+    (peer, manager)
+}
+
+#[test]
+fn a_holder_reaches_only_its_own_file_and_only_to_read_it() {
+    let pair = Pair::new("");
+    let mut rogue = Rogue::new(&pair);
+    let (peer, manager) = victim(&pair);
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "lent").unwrap();
+    manager.send(1, &peer.request("x").with_fd(std::fs::File::open(&file).unwrap())).unwrap();
+    let link = Descriptor::decode_all(&rogue.receive(agent::OFFER).1).unwrap()[0].link;
+
+    let mut operate = |op: u32| {
+        let request =
+            [FileRequest { tag: 9, offset: 0, op, size: u32::MAX }.as_bytes(), b"evil"].concat();
+        (0..50)
+            .filter(|&other| other != link)
+            .for_each(|other| rogue.send(agent::FILE_REQUEST, other, &request));
+        rogue.send(agent::FILE_REQUEST, link, &request);
+        let (id, body) = rogue.receive(agent::FILE_REPLY);
+        let (reply, bytes) = FileReply::read_from_prefix(&body).unwrap();
+        assert_eq!(id, link);
+        (reply.error, bytes.to_vec())
+    };
+    let refused = (Errno::EBADF.0.into(), Vec::new());
+    assert_eq!(
+        [agent::FILE_WRITE, agent::FILE_TRUNCATE].map(&mut operate),
+        [refused.clone(), refused]
+    );
+    assert_eq!(operate(agent::FILE_READ), (0, b"lent".into()));
+
+    // Nor can it pass on more than it has, or what it has not.
+    manager
+        .send(1, &peer.request("x").with_binder(&peer.serve("x", |call| Ok(call.reply()))))
+        .unwrap();
+    let target = rogue.take_handle();
+    let file = Descriptor {
+        kind: agent::KIND_FILE,
+        flags: agent::FLAG_READ,
+        origin: link,
+        ..Default::default()
+    };
+    let memory = Descriptor { kind: agent::KIND_MEMFD, size: 5, link: 1, ..Default::default() };
+    for lie in [
+        Descriptor { flags: agent::FLAG_READ | agent::FLAG_WRITE, ..file },
+        Descriptor { origin: link + 2, ..file },
+        Descriptor { kind: agent::KIND_SAME, link: 0, ..file },
+        Descriptor { size: u64::MAX, ..memory },
+        // Its bytes never come.
+        memory,
+    ] {
+        let (request, tag) = rogue.call(target);
+        rogue.send(agent::DESCRIBE, request, lie.as_bytes());
+        rogue.send(agent::SEND, request, &[]);
+        assert!(rogue.returns(tag).contains(&Return::FailedReply), "{lie:?}");
+    }
+    pair.pipe_works();
+}
+
+#[test]
+fn a_flood_or_nonsense_ends_only_the_rogues_own_link() {
+    let pair = Pair::new("");
+    let mut rogue = Rogue::new(&pair);
+    let ((peer, manager), (mut reader, writer)) = (victim(&pair), std::io::pipe().unwrap());
+    manager.send(1, &peer.request("x").with_fd(writer)).unwrap();
+    let link = Descriptor::decode_all(&rogue.receive(agent::OFFER).1).unwrap()[0].link;
+    (0..10).for_each(|_| rogue.send(agent::DATA, link, &[0; 60_000]));
+    pair.daemon.wait_for("has been cut off: the other VM's agent broke the protocol").unwrap();
+    assert!(reader.read_to_end(&mut Vec::new()).unwrap() < 600_000);
+
+    let too_long = Header { length: u32::MAX, ..Header::default() };
+    let for_agents_only = Header::new(agent::OFFER, 1, 0);
+    for nonsense in [&[1, 2, 3], too_long.as_bytes(), for_agents_only.as_bytes()] {
+        assert_eq!(rogue.send_raw(nonsense), Some(Errno::EBADMSG));
+    }
+    let nowhere = wire::AgentInbox { address: u64::MAX - 10, size: INBOX, start: 0 };
+    assert_eq!(rogue.request(wire::OP_AGENT_ATTACH, nowhere.as_bytes()), Some(Errno::EFAULT));
+    pair.pipe_works();
+}
+
+#[test]
+fn a_holder_that_asks_and_never_reads_cannot_fill_the_host() {
+    let pair = Pair::new("budgets.descriptor_bytes = '1 MiB'");
+    let mut rogue = Rogue::new(&pair);
+    let ((peer, manager), file) = (victim(&pair), tempfile::tempfile().unwrap());
+    file.set_len(1 << 20).unwrap();
+    manager.send(1, &peer.request("x").with_fd(file)).unwrap();
+    let link = Descriptor::decode_all(&rogue.receive(agent::OFFER).1).unwrap()[0].link;
+    let request = FileRequest { tag: 0, offset: 0, op: agent::FILE_READ, size: 64 << 10 };
+    while json(&pair.daemon, "status")["descriptors"] != serde_json::json!([]) {
+        (0..10).for_each(|_| rogue.send(agent::FILE_REQUEST, link, request.as_bytes()));
+    }
+    pair.daemon.wait_for("more waits for an agent than descriptor_bytes allows").unwrap();
+    pair.pipe_works();
+}

@@ -29,7 +29,10 @@ impl Bed {
             ("binutils", Some("strip")),
         ])?;
         let kernel = Kernel::obtain(choice)?;
-        programs::daemon().and_then(|_| programs::busybox()).and_then(|_| kernel.our_module())?;
+        programs::daemon()
+            .and_then(|_| programs::agent())
+            .and_then(|_| programs::busybox())
+            .and_then(|_| kernel.our_module())?;
         Ok(kernel)
     }
 

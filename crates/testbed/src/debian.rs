@@ -7,6 +7,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
+use tempfile::TempDir;
 
 use crate::host::{self, capture, command};
 
@@ -71,27 +72,74 @@ pub fn install(tools: &[(&str, Option<&str>)]) -> Result<()> {
     })
 }
 
-/// The first dependency of a package whose name starts with `prefix`.
-pub(crate) fn dependency(package: &str, prefix: &str) -> Result<String> {
-    with_fresh_lists(|| {
-        let list = capture(command("apt-cache").env("LC_ALL", "C").args(["depends", package]))?;
-        let mut names = list.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
-        let name = names.find(|name| name.starts_with(prefix));
-        name.map(String::from).with_context(|| format!("{package} depends on no {prefix}*"))
-    })
+/// Where packages come from: the host's own package lists, or lists that are kept apart from those.
+pub(crate) struct Archive(Option<TempDir>);
+
+impl Archive {
+    pub const HOST: Self = Self(None);
+
+    /// `kind` is `deb` or `deb-src`. The lists are in `scratch` while this lives.
+    pub fn of(kind: &str, release: &str, scratch: &Path) -> Result<Self> {
+        ensure!(is_bookworm(), "Debian's other archives are reached only from Debian 12");
+        let _lock = host::lock_cache("apt")?;
+        let (mirror, state) = (mirror()?, tempfile::tempdir_in(scratch)?);
+        let keyring = "/usr/share/keyrings/debian-archive-keyring.gpg";
+        let source = format!("{kind} [signed-by={keyring}] {mirror} {release} main\n");
+        fs::write(state.path().join("sources.list"), source)?;
+        fs::write(state.path().join("status"), "")?;
+        fs::create_dir_all(state.path().join("lists/partial"))?;
+        let archive = Self(Some(state));
+        capture(archive.apt("apt-get").arg("update")).map(|_| archive)
+    }
+
+    fn apt(&self, program: &str) -> Command {
+        let places = [
+            ("Etc::sourcelist", "sources.list"),
+            ("Etc::sourceparts", "lists/partial"),
+            ("State::lists", "lists"),
+            ("State::status", "status"),
+            ("Cache", ""),
+        ];
+        let mut apt = command(program);
+        if let Some(state) = &self.0 {
+            apt.args(places.map(|(name, path)| {
+                format!("--option=Dir::{name}={}", state.path().join(path).display())
+            }));
+        }
+        apt.env("LC_ALL", "C");
+        apt
+    }
+
+    fn attempt<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        if self.0.is_some() { attempt() } else { with_fresh_lists(attempt) }
+    }
+
+    /// The first dependency of a package whose name starts with `prefix`.
+    pub fn dependency(&self, package: &str, prefix: &str) -> Result<String> {
+        self.attempt(|| {
+            let list = capture(self.apt("apt-cache").args(["depends", package]))?;
+            let mut names = list.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
+            let name = names.find(|name| name.starts_with(prefix));
+            name.map(String::from).with_context(|| format!("{package} depends on no {prefix}*"))
+        })
+    }
+
+    pub fn unpack(&self, packages: &[&str], root: &Path) -> Result<()> {
+        let _lock = host::lock_cache("apt")?;
+        let downloads = tempfile::tempdir_in(root)?;
+        self.attempt(|| {
+            capture(self.apt("apt-get").arg("download").args(packages).current_dir(&downloads))
+        })?;
+        for archive in host::walk(downloads.path())? {
+            capture(command("dpkg-deb").arg("--extract").arg(archive).arg(root))?;
+        }
+        Ok(())
+    }
 }
 
 /// Downloads packages and unpacks them into `root`, without installing them.
 pub fn unpack(packages: &[&str], root: &Path) -> Result<()> {
-    let _lock = host::lock_cache("apt")?;
-    let downloads = tempfile::tempdir_in(root)?;
-    with_fresh_lists(|| {
-        capture(command("apt-get").arg("download").args(packages).current_dir(&downloads))
-    })?;
-    for archive in host::walk(downloads.path())? {
-        capture(command("dpkg-deb").arg("--extract").arg(archive).arg(root))?;
-    }
-    Ok(())
+    Archive::HOST.unpack(packages, root)
 }
 
 /// Where the host's apt gets Debian 12 from.
@@ -104,34 +152,11 @@ pub(crate) fn mirror() -> Result<String> {
     })
 }
 
-/// Downloads the upstream source of a package and unpacks it into `root`. The host's own package
-/// lists need not cover sources, and are left alone.
-pub fn unpack_source(package: &str, root: &Path) -> Result<()> {
-    ensure!(is_bookworm(), "the source of {package} is fetched only on Debian 12");
-    let _lock = host::lock_cache("apt")?;
-    let mirror = mirror()?;
-    let state = tempfile::tempdir_in(root)?;
-    let keyring = "/usr/share/keyrings/debian-archive-keyring.gpg";
-    fs::write(
-        state.path().join("sources.list"),
-        format!("deb-src [signed-by={keyring}] {mirror} bookworm main\n"),
-    )?;
-    fs::create_dir_all(state.path().join("lists/partial"))?;
-    let apt_get = |arguments: &[&str]| {
-        let places = [
-            ("Etc::sourcelist", "sources.list"),
-            ("Etc::sourceparts", "lists/partial"),
-            ("State::lists", "lists"),
-            ("Cache", ""),
-        ];
-        let options = places.map(|(name, path)| {
-            format!("--option=Dir::{name}={}", state.path().join(path).display())
-        });
-        capture(command("apt-get").args(options).args(arguments).current_dir(&state))
-    };
-    apt_get(&["update"])?;
-
-    let list = apt_get(&["source", "--print-uris", package])?;
+/// Downloads the upstream source of a package in a release of Debian, and unpacks it into `root`.
+pub fn unpack_source(package: &str, release: &str, root: &Path) -> Result<()> {
+    let (sources, downloads) =
+        (Archive::of("deb-src", release, root)?, tempfile::tempdir_in(root)?);
+    let list = capture(sources.apt("apt-get").args(["source", "--print-uris", package]))?;
     let line = list
         .lines()
         .find(|line| line.contains(".orig.tar"))
@@ -139,7 +164,7 @@ pub fn unpack_source(package: &str, root: &Path) -> Result<()> {
     let [uri, name, _size, hash] = line.split(' ').collect::<Vec<_>>()[..] else {
         bail!("apt-get printed {line:?}")
     };
-    let archive = state.path().join(name);
+    let archive = downloads.path().join(name);
     capture(
         command("/usr/lib/apt/apt-helper")
             .args(["download-file", uri.trim_matches('\'')])

@@ -9,7 +9,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::debian;
+use crate::debian::{self, Archive};
 use crate::host::{self, capture, command, fingerprint};
 
 /// The modules that reach our device, in the order of loading. A kernel may have each built in.
@@ -29,8 +29,13 @@ pub(crate) const OUTER_MODULES: [&str; 9] =
     ["netfs", "fscache", "9pnet", "9pnet_virtio", "9p", "irqbypass", "kvm", "ccp", "kvm-amd"];
 
 /// The modules that some guests need.
-const OTHER_MODULES: [&str; 4] =
-    ["binder_linux", "vsock", "vmw_vsock_virtio_transport_common", "vmw_vsock_virtio_transport"];
+const OTHER_MODULES: [&str; 5] = [
+    "ashmem_linux",
+    "binder_linux",
+    "vsock",
+    "vmw_vsock_virtio_transport_common",
+    "vmw_vsock_virtio_transport",
+];
 
 /// What a guest needs to mount ext4 from a virtio-pmem device, in the order of loading.
 pub const PMEM_MODULES: [&str; 10] = [
@@ -46,12 +51,15 @@ pub const PMEM_MODULES: [&str; 10] = [
     "ext4",
 ];
 
+/// Debian 12's two kernels, and Debian 11's, which has ashmem.
+pub const SERIES: [&str; 3] = ["6.12", "6.1", "5.10"];
+
 /// Which kernel to boot.
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Kernel")]
 pub struct KernelChoice {
-    /// Which of Debian 12's kernels to download and boot [default: 6.12]
-    #[arg(long, value_name = "SERIES", value_parser = ["6.1", "6.12"], conflicts_with = "kernel")]
+    /// Which of Debian's kernels to download and boot [default: 6.12]
+    #[arg(long, value_name = "SERIES", value_parser = SERIES, conflicts_with = "kernel")]
     pub linux: Option<String>,
     /// Build a kernel with KASAN, lockdep and kmemleak from Debian's source, and boot that
     #[arg(long, conflicts_with_all = ["linux", "kernel"])]
@@ -256,13 +264,15 @@ fn sources_in(repository: &Path) -> Result<Vec<(PathBuf, Vec<u8>)>> {
 }
 
 fn unpack_debian(series: &str, root: &Path) -> Result<()> {
-    let flavour = if series == "6.1" { "amd64".into() } else { format!("{series}-amd64") };
-    let image = debian::dependency(&format!("linux-image-{flavour}"), "linux-image-")?;
+    let archive =
+        if series == "5.10" { Archive::of("deb", "bullseye", root)? } else { Archive::HOST };
+    let flavour = if series == "6.12" { "6.12-amd64" } else { "amd64" };
+    let image = archive.dependency(&format!("linux-image-{flavour}"), "linux-image-")?;
     let release = image.trim_start_matches("linux-image-");
     let headers = format!("linux-headers-{release}");
-    let common = debian::dependency(&headers, "linux-headers-")?;
-    let kbuild = debian::dependency(&headers, "linux-kbuild-")?;
-    debian::unpack(&[&headers, &common, &kbuild], root)?;
+    let common = archive.dependency(&headers, "linux-headers-")?;
+    let kbuild = archive.dependency(&headers, "linux-kbuild-")?;
+    archive.unpack(&[&headers, &common, &kbuild], root)?;
 
     let directory = root.join("usr/src").join(&headers);
     let makefile = fs::read_to_string(directory.join("Makefile"))?;
@@ -270,12 +280,15 @@ fn unpack_debian(series: &str, root: &Path) -> Result<()> {
         directory.join("Makefile"),
         makefile.replace("/usr/src/", &format!("{}/usr/src/", root.display())),
     )?;
+    // Debian 11's headers ask for its own compiler.
+    let variables = directory.join(".kernelvariables");
+    fs::write(&variables, fs::read_to_string(&variables)?.replace("gcc-10", "gcc-12"))?;
     // With this gone, the build does not ask for pahole.
     let _ = fs::remove_file(directory.join("vmlinux"));
     std::os::unix::fs::symlink(directory, root.join("headers"))?;
 
     let unpacked = tempfile::tempdir_in(root)?;
-    debian::unpack(&[&image], unpacked.path())?;
+    archive.unpack(&[&image], unpacked.path())?;
     collect_modules(unpacked.path(), root)?;
     fs::rename(unpacked.path().join(format!("boot/vmlinuz-{release}")), root.join("vmlinuz"))?;
     extract_vmlinux(&root.join("vmlinuz"), &root.join("vmlinux"))

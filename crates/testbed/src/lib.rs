@@ -30,7 +30,7 @@ pub use daemon::Daemon;
 pub use debian::{install, unpack, unpack_source};
 pub use guest::Guest;
 pub use job::{Job, Output};
-pub use kernel::{Kernel, KernelChoice, PMEM_MODULES, driver_sources};
+pub use kernel::{Kernel, KernelChoice, PMEM_MODULES, SERIES, driver_sources};
 pub use monitor::Order;
 pub use spec::{Driver, GuestSpec};
 pub use vmm::{Vmm, VmmChoice};

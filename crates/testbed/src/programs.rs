@@ -29,14 +29,28 @@ pub fn cargo(subcommand: &str) -> Command {
 
 /// A program of one of the workspace's packages, optimised and up to date.
 pub fn program(package: &str, name: &str) -> Result<PathBuf> {
+    build(package, name, "build", &[])
+}
+
+/// The guests' agent, which is linked statically so that it runs in any of them.
+pub fn agent() -> Result<PathBuf> {
+    const NAME: &str = "virtio-binder-agent";
+    build(
+        NAME,
+        NAME,
+        "rustc",
+        &["--bin", NAME, "--", "-Ctarget-feature=+crt-static", "-Cstrip=symbols"],
+    )
+}
+
+fn build(package: &str, name: &str, subcommand: &str, options: &[&str]) -> Result<PathBuf> {
     static BUILT: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
     let program = host::target().join("release").join(name);
     if !built.contains(package) && !crate::outer::is_inside() {
-        let quiet = program.exists().then_some("--quiet");
-        host::run(
-            cargo("build").args(["--release", "--locked", "--package", package]).args(quiet),
-        )?;
+        let mut cargo = cargo(subcommand);
+        cargo.args(["--release", "--locked", "--package", package]);
+        host::run(cargo.args(program.exists().then_some("--quiet")).args(options))?;
         built.insert(package.into());
     }
     Ok(program)

@@ -119,6 +119,9 @@ impl GuestSpec {
         if self.driver != Driver::None {
             load += "test -c /dev/binder\n";
         }
+        if self.driver == Driver::Ours {
+            root.add(Path::new("/bin/virtio-binder-agent"), &programs::agent()?)?;
+        }
         root.add_script("/modules/load", &load);
         root.add_script("/init", include_str!("../../../resources/guest-init"));
         root.add_script("/command", &self.command);

@@ -96,6 +96,7 @@ fn calls(narrator: &Narrator, [hub, service, client]: &mut [Guest; 3]) -> Result
         (&*client, &caller, "looked up"),
         (service, &greeter, "greeting"),
         (client, &caller, "got the reply"),
+        (client, &caller, "passed a pipe"),
         (client, &caller, "sends a callback"),
         (service, &greeter, "passes the callback"),
         (hub, &relay, "calls the callback"),

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! `cargo xtask package`: Debian packages of the daemon, and of the module's source for DKMS.
+//! `cargo xtask package`: Debian packages of the daemon, and of the module's source for DKMS
+//! with the agent.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -56,9 +57,12 @@ impl Package {
     }
 
     fn build(self, values: &[(&str, &str)], output: &Path) -> Result<()> {
+        let architecture = capture(command("dpkg").arg("--print-architecture"))?;
         let directory = templates().join(self.name);
         for file in host::walk(&directory)? {
-            let text = fs::read_to_string(&file)?.replace("@VERSION@", VERSION);
+            let text = fs::read_to_string(&file)?
+                .replace("@VERSION@", VERSION)
+                .replace("@ARCHITECTURE@", architecture.trim());
             let text = values.iter().fold(text, |text, (name, value)| text.replace(name, value));
             let path = Path::new("DEBIAN").join(file.strip_prefix(&directory)?);
             self.write(
@@ -130,9 +134,8 @@ fn daemon(output: &Path) -> Result<()> {
     scratch.write("debian/control", "", 0o644)?;
     let libraries =
         capture(command("dpkg-shlibdeps").arg("-O").arg(&program).current_dir(&scratch.root))?;
-    let architecture = capture(command("dpkg").arg("--print-architecture"))?;
     let libraries = libraries.trim().trim_start_matches("shlibs:Depends=");
-    package.build(&[("@LIBRARIES@", libraries), ("@ARCHITECTURE@", architecture.trim())], output)
+    package.build(&[("@LIBRARIES@", libraries)], output)
 }
 
 fn module(output: &Path) -> Result<()> {
@@ -146,6 +149,15 @@ fn module(output: &Path) -> Result<()> {
     package
         .copy("lib/udev/rules.d/60-virtio-binder.rules", &["resources/60-virtio-binder.rules"])?;
     package.write("usr/lib/modules-load.d/virtio-binder.conf", "virtio_binder\n", 0o644)?;
-    package.copy("usr/share/doc/virtio-binder-dkms/copyright", &["guest-driver/COPYING"])?;
+    package.write("usr/sbin/virtio-binder-agent", fs::read(programs::agent()?)?, 0o755)?;
+    for (path, source) in [
+        ("lib/systemd/system/virtio-binder-agent.service", "virtio-binder-agent.service"),
+        ("lib/modprobe.d/virtio-binder.conf", "virtio-binder.modprobe.conf"),
+        ("usr/share/doc/virtio-binder-dkms/virtio-binder-agent.rc", "virtio-binder-agent.rc"),
+    ] {
+        package.copy(path, &[&format!("resources/{source}")])?;
+    }
+    let licences = ["guest-driver/COPYING", "LICENSE-BSD-3-Clause", "LICENSE-APACHE"];
+    package.copy("usr/share/doc/virtio-binder-dkms/copyright", &licences)?;
     package.build(&[], output)
 }

@@ -90,7 +90,7 @@ fn lint(kernel: &KernelChoice) -> Result<()> {
         host::run(command("shellcheck").args(scripts).current_dir(host::repository()))
     })?;
 
-    let debian = ["6.12", "6.1"].map(KernelChoice::debian);
+    let debian = testbed::SERIES.map(KernelChoice::debian);
     for choice in if kernel.kernel.is_some() { std::slice::from_ref(kernel) } else { &debian } {
         let kernel = Kernel::obtain(choice)?;
         let which = choice.linux.as_deref().unwrap_or("as given");

@@ -7,6 +7,7 @@ use std::fmt;
 use serde::Serialize;
 
 pub const SIZES: [u32; 4] = [16, 4 << 10, 64 << 10, 512 << 10];
+pub const STREAM: u32 = 512 << 10;
 
 /// The way that a call takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -58,6 +59,10 @@ pub enum Load {
     Oneway,
     /// Calls that carry an object and a handle.
     Objects,
+    /// Calls that pass the write end of a pipe, which the service closes.
+    Pipe,
+    /// No calls, but writes of [`STREAM`] bytes to a pipe whose reader is the service.
+    Stream,
     /// This many callers at once, with a looper for each.
     Pairs(u32),
     /// Four VMs in two pairs, on two cores.
@@ -75,6 +80,8 @@ impl fmt::Display for Load {
             Self::Bytes(bytes) => write!(f, "{} KiB", bytes / 1024),
             Self::Oneway => write!(f, "oneway"),
             Self::Objects => write!(f, "objects"),
+            Self::Pipe => write!(f, "one pipe"),
+            Self::Stream => write!(f, "{} KiB through a pipe", STREAM / 1024),
             Self::Pairs(count) => write!(f, "{count} pairs"),
             Self::Overload => write!(f, "4 vCPUs, 2 cores"),
             Self::IdleVms(count) => write!(f, "{count} idle VMs"),
@@ -113,6 +120,7 @@ pub fn all() -> Vec<Case> {
         }
         add(&[load], &[AidlNoPolling, RpcVsock, RawVsock, Daemon]);
     }
+    add(&[Load::Stream, Load::Pipe], &[Linux, Between, BetweenNoPolling]);
     add(&[Load::Oneway, Load::Objects], &[Linux, Within, Between, BetweenNoPolling]);
     add(&[2, 4, 8].map(Load::Pairs), &[Linux, Between, BetweenNoPolling]);
     add(&[Load::Overload], &[Between, BetweenNoPolling]);

@@ -8,7 +8,7 @@ use anyhow::Result;
 use serde::Serialize;
 use testbed::Accelerator;
 
-use super::case::{Case, Load, Path, SIZES};
+use super::case::{Case, Load, Path, SIZES, STREAM};
 use super::rig::{AtRest, Sample};
 
 /// Each is the median over the rounds.
@@ -169,6 +169,21 @@ impl Results {
             (Path::Linux, Load::Oneway),
         );
         add("oneway calls a second, two VMs / Linux's".into(), oneway, true, 1.0);
+        let stream = ratio(
+            |figures| figures.calls_per_second,
+            (Path::Between, Load::Stream),
+            (Path::RawVsock, Load::Bytes(STREAM)),
+        );
+        add("bytes a second, a pipe between VMs / raw vsock".into(), stream, true, 2.0);
+        for path in [Path::Between, Path::BetweenNoPolling] {
+            let pipe = ratio(median, (path, Load::Pipe), (Path::BetweenNoPolling, Load::Bytes(16)));
+            add(
+                format!("{}, one pipe / a plain call with no polling", path.name()),
+                pipe,
+                false,
+                5.0,
+            );
+        }
         let shared =
             ratio(median, (Path::AidlShared, Load::Bytes(16)), (Path::Aidl, Load::Bytes(16)));
         add("a shared service / any in another VM".into(), shared, false, 1.2);
@@ -208,6 +223,7 @@ impl Results {
             false,
             64.0,
         );
+        add("an idle agent's KiB".into(), Some(self.at_rest.agent_kib.into()), false, 4096.0);
         targets
     }
 }

@@ -15,7 +15,7 @@ use stopwatch::Report;
 use tempfile::TempDir;
 use testbed::{Bed, Daemon, Driver, Guest, GuestSpec, KernelChoice, host, programs};
 
-use super::case::{Case, Load, Path};
+use super::case::{Case, Load, Path, STREAM};
 use super::usage::{self, Meter, Usage, tids};
 
 const SERVER_CID: u32 = 4;
@@ -33,8 +33,11 @@ pub struct Sample {
 /// What it costs when nothing is going on.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct AtRest {
-    /// In two seconds, of the daemon's threads and by the device's interrupts in one guest.
+    /// In two seconds, of the daemon's threads, and in one guest of the agent's threads and by the
+    /// device's interrupts.
     pub wake_ups: u64,
+    /// That agent's resident memory.
+    pub agent_kib: u32,
     pub kib_per_process: f64,
 }
 
@@ -209,6 +212,8 @@ impl Rig {
             Load::Bytes(bytes) => ("call", bytes, 1),
             Load::Oneway => ("oneway", 16, 1),
             Load::Objects => ("objects", 16, 1),
+            Load::Pipe => ("pipe", 16, 1),
+            Load::Stream => ("stream", STREAM, 1),
             Load::Pairs(count) => ("call", 16, count),
             _ => ("call", 16, 1),
         };
@@ -272,11 +277,13 @@ impl Rig {
 
     pub fn at_rest(&mut self) -> Result<AtRest> {
         let daemon = self.polling.bed.daemon.pid();
-        let guest = &mut self.polling.guests[3];
+        let (guest, agent) = (&mut self.polling.guests[1], "/proc/$(cat /jobs/agent.pid)");
+        let resident = guest.run(&format!("awk '/VmRSS/ {{ print $2 }}' {agent}/status"))?;
+        let agent_kib = last_line(resident)?.parse()?;
         let mut count = || {
             let device = "$(basename $(readlink -f /sys/class/virtio_binder/binder/device))";
             let sum = guest.run(&format!(
-                "grep {device} /proc/interrupts | awk '{{ sum += $2 }} END {{ print sum }}'"
+                "{{ grep {device} /proc/interrupts; grep -h ctxt_switches {agent}/task/*/status; }} | awk '{{ sum += $2 }} END {{ print sum }}'"
             ))?;
             anyhow::Ok(last_line(sum)?.parse::<u64>()? + usage::context_switches(daemon)?)
         };
@@ -285,7 +292,7 @@ impl Rig {
         let wake_ups = count()? - before;
         let kib_per_process =
             last_line(self.polling.guests[2].run("bt bench memory d")?)?.parse()?;
-        Ok(AtRest { wake_ups, kib_per_process })
+        Ok(AtRest { wake_ups, agent_kib, kib_per_process })
     }
 }
 

@@ -16,6 +16,13 @@
 #include <limits>
 #include <memory>
 #include <mutex>
+
+/* In Android's C++ library, a duration's count is a long long. */
+namespace std {
+inline long long max(long one, long long other) {
+    return one > other ? one : other;
+}
+}
 #endif
 
 #define SIZE_T_MAX SIZE_MAX

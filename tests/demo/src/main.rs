@@ -2,17 +2,35 @@
 
 //! An ordinary rsbinder service and client. Nothing here knows of VMs.
 
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
 
 use anyhow::{Result, bail, ensure};
-use rsbinder::{BinderResult, DeathRecipient, Interface, ProcessState, Strong, WIBinder, hub};
+use rsbinder::{
+    BinderResult, DeathRecipient, Interface, ParcelFileDescriptor, ProcessState, Strong, WIBinder,
+    hub,
+};
 
 use binder_demo::demo::ICallback::{BnCallback, ICallback};
 use binder_demo::demo::IGreeter::{BnGreeter, IGreeter};
 
 fn tid() -> i32 {
     rustix::thread::gettid().as_raw_nonzero().get()
+}
+
+/// The read end of a pipe that holds a short text.
+fn pipe_with(text: &str) -> io::Result<ParcelFileDescriptor> {
+    let (reader, mut writer) = io::pipe()?;
+    writer.write_all(text.as_bytes())?;
+    Ok(ParcelFileDescriptor::new(OwnedFd::from(reader)))
+}
+
+fn read_all(file: &ParcelFileDescriptor) -> io::Result<String> {
+    let file: &OwnedFd = file.as_ref();
+    io::read_to_string(File::from(file.try_clone()?))
 }
 
 struct Greeter {
@@ -31,6 +49,11 @@ impl IGreeter for Greeter {
             rsbinder::get_calling_pid()
         );
         Ok(format!("Hello, {name}!"))
+    }
+
+    fn shout(&self, input: &ParcelFileDescriptor) -> BinderResult<ParcelFileDescriptor> {
+        let output = read_all(input).and_then(|text| pipe_with(&text.to_uppercase()));
+        output.or(Err(rsbinder::StatusCode::BadValue.into()))
     }
 
     fn hostName(&self) -> BinderResult<String> {
@@ -86,6 +109,12 @@ fn call_back(greeter: &Strong<dyn IGreeter>) -> Result<()> {
     Ok(())
 }
 
+fn shout(greeter: &Strong<dyn IGreeter>) -> Result<()> {
+    let text = read_all(&greeter.shout(&pipe_with("through a pipe")?)?)?;
+    println!("passed a pipe, got another one back, and read {text:?} from it");
+    Ok(())
+}
+
 /// Says where each service is, and has it call back.
 fn visit(names: &[&str]) -> Result<()> {
     for name in names.iter().map(|name| format!("demo.{name}")) {
@@ -106,6 +135,7 @@ fn client() -> Result<()> {
     println!("looked up demo.service");
     println!("got the reply {:?}", greeter.greet("client")?);
 
+    shout(&greeter)?;
     call_back(&greeter)?;
 
     let (deaths, died) = channel();
@@ -136,7 +166,10 @@ fn main() -> Result<()> {
             println!("{}", find(name)?.greet("guest")?);
             Ok(())
         }
+        ["shout", name] => shout(&find(name)?),
         ["visit", ref names @ ..] => visit(names),
-        _ => bail!("usage: binder-demo serve NAME [NEXT] | client | greet NAME | visit NAME..."),
+        _ => bail!(
+            "usage: binder-demo serve NAME [NEXT] | client | greet NAME | shout NAME | visit NAME..."
+        ),
     }
 }

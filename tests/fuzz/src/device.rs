@@ -2,9 +2,9 @@
 
 //! The device: two guests that send any requests and scribble on their rings.
 
-use binder_abi::Ioctl;
+use binder_abi::{FlatObject, Ioctl, PtrCookie};
 use vhost_binder::fuzzing::{Host, Vmm};
-use virtio_binder_protocol::{self as wire, Request};
+use virtio_binder_protocol::{self as wire, Request, agent};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 use zerocopy::IntoBytes;
 
@@ -15,6 +15,7 @@ const SIZE: u16 = 8;
 const RINGS: [[u64; 3]; 2] = [[0, 256, 512], [768, 1024, 1280]];
 const EVENT_BUFFER: u64 = 4096;
 const REQUEST_BUFFER: u64 = 8192;
+const INBOX: u64 = 24 << 10;
 const DATA: u64 = 32 << 10;
 const PAGES: u64 = 128 << 10;
 const WRITABLE: u64 = 2;
@@ -50,7 +51,10 @@ impl Guest {
                 wire::Map { base: 0, size: 64 << 10, page_size: 4096 }.as_bytes(),
             );
         }
-        guest.send(wire::OP_IOCTL, 1, 0, &ioctl(Ioctl::SetContextManager(0)));
+        let manager = FlatObject::local(PtrCookie::default(), true, FlatObject::ACCEPTS_FDS);
+        guest.send(wire::OP_IOCTL, 1, 0, &ioctl(Ioctl::SetContextManagerExt(manager)));
+        let inbox = wire::AgentInbox { address: INBOX, size: 4096, start: u32::MAX };
+        guest.send(wire::OP_AGENT_ATTACH, 0, 0, inbox.as_bytes());
         guest
     }
 
@@ -115,8 +119,8 @@ pub fn run(bytes: &[u8]) {
         Input::new(bytes),
         Host::new("poll_us = 0\nbudgets = { request_bytes = 8192, private_devices = 1 }"),
     );
-    let guests =
-        [("a", 0), ("b", u64::MAX)].map(|(name, features)| Guest::boot(&host, name, features));
+    let guests = [("a", input.small(4)), ("b", u64::MAX)]
+        .map(|(name, features)| Guest::boot(&host, name, features));
     while !input.is_empty() {
         let guest = &guests[usize::from(input.below(2))];
         let (process, thread) = (input.word(2).wrapping_add(1), input.word(2));
@@ -141,7 +145,22 @@ pub fn run(bytes: &[u8]) {
                 );
             }
             19 => guest.prepare(wire::OP_IOCTL, process, thread, &ioctl(Ioctl::ThreadExit(0))),
-            20..29 => guest.prepare(input.word(20), process, thread, input.bytes(64)),
+            20..24 => {
+                let kinds = [
+                    agent::DESCRIBE,
+                    agent::SEND,
+                    agent::REFUSE,
+                    agent::COMPLAIN,
+                    agent::CLOSE,
+                    agent::DATA,
+                    agent::FILE_REQUEST,
+                ];
+                let message = crate::agent::message(&mut input, &kinds);
+                let size = u32::try_from(message.len()).unwrap_or(0);
+                let fixed = [input.word(255), size, size, 0];
+                guest.prepare(wire::OP_AGENT_SEND, 0, 0, &[fixed.as_bytes(), &message].concat());
+            }
+            24..29 => guest.prepare(input.word(23), process, thread, input.bytes(64)),
             29 => guest.vmm.restart(
                 (input.below(2) > 0).then(|| [input.below(3).into(), input.below(3).into()]),
                 input.below(2) > 0,

@@ -2,6 +2,7 @@
 
 //! Fuzz targets. Each takes any bytes, and panics only if it has found a fault.
 
+mod agent;
 mod decoders;
 mod device;
 mod input;
@@ -14,8 +15,12 @@ mod world;
 pub type Target = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [Target; 3] =
-    [("decoders", decoders::run), ("core", machine::run), ("device", device::run)];
+pub const TARGETS: [Target; 4] = [
+    ("decoders", decoders::run),
+    ("core", machine::run),
+    ("device", device::run),
+    ("agent", agent::run),
+];
 
 #[cfg(test)]
 mod tests {

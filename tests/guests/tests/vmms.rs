@@ -35,6 +35,14 @@ fn calls_and_pauses(_bed: &mut Bed, guests: &mut [Guest; 2], peer: &Job) -> Resu
     answers(b, "a")
 }
 
+fn descriptors(_bed: &mut Bed, [a, b]: &mut [Guest; 2], _peer: &Job) -> Result<()> {
+    a.run("mkdir /dev/pts; mount -t devpts devpts /dev/pts")?;
+    b.spawn("bt files actor b")?;
+    ["a", "c"].iter().try_for_each(|name| a.spawn(&format!("bt files actor {name}")).map(drop))?;
+    let play = |story: &&str| a.run(&format!("bt files apart /stories/{story}")).map(drop);
+    ["pipes", "sockets", "files", "memory"].iter().try_for_each(play)
+}
+
 fn reboot_and_restart(bed: &mut Bed, guests: &mut [Guest; 2], peer: &Job) -> Result<()> {
     let [a, b] = guests;
     let client = a.spawn("bt check hang b a 1")?;
@@ -48,7 +56,9 @@ fn reboot_and_restart(bed: &mut Bed, guests: &mut [Guest; 2], peer: &Job) -> Res
     a.run("wait")?;
     a.spawn("bt manager")?;
     a.spawn("bt peer a 1")?;
-    answers(b, "a")
+    answers(b, "a")?;
+    // Both agents attach again by themselves.
+    b.run("until bt check file a | grep -q sent; do :; done").map(drop)
 }
 
 fn abandonment(bed: &mut Bed, guests: &mut [Guest; 2], peer: &Job) -> Result<()> {
@@ -73,7 +83,8 @@ fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
     }
     let mut bed = Bed::new(&kernel, &["a", "b"], "")?;
     let boot = |name: &str, vmm: Vmm| {
-        bed.boot(&GuestSpec { vmm, ..GuestSpec::new(name) }.with_program(&bt))
+        let files = vec![("/stories".into(), testbed::host::repository().join("tests/stories"))];
+        bed.boot(&GuestSpec { vmm, files, ..GuestSpec::new(name) }.with_program(&bt))
     };
     let mut guests = [boot("a", vmms[0])?, boot("b", vmms[1])?];
     let mut tell = || {
@@ -94,7 +105,12 @@ fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
 }
 
 fn main() -> std::process::ExitCode {
-    let tests: [(&str, [Vmm; 2], Story); 3] = [
+    let tests: [(&str, [Vmm; 2], Story); 4] = [
+        (
+            "descriptors_pass_between_cloud_hypervisor_and_crosvm",
+            [Vmm::CloudHypervisor, Vmm::Crosvm],
+            descriptors,
+        ),
         (
             "cloud_hypervisor_and_crosvm_call_each_other_across_pauses",
             [Vmm::CloudHypervisor, Vmm::Crosvm],

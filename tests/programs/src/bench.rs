@@ -2,6 +2,8 @@
 
 //! Times calls to a peer with the least work that a program can do around them.
 
+use std::io::Write;
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -15,6 +17,9 @@ use crate::rpc::{Message, NoReply, own_object};
 pub fn run(arguments: &[&str]) -> Result<()> {
     match *arguments {
         ["memory", name] => memory(name),
+        [kind @ ("pipe" | "stream"), name, size, _, milliseconds] => {
+            pipe(kind, name, size.parse()?, Duration::from_millis(milliseconds.parse()?))
+        }
         [kind, name, size, clients, milliseconds] => time(
             kind,
             name,
@@ -22,7 +27,7 @@ pub fn run(arguments: &[&str]) -> Result<()> {
             clients.parse()?,
             Duration::from_millis(milliseconds.parse()?),
         ),
-        _ => bail!("usage: bench call|objects|oneway PEER BYTES CLIENTS MILLISECONDS"),
+        _ => bail!("usage: bench call|objects|oneway|pipe|stream PEER BYTES CLIENTS MILLISECONDS"),
     }
 }
 
@@ -58,6 +63,22 @@ fn time(kind: &str, name: &str, size: usize, clients: usize, duration: Duration)
         }
         Ok(())
     })
+}
+
+/// Times calls that each pass a pipe, or else writes of `size` bytes to a pipe that was passed.
+fn pipe(kind: &str, name: &str, size: usize, duration: Duration) -> Result<()> {
+    let (mut thread, (reader, mut writer)) = (peer::open("bench")?, std::io::pipe()?);
+    let (peer, bytes) = (look_up(&mut thread, name)?, peer::pattern(size));
+    if kind == "stream" {
+        thread.call(peer, peer::DRAIN, &Message::giving(vec![reader.into()], &[]))?;
+        return stopwatch::measure(duration, vec![|| Ok(writer.write_all(&bytes)?)], |_| Ok(()));
+    }
+    let message = Message::lending(&[writer.as_fd()], &bytes);
+    stopwatch::measure(
+        duration,
+        vec![|| thread.call(peer, peer::CLOSE, &message).map(drop)],
+        |_| Ok(()),
+    )
 }
 
 /// Prints how many KiB the guest loses for each open device that has made a call and gone idle.

@@ -3,11 +3,11 @@
 //! Clients of the peers. Each fails if what it sees is wrong, and prints what it saw.
 
 use std::fs::File;
-use std::os::fd::AsRawFd;
+use std::os::fd::AsFd;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result, bail, ensure};
-use binder_abi::{Command, FdObject, FlatObject, Handle, HandleCookie, Ioctl, Return};
+use binder_abi::{Command, FlatObject, Handle, HandleCookie, Ioctl, Return};
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 use zerocopy::IntoBytes;
 
@@ -45,13 +45,8 @@ pub fn run(arguments: &[&str]) -> Result<()> {
 /// Sends a descriptor, and then a call without one.
 fn file(thread: &mut Thread, peer: Handle) -> Result<()> {
     let file = File::open("/proc/self/stat")?;
-    let object = FlatObject {
-        kind: FdObject::TYPE,
-        binder: file.as_raw_fd().try_into()?,
-        ..FlatObject::default()
-    };
     let outcome = thread
-        .call(peer, peer::WHO, &Message::new(&[object], &[]))
+        .call(peer, peer::CLOSE, &Message::lending(&[file.as_fd()], &[]))
         .map_or_else(|error| error.to_string(), |_| "sent".into());
     let Ioctl::GetExtendedError(error) =
         thread.device.ioctl(Ioctl::GetExtendedError(Default::default()))?

@@ -7,6 +7,7 @@ mod bench;
 mod checks;
 mod device;
 mod edges;
+mod files;
 mod manager;
 mod peer;
 mod rpc;
@@ -25,6 +26,7 @@ fn main() -> Result<()> {
         ["bench", ref rest @ ..] => bench::run(rest),
         ["check", ref rest @ ..] => checks::run(rest),
         ["edge", ref rest @ ..] => edges::run(rest),
+        ["files", ref rest @ ..] => files::run(rest),
         ["script", ref rest @ ..] => script::run(rest),
         _ => bail!("unknown arguments {arguments:?}"),
     }

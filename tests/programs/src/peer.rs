@@ -32,6 +32,10 @@ pub const SINK: u32 = 7;
 pub const CHECKED: u32 = 8;
 /// Replies with the same bytes.
 pub const ECHO: u32 = 9;
+/// Closes the descriptors.
+pub const CLOSE: u32 = 10;
+/// Reads the descriptor to its end, on a thread of its own.
+pub const DRAIN: u32 = 11;
 
 static LAST_CHECKED: AtomicU64 = AtomicU64::new(0);
 static NUMBER: AtomicU64 = AtomicU64::new(0);
@@ -81,6 +85,15 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
             return Ok(Message::bytes(&bytes));
         }
         ECHO => return Ok(Message::bytes(call.bytes)),
+        CLOSE => call.take_files().len().to_string(),
+        DRAIN => {
+            let (file, mut buffer) =
+                (call.take_files().pop().context("no descriptor")?, vec![0; 64 << 10]);
+            std::thread::spawn(move || {
+                while rustix::io::read(&file, &mut buffer).is_ok_and(|length| length > 0) {}
+            });
+            String::new()
+        }
         SINK => {
             NUMBER.fetch_add(1, SeqCst);
             return Ok(Message::default());

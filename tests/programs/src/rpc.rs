@@ -4,12 +4,13 @@
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, anyhow, bail};
 use binder_abi::{
-    Command, FlatObject, Handle, Object, PtrCookie, Return, TransactionData, TransactionFlags,
-    WriteRead,
+    Command, FdObject, FlatObject, Handle, Object, PtrCookie, Return, TransactionData,
+    TransactionFlags, WriteRead,
 };
 use rustix::io::Errno;
 use zerocopy::IntoBytes;
@@ -32,13 +33,31 @@ pub fn own_object() -> FlatObject {
 pub struct Message {
     data: Cow<'static, [u8]>,
     offsets: Vec<u64>,
+    /// Open until the message has been sent.
+    _files: Vec<OwnedFd>,
 }
 
 impl Message {
     pub fn new(objects: &[FlatObject], bytes: &[u8]) -> Self {
         let offsets =
             (0..objects.len()).map(|index| (index * size_of::<FlatObject>()) as u64).collect();
-        Self { data: [objects.as_bytes(), bytes].concat().into(), offsets }
+        Self { data: [objects.as_bytes(), bytes].concat().into(), offsets, _files: Vec::new() }
+    }
+
+    /// The files have to stay open until it has been sent.
+    pub fn lending(files: &[BorrowedFd<'_>], bytes: &[u8]) -> Self {
+        let object = |file: &BorrowedFd<'_>| FlatObject {
+            kind: FdObject::TYPE,
+            binder: file.as_raw_fd().cast_unsigned().into(),
+            ..FlatObject::default()
+        };
+        Self::new(&files.iter().map(object).collect::<Vec<_>>(), bytes)
+    }
+
+    pub fn giving(files: Vec<OwnedFd>, bytes: &[u8]) -> Self {
+        let message =
+            Self::lending(&files.iter().map(std::os::fd::AsFd::as_fd).collect::<Vec<_>>(), bytes);
+        Self { _files: files, ..message }
     }
 
     pub fn bytes(bytes: &[u8]) -> Self {
@@ -47,7 +66,7 @@ impl Message {
 
     /// These bytes are sent from where they are.
     pub fn in_place(bytes: &'static [u8]) -> Self {
-        Self { data: bytes.into(), offsets: Vec::new() }
+        Self { data: bytes.into(), ..Self::default() }
     }
 
     fn describe(&self, header: TransactionData) -> TransactionData {
@@ -73,6 +92,16 @@ impl Received {
         let objects = self.objects.chunks(size_of::<FlatObject>()).filter_map(Object::decode);
         objects
             .filter_map(|object| if let Object::Flat(flat) = object { Some(flat) } else { None })
+            .collect()
+    }
+
+    /// Call this only once.
+    pub fn take_files(&self) -> Vec<OwnedFd> {
+        let objects = self.objects.chunks(size_of::<FlatObject>()).filter_map(Object::decode);
+        // SAFETY: the driver has installed it for us, and nothing else owns it.
+        let own = |object: FdObject| unsafe { OwnedFd::from_raw_fd(object.fd.cast_signed()) };
+        objects
+            .filter_map(|object| if let Object::Fd(file) = object { Some(own(file)) } else { None })
             .collect()
     }
 

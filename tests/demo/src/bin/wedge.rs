@@ -8,7 +8,9 @@ use std::sync::OnceLock;
 use anyhow::{Result, anyhow, bail};
 use binder_demo::demo::ICallback::ICallback;
 use binder_demo::demo::IGreeter::{BnGreeter, IGreeter};
-use rsbinder::{BinderResult, Interface, ProcessState, StatusCode, Strong, hub};
+use rsbinder::{
+    BinderResult, Interface, ParcelFileDescriptor, ProcessState, StatusCode, Strong, hub,
+};
 
 static OTHER: OnceLock<Strong<dyn IGreeter>> = OnceLock::new();
 
@@ -27,6 +29,10 @@ impl IGreeter for Wedge {
     }
 
     fn callBack(&self, _callback: &Strong<dyn ICallback>, _route: &str) -> BinderResult<()> {
+        Err(StatusCode::UnknownTransaction.into())
+    }
+
+    fn shout(&self, _input: &ParcelFileDescriptor) -> BinderResult<ParcelFileDescriptor> {
         Err(StatusCode::UnknownTransaction.into())
     }
 

@@ -8,6 +8,7 @@ as_user() {
 	runuser -u user -- env PATH=/usr/local/bin "$@"
 }
 udevadm settle
+echo "the agent is $(systemctl is-active virtio-binder-agent)"
 test -d /sys/firmware/efi && echo "booted by UEFI"
 if [ "$(cat /sys/class/dmi/id/product_serial)" = a ]; then
 	as_user BINDER=/dev/hwbinder bt manager &
@@ -18,5 +19,7 @@ if [ "$(cat /sys/class/dmi/id/product_serial)" = a ]; then
 	}
 else
 	echo "uid $(runuser -u user -- id -u) was answered: $(as_user binder-demo greet hello)"
+	as_user binder-demo shout hello
+	as_user BINDER=/dev/hwbinder bt check file echo
 	as_user BINDER=/dev/hwbinder bt check payloads echo
 fi

@@ -4,7 +4,7 @@
 
 use std::path::PathBuf;
 
-use testbed::{Bed, GuestSpec, host};
+use testbed::{Bed, GuestSpec, KernelChoice, host};
 
 use crate::fixture::{Vm, bed, reference, spec};
 
@@ -20,8 +20,11 @@ pub fn build() -> PathBuf {
         &[[("clang", Some("clang"))].as_slice(), &libraries.map(|name| (name, None))].concat(),
     )
     .unwrap();
-    let fetch = |root: &_| testbed::unpack_source("android-platform-frameworks-native", root);
+    let fetch =
+        |root: &_| testbed::unpack_source("android-platform-frameworks-native", "bookworm", root);
     let source = host::cached("aosp-source", "downloading Android 10's binder", fetch).unwrap();
+    let fetch = |root: &_| testbed::unpack_source("android-platform-tools", "bookworm", root);
+    let tools = host::cached("aosp-tools", "downloading Android's libcutils", fetch).unwrap();
     let recipe = host::repository().join("tests/aosp");
     let inputs: Vec<_> =
         host::walk(&recipe).unwrap().iter().map(|file| std::fs::read(file).unwrap()).collect();
@@ -30,7 +33,8 @@ pub fn build() -> PathBuf {
         make.arg("-j2")
             .arg("-f")
             .arg(recipe.join("Makefile"))
-            .arg(format!("SOURCE={}", source.display()));
+            .arg(format!("SOURCE={}", source.display()))
+            .arg(format!("TOOLS={}", tools.display()));
         host::capture(make.env_remove("MAKEFLAGS").current_dir(directory)).map(drop)
     };
     host::cached(
@@ -43,8 +47,15 @@ pub fn build() -> PathBuf {
 
 fn boot(bed: &Bed, spec: GuestSpec) -> Vm {
     let directory = build();
-    let programs =
-        ["servicemanager", "binderDriverInterfaceTest", "binderLibTest", "binderThroughputTest"];
+    let programs = [
+        "servicemanager",
+        "dumpsys",
+        "cmd",
+        "greeter",
+        "binderDriverInterfaceTest",
+        "binderLibTest",
+        "binderThroughputTest",
+    ];
     Vm::boot(
         bed,
         &programs.iter().fold(spec, |spec, program| spec.with_program(&directory.join(program))),
@@ -84,4 +95,59 @@ fn androids_driver_test_passes_with_the_servicemanager_in_another_vm() {
     let (mut a, mut b) = (boot(&bed, spec("a")), boot(&bed, spec("b")));
     start_manager(&mut a);
     assert_passes(&mut b, "binderDriverInterfaceTest", 17);
+}
+
+/// A guest with the manager and the greeter, and one to call them from.
+fn greeter_and_client(bed: &Bed, spec: impl Fn(&str) -> GuestSpec) -> (Vm, Vm) {
+    let (mut a, b) = (boot(bed, spec("a")), boot(bed, spec("b")));
+    start_manager(&mut a);
+    a.bg("greeter serve hello 2>/dev/null").sees("registered");
+    (a, b)
+}
+
+#[test]
+fn dumpsys_and_cmd_reach_a_service_in_another_vm() {
+    let bed = bed();
+    let (_a, mut b) = greeter_and_client(&bed, spec);
+    let on_terminal = |vm: &Vm, text: &str| {
+        let deadline = std::time::Instant::now() + std::time::Duration::from_secs(120);
+        vm.console().wait_for(text, 0, deadline).unwrap();
+    };
+    let dumpsys = "dumpsys -t 120 demo.hello 2>/dev/null";
+    assert_eq!(b.says(&format!("{dumpsys} | wc -c")), "100216");
+    assert_eq!(b.says(&format!("{dumpsys} >/tmp/dump; wc -c </tmp/dump")), "100216");
+    b.sh(&format!("{dumpsys} >/dev/ttyS0"));
+    on_terminal(&b, "end of the dump");
+
+    assert_eq!(
+        b.says("printf input | cmd demo.hello piped: 2>/dev/null | cat"),
+        "command: piped:input"
+    );
+    let to_file =
+        "printf text >/tmp/in; { cmd demo.hello filed: </tmp/in; echo status $?; } >/tmp/out 2>&1";
+    let lines = b.sh(&format!("{to_file}; grep -v '^cmd [A-Z] ' /tmp/out"));
+    assert_eq!(lines, ["command: filed:text", "complaint", "status 7"]);
+    b.sh("cmd demo.hello seen </dev/null >/dev/ttyS0 2>&1; test $? = 7");
+    on_terminal(&b, "command: seen");
+}
+
+#[test]
+fn an_immutable_blob_crosses_on_real_ashmem() {
+    let bed = Bed::new(&KernelChoice::debian("5.10"), &["a", "b"], "").unwrap();
+    // Android's init gives the device this second name, and libcutils looks for it first.
+    let command = "cp -a /dev/ashmem /dev/ashmem$(cat /proc/sys/kernel/random/boot_id)";
+    let with_ashmem = |name: &str| GuestSpec {
+        modules: vec!["ashmem_linux"],
+        command: command.into(),
+        ..spec(name)
+    };
+    let (_a, mut b) = greeter_and_client(&bed, with_ashmem);
+    let mut send = |how: &str| b.says(&format!("greeter blob hello {how} 2>/dev/null"));
+    assert_eq!(send("immutable"), "a blob went there, and one came back");
+    for (how, reason) in
+        [("mutable", "writable shared memory"), ("mapped", "still mapped for writing")]
+    {
+        assert_eq!(send(how), "the transaction failed");
+        assert!(bed.daemon.wait_for(reason).unwrap().contains("greeter (pid "));
+    }
 }

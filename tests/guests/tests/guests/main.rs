@@ -5,6 +5,7 @@
 mod aosp;
 mod binderfs;
 mod calls;
+mod descriptors;
 mod differential;
 mod events;
 mod firmware;

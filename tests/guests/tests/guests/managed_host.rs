@@ -76,6 +76,9 @@ fn a_user_of_a_stock_guest_under_libvirt_calls_another_vm() {
         "b: booted by UEFI",
         "b: uid 1000 was answered: Hello, guest!",
         "a: is greeting \"guest\", who shows as uid 65534, pid 0",
+        "b: the agent is active",
+        "THROUGH A PIPE",
+        "b: sent 0",
         "b: up to 1040384 bytes came back whole",
         "the package is gone, and so is its service",
     ] {

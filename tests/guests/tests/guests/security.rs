@@ -49,6 +49,7 @@ fn a_descriptor_passes_within_a_vm_and_fails_with_a_reason_across_two() {
     let bed = bed();
     let [mut a, mut b] = system(&bed, "1");
     assert_eq!(b.says("bt check file b"), "sent 0");
+    b.sh("stop_agent");
     assert_eq!(a.says("bt check file b"), "BR_FAILED_REPLY -95");
     let line = bed.daemon.wait_for("a file descriptor cannot pass to another VM").unwrap();
     assert!(line.contains("VM a"), "{line}");

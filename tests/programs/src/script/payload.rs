@@ -9,6 +9,7 @@ use binder_abi::{
     BufferObject, Command, FdArrayObject, FdObject, FlatObject, Handle, Object, PtrCookie,
     TransactionData, TransactionDataSg, TransactionFlags,
 };
+use rustix::fs::SealFlags;
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect, munmap};
 use zerocopy::IntoBytes;
 
@@ -73,8 +74,13 @@ impl Keeper {
     /// A file that the receiver can recognise by its size.
     fn file(&mut self) -> Result<u32> {
         if self.file.is_none() {
-            let file = rustix::fs::memfd_create("sent", rustix::fs::MemfdFlags::empty())?;
+            let file = rustix::fs::memfd_create("sent", rustix::fs::MemfdFlags::ALLOW_SEALING)?;
             rustix::fs::ftruncate(&file, 7)?;
+            // So that it can pass between VMs.
+            rustix::fs::fcntl_add_seals(
+                &file,
+                SealFlags::WRITE | SealFlags::GROW | SealFlags::SHRINK,
+            )?;
             self.file = Some(file);
         }
         Ok(self.file.as_ref().map_or(BAD_FD, |file| file.as_raw_fd().cast_unsigned()))

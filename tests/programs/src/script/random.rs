@@ -203,8 +203,8 @@ impl Player {
                 (0..5, _) => format!("b:{id}"),
                 (5, _) => format!("wb:{id}"),
                 (6..9, _) if handle > 0 => format!("{}:{handle}", self.pick(&["h", "h", "wh"])),
-                (9, _) if !self.portable => (if self.wild() { "fd:bad" } else { "fd" }).into(),
-                (10 | 11, Some(parent)) if !self.portable => {
+                (9, _) => (if self.wild() { "fd:bad" } else { "fd" }).into(),
+                (10 | 11, Some(parent)) => {
                     format!(
                         "{}:{}:{parent}:{offset}",
                         if self.wild() { "badfda" } else { "fda" },

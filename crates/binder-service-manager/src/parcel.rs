@@ -2,7 +2,7 @@
 
 //! As much of AIDL's encoding as a service manager needs: words, strings and objects.
 
-use binder_abi::{FlatObject, Object};
+use binder_abi::{FdObject, FlatObject, Object};
 use zerocopy::IntoBytes;
 
 use crate::Error;
@@ -99,6 +99,15 @@ impl<'a> Reader<'a> {
             self.take(length.saturating_add(1).saturating_mul(2))?.chunks_exact(2).take(length);
         let units = units.map(|unit| u16::from_le_bytes([unit[0], unit[1]]));
         char::decode_utf16(units).collect::<Result<_, _>>().or(Err(Error::Malformed))
+    }
+
+    /// Reads the number of a file descriptor that the driver has translated.
+    pub fn fd(&mut self) -> Result<u32, Error> {
+        let is_translated = self.parcel.offsets.contains(&(self.position as u64));
+        match Object::decode(self.take(size_of::<FdObject>())?) {
+            Some(Object::Fd(object)) if is_translated => Ok(object.fd),
+            _ => Err(Error::Malformed),
+        }
     }
 
     /// Reads an object, or null. Only what the driver has translated counts as an object, so a

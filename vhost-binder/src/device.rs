@@ -6,6 +6,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
@@ -22,8 +23,9 @@ use vmm_sys_util::event::{
 
 use crate::hub::Hub;
 use crate::port::{Port, State};
-use crate::scheduling::{Poller, Throttle};
+use crate::scheduling::Poller;
 use crate::session::{Parking, Session};
+use crate::throttle::Throttle;
 use crate::vm::Vm;
 use crate::vring::{self, Memory, Vring};
 use crate::{message, requests, visibility};
@@ -181,6 +183,25 @@ impl Device {
         Ok(Some(taken.map(|taken| session.serve(request, taken, &memory)).is_some()))
     }
 
+    /// Like [`Self::serve_one`], with the rests that a costly request earns.
+    fn serve_paced(
+        &self,
+        ring: &Vring,
+        throttle: &mut Throttle,
+    ) -> Result<Option<bool>, virtio_queue::Error> {
+        let (served, cost) = throttle.measure(|| self.serve_one(ring));
+        if let (Ok(Some(true)), Some(cost)) = (&served, cost) {
+            let now = Instant::now();
+            if let Some(session) = &self.worker.lock().session
+                && let Some(uid) = session.last_app()
+            {
+                session.rest(uid, throttle.app_rest(now, cost));
+            }
+            std::thread::sleep(throttle.worker_rest(now, cost));
+        }
+        served
+    }
+
     fn tick(&self, ring: &Vring) {
         let is_due = rustix::io::read(&self.timer, &mut [0; 8]).is_ok();
         if let Worker { session: Some(session), stopped: false, .. } = &mut *self.worker.lock()
@@ -207,7 +228,7 @@ impl Device {
     fn serve_all(&self, ring: &Vring) -> Result<(), virtio_queue::Error> {
         self.want_kicks(ring, false)?;
         let (poller, throttle) = &mut *self.pacing.lock();
-        while let Some(served) = throttle.run(|| self.serve_one(ring))? {
+        while let Some(served) = self.serve_paced(ring, throttle)? {
             if served {
                 poller.found_request();
             } else if !poller.should_look_again(&self.hub.load) {

@@ -16,9 +16,11 @@ use crate::control::Tap;
 use crate::mapping::Mapping;
 use crate::message;
 use crate::port::Port;
+use crate::private_devices::PrivateDevices;
 use crate::relay::Relay;
 use crate::scheduling::Load;
 use crate::share::Mailbox;
+use crate::shortage::Spent;
 use crate::vm::{BinderDevice, Vm};
 
 /// Where the effects go that concern one of the core's VMs.
@@ -33,6 +35,8 @@ pub struct Shared {
     pub core: Core,
     pub endpoints: SecondaryMap<VmId, Endpoint>,
     pub mappings: SecondaryMap<ProcessId, Arc<Mapping>>,
+    /// Of each VM that has a session.
+    pub private_devices: SecondaryMap<VmId, PrivateDevices>,
     pub taps: Vec<Arc<Tap>>,
 }
 
@@ -157,11 +161,9 @@ fn carry_out(port: &Port, effect: &Effect, effects: &Effects) {
                     .log(level, format_args!("a transaction from {program} failed with {failure}"));
             }
         }
-        Effect::OverBudget(resource) => {
-            port.vm.warn(format_args!(
-                "a request failed because its budget for {} is spent",
-                resource.name()
-            ));
+        Effect::OverBudget(resource) => port.vm.refuse(&Spent::Whole(resource.name())),
+        Effect::OverPart(resource, user) => {
+            port.vm.refuse(&Spent::Part(resource.name(), user.uid()))
         }
         Effect::ManagerRefused(pid) => port.vm.warn(format_args!(
             "{} may not be the manager: the context is kept for another VM or uid",

@@ -71,6 +71,9 @@ pub fn answer_read(port: &Port, result: &ReadResult, returns: &[u8]) {
     let mut fixed = write_read_answer(result.receipt.written, result.nice);
     fixed.flags |=
         flag(result.more, wire::ANSWER_READ_MORE) | flag(result.spawn_looper, wire::ANSWER_SPAWN);
+    if let (None, Some(limit)) = (result.nice, result.nice_limit) {
+        (fixed.flags, fixed.nice) = (fixed.flags | wire::ANSWER_NICE_LIMIT, limit);
+    }
     if let Some(delivery) = &result.delivery {
         fixed.flags |= wire::ANSWER_DELIVERY | flag(delivery.needs_accept, wire::ANSWER_ACCEPT);
         fixed.peer = delivery.caller.unwrap_or(0);

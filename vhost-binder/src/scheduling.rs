@@ -6,8 +6,6 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
-use rustix::time::{ClockId, clock_gettime};
-
 /// How long the finding that no core is spare is believed.
 const CROWDED_FOR: Duration = Duration::from_millis(1);
 
@@ -53,37 +51,6 @@ impl Load {
         let mut text = [0; 64];
         let length = self.file.as_ref()?.read_at(&mut text, 0).ok()?;
         str::from_utf8(&text[..length]).ok()?.split([' ', '/']).nth(3)?.parse().ok()
-    }
-}
-
-/// Makes a worker rest after a costly request, which may have kept the other VMs from the core.
-///
-/// Only CPU time tells such a request from one that was preempted. Reading that is a system call,
-/// so it is done only for a while after a request that looked slow.
-#[derive(Default)]
-pub struct Throttle {
-    /// How many more requests to measure.
-    suspicion: u32,
-}
-
-impl Throttle {
-    const COSTLY: Duration = Duration::from_millis(2);
-
-    pub fn run<T>(&mut self, serve: impl FnOnce() -> T) -> T {
-        let cpu_time =
-            || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
-        let (start, cpu_at_start) = (Instant::now(), (self.suspicion > 0).then(cpu_time));
-        let result = serve();
-        self.suspicion = self.suspicion.saturating_sub(1);
-        if start.elapsed() > Self::COSTLY {
-            self.suspicion = 256;
-            let cost =
-                cpu_at_start.map_or(Duration::ZERO, |before| cpu_time().saturating_sub(before));
-            if cost > Self::COSTLY {
-                std::thread::sleep((3 * cost).min(Duration::from_secs(1)));
-            }
-        }
-        result
     }
 }
 

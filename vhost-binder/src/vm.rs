@@ -10,6 +10,7 @@ use log::Level;
 use parking_lot::Mutex;
 
 use crate::config::VmPolicy;
+use crate::shortage::Spent;
 
 const LINES_PER_PERIOD: u32 = 20;
 const PERIOD: Duration = Duration::from_secs(10);
@@ -43,6 +44,10 @@ impl Vm {
 
     pub fn context(&self, device: &[u8]) -> Option<ContextId> {
         self.devices.iter().find(|known| known.name.as_bytes() == device).map(|known| known.context)
+    }
+
+    pub fn refuse(&self, why: &Spent) {
+        self.warn(format_args!("a request failed because {why}"));
     }
 
     pub fn warn(&self, message: Arguments<'_>) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use binder_abi::Errno;
 use binder_core::{
     Clearance, Contents, Files, Parcel, Preparation, Prepared, ProcessId, Read, Receipt, Sender,
-    StandIns, Stop, ThreadId, VmId,
+    StandIns, Stop, ThreadId, User, VmId,
 };
 use parking_lot::MutexGuard;
 use virtio_binder_protocol::{self as wire, Event, Request, WriteReadAnswer};
@@ -34,7 +34,8 @@ pub struct Scratch {
 
 /// A request that has stopped at a transaction whose descriptors need stand-ins in another VM.
 pub struct Crossing {
-    pub to: VmId,
+    /// That VM, and who pays.
+    pub to: (VmId, User),
     pub files: Files,
     /// The length of the commands before the transaction.
     pub written: u32,

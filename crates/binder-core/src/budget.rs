@@ -8,7 +8,7 @@
 
 use binder_abi::Errno;
 
-use crate::{Core, Effect, VmId};
+use crate::{Core, Effect, ProcessId, Shortage, Tally, ThreadId, User, VmId};
 
 /// Something that a VM can have only so much of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,16 +76,21 @@ impl Resource {
     }
 }
 
+/// What one VM uses in its dealings with one VM, by [`Resource`].
+pub(crate) type Ledger = [Tally; RESOURCES];
+
 /// Whose budget something counts against, and which VM that one was dealing with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Account {
     pub payer: VmId,
     pub peer: VmId,
+    /// Whose part of that budget. It may be a uid of either VM.
+    pub user: User,
 }
 
 impl Account {
-    pub fn own(vm: VmId) -> Self {
-        Self { payer: vm, peer: vm }
+    pub fn own(user: User) -> Self {
+        Self { payer: user.vm(), peer: user.vm(), user }
     }
 
     pub fn is_foreign(self) -> bool {
@@ -102,23 +107,25 @@ impl Core {
         amount: usize,
     ) -> Result<(), Errno> {
         let vm = &self.vms[account.payer];
-        let used = vm.used.get(account.peer).map_or(0, |used| used[resource as usize]);
-        if amount > vm.config.limit_of(resource).saturating_sub(used) {
-            return Err(self.refuse(account.payer, resource));
-        }
-        Ok(())
+        let (limit, unused) = (vm.config.limit_of(resource), Tally::default());
+        let tally = vm.used.get(account.peer).map_or(&unused, |used| &used[resource as usize]);
+        let verdict = tally.check(account.user, amount, limit, &vm.config.parts);
+        verdict.map_err(|shortage| self.refuse(account.payer, resource, shortage))
     }
 
-    pub(crate) fn refuse(&mut self, vm: VmId, resource: Resource) -> Errno {
+    pub(crate) fn refuse(&mut self, vm: VmId, resource: Resource, shortage: Shortage) -> Errno {
         self.vms[vm].traffic.over_budget += 1;
-        self.effects.push(vm, Effect::OverBudget(resource));
+        match shortage {
+            Shortage::Whole => self.effects.push(vm, Effect::OverBudget(resource)),
+            Shortage::Part(user) => self.effects.push(user.vm(), Effect::OverPart(resource, user)),
+        }
         Errno::ENOMEM
     }
 
     /// Counts what [`Self::afford`] has allowed.
     pub(crate) fn spend(&mut self, account: Account, resource: Resource, amount: usize) {
         if let Some(used) = self.vms[account.payer].used.entry(account.peer) {
-            used.or_default()[resource as usize] += amount;
+            used.or_insert_with(Ledger::default)[resource as usize].add(account.user, amount);
         }
     }
 
@@ -137,7 +144,7 @@ impl Core {
     pub(crate) fn refund(&mut self, account: Account, resource: Resource, amount: usize) {
         let vm = self.vms.get_mut(account.payer);
         if let Some(used) = vm.and_then(|vm| vm.used.get_mut(account.peer)) {
-            used[resource as usize] -= amount;
+            used[resource as usize].remove(account.user, amount);
         }
     }
 
@@ -145,7 +152,28 @@ impl Core {
     /// are not counted, and have `None`.
     pub fn usage(&self, vm: VmId, resource: Resource) -> (Option<usize>, usize) {
         let vm = &self.vms[vm];
-        let used = vm.used.values().map(|used| used[resource as usize]).max().unwrap_or(0);
+        let used = vm.used.values().map(|used| used[resource as usize].total()).max().unwrap_or(0);
         ((resource < Resource::StackDepth).then_some(used), vm.config.limit_of(resource))
+    }
+
+    /// [`Tally::users`] of one of a VM's budgets, for each VM that it deals with in turn.
+    pub fn usage_by_user(&self, vm: VmId, resource: Resource) -> Vec<(User, usize, usize)> {
+        let (used, config) = (self.vms[vm].used.values(), &self.vms[vm].config);
+        used.flat_map(|used| {
+            used[resource as usize].users(config.limit_of(resource), &config.parts)
+        })
+        .collect()
+    }
+
+    /// Who a process with this [uid](crate::Identity::uid) is.
+    pub fn user(&self, vm: VmId, uid: u32) -> User {
+        User::new(vm, uid, self.vms[vm].config.parts.first_app_uid)
+    }
+
+    /// The account for what a thread sends to a process.
+    pub(crate) fn account(&self, sender: ThreadId, receiver: ProcessId, is_reply: bool) -> Account {
+        let (from, to) = (self.threads[sender].user, self.processes[receiver].user);
+        let user = if is_reply { User::payer(to, from) } else { User::payer(from, to) };
+        Account { payer: from.vm(), peer: to.vm(), user }
     }
 }

@@ -99,7 +99,7 @@ impl Core {
         euid: u32,
         veto: Option<Errno>,
     ) -> Result<(), Errno> {
-        let Process { vm, context: id, .. } = self.processes[process];
+        let Process { vm, user, context: id, .. } = self.processes[process];
         let context = self.contexts.get_mut(id).ok_or(Errno::ENODEV)?;
         if context.manager.is_some() {
             return Err(Errno::EBUSY);
@@ -111,7 +111,7 @@ impl Core {
             self.effects.push(vm, Effect::ManagerRefused(self.processes[process].identity.pid));
             return Err(Errno::EPERM);
         }
-        let node = self.node_for(process, object, Account::own(vm))?;
+        let node = self.node_for(process, object, Account::own(user))?;
         // The manager's object lives as long as its process, with no handshake.
         for strength in [Strength::Weak, Strength::Strong] {
             let count = &mut self.nodes[node].counts[strength];

@@ -7,7 +7,7 @@
 
 use binder_abi::Object;
 
-use crate::{Core, Files, Parcel, ThreadId, VmId};
+use crate::{Core, Files, Parcel, ThreadId, User, VmId};
 
 /// What the receiver gets for a transaction's descriptors, if it is in another VM.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,9 +29,14 @@ pub enum StandIns {
 }
 
 impl Core {
-    /// The VM in which a scanned parcel needs stand-ins. There is none if it has no descriptors,
-    /// stays within its VM, or is bound to fail. This changes nothing.
-    pub fn crossing(&self, thread: ThreadId, parcel: &Parcel, files: &Files) -> Option<VmId> {
+    /// The VM in which a scanned parcel needs stand-ins, and who is to pay for them. There is none
+    /// if it has no descriptors, stays within its VM, or is bound to fail. This changes nothing.
+    pub fn crossing(
+        &self,
+        thread: ThreadId,
+        parcel: &Parcel,
+        files: &Files,
+    ) -> Option<(VmId, User)> {
         if files.count == 0 || parcel.defect.is_some() {
             return None;
         }
@@ -41,7 +46,8 @@ impl Core {
             Object::FdArray(_) => entry.memory.len() / size_of::<u32>(),
             Object::Flat(_) | Object::Buffer(_) => 0,
         });
-        let vm = self.processes[route.receiver].vm;
-        (vm != self.threads[thread].vm && descriptors.sum::<usize>() == files.count).then_some(vm)
+        let account = self.account(thread, route.receiver, parcel.outgoing.is_reply);
+        (account.is_foreign() && descriptors.sum::<usize>() == files.count)
+            .then_some((account.peer, account.user))
     }
 }

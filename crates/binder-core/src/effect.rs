@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use binder_abi::Errno;
 
-use crate::{Failure, Resource, Trace, VmId};
+use crate::{Failure, Resource, Trace, User, VmId};
 
 /// The caller's own notes on a read, which come back with its result.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,6 +49,8 @@ pub struct ReadResult {
     pub spawn_looper: bool,
     /// The nice value that the thread is to take.
     pub nice: Option<i32>,
+    /// If there is none, the highest that the thread may keep.
+    pub nice_limit: Option<i32>,
     /// The call or reply among the returns.
     pub delivery: Option<Delivery>,
     pub(crate) returns: Range<usize>,
@@ -76,6 +78,8 @@ pub enum Effect {
     Revised,
     /// Something has happened while [tracing](crate::Core::set_tracing) is on.
     Trace(Box<Trace>),
+    /// A request failed because this uid has spent its part of this budget.
+    OverPart(Resource, User),
 }
 
 /// A list of effects, in the order in which they arose.

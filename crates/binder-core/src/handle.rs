@@ -122,7 +122,7 @@ impl Core {
             Some(manager) => Some(manager),
             None => self.processes[holder].handles.node(handle, strength),
         };
-        let account = Account::own(self.processes[holder].vm);
+        let account = Account::own(self.processes[holder].user);
         node.map_or(Ok(()), |node| self.grant_handle(holder, node, strength, account).map(drop))
     }
 

@@ -44,6 +44,8 @@ pub struct ProcessInfo {
     pub party: Party,
     /// Its VM.
     pub vm: VmId,
+    /// The uid whose part of the budgets it uses.
+    pub uid: u32,
     /// The context that it has opened.
     pub context: ContextId,
     /// Whether it manages that context.
@@ -109,6 +111,7 @@ impl Core {
             Some(ProcessInfo {
                 party: self.party(id, None)?,
                 vm: process.vm,
+                uid: process.user.uid(),
                 context: process.context,
                 is_manager: self.is_manager(id),
                 is_frozen: process.freezer.frozen,

@@ -41,6 +41,7 @@ mod thread;
 mod trace;
 mod transaction;
 mod translate;
+mod users;
 mod vm;
 mod watch;
 mod work;
@@ -63,6 +64,7 @@ pub use process::Identity;
 pub use read::Read;
 pub use trace::{Step, Trace, Traffic};
 pub use transaction::{Clearance, Contents, Files, Preparation, Prepared, Sender};
+pub use users::{Parts, Shortage, Tally, User};
 pub use vm::VmConfig;
 pub use write::Stop;
 

@@ -2,7 +2,7 @@
 
 //! Processes, from `open` to the last `close`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use binder_abi::{Errno, MAX_MAPPING};
@@ -14,7 +14,7 @@ use crate::mapping::Mapping;
 use crate::thread::Pool;
 use crate::watch::Unacknowledged;
 use crate::work::{Queue, Todo};
-use crate::{ContextId, Core, NodeId, ProcessId, Resource, ThreadId, VmId};
+use crate::{ContextId, Core, Effect, NodeId, ProcessId, Resource, ThreadId, User, VmId};
 
 /// What a guest says of a process when it opens a device. It holds within that guest alone.
 #[derive(Clone, Debug)]
@@ -30,21 +30,26 @@ pub struct Identity {
     pub security_context: Result<Box<[u8]>, Errno>,
     /// What to call it in reports.
     pub name: Arc<str>,
+    /// The uid whose part of the budgets it uses.
+    pub uid: u32,
 }
 
 impl Identity {
-    /// A process with normal priority, no security context and no name.
+    /// A process of root's with normal priority, no security context and no name.
     pub fn new(id: u32, pid: i32) -> Self {
-        Self { id, pid, nice: 0, security_context: Err(Errno::EINVAL), name: "".into() }
+        Self { id, pid, nice: 0, security_context: Err(Errno::EINVAL), name: "".into(), uid: 0 }
     }
 }
 
 pub(crate) struct Process {
     pub vm: VmId,
+    pub user: User,
     pub context: ContextId,
     pub identity: Identity,
     /// By tid.
     pub threads: BTreeMap<u32, ThreadId>,
+    /// The tids of the threads that may lack `must_return`. A flush need not visit the others.
+    pub unflushed: BTreeSet<u32>,
     /// By pointer.
     pub nodes: BTreeMap<u64, NodeId>,
     pub handles: HandleTable,
@@ -66,12 +71,15 @@ impl Core {
         context: ContextId,
         identity: Identity,
     ) -> Result<ProcessId, Errno> {
-        self.charge(Account::own(vm), Resource::Processes, 1)?;
+        let user = self.user(vm, identity.uid);
+        self.charge(Account::own(user), Resource::Processes, 1)?;
         let process = self.processes.insert(Process {
             vm,
+            user,
             context,
             identity,
             threads: BTreeMap::new(),
+            unflushed: BTreeSet::new(),
             nodes: BTreeMap::new(),
             handles: HandleTable::default(),
             todo: Todo::default(),
@@ -100,9 +108,17 @@ impl Core {
     }
 
     /// Notes that the mapping is gone, so that the process receives nothing new.
+    ///
+    /// The files that wait for it are released, and their transactions will have to be rejected.
+    /// One of them may be the process's own, which would otherwise keep itself open for ever.
     pub fn unmap(&mut self, process: ProcessId) {
-        if let Some(mapping) = &mut self.processes[process].mapping {
-            mapping.unmapped = true;
+        let process = &mut self.processes[process];
+        let Some(mapping) = process.mapping.as_mut().filter(|mapping| !mapping.unmapped) else {
+            return;
+        };
+        mapping.unmapped = true;
+        for token in mapping.buffers.values().filter_map(|&id| self.buffers[id].files.take()) {
+            self.effects.push(process.vm, Effect::ReleaseFiles(token));
         }
     }
 
@@ -110,7 +126,8 @@ impl Core {
     pub fn flush(&mut self, process: ProcessId) {
         let process = &mut self.processes[process];
         process.pool.idle.clear();
-        for &id in process.threads.values() {
+        for tid in std::mem::take(&mut process.unflushed) {
+            let id = process.threads[&tid];
             let thread = &mut self.threads[id];
             thread.must_return = true;
             if thread.reading.is_some() {
@@ -135,9 +152,9 @@ impl Core {
         self.drop_unacknowledged(id);
         self.drop_all_buffers(id);
 
-        let vm = self.processes[id].vm;
+        let Process { vm, user, .. } = self.processes[id];
         self.processes.remove(id);
         self.vms[vm].processes.remove(&id);
-        self.refund(Account::own(vm), Resource::Processes, 1);
+        self.refund(Account::own(user), Resource::Processes, 1);
     }
 }

@@ -141,10 +141,10 @@ impl Core {
     }
 
     fn finish_read(&mut self, id: ThreadId, read: &Read, result: ReadResult) {
-        let thread = &mut self.threads[id];
-        let (vm, process, nice) = (thread.vm, thread.process, thread.nice_change());
+        let thread = &self.threads[id];
+        let (vm, process, nice) = (thread.vm, thread.process, result.nice.or(thread.nice_change()));
         if !result.more {
-            thread.must_return = false;
+            self.end(id);
             if !self.processes[process].todo.is_empty() {
                 self.wake_process(process);
             }
@@ -171,6 +171,7 @@ impl Core {
             match work {
                 Work::Deliver(buffer) => {
                     result.delivery = Some(self.deliver(id, buffer, used));
+                    self.lend_priority(id, buffer, &mut result);
                     return (result, false);
                 }
                 Work::Notice(watch) => {
@@ -203,7 +204,7 @@ impl Core {
             Completion::Plain | Completion::SpamSuspect => Return::TransactionComplete,
         };
         value.encode(&mut self.effects.returns);
-        self.refund(Account::own(process.vm), Resource::Completions, 1);
+        self.refund(Account::own(process.user), Resource::Completions, 1);
     }
 
     fn deliver(&mut self, receiver: ThreadId, id: BufferId, position: usize) -> Delivery {
@@ -233,24 +234,29 @@ impl Core {
         };
         value.encode(&mut self.effects.returns);
 
-        if let Some(node) = buffer.target {
-            // A call runs at its caller's priority and a oneway call at the receiver's own, unless
-            // the object asks for better.
-            let thread = &mut self.threads[receiver];
-            let ceiling = (self.nodes[node].flags & FlatObject::PRIORITY_MASK).cast_signed();
-            thread.set_nice(ceiling.min(if buffer.is_oneway() {
-                thread.nice
-            } else {
-                buffer.sender_nice
-            }));
-        }
         Delivery {
             position,
             buffer: buffer.range.clone(),
             caller: caller.map(|caller| caller.id),
-            needs_accept: buffer.staged.is_some() || buffer.files.is_some(),
+            needs_accept: buffer.staged.is_some() || !buffer.fd_slots.is_empty(),
             files: buffer.files.unwrap_or(0),
             file_count: buffer.fd_slots.len(),
+        }
+    }
+
+    /// A call runs at its caller's priority and a oneway call at the receiver's own, unless the
+    /// object asks for better. The thread may have been reniced while it waited, so the result says
+    /// this even if it seems to change nothing.
+    fn lend_priority(&mut self, receiver: ThreadId, id: BufferId, result: &mut ReadResult) {
+        let (buffer, thread) = (&self.buffers[id], &mut self.threads[receiver]);
+        let Some(node) = buffer.target else { return };
+        let ceiling = (self.nodes[node].flags & FlatObject::PRIORITY_MASK).cast_signed();
+        if buffer.is_oneway() {
+            thread.set_nice(ceiling.min(thread.nice));
+            result.nice_limit = (ceiling < 19).then_some(ceiling);
+        } else {
+            thread.set_nice(ceiling.min(buffer.sender_nice));
+            result.nice = Some(thread.nice);
         }
     }
 }

@@ -7,7 +7,7 @@ use binder_abi::{Errno, ExtendedError, Return};
 use crate::budget::Account;
 use crate::inspect::Label;
 use crate::work::{Queue, Todo};
-use crate::{BufferId, Core, FrameId, ProcessId, Read, Resource, ThreadId, VmId};
+use crate::{BufferId, Core, FrameId, ProcessId, Read, Resource, ThreadId, User, VmId};
 
 pub(crate) const NO_ERROR: ExtendedError =
     ExtendedError { id: 0, command: Return::Ok.code(), param: 0 };
@@ -35,6 +35,7 @@ impl Pool {
 pub(crate) struct Thread {
     pub process: ProcessId,
     pub vm: VmId,
+    pub user: User,
     pub tid: u32,
     pub todo: Todo,
     /// Some of `todo` is worth waking for. The rest rides along with it.
@@ -94,11 +95,12 @@ impl Core {
                 Ok(known)
             };
         }
-        let vm = self.processes[process].vm;
-        self.charge(Account::own(vm), Resource::Threads, 1)?;
+        let user = self.processes[process].user;
+        self.charge(Account::own(user), Resource::Threads, 1)?;
         let thread = self.threads.insert(Thread {
             process,
-            vm,
+            vm: user.vm(),
+            user,
             tid,
             must_return: true,
             last_error: NO_ERROR,
@@ -123,7 +125,10 @@ impl Core {
 
     /// Ends a `BINDER_WRITE_READ` that reads nothing.
     pub fn end(&mut self, thread: ThreadId) {
-        self.threads[thread].must_return = false;
+        let thread = &mut self.threads[thread];
+        if std::mem::take(&mut thread.must_return) {
+            self.processes[thread.process].unflushed.insert(thread.tid);
+        }
     }
 
     pub(crate) fn leave_idle(&mut self, id: ThreadId) {
@@ -156,7 +161,8 @@ impl Core {
         self.cancel_all(Queue::Thread(id));
         if let Some(thread) = self.threads.remove(id) {
             self.processes[thread.process].threads.remove(&thread.tid);
-            self.refund(Account::own(thread.vm), Resource::Threads, 1);
+            self.processes[thread.process].unflushed.remove(&thread.tid);
+            self.refund(Account::own(thread.user), Resource::Threads, 1);
         }
     }
 }

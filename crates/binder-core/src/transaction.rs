@@ -18,7 +18,7 @@ use crate::translate::Permits;
 use crate::work::{Completion, Queue, Work};
 use crate::{
     BufferId, Core, Effect, Failure, FrameId, NodeId, Outgoing, Parcel, ProcessId, Resource,
-    Staged, StandIns, ThreadId, VmId,
+    Shortage, Staged, StandIns, ThreadId, VmId,
 };
 
 /// What the guest's security module allows. It has a say only within its own VM.
@@ -287,12 +287,14 @@ impl Core {
                     ));
                 }
                 if self.chain_length(thread) >= self.vms[vm].config.limit_of(Resource::StackDepth) {
-                    return Err(Failure::over_budget(self.refuse(vm, Resource::StackDepth)));
+                    let errno = self.refuse(vm, Resource::StackDepth, Shortage::Whole);
+                    return Err(Failure::over_budget(errno));
                 }
                 self.afford(account, Resource::Calls, 1).map_err(Failure::over_budget)?;
             }
         }
-        self.afford(Account::own(vm), Resource::Completions, 1).map_err(Failure::over_budget)
+        let own = Account::own(self.threads[thread].user);
+        self.afford(own, Resource::Completions, 1).map_err(Failure::over_budget)
     }
 
     fn fill_buffer(
@@ -302,8 +304,7 @@ impl Core {
         parcel: &mut Parcel,
         sender: &Sender,
     ) -> Result<BufferId, Failure> {
-        let account =
-            Account { payer: self.threads[thread].vm, peer: self.processes[route.receiver].vm };
+        let account = self.account(thread, route.receiver, parcel.outgoing.is_reply);
         self.admit(thread, &parcel.outgoing, sender.clearance, account)?;
         let process = &self.processes[self.threads[thread].process];
         let (same_vm, config) = (!account.is_foreign(), &self.vms[process.vm].config);
@@ -439,7 +440,7 @@ impl Core {
             self.queue_quietly(own, Work::Complete(completion));
         }
         self.processes[receiver].freezer.incoming += 1;
-        self.spend(Account::own(account.payer), Resource::Completions, 1);
+        self.spend(Account::own(self.threads[attempt.sender].user), Resource::Completions, 1);
         if let Some(node) = target {
             self.note_call(receiver, node, self.threads[attempt.sender].sending.code);
         }

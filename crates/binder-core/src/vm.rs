@@ -8,8 +8,8 @@ use std::ops::RangeInclusive;
 
 use slotmap::SecondaryMap;
 
-use crate::budget::RESOURCES;
-use crate::{Core, ProcessId, Resource, Traffic, VmId};
+use crate::budget::{Ledger, RESOURCES};
+use crate::{Core, Parts, ProcessId, Resource, Traffic, VmId};
 
 /// The uid of a caller from another VM, unless it is mapped: nobody.
 const FOREIGN_UID: u32 = 65534;
@@ -20,6 +20,7 @@ pub struct VmConfig {
     pub(crate) name: Box<str>,
     pub(crate) foreign_context: Box<[u8]>,
     pub(crate) best_nice: i32,
+    pub(crate) parts: Parts,
     uids: Vec<(RangeInclusive<u32>, NonZeroU32)>,
     callees: Option<BTreeSet<Box<str>>>,
     limits: [usize; RESOURCES],
@@ -33,6 +34,7 @@ impl VmConfig {
             name: name.into(),
             foreign_context: Box::default(),
             best_nice: 0,
+            parts: Parts::default(),
             uids: Vec::new(),
             callees: None,
             limits: Resource::default_limits(),
@@ -81,6 +83,13 @@ impl VmConfig {
         self
     }
 
+    /// Sets how its budgets are divided among uids.
+    #[must_use]
+    pub fn parts(mut self, parts: Parts) -> Self {
+        self.parts = parts;
+        self
+    }
+
     pub(crate) fn limit_of(&self, resource: Resource) -> usize {
         self.limits[resource as usize]
     }
@@ -102,13 +111,13 @@ pub(crate) struct Vm {
     pub processes: BTreeSet<ProcessId>,
     /// By the VM that it was dealing with. The entry for one that has been removed stays until
     /// another takes its slot, since handles to its objects can still be watched.
-    pub used: SecondaryMap<VmId, [usize; RESOURCES]>,
+    pub used: SecondaryMap<VmId, Ledger>,
     pub traffic: Traffic,
 }
 
 impl Vm {
     pub fn is_unused(&self) -> bool {
-        self.used.values().all(|used| *used == [0; RESOURCES])
+        self.used.values().flatten().all(|tally| tally.total() == 0)
     }
 }
 

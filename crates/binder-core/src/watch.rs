@@ -57,7 +57,10 @@ impl Core {
             .filter(|known| known.watches[kind as usize].is_none())
             .ok_or(Errno::EINVAL)?;
         let node = reference.node;
-        let account = Account { payer: reference.account.peer, peer: reference.account.payer };
+        // The watcher pays, or else an app that has spent its part could fail a service's ioctl.
+        let user = self.processes[watcher].user;
+        let account =
+            Account { payer: reference.account.peer, peer: reference.account.payer, user };
         self.charge(account, Resource::Watches, 1)?;
         let owner = self.nodes[node].owner;
         let id = self.watches.insert(Watch {

@@ -157,7 +157,7 @@ impl Core {
                 Work::Complete(_) => {
                     if let Queue::Thread(thread) = queue {
                         self.refund(
-                            Account::own(self.threads[thread].vm),
+                            Account::own(self.threads[thread].user),
                             Resource::Completions,
                             1,
                         );

@@ -24,6 +24,8 @@ constants! {
     FEATURE_PROBE = 1 << 0;
     /// The driver can have an [agent](crate::agent), so that descriptors pass between VMs.
     FEATURE_AGENT = 1 << 1;
+    /// The driver gives a uid with [`OP_OPEN`], and holds an app back after [`EVENT_REST`].
+    FEATURE_USERS = 1 << 2;
 
     /// The lowest token that stands for files which the agent lends. The device chooses those.
     FIRST_AGENT_TOKEN = 1 << 31;
@@ -34,7 +36,7 @@ constants! {
     OP_HELLO = 1;
     /// Ends the session and all its processes.
     OP_BYE = 2;
-    /// Opens a device: [`Open`], its name, the security context and the program's name.
+    /// Opens a device: [`Open`], its name, the security context, the program's name and a uid.
     OP_OPEN = 3;
     /// Ends a process.
     OP_CLOSE = 4;
@@ -62,9 +64,9 @@ constants! {
     OP_FREEZE = 15;
     /// Removes the private device whose instance is in a [`Value`].
     OP_FORGET = 16;
-    /// Says that the next reset of the device is the guest going to sleep.
+    /// Says that the next reset of the device is the guest going to sleep: a 64-bit cookie.
     OP_SUSPEND = 17;
-    /// Takes up the session again after such a reset.
+    /// Takes up the session again after such a reset: the same cookie.
     OP_RESUME = 18;
     /// Asks whether the device sees a region of memory: [`Probe`], answered with [`ProbeAnswer`].
     OP_PROBE = 19;
@@ -89,6 +91,10 @@ constants! {
     EVENT_RESTARTED = 6;
     /// The agent's inbox is filled up to the position that is the id.
     EVENT_AGENT = 7;
+    /// The id is the lowest uid that is an app's.
+    EVENT_FIRST_APP = 8;
+    /// The app whose uid is the id is to make no request for as many microseconds as the status says.
+    EVENT_REST = 9;
 
     /// Read after writing.
     WR_READ = 1 << 0;
@@ -123,6 +129,8 @@ constants! {
     ANSWER_DELIVERY = 1 << 6;
     /// Its buffer is incomplete until [`OP_ACCEPT`].
     ANSWER_ACCEPT = 1 << 7;
+    /// Give the thread the value in `nice`, if its own is higher.
+    ANSWER_NICE_LIMIT = 1 << 8;
 
     /// Thaws the process.
     FREEZE_THAW = 0;

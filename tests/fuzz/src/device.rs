@@ -42,7 +42,7 @@ impl Guest {
                 wire::OP_OPEN,
                 process.cast_unsigned(),
                 0,
-                &[open.as_bytes(), b"binder"].concat(),
+                &[open.as_bytes(), b"binder", (process * 6000).as_bytes()].concat(),
             );
             guest.send(
                 wire::OP_MAP,
@@ -119,7 +119,7 @@ pub fn run(bytes: &[u8]) {
         Input::new(bytes),
         Host::new("poll_us = 0\nbudgets = { request_bytes = 8192, private_devices = 1 }"),
     );
-    let guests = [("a", input.small(4)), ("b", u64::MAX)]
+    let guests = [("a", input.small(8)), ("b", u64::MAX)]
         .map(|(name, features)| Guest::boot(&host, name, features));
     while !input.is_empty() {
         let guest = &guests[usize::from(input.below(2))];

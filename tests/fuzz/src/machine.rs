@@ -21,6 +21,7 @@ fn add_vm(world: &mut World, index: usize) -> VmId {
 
 pub fn run(bytes: &[u8]) {
     let (mut input, mut world) = (Input::new(bytes), World::new());
+    world.has_users = true;
     let mut vms = [0, 1, 2].map(|index| add_vm(&mut world, index));
     // The first and the last are in the same VM.
     let mut processes =

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use binder_core::{Resource, VmConfig};
+use binder_core::{Parts, Resource, VmConfig};
 use toml::Spanned;
 
 use super::file::{self, NumberOrText};
@@ -19,6 +19,7 @@ pub struct Budgets {
     pub private_devices: u32,
     pub descriptors: u32,
     pub descriptor_bytes: u32,
+    pub parts: Parts,
 }
 
 impl Default for Budgets {
@@ -31,6 +32,7 @@ impl Default for Budgets {
             private_devices: 1024,
             descriptors: 512,
             descriptor_bytes: 256 << 20,
+            parts: Parts::default(),
         }
     }
 }
@@ -47,12 +49,18 @@ impl Budgets {
             ("private_devices", self.private_devices.into()),
             ("descriptors", self.descriptors.into()),
             ("descriptor_bytes", self.descriptor_bytes.into()),
+            ("first_app_uid", self.parts.first_app_uid.into()),
+            ("all_apps_percent", self.parts.all_apps_percent as u64),
+            ("app_percent", self.parts.app_percent as u64),
+            ("system_percent", self.parts.system_percent as u64),
         ];
         self.core.iter().map(|(resource, &limit)| (resource.name(), limit as u64)).chain(own)
     }
 
     pub(super) fn apply(&self, config: VmConfig) -> VmConfig {
-        self.core.iter().fold(config, |config, (&resource, &limit)| config.limit(resource, limit))
+        self.core.iter().fold(config.parts(self.parts), |config, (&resource, &limit)| {
+            config.limit(resource, limit)
+        })
     }
 
     /// These, with the changes that a table makes.
@@ -61,11 +69,16 @@ impl Budgets {
         for (key, value) in table {
             let name = key.get_ref().as_str();
             let limit = |range: RangeInclusive<u32>| limit(name, value, range);
+            let percent = || limit(1..=100).map(|percent| percent as usize);
             match (name, Resource::all().find(|resource| resource.name() == name)) {
                 ("request_bytes", _) => budgets.request_bytes = limit(8 << 10..=64 << 20)?,
                 ("private_devices", _) => budgets.private_devices = limit(0..=65536)?,
                 ("descriptors", _) => budgets.descriptors = limit(1..=65536)?,
                 ("descriptor_bytes", _) => budgets.descriptor_bytes = limit(512 << 10..=u32::MAX)?,
+                ("first_app_uid", _) => budgets.parts.first_app_uid = limit(1..=u32::MAX)?,
+                ("all_apps_percent", _) => budgets.parts.all_apps_percent = percent()?,
+                ("app_percent", _) => budgets.parts.app_percent = percent()?,
+                ("system_percent", _) => budgets.parts.system_percent = percent()?,
                 (_, Some(resource)) => {
                     let most = if resource == Resource::MappingPercent { 100 } else { u32::MAX };
                     budgets.core.insert(resource, limit(1..=most)? as usize);

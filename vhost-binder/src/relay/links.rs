@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use binder_core::VmId;
+use binder_core::{Tally, User, VmId};
 use slotmap::{SecondaryMap, SlotMap};
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
 
@@ -13,7 +13,7 @@ use super::inbox::Inbox;
 use crate::vm::Vm;
 
 /// The most that an agent which keeps to its window can leave waiting for one link.
-pub const STREAM_BYTES: u64 = (agent::WINDOW + agent::MAX_BODY) as u64;
+pub const STREAM_BYTES: usize = (agent::WINDOW + agent::MAX_BODY) as usize;
 /// Room beyond a budget, for headers and for the last messages of links that have closed.
 const SLACK: u64 = 1 << 20;
 
@@ -47,23 +47,25 @@ pub struct Link {
     pub access: u32,
     /// The VM that passed the descriptor, and so pays for it.
     pub payer: Arc<Vm>,
+    /// Whose part of that VM's budgets it uses.
+    pub user: User,
     pub program: Arc<str>,
-    pub bytes: u64,
+    pub bytes: usize,
 }
 
 impl Link {
-    fn copied_bytes(&self) -> u64 {
+    fn copied_bytes(&self) -> usize {
         if matches!(self.subject, Subject::Memory { .. }) { self.bytes } else { 0 }
     }
 }
 
 /// What one VM has passed to another.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Default)]
 pub struct Usage {
-    pub descriptors: u64,
-    pub bytes: u64,
+    pub descriptors: Tally,
+    pub bytes: Tally,
     /// The part of `bytes` that is copies of memory.
-    pub copied_bytes: u64,
+    pub copied_bytes: Tally,
 }
 
 pub struct Agent {
@@ -153,9 +155,9 @@ impl Links {
 
     pub fn open(&mut self, link: Link) -> LinkId {
         let usage = self.usage.entry((link.payer.id, link.holder.vm)).or_default();
-        usage.descriptors += 1;
-        usage.bytes += link.bytes;
-        usage.copied_bytes += link.copied_bytes();
+        usage.descriptors.add(link.user, 1);
+        usage.bytes.add(link.user, link.bytes);
+        usage.copied_bytes.add(link.user, link.copied_bytes());
         let Link { lender, holder, subject, .. } = link;
         let id = self.all.insert(link);
         for end in [lender, holder] {
@@ -175,10 +177,10 @@ impl Links {
         let Link { lender, holder, subject, .. } = link;
         let pair = (link.payer.id, holder.vm);
         if let Some(usage) = self.usage.get_mut(&pair) {
-            usage.descriptors -= 1;
-            usage.bytes -= link.bytes;
-            usage.copied_bytes -= link.copied_bytes();
-            if usage.descriptors == 0 {
+            usage.descriptors.remove(link.user, 1);
+            usage.bytes.remove(link.user, link.bytes);
+            usage.copied_bytes.remove(link.user, link.copied_bytes());
+            if usage.descriptors.total() == 0 {
                 self.usage.remove(&pair);
             }
         }

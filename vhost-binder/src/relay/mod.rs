@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use binder_abi::Errno;
-use binder_core::{Files, StandIns, VmId};
+use binder_core::{Files, StandIns, User, VmId};
 use parking_lot::Mutex;
 use virtio_binder_protocol::AgentInbox;
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
@@ -86,7 +86,7 @@ impl Relay {
     pub fn ask(
         &self,
         from: &Vm,
-        to: VmId,
+        to: (VmId, User),
         program: Arc<str>,
         files: Files,
     ) -> Result<u32, Refusal> {

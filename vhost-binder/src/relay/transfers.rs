@@ -12,14 +12,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use binder_core::{Files, StandIns, VmId};
+use binder_core::{Files, StandIns, Tally, User, VmId};
 use slotmap::SecondaryMap;
 use virtio_binder_protocol::FIRST_AGENT_TOKEN;
 use virtio_binder_protocol::agent::{self, Descriptor, Header, MAX_DESCRIPTORS};
 use zerocopy::IntoBytes;
 
-use super::links::{End, Link, LinkId, Links, STREAM_BYTES, Subject};
+use super::links::{End, Link, LinkId, Links, STREAM_BYTES, Subject, Usage};
 use crate::port::Port;
+use crate::shortage::Spent;
 use crate::vm::Vm;
 
 /// Why a transaction's descriptors cannot pass.
@@ -35,10 +36,10 @@ pub enum Refusal {
     Gone,
     #[error("one transaction can take at most {MAX_DESCRIPTORS} to another VM")]
     TooMany,
-    #[error("its budget for {0} is spent")]
-    Budget(&'static str),
+    #[error(transparent)]
+    Budget(#[from] Spent),
     #[error(
-        "copies of memory may take only a quarter of the receiver's RAM until they are delivered"
+        "copies of memory may take only a quarter of the receiver's RAM until they are delivered, and those of one uid only a part of that"
     )]
     TooLarge,
     #[error("an agent is not reading its messages")]
@@ -58,6 +59,7 @@ pub enum Refusal {
 /// A transaction that waits for its sender's agent.
 struct Request {
     to: VmId,
+    user: User,
     count: usize,
     program: Arc<str>,
     /// Once its files are described.
@@ -132,7 +134,7 @@ impl Transfers {
     pub fn ask(
         &mut self,
         from: &Vm,
-        to: VmId,
+        (to, user): (VmId, User),
         program: Arc<str>,
         files: Files,
     ) -> Result<u32, Refusal> {
@@ -145,7 +147,7 @@ impl Transfers {
         let guest = self.guests.get_mut(from.id).ok_or(Refusal::Gone)?;
         guest.last_request = guest.last_request.wrapping_add(1);
         let id = guest.last_request;
-        guest.requests.insert(id, Request { to, count: files.count, program, token: None });
+        guest.requests.insert(id, Request { to, user, count: files.count, program, token: None });
         let header = Header::new(agent::TAKE, id, size_of_val(&take));
         self.links.post(from.id, from.id, header, take.as_bytes());
         Ok(id)
@@ -195,7 +197,7 @@ impl Transfers {
     ) -> Result<(), Refusal> {
         let request = self.guests.get(from.id).and_then(|guest| guest.requests.get(&id));
         let request = request.filter(|it| it.token.is_none() && it.count == descriptors.len());
-        let Request { to, ref program, .. } = *request.ok_or(Refusal::Malformed)?;
+        let Request { to, user, ref program, .. } = *request.ok_or(Refusal::Malformed)?;
         let program = Arc::clone(program);
         self.require_agent(to)?;
         if self.links.is_backed_up(to, from.id, from) {
@@ -207,7 +209,7 @@ impl Transfers {
                 agent::KIND_NULL => *described,
                 agent::KIND_SAME if (described.link as usize) < index => *described,
                 _ => {
-                    let link = self.plan(from, to, &program, described)?;
+                    let link = self.plan(from, (to, user), &program, described)?;
                     self.afford(&link)?;
                     let translated = self.translate(&link, described);
                     let waits = matches!(link.subject, Subject::Stream { .. })
@@ -242,7 +244,7 @@ impl Transfers {
     fn plan(
         &mut self,
         from: &Arc<Vm>,
-        to: VmId,
+        (to, user): (VmId, User),
         program: &Arc<str>,
         described: &Descriptor,
     ) -> Result<Link, Refusal> {
@@ -288,26 +290,32 @@ impl Transfers {
             kind,
             access: described.access(),
             payer: Arc::clone(from),
+            user,
             program: Arc::clone(program),
-            bytes: if let Subject::Memory { missing } = subject { missing } else { STREAM_BYTES },
+            bytes: match subject {
+                Subject::Memory { missing } => missing.try_into().unwrap_or(usize::MAX),
+                _ => STREAM_BYTES,
+            },
         })
     }
 
     fn afford(&self, link: &Link) -> Result<(), Refusal> {
         let (budgets, to) = (&link.payer.policy.budgets, link.holder.vm);
-        let used = self.links.usage.get(&(link.payer.id, to)).copied().unwrap_or_default();
-        let ram = || self.guests.get(to).map_or(0, |guest| guest.port.memory_size());
-        if used.descriptors >= budgets.descriptors.into() {
-            Err(Refusal::Budget("descriptors"))
-        } else if used.bytes.saturating_add(link.bytes) > budgets.descriptor_bytes.into() {
-            Err(Refusal::Budget("descriptor_bytes"))
-        } else if matches!(link.subject, Subject::Memory { .. })
-            && used.copied_bytes + link.bytes > ram() / 4
-        {
-            Err(Refusal::TooLarge)
-        } else {
-            Ok(())
+        let unused = Usage::default();
+        let used = self.links.usage.get(&(link.payer.id, to)).unwrap_or(&unused);
+        let check = |tally: &Tally, amount: usize, limit: usize| {
+            tally.check(link.user, amount, limit, &budgets.parts)
+        };
+        check(&used.descriptors, 1, budgets.descriptors as usize)
+            .map_err(|shortage| Spent::new("descriptors", shortage))?;
+        check(&used.bytes, link.bytes, budgets.descriptor_bytes as usize)
+            .map_err(|shortage| Spent::new("descriptor_bytes", shortage))?;
+        if let Subject::Memory { .. } = link.subject {
+            let ram = self.guests.get(to).map_or(0, |guest| guest.port.memory_size());
+            check(&used.copied_bytes, link.bytes, (ram / 4).try_into().unwrap_or(usize::MAX))
+                .or(Err(Refusal::TooLarge))?;
         }
+        Ok(())
     }
 
     /// A descriptor in the receiver's numbers.

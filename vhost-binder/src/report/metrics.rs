@@ -57,7 +57,7 @@ impl Metrics {
             .vms
             .iter()
             .map(|vm| sample(&[("vm", &vm.name)], (vm.state == "attached").into()));
-        let budgets = |pick: fn(&super::status::Budget) -> Option<usize>| {
+        let budgets = |pick: fn(&super::budgets::Budget) -> Option<usize>| {
             let all = status
                 .vms
                 .iter()

@@ -3,6 +3,7 @@
 //! What the subcommands show. Each report is gathered in the daemon, is the `--json` form as it
 //! travels, and displays as the readable form. Fields may be added, and none may change.
 
+mod budgets;
 mod deadlock;
 mod graph;
 mod metrics;

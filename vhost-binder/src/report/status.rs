@@ -6,11 +6,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use binder_core::{ContextId, Core, ProcessInfo, Resource, VmId};
+use binder_core::{ContextId, ProcessInfo, VmId};
 use serde::{Deserialize, Serialize};
 
+use super::budgets::{self, Budgets, Uid};
 use super::{Who, count};
-use crate::hub::Endpoint;
+use crate::hub::{Endpoint, Shared};
 use crate::relay::Census;
 use crate::roster::{Entry, Roster};
 use crate::share::Share;
@@ -42,20 +43,18 @@ pub struct Vm {
     #[serde(default)]
     agent: bool,
     pub(super) traffic: BTreeMap<String, u64>,
-    pub(super) budgets: BTreeMap<String, Budget>,
+    pub(super) budgets: Budgets,
+    #[serde(default)]
+    uids: Vec<Uid>,
     processes: Vec<Process>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct Budget {
-    pub used: Option<usize>,
-    pub limit: usize,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Process {
     name: String,
     pid: i32,
+    #[serde(default)]
+    uid: u32,
     /// `None` for one that the guest has added to binderfs.
     device: Option<String>,
     threads: usize,
@@ -117,10 +116,15 @@ impl Status {
             let census = roster.hub.relay.census();
             let shared = roster.hub.lock();
             let processes = shared.core.processes();
+            let mut uids =
+                budgets::of_uids(entries.iter().map(|entry| &*entry.vm), &shared, &census);
             let vms = entries
                 .iter()
                 .zip(states)
-                .map(|(entry, state)| vm(entry, state, &shared.core, &processes, &census))
+                .map(|(entry, state)| Vm {
+                    uids: uids.remove(&entry.vm.id).unwrap_or_default(),
+                    ..vm(entry, state, &shared, &processes, &census)
+                })
                 .collect();
             Self {
                 vms,
@@ -132,8 +136,14 @@ impl Status {
     }
 }
 
-fn vm(entry: &Entry, state: &str, core: &Core, processes: &[ProcessInfo], census: &Census) -> Vm {
-    let (vm, sent) = (&entry.vm, core.traffic(entry.vm.id));
+fn vm(
+    entry: &Entry,
+    state: &str,
+    shared: &Shared,
+    processes: &[ProcessInfo],
+    census: &Census,
+) -> Vm {
+    let (vm, sent) = (&entry.vm, shared.core.traffic(entry.vm.id));
     let traffic = [
         ("calls", sent.calls),
         ("oneway_calls", sent.oneway_calls),
@@ -142,33 +152,10 @@ fn vm(entry: &Entry, state: &str, core: &Core, processes: &[ProcessInfo], census
         ("failures", sent.failures),
         ("over_budget", sent.over_budget),
     ];
-    let own = [
-        ("request_bytes", vm.policy.budgets.request_bytes),
-        ("private_devices", vm.policy.budgets.private_devices),
-    ];
-    let budgets = Resource::all().map(|resource| (resource.name(), core.usage(vm.id, resource)));
-    let budgets = budgets.chain(own.map(|(name, limit)| (name, (None, limit as usize))));
-    let passed =
-        || census.usage.iter().filter(|((from, _), _)| *from == vm.id).map(|(_, usage)| usage);
-    let most = [
-        (
-            "descriptors",
-            passed().map(|usage| usage.descriptors).max(),
-            vm.policy.budgets.descriptors,
-        ),
-        (
-            "descriptor_bytes",
-            passed().map(|usage| usage.bytes).max(),
-            vm.policy.budgets.descriptor_bytes,
-        ),
-    ];
-    let budgets =
-        budgets.chain(most.map(|(name, used, limit)| {
-            (name, (used.unwrap_or(0).try_into().ok(), limit as usize))
-        }));
     let describe = |info: &ProcessInfo| Process {
         name: info.party.name.to_string(),
         pid: info.party.pid,
+        uid: info.uid,
         device: vm
             .devices
             .iter()
@@ -191,9 +178,8 @@ fn vm(entry: &Entry, state: &str, core: &Core, processes: &[ProcessInfo], census
         state: state.into(),
         agent: census.agents.contains(&vm.id),
         traffic: traffic.into_iter().map(|(name, count)| (name.into(), count)).collect(),
-        budgets: budgets
-            .map(|(name, (used, limit))| (name.into(), Budget { used, limit }))
-            .collect(),
+        budgets: budgets::of_vm(vm, shared, census),
+        uids: Vec::new(),
         processes,
     }
 }
@@ -267,18 +253,19 @@ impl fmt::Display for Vm {
         if self.processes.is_empty() {
             return Ok(());
         }
-        let in_use = |(name, budget): (&String, &Budget)| {
-            Some(format!("{name} {}/{}", budget.used.filter(|&used| used > 0)?, budget.limit))
-        };
+        writeln!(f, "  budgets: {}", budgets::in_use(&self.budgets))?;
+        for Uid { uid, app, budgets } in &self.uids {
+            let kind = if *app { "app" } else { "system" };
+            writeln!(f, "    uid {uid} ({kind}): {}", budgets::in_use(budgets))?;
+        }
         writeln!(
             f,
-            "  budgets: {}",
-            self.budgets.iter().filter_map(in_use).collect::<Vec<_>>().join(", ")
+            "      PID      UID  DEVICE     THREADS  IDLE  QUEUED  NODES  HANDLES  BUFFERS  NAME"
         )?;
-        writeln!(f, "      PID  DEVICE     THREADS  IDLE  QUEUED  NODES  HANDLES  BUFFERS  NAME")?;
         for Process {
             name,
             pid,
+            uid,
             device,
             threads,
             idle_threads,
@@ -293,7 +280,7 @@ impl fmt::Display for Vm {
                 (device.as_deref().unwrap_or("(private)"), if *frozen { " (frozen)" } else { "" });
             writeln!(
                 f,
-                "  {pid:7}  {device:9}  {threads:7}  {idle_threads:4}  {queued:6}  {nodes:5}  {handles:7}  {buffers:7}  {name}{frozen}"
+                "  {pid:7}  {uid:7}  {device:9}  {threads:7}  {idle_threads:4}  {queued:6}  {nodes:5}  {handles:7}  {buffers:7}  {name}{frozen}"
             )?;
         }
         Ok(())

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binder_abi::Errno;
-use binder_core::{Segment, SenderMemory, StandIns};
+use binder_core::{Segment, SenderMemory, StandIns, Tally, User};
 use log::Level;
 use rustix::time::{self, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 use virtio_binder_protocol::{self as wire, Request};
@@ -22,6 +22,7 @@ use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 use super::Session;
 use crate::message::{self, Body, MALFORMED};
 use crate::relay::Refusal;
+use crate::shortage::Spent;
 use crate::write_read::{self, Crossing, Retry, WriteRead};
 
 /// An agent has ten of these to answer. Counting them leaves out the time for which a VM is paused.
@@ -32,6 +33,7 @@ struct Parked {
     request: Request,
     body: Vec<u8>,
     written: u32,
+    user: User,
     program: Arc<str>,
     ticks: u32,
     /// A signal has come, which is to end the read that follows.
@@ -45,7 +47,7 @@ pub struct Parking {
     is_ticking: bool,
     /// By the relay's number.
     parked: BTreeMap<u32, Parked>,
-    bytes: usize,
+    bytes: Tally,
 }
 
 impl Parking {
@@ -56,7 +58,7 @@ impl Parking {
     }
 
     pub fn new(timer: Arc<OwnedFd>) -> Self {
-        Self { timer, is_ticking: false, parked: BTreeMap::new(), bytes: 0 }
+        Self { timer, is_ticking: false, parked: BTreeMap::new(), bytes: Tally::default() }
     }
 
     fn set_ticking(&mut self, is_ticking: bool) {
@@ -69,9 +71,9 @@ impl Parking {
     }
 
     fn remove(&mut self, id: u32) -> Option<Parked> {
-        self.parked
-            .remove(&id)
-            .inspect(|parked| self.bytes -= size_of::<Parked>() + parked.body.len())
+        self.parked.remove(&id).inspect(|parked| {
+            self.bytes.remove(parked.user, size_of::<Parked>() + parked.body.len())
+        })
     }
 
     fn select(&self, test: impl Fn(&Parked) -> bool) -> Vec<u32> {
@@ -79,7 +81,7 @@ impl Parking {
     }
 
     pub(super) fn clear(&mut self) {
-        (self.parked, self.bytes) = (BTreeMap::new(), 0);
+        (self.parked, self.bytes) = Default::default();
         self.set_ticking(false);
     }
 
@@ -104,17 +106,24 @@ impl Session {
         };
         let (vm, parking) = (&self.port.vm, &mut self.parking);
         let program: Arc<str> = self.port.programs.lock().describe_process(request.process).into();
-        let cost = size_of::<Parked>() + body.len();
-        let asked = if parking.bytes + cost > vm.policy.budgets.descriptor_bytes as usize {
-            Err(Refusal::Budget("descriptor_bytes"))
-        } else {
-            self.hub.relay.ask(vm, to, Arc::clone(&program), files)
+        let (cost, user, budgets) = (size_of::<Parked>() + body.len(), to.1, &vm.policy.budgets);
+        let room =
+            parking.bytes.check(user, cost, budgets.descriptor_bytes as usize, &budgets.parts);
+        let asked = room
+            .map_err(|shortage| Spent::new("descriptor_bytes", shortage).into())
+            .and_then(|()| self.hub.relay.ask(vm, to, Arc::clone(&program), files));
+        let parked = Parked {
+            request,
+            body: body.into(),
+            written,
+            user,
+            program,
+            ticks: 0,
+            interrupted: false,
         };
-        let parked =
-            Parked { request, body: body.into(), written, program, ticks: 0, interrupted: false };
         match asked {
             Ok(id) => {
-                parking.bytes += cost;
+                parking.bytes.add(user, cost);
                 parking.parked.insert(id, parked);
                 parking.set_ticking(true);
             }

@@ -6,18 +6,20 @@ mod agent;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use binder_abi::{Errno, Ioctl};
-use binder_core::{ContextId, Core, Identity, ProcessId};
+use binder_core::{ContextId, Core, Identity, ProcessId, User};
 use log::Level;
 use virtio_binder_protocol::{self as wire, Request};
 use vm_memory::GuestMemoryMmap;
 use zerocopy::IntoBytes;
 
-use crate::hub::{Courier, Endpoint, Hub};
+use crate::hub::{Courier, Endpoint, Hub, Shared};
 use crate::mapping::Mapping;
 use crate::message::{self, Body, MALFORMED, flag};
 use crate::port::{Port, State};
+use crate::private_devices::PrivateDevices;
 use crate::report;
 use crate::requests::Taken;
 use crate::visibility::{self, Visibility};
@@ -32,17 +34,17 @@ pub struct Session {
     pub port: Arc<Port>,
     pub visibility: Visibility,
     greeted: bool,
-    /// The guest has said that it will reset the device in order to sleep.
-    suspended: bool,
+    /// The guest has said, with this cookie, that it will reset the device in order to sleep.
+    suspended: Option<u64>,
     /// It has done so, and has made no request since.
     asleep: bool,
     /// By the driver's id.
-    processes: BTreeMap<u32, ProcessId>,
-    /// By the driver's instance number.
-    private_devices: BTreeMap<u32, ContextId>,
+    processes: BTreeMap<u32, (ProcessId, User)>,
+    /// Whose process the last request was about.
+    last_user: User,
     courier: Courier,
     scratch: Scratch,
-    can_have_agent: bool,
+    features: u64,
     parking: Parking,
 }
 
@@ -60,19 +62,19 @@ impl Session {
             visibility: Visibility::new(Arc::clone(&port.vm)),
             port: Arc::new(port),
             greeted: false,
-            suspended: false,
+            suspended: None,
             asleep: false,
             processes: BTreeMap::new(),
-            private_devices: BTreeMap::new(),
+            last_user: User::default(),
             scratch: Scratch::default(),
-            can_have_agent: false,
+            features: 0,
             parking,
         }
     }
 
     /// Decides what becomes of the session when stopped rings start again.
     pub fn survives_restart(&mut self, was_reset: bool) -> bool {
-        self.asleep |= was_reset && self.suspended;
+        self.asleep |= was_reset && self.suspended.is_some();
         if !was_reset && !self.asleep {
             self.port.set_state(State::Running);
         }
@@ -97,6 +99,22 @@ impl Session {
         self.port.is_congested() && !self.asleep
     }
 
+    fn has(&self, feature: u32) -> bool {
+        self.features & u64::from(feature) != 0
+    }
+
+    /// The uid for which the last request was made, if that is an app's.
+    pub fn last_app(&self) -> Option<u32> {
+        self.last_user.is_app().then(|| self.last_user.uid())
+    }
+
+    /// Asks the driver to hold an app's requests back.
+    pub fn rest(&self, uid: u32, time: Duration) {
+        let status = time.as_micros().try_into().unwrap_or(u32::MAX);
+        self.port
+            .send(&[wire::Event { id: uid.into(), kind: wire::EVENT_REST, status }.as_bytes()]);
+    }
+
     /// Serves a request. It gets exactly one answer, unless it is too short to have a tag.
     pub fn serve(&mut self, bytes: &[u8], taken: Taken, memory: &GuestMemoryMmap) {
         let (mut body, vm) = (Body(bytes), &self.port.vm);
@@ -115,10 +133,17 @@ impl Session {
             return vm
                 .warn(format_args!("a request has no header; is this virtio_binder's device?"));
         };
-        // After a reset, only `RESUME` shows that this is still the same boot.
-        if std::mem::take(&mut self.asleep) && request.op != wire::OP_RESUME {
+        // After a reset, only `RESUME` shows that this is still the same boot. A guest that wakes
+        // from hibernation has the cookie of an earlier sleep. The first release sends none.
+        let cookie = Body(body.0).take().unwrap_or(0);
+        let resumes = request.op == wire::OP_RESUME;
+        let was_asleep = std::mem::take(&mut self.asleep);
+        let is_stranger = if resumes { self.suspended.unwrap_or(0) != cookie } else { was_asleep };
+        if is_stranger {
             self.restart();
         }
+        self.last_user =
+            self.processes.get(&request.process).map_or_else(User::default, |known| known.1);
         let whole_body = Body(body.0);
         let answer = match request.op {
             _ if taken == Taken::Partial => Err(MALFORMED),
@@ -139,7 +164,7 @@ impl Session {
                 Ok(Vec::new())
             }
             wire::OP_SUSPEND | wire::OP_RESUME => {
-                self.suspended = request.op == wire::OP_SUSPEND;
+                self.suspended = (!resumes).then_some(cookie);
                 self.port.set_state(State::Running);
                 self.flush();
                 Ok(Vec::new())
@@ -148,7 +173,7 @@ impl Session {
                 body.take().map(|probe| self.visibility.probe(memory, probe).as_bytes().into())
             }
             wire::OP_AGENT_ATTACH | wire::OP_AGENT_DETACH | wire::OP_AGENT_SEND
-                if self.can_have_agent =>
+                if self.has(wire::FEATURE_AGENT) =>
             {
                 self.serve_agent(request.op, body, memory).map(|()| Vec::new())
             }
@@ -172,7 +197,7 @@ impl Session {
     }
 
     fn process(&self, request: &Request) -> Result<ProcessId, Errno> {
-        self.processes.get(&request.process).copied().ok_or(Errno::ECONNREFUSED)
+        self.processes.get(&request.process).map(|known| known.0).ok_or(Errno::ECONNREFUSED)
     }
 
     fn with_core<T>(&mut self, act: impl FnOnce(&mut Core) -> T) -> T {
@@ -226,11 +251,11 @@ impl Session {
         let mut shared = self.hub.lock();
         shared.endpoints.remove(self.port.vm.id);
         shared.core.reset_vm(self.port.vm.id);
-        for process in std::mem::take(&mut self.processes).into_values() {
+        for (process, _) in std::mem::take(&mut self.processes).into_values() {
             shared.mappings.remove(process);
         }
-        for context in std::mem::take(&mut self.private_devices).into_values() {
-            shared.core.remove_context(context);
+        if let Some(devices) = shared.private_devices.remove(self.port.vm.id) {
+            devices.forget_all(&mut shared.core);
         }
         self.courier.settle(shared);
         self.port.vm.log(Level::Info, format_args!("driver detached"));
@@ -238,7 +263,7 @@ impl Session {
 
     fn restart(&mut self) {
         self.end();
-        self.suspended = false;
+        self.suspended = None;
         self.port = Arc::new(self.port.successor());
     }
 
@@ -254,14 +279,25 @@ impl Session {
         }
         self.restart();
         self.greeted = true;
-        let features = hello.features & u64::from(wire::FEATURE_PROBE | wire::FEATURE_AGENT);
-        self.visibility.driver_probes = features & u64::from(wire::FEATURE_PROBE) != 0;
-        self.can_have_agent = features & u64::from(wire::FEATURE_AGENT) != 0;
-        self.hub.relay.join(Arc::clone(&self.port), self.can_have_agent);
-        self.hub.lock().endpoints.insert(self.port.vm.id, Endpoint::Guest(Arc::clone(&self.port)));
+        let (vm, offered) =
+            (&self.port.vm, wire::FEATURE_PROBE | wire::FEATURE_AGENT | wire::FEATURE_USERS);
+        self.features = hello.features & u64::from(offered);
+        self.visibility.driver_probes = self.has(wire::FEATURE_PROBE);
+        self.hub.relay.join(Arc::clone(&self.port), self.has(wire::FEATURE_AGENT));
+        let mut shared = self.hub.lock();
+        shared.endpoints.insert(vm.id, Endpoint::Guest(Arc::clone(&self.port)));
+        shared.private_devices.insert(vm.id, PrivateDevices::default());
+        drop(shared);
+        if self.has(wire::FEATURE_USERS) {
+            message::notify(
+                &self.port,
+                wire::EVENT_FIRST_APP,
+                vm.policy.budgets.parts.first_app_uid,
+            );
+        }
         self.port.vm.log(Level::Info, format_args!("driver attached"));
         let fixed = wire::HelloAnswer {
-            features,
+            features: self.features,
             version: wire::VERSION,
             max_request: self.port.vm.policy.budgets.request_bytes,
         };
@@ -283,41 +319,42 @@ impl Session {
         if self.processes.contains_key(&id) {
             return Err(Errno::EEXIST);
         }
-        let context = self.context(open.instance, name)?;
+        let uid = if self.has(wire::FEATURE_USERS) { body.take()? } else { 0 };
+        let user = self.hub.lock().core.user(self.port.vm.id, uid);
+        let context = self.context(open.instance, name, user)?;
         let mut identity = Identity::new(id, open.pid);
-        (identity.nice, identity.name) = (open.nice, Arc::clone(&program));
+        (identity.nice, identity.name, identity.uid) = (open.nice, Arc::clone(&program), uid);
         identity.security_context =
             message::errno(open.context_error).map_or_else(|| Ok(security_context.into()), Err);
         let vm = self.port.vm.id;
         let process = self.with_core(|core| core.open(vm, context, identity))?;
-        self.processes.insert(id, process);
+        self.processes.insert(id, (process, user));
         self.port.programs.lock().open(id, open.pid, program);
         Ok(Vec::new())
     }
 
-    fn context(&mut self, instance: u32, name: &[u8]) -> Result<ContextId, Errno> {
+    fn context(&self, instance: u32, name: &[u8], user: User) -> Result<ContextId, Errno> {
+        let vm = &self.port.vm;
         if instance == 0 {
-            return self.port.vm.context(name).ok_or(Errno::ENODEV);
+            return vm.context(name).ok_or(Errno::ENODEV);
         }
-        if self.private_devices.len() >= self.port.vm.policy.budgets.private_devices as usize
-            && !self.private_devices.contains_key(&instance)
-        {
-            self.port.vm.warn(format_args!(
-                "a request failed because its budget for private_devices is spent"
-            ));
-            return Err(Errno::ENOSPC);
-        }
-        Ok(*self
-            .private_devices
-            .entry(instance)
-            .or_insert_with(|| self.hub.lock().core.add_context(None)))
+        let opened =
+            self.with_private_devices(|devices, core| devices.open(core, vm, instance, user))?;
+        opened.inspect_err(|why| vm.refuse(why)).or(Err(Errno::ENOSPC))
     }
 
-    fn forget(&mut self, mut body: Body<'_>) -> Answer {
-        if let Some(context) = self.private_devices.remove(&body.take()?) {
-            self.hub.lock().core.remove_context(context);
-        }
-        Ok(Vec::new())
+    fn forget(&self, mut body: Body<'_>) -> Answer {
+        let instance = body.take()?;
+        self.with_private_devices(|devices, core| devices.forget(core, instance))
+            .map(|()| Vec::new())
+    }
+
+    fn with_private_devices<T>(
+        &self,
+        act: impl FnOnce(&mut PrivateDevices, &mut Core) -> T,
+    ) -> Result<T, Errno> {
+        let Shared { core, private_devices, .. } = &mut *self.hub.lock();
+        Ok(act(private_devices.get_mut(self.port.vm.id).ok_or(Errno::ENOTCONN)?, core))
     }
 
     fn close(&mut self, id: u32, process: ProcessId, memory: &GuestMemoryMmap) {

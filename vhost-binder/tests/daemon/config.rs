@@ -153,7 +153,8 @@ fn one_pair_of_brackets_for_a_vm_is_explained() {
 fn a_check_shows_who_may_call_whom_as_whom_and_within_which_budgets() {
     let meaning = check(resource("example.toml")).unwrap();
     for expected in [
-        "  may call [infotainment]\n  may be called by [cluster, infotainment]\n",
+        "  may call [infotainment]\n  no file descriptor passes to it or from it\n",
+        "  may be called by [cluster, infotainment]\n",
         "  may call [cluster, games], and any VM that is added\n",
         "the context u:r:infotainment:s0 and lend nice 0 at best\n    uid 1000 shows as 5001000\n",
         "    uids 10000 to 19999 show as 5010000 to 5019999\n    every other uid shows as 65534\n",
@@ -174,6 +175,7 @@ fn the_first_releases_example_means_what_it_did() {
     let additions = |line: &&str| {
         !line.contains("may open its socket")
             && !line.contains("does not list")
+            && !line.contains("no file descriptor")
             && !line.contains("is valid")
     };
     let [old, new] = [std::fs::read_to_string(path).unwrap(), resource("example.toml")]

@@ -107,6 +107,23 @@ fn calls_wait_out_a_guests_sleep() {
 }
 
 #[test]
+fn a_guest_that_wakes_from_an_earlier_sleep_has_lost_its_session() {
+    let daemon = daemon();
+    let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
+    let (_server, client) = (manager(&a), process(&b));
+    client.call_manager(b"unanswered");
+    let sleep = |asleep: u64, awake: u64| {
+        a.transport().request(OP_SUSPEND, 0, 0, asleep.as_bytes()).unwrap().ok().unwrap();
+        a.transport().stop().unwrap();
+        a.transport().start_afresh().unwrap();
+        a.transport().request(OP_RESUME, 0, 0, awake.as_bytes()).unwrap().error
+    };
+    assert_eq!(sleep(1, 1), None);
+    assert_eq!(sleep(2, 1), Some(Errno::ENOTCONN));
+    assert_eq!(client.read(), DEAD);
+}
+
+#[test]
 fn a_pause_is_no_reset_even_when_the_event_index_has_just_wrapped() {
     let daemon = daemon();
     let a = attach(&daemon, "a");

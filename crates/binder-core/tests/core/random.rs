@@ -105,6 +105,7 @@ struct Model {
 impl Model {
     fn new() -> Self {
         let mut world = World::new();
+        world.has_users = true;
         let mut model = Self { vms: [world.vm(), world.vm()], world, ..Self::default() };
         (0..PROCESSES).for_each(|process| model.open(process));
         model

@@ -35,6 +35,8 @@ pub struct World {
     pub core: Core,
     pub context: ContextId,
     pub sender: Sender,
+    /// Whether a process's uid depends on its pid. Otherwise all are root's.
+    pub has_users: bool,
     /// Every effect that is no read.
     pub effects: Vec<Effect>,
     mappings: HashMap<ProcessId, Vec<u8>>,
@@ -66,6 +68,9 @@ impl World {
 
     pub fn open(&mut self, vm: VmId, pid: i32) -> Actor {
         let mut identity = Identity::new(pid.cast_unsigned(), pid);
+        // Root, one of the system's uids, and two apps.
+        identity.uid =
+            [0, 1000, 10_001, 10_002][pid.cast_unsigned() as usize % 4] * u32::from(self.has_users);
         identity.security_context = Ok(b"home\0"[..].into());
         let process = self.core.open(vm, self.context, identity).unwrap();
         self.core.map(process, 0, MAPPING).unwrap();

@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! How much of each budget a VM uses, and each of its uids.
+
+use std::collections::BTreeMap;
+
+use binder_core::{Resource, Tally, User, VmId};
+use serde::{Deserialize, Serialize};
+
+use crate::hub::Shared;
+use crate::relay::Census;
+use crate::vm::Vm;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Budget {
+    pub used: Option<usize>,
+    pub limit: usize,
+}
+
+pub(super) type Budgets = BTreeMap<String, Budget>;
+
+/// A uid other than root that uses something. Its limits depend on what the others use.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Uid {
+    pub uid: u32,
+    pub app: bool,
+    pub budgets: Budgets,
+}
+
+/// The budgets that the core does not count, each with its limit and its tallies.
+fn others<'a>(
+    vm: &Vm,
+    shared: &'a Shared,
+    census: &'a Census,
+) -> [(&'static str, u32, Vec<&'a Tally>); 3] {
+    let budgets = &vm.policy.budgets;
+    let passed =
+        || census.usage.iter().filter(|((from, _), _)| *from == vm.id).map(|(_, usage)| usage);
+    let devices = shared.private_devices.get(vm.id).map(|devices| &devices.tally);
+    [
+        ("private_devices", budgets.private_devices, devices.into_iter().collect()),
+        ("descriptors", budgets.descriptors, passed().map(|usage| &usage.descriptors).collect()),
+        (
+            "descriptor_bytes",
+            budgets.descriptor_bytes,
+            passed().map(|usage| &usage.bytes).collect(),
+        ),
+    ]
+}
+
+/// Of a budget that it has for each peer, this gives the most that it uses with any one.
+pub(super) fn of_vm(vm: &Vm, shared: &Shared, census: &Census) -> Budgets {
+    let most = |(name, limit, tallies): (&'static str, u32, Vec<&Tally>)| {
+        (name, (Some(tallies.into_iter().map(Tally::total).max().unwrap_or(0)), limit as usize))
+    };
+    Resource::all()
+        .map(|resource| (resource.name(), shared.core.usage(vm.id, resource)))
+        .chain(others(vm, shared, census).map(most))
+        .chain([("request_bytes", (None, vm.policy.budgets.request_bytes as usize))])
+        .map(|(name, (used, limit))| (name.into(), Budget { used, limit }))
+        .collect()
+}
+
+/// Likewise for the uids of each VM. They can also use a part of another VM's budget.
+pub(super) fn of_uids<'a>(
+    vms: impl Iterator<Item = &'a Vm>,
+    shared: &Shared,
+    census: &Census,
+) -> BTreeMap<VmId, Vec<Uid>> {
+    let mut users: BTreeMap<User, Budgets> = BTreeMap::new();
+    let mut note = |name: &str, uses: Vec<(User, usize, usize)>| {
+        for (user, used, limit) in uses {
+            let budgets = users.entry(user).or_default();
+            if budgets.get(name).is_none_or(|known| known.used < Some(used)) {
+                budgets.insert(name.into(), Budget { used: Some(used), limit });
+            }
+        }
+    };
+    for vm in vms {
+        for resource in Resource::all() {
+            note(resource.name(), shared.core.usage_by_user(vm.id, resource));
+        }
+        for (name, limit, tallies) in others(vm, shared, census) {
+            for tally in tallies {
+                note(name, tally.users(limit as usize, &vm.policy.budgets.parts));
+            }
+        }
+    }
+    let mut by_vm: BTreeMap<VmId, Vec<Uid>> = BTreeMap::new();
+    for (user, budgets) in users {
+        by_vm.entry(user.vm()).or_default().push(Uid {
+            uid: user.uid(),
+            app: user.is_app(),
+            budgets,
+        });
+    }
+    by_vm
+}
+
+/// Those that are in use, on one line.
+pub(super) fn in_use(budgets: &Budgets) -> String {
+    let show = |(name, budget): (&String, &Budget)| {
+        Some(format!("{name} {}/{}", budget.used.filter(|&used| used > 0)?, budget.limit))
+    };
+    budgets.iter().filter_map(show).collect::<Vec<_>>().join(", ")
+}

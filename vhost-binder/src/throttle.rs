@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Bounds the time that costly requests take, since those may keep other VMs from the core.
+//!
+//! A VM's costly requests get a quarter of the time. Beyond a burst, its worker rests to keep to
+//! that, which holds up the whole guest. So an app is asked to rest first, and the apps together
+//! are given less than that quarter. A guest that ignores this only meets the worker's rest.
+
+use std::time::{Duration, Instant};
+
+use rustix::time::{ClockId, clock_gettime};
+
+const COSTLY: Duration = Duration::from_millis(2);
+/// A costly request has to be followed by a pause of so many times its cost.
+const VM_PAUSE: u32 = 3;
+const APP_PAUSE: u32 = 7;
+/// How much of its pauses a VM can owe.
+const CREDIT: Duration = Duration::from_secs(1);
+/// A driver takes a silence of one second for a daemon that has gone.
+const LONGEST_SLEEP: Duration = Duration::from_millis(500);
+const LONGEST_REST: Duration = Duration::from_secs(10);
+
+/// Pauses that follow one another.
+#[derive(Default)]
+struct Debt(Option<Instant>);
+
+impl Debt {
+    /// Adds a request that has just ended, and returns how long it is until all are over.
+    fn add(&mut self, now: Instant, cost: Duration, pause: u32) -> Duration {
+        let owed = self.0.map_or(Duration::ZERO, |end| (end + cost).saturating_duration_since(now));
+        let owed = (owed + cost * pause).min(LONGEST_REST);
+        self.0 = Some(now + owed);
+        owed
+    }
+}
+
+/// Only CPU time tells a costly request from one that was preempted. Reading that is a system call,
+/// so it is done only for a while after a request that looked slow.
+#[derive(Default)]
+pub struct Throttle {
+    /// How many more requests to measure.
+    suspicion: u32,
+    vm: Debt,
+    apps: Debt,
+}
+
+impl Throttle {
+    /// Also returns the cost, if that was high.
+    pub fn measure<T>(&mut self, serve: impl FnOnce() -> T) -> (T, Option<Duration>) {
+        let cpu_time =
+            || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
+        let (start, cpu_at_start) = (Instant::now(), (self.suspicion > 0).then(cpu_time));
+        let result = serve();
+        self.suspicion = self.suspicion.saturating_sub(1);
+        if start.elapsed() <= COSTLY {
+            return (result, None);
+        }
+        self.suspicion = 256;
+        let cost = cpu_at_start.map(|before| cpu_time().saturating_sub(before));
+        (result, cost.filter(|&cost| cost > COSTLY))
+    }
+
+    /// How long the app has to rest whose request has ended `now`. It goes behind other such apps.
+    pub fn app_rest(&mut self, now: Instant, cost: Duration) -> Duration {
+        self.apps.add(now, cost, APP_PAUSE)
+    }
+
+    /// How long the worker has to sleep after such a request of anyone's.
+    pub fn worker_rest(&mut self, now: Instant, cost: Duration) -> Duration {
+        self.vm.add(now, cost, VM_PAUSE).saturating_sub(CREDIT).min(LONGEST_SLEEP)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const COST: Duration = Duration::from_millis(20);
+
+    #[test]
+    fn a_vm_that_never_rests_gets_a_quarter_of_the_time() {
+        let (mut throttle, start) = (Throttle::default(), Instant::now());
+        let mut now = start;
+        for _ in 0..1000 {
+            now += COST;
+            now += throttle.worker_rest(now, COST);
+        }
+        assert_eq!(now - start, 4000 * COST - CREDIT);
+    }
+
+    #[test]
+    fn apps_that_rest_when_asked_never_make_the_worker_sleep() {
+        let (mut throttle, mut now) = (Throttle::default(), Instant::now());
+        let mut apps = [now; 10];
+        for _ in 0..1000 {
+            let next = apps.iter_mut().min().unwrap();
+            now = now.max(*next) + COST;
+            *next = now + throttle.app_rest(now, COST);
+            assert_eq!(throttle.worker_rest(now, COST), Duration::ZERO);
+        }
+    }
+}

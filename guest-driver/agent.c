@@ -21,6 +21,12 @@ static u32 vb_filled, vb_consumed, vb_reported;
 static DECLARE_WAIT_QUEUE_HEAD(vb_inbox_wait);
 static DECLARE_WAIT_QUEUE_HEAD(vb_lent_wait);
 
+/* An open device. The host may write to the inbox until it has answered the detach. */
+struct vb_agent {
+	struct page *inbox;
+	struct vb_note report, detach;
+};
+
 /* A position that is out of range was meant for an earlier agent. */
 void vb_agent_filled(u32 position)
 {
@@ -45,9 +51,8 @@ struct vb_files *vb_agent_await(u32 token)
 {
 	struct vb_files *files = NULL;
 
-	wait_event_killable_timeout(vb_lent_wait,
-				    (files = files ?: vb_files_take(token)) || !READ_ONCE(vb_attached),
-				    VB_AGENT_TIMEOUT);
+	wait_event_killable_timeout(vb_lent_wait, (files = files ?: vb_files_take(token)) ||
+				    !READ_ONCE(vb_attached), VB_AGENT_TIMEOUT);
 	return files;
 }
 
@@ -70,10 +75,12 @@ static int vb_attach(struct page *inbox)
 	body.start = cpu_to_le32(vb_reported);
 	mutex_unlock(&vb_inbox_lock);
 	call = vb_call_new(VIRTIO_BINDER_OP_AGENT_ATTACH, NULL);
+	if (!call)
+		return -ENOMEM;
 	memcpy(vb_call_put(call, sizeof(body)), &body, sizeof(body));
 	/* First, since a delivery may come right behind the answer. */
 	WRITE_ONCE(vb_attached, true);
-	err = vb_call_run(call, NULL);
+	err = vb_call_run(call);
 	if (err)
 		vb_agent_lost();
 	vb_call_free(call);
@@ -81,38 +88,43 @@ static int vb_attach(struct page *inbox)
 }
 
 /* Every request of the agent's tells the host how much of the inbox it may use again. */
-static struct vb_call *vb_begin_send(size_t size)
+static struct virtio_binder_agent_send vb_report(size_t size)
 {
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_AGENT_SEND, NULL);
-	struct virtio_binder_agent_send *send = vb_call_put(call, sizeof(*send));
-
 	vb_reported = vb_consumed;
-	*send = (struct virtio_binder_agent_send) { cpu_to_le32(vb_reported), cpu_to_le32(size) };
-	return call;
+	return (struct virtio_binder_agent_send) { cpu_to_le32(vb_reported), cpu_to_le32(size) };
 }
 
 static ssize_t vb_agent_read(struct file *file, char __user *to, size_t size, loff_t *position)
 {
+	struct vb_agent *agent = file->private_data;
+	struct virtio_binder_agent_send send;
 	ssize_t result;
-	u32 offset;
+	u32 offset, filled;
 
 	if (!READ_ONCE(vb_attached))
 		return -ECONNRESET;
 	mutex_lock(&vb_inbox_lock);
 	offset = vb_consumed % VB_INBOX_SIZE;
 	/* Pairs with the store in vb_agent_filled(). */
-	size = min_t(size_t, size, min(smp_load_acquire(&vb_filled) - vb_consumed, VB_INBOX_SIZE - offset));
-	result = copy_to_user(to, page_address(file->private_data) + offset, size) ? -EFAULT : size;
+	filled = smp_load_acquire(&vb_filled);
+	size = min_t(size_t, size, min(filled - vb_consumed, VB_INBOX_SIZE - offset));
+	result = copy_to_user(to, page_address(agent->inbox) + offset, size) ? -EFAULT : size;
 	if (result > 0)
 		WRITE_ONCE(vb_consumed, vb_consumed + size);
-	if (vb_consumed - vb_reported >= VB_INBOX_SIZE / 2)
-		vb_call_post(vb_begin_send(0));
+	if (vb_consumed - vb_reported >= VB_INBOX_SIZE / 2) {
+		send = vb_report(0);
+		vb_transport_withdraw(&agent->report.message);
+		vb_note_init(&agent->report, VIRTIO_BINDER_OP_AGENT_SEND, 0, &send, sizeof(send));
+		vb_note_post(&agent->report, NULL);
+	}
 	mutex_unlock(&vb_inbox_lock);
 	return result ?: -EAGAIN;
 }
 
-static ssize_t vb_agent_write(struct file *file, const char __user *from, size_t size, loff_t *position)
+static ssize_t vb_agent_write(struct file *file, const char __user *from, size_t size,
+			      loff_t *position)
 {
+	struct virtio_binder_agent_send *send;
 	struct vb_call *call;
 	int err;
 
@@ -120,10 +132,15 @@ static ssize_t vb_agent_write(struct file *file, const char __user *from, size_t
 		return -ECONNRESET;
 	if (size > VIRTIO_BINDER_MAX_AGENT_SEND)
 		return -EMSGSIZE;
+	call = vb_call_new(VIRTIO_BINDER_OP_AGENT_SEND, NULL);
+	if (!call)
+		return -ENOMEM;
+	call->freezable = true;
+	send = vb_call_put(call, sizeof(*send));
 	mutex_lock(&vb_inbox_lock);
-	call = vb_begin_send(size);
+	*send = vb_report(size);
 	mutex_unlock(&vb_inbox_lock);
-	err = vb_add_segment(call, (__force uintptr_t)from, size) ?: vb_call_run(call, NULL);
+	err = vb_add_segment(call, (__force uintptr_t)from, size) ?: vb_call_run(call);
 	vb_call_free(call);
 	return err == -ECONNREFUSED ? -ECONNRESET : err ?: size;
 }
@@ -131,7 +148,9 @@ static ssize_t vb_agent_write(struct file *file, const char __user *from, size_t
 static __poll_t vb_agent_poll(struct file *file, poll_table *table)
 {
 	poll_wait(file, &vb_inbox_wait, table);
-	return !READ_ONCE(vb_attached) || READ_ONCE(vb_filled) != READ_ONCE(vb_consumed) ? EPOLLIN : 0;
+	if (READ_ONCE(vb_attached) && READ_ONCE(vb_filled) == READ_ONCE(vb_consumed))
+		return 0;
+	return EPOLLIN;
 }
 
 /* If this fails, the array shows which descriptors the agent has got. */
@@ -186,7 +205,8 @@ static int vb_is_writable(unsigned long address)
 
 		result = 0;
 		i_mmap_lock_read(mapping);
-		for (node = rb_first_cached(&mapping->i_mmap); node && !result; node = rb_next(node)) {
+		node = rb_first_cached(&mapping->i_mmap);
+		for (; node && !result; node = rb_next(node)) {
 			vma = rb_entry(node, struct vm_area_struct, shared.rb);
 			result = (vma->vm_flags & VM_SHARED) && (vma->vm_flags & VM_MAYWRITE);
 			cond_resched();
@@ -235,10 +255,11 @@ static int vb_guard(int fd)
 static long vb_agent_ioctl(struct file *file, unsigned int cmd, unsigned long arg)
 {
 	struct virtio_binder_agent_files files;
+	int __user *fds;
 
 	switch (cmd) {
 	case VIRTIO_BINDER_AGENT_IOCTL_ATTACH:
-		return vb_attach(file->private_data);
+		return vb_attach(((struct vb_agent *)file->private_data)->inbox);
 	case VIRTIO_BINDER_AGENT_IOCTL_DISCARD:
 		vb_files_put(vb_files_take(arg));
 		return 0;
@@ -250,38 +271,57 @@ static long vb_agent_ioctl(struct file *file, unsigned int cmd, unsigned long ar
 	case VIRTIO_BINDER_AGENT_IOCTL_LEND:
 		if (copy_from_user(&files, (void __user *)arg, sizeof(files)))
 			return -EFAULT;
-		return (cmd == VIRTIO_BINDER_AGENT_IOCTL_TAKE ? vb_take : vb_lend)(le32_to_cpu(files.token),
-			le32_to_cpu(files.count), u64_to_user_ptr(le64_to_cpu(files.fds)));
+		fds = u64_to_user_ptr(le64_to_cpu(files.fds));
+		if (cmd == VIRTIO_BINDER_AGENT_IOCTL_TAKE)
+			return vb_take(le32_to_cpu(files.token), le32_to_cpu(files.count), fds);
+		return vb_lend(le32_to_cpu(files.token), le32_to_cpu(files.count), fds);
 	}
 	return -ENOTTY;
+}
+
+static void vb_agent_free(struct vb_message *detach)
+{
+	struct vb_agent *agent = container_of(detach, struct vb_agent, detach.message);
+
+	put_page(agent->inbox);
+	kfree(agent);
 }
 
 /* The agent can take any file that is on its way, so it needs more than the node's mode. */
 static int vb_agent_open_file(struct inode *inode, struct file *file)
 {
+	struct vb_agent *agent;
+
 	if (!capable(CAP_SYS_ADMIN))
 		return -EPERM;
 	if (test_and_set_bit_lock(0, &vb_agent_open))
 		return -EBUSY;
-	file->private_data = vb_alloc_visible(GFP_KERNEL_ACCOUNT | __GFP_ZERO | __GFP_RETRY_MAYFAIL,
-					      get_order(VB_INBOX_SIZE));
-	if (file->private_data)
-		return stream_open(inode, file);
-	clear_bit_unlock(0, &vb_agent_open);
-	return -ENOMEM;
+	agent = kzalloc(sizeof(*agent), GFP_KERNEL_ACCOUNT);
+	if (agent)
+		agent->inbox = vb_alloc_visible(GFP_KERNEL_ACCOUNT | __GFP_ZERO |
+						__GFP_RETRY_MAYFAIL, get_order(VB_INBOX_SIZE));
+	if (!agent || !agent->inbox) {
+		kfree(agent);
+		clear_bit_unlock(0, &vb_agent_open);
+		return -ENOMEM;
+	}
+	vb_note_init(&agent->report, VIRTIO_BINDER_OP_AGENT_SEND, 0, NULL, 0);
+	vb_note_init(&agent->detach, VIRTIO_BINDER_OP_AGENT_DETACH, 0, NULL, 0);
+	agent->detach.message.release = vb_agent_free;
+	file->private_data = agent;
+	return stream_open(inode, file);
 }
 
 static int vb_agent_release(struct inode *inode, struct file *file)
 {
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_AGENT_DETACH, NULL);
+	struct vb_agent *agent = file->private_data;
 
 	vb_agent_lost();
-	/* The host may write to the inbox until it has answered. */
-	list_add(&((struct page *)file->private_data)->lru, &call->pages);
+	vb_transport_withdraw(&agent->report.message);
 	if (vb_has_feature(VIRTIO_BINDER_FEATURE_AGENT))
-		vb_call_post(call);
+		vb_note_post(&agent->detach, NULL);
 	else
-		vb_call_free(call);
+		vb_agent_free(&agent->detach.message);
 	clear_bit_unlock(0, &vb_agent_open);
 	return 0;
 }

@@ -21,7 +21,47 @@ struct vb_mount {
 	atomic_t room;
 };
 
+/* A private device. Its minor is taken until the host has forgotten it. */
+struct vb_private {
+	int minor;
+	struct vb_app *creator;
+	struct vb_note forget;
+};
+
 static DEFINE_IDA(vb_private_minors);
+
+static void vb_private_free(struct vb_message *forget)
+{
+	struct vb_private *private = container_of(forget, struct vb_private, forget.message);
+
+	if (private->minor > 0)
+		ida_free(&vb_private_minors, private->minor);
+	vb_app_put(private->creator);
+	kfree(private);
+}
+
+/* Any program can mount binderfs in a user namespace, so the lowest minors are kept for root. */
+static struct vb_private *vb_private_new(void)
+{
+	struct vb_private *private = kzalloc(sizeof(*private), GFP_KERNEL_ACCOUNT);
+	u32 uid = vb_payer(current_cred());
+	__le32 instance;
+	int err;
+
+	if (!private)
+		return ERR_PTR(-ENOMEM);
+	private->creator = vb_app_get(uid);
+	private->minor = ida_alloc_range(&vb_private_minors, uid ? VB_MINORS / 4 : VB_SHARED_MINORS,
+					 VB_MINORS - 1, GFP_KERNEL);
+	instance = cpu_to_le32(private->minor);
+	vb_note_init(&private->forget, VIRTIO_BINDER_OP_FORGET, 0, &instance, sizeof(instance));
+	private->forget.message.release = vb_private_free;
+	err = PTR_ERR_OR_ZERO(private->creator) ?: min(private->minor, 0);
+	if (!err)
+		return private;
+	vb_private_free(&private->forget.message);
+	return ERR_PTR(err);
+}
 
 /* The parent's inode is locked. The new entry stays until it is unlinked or unmounted. */
 static struct dentry *vb_fs_create(struct dentry *parent, const char *name, umode_t mode,
@@ -62,24 +102,30 @@ static struct dentry *vb_fs_create(struct dentry *parent, const char *name, umod
 static int vb_fs_add_device(struct super_block *sb, const char *name)
 {
 	struct vb_mount *mount = sb->s_fs_info;
-	int minor = 0, err = -ENOSPC;
+	struct dentry *dentry = ERR_PTR(-ENOSPC);
+	struct vb_private *private = NULL;
+	int minor = 0;
 
 	while (vb_device_name(minor) && strcmp(vb_device_name(minor), name))
 		minor++;
-	if (!mount->shared || !vb_device_name(minor))
-		minor = ida_alloc_range(&vb_private_minors, VB_SHARED_MINORS, VB_MINORS - 1, GFP_KERNEL);
-	if (minor < 0)
-		return minor;
+	if (!mount->shared || !vb_device_name(minor)) {
+		private = vb_private_new();
+		if (IS_ERR(private))
+			return PTR_ERR(private);
+		minor = private->minor;
+	}
 	inode_lock(d_inode(sb->s_root));
 	if (atomic_read(&mount->room) > 0)
-		err = PTR_ERR_OR_ZERO(vb_fs_create(sb->s_root, name, S_IFCHR | 0600, NULL,
-						   MKDEV(vb_major, minor)));
-	if (!err)
+		dentry = vb_fs_create(sb->s_root, name, S_IFCHR | 0600, NULL,
+				      MKDEV(vb_major, minor));
+	if (!IS_ERR(dentry)) {
+		d_inode(dentry)->i_private = private;
 		atomic_dec(&mount->room);
+	} else if (private) {
+		vb_private_free(&private->forget.message);
+	}
 	inode_unlock(d_inode(sb->s_root));
-	if (err && minor >= VB_SHARED_MINORS)
-		ida_free(&vb_private_minors, minor);
-	return err ?: minor;
+	return PTR_ERR_OR_ZERO(dentry) ?: minor;
 }
 
 static long vb_control_ioctl(struct file *file, unsigned int cmd, unsigned long arg)
@@ -143,16 +189,14 @@ static const struct inode_operations vb_root_ops = {
 static void vb_fs_evict(struct inode *inode)
 {
 	struct vb_mount *mount = inode->i_sb->s_fs_info;
-	__le32 instance = cpu_to_le32(iminor(inode));
+	struct vb_private *private = inode->i_private;
 
 	clear_inode(inode);
 	if (!inode->i_rdev)
 		return;
 	atomic_inc(&mount->room);
-	if (iminor(inode) >= VB_SHARED_MINORS) {
-		vb_notify(VIRTIO_BINDER_OP_FORGET, NULL, &instance, sizeof(instance));
-		ida_free(&vb_private_minors, iminor(inode));
-	}
+	if (private)
+		vb_note_post(&private->forget, private->creator);
 }
 
 static const struct super_operations vb_super_ops = {
@@ -177,19 +221,23 @@ static int vb_fs_fill(struct super_block *sb, struct fs_context *fc)
 	sb->s_op = &vb_super_ops;
 	root = d_inode(sb->s_root);
 	root->i_op = &vb_root_ops;
-	root->i_uid = uid_valid(make_kuid(sb->s_user_ns, 0)) ? make_kuid(sb->s_user_ns, 0) : root->i_uid;
-	root->i_gid = gid_valid(make_kgid(sb->s_user_ns, 0)) ? make_kgid(sb->s_user_ns, 0) : root->i_gid;
+	if (uid_valid(make_kuid(sb->s_user_ns, 0)))
+		root->i_uid = make_kuid(sb->s_user_ns, 0);
+	if (gid_valid(make_kgid(sb->s_user_ns, 0)))
+		root->i_gid = make_kgid(sb->s_user_ns, 0);
 
 	inode_lock(root);
 	dir = vb_fs_create(sb->s_root, "binder-control", S_IFCHR | 0600, &vb_control_fops, 0);
 	if (!IS_ERR(dir))
-		dir = vb_fs_create(sb->s_root, "features", S_IFDIR | 0755, &simple_dir_operations, 0);
+		dir = vb_fs_create(sb->s_root, "features", S_IFDIR | 0755,
+				   &simple_dir_operations, 0);
 	inode_unlock(root);
 	if (IS_ERR(dir))
 		return PTR_ERR(dir);
 	inode_lock(d_inode(dir));
 	for (i = 0; !err && i < ARRAY_SIZE(features); i++)
-		err = PTR_ERR_OR_ZERO(vb_fs_create(dir, features[i], S_IFREG | 0444, &vb_feature_fops, 0));
+		err = PTR_ERR_OR_ZERO(vb_fs_create(dir, features[i], S_IFREG | 0444,
+						   &vb_feature_fops, 0));
 	inode_unlock(d_inode(dir));
 	for (i = 0; err >= 0 && vb_device_name(i); i++)
 		err = vb_fs_add_device(sb, vb_device_name(i));
@@ -234,7 +282,7 @@ static const struct fs_context_operations vb_context_ops = {
 
 static int vb_fs_init_context(struct fs_context *fc)
 {
-	struct vb_mount *mount = kzalloc(sizeof(*mount), GFP_KERNEL);
+	struct vb_mount *mount = kzalloc(sizeof(*mount), GFP_KERNEL_ACCOUNT);
 
 	if (!mount)
 		return -ENOMEM;

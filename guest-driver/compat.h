@@ -14,7 +14,10 @@
 #include <linux/virtio_config.h>
 #include <uapi/linux/android/binder.h>
 
-#ifndef VB_SECURITY_HOOKS
+#ifdef VB_SECURITY_HOOKS
+#define VB_HAS_SECURITY_HOOKS true
+#else
+#define VB_HAS_SECURITY_HOOKS false
 #define security_binder_set_context_mgr(manager) 0
 #define security_binder_transaction(from, to) 0
 #define security_binder_transfer_binder(from, to) 0
@@ -26,10 +29,13 @@
 #endif
 
 #if LINUX_VERSION_CODE < KERNEL_VERSION(5, 11, 0)
-#define krealloc_array(old, count, size, gfp) krealloc(old, array_size(count, size), gfp)
+/* A page that is charged to a cgroup as kernel memory cannot be mapped yet. */
+#define VB_ACCOUNT_MAPPED ((__force gfp_t)0)
 /* Only 64-bit kernels are supported here, on which every page is mapped. */
 #define kmap_local_page(page) page_address(page)
 #define kunmap_local(address) ((void)(address))
+#else
+#define VB_ACCOUNT_MAPPED __GFP_ACCOUNT
 #endif
 
 /* The inode operations' first parameter, and the argument that passes it on. */
@@ -41,7 +47,7 @@
 #define VB_IDMAP_ARGUMENT idmap,
 #endif
 
-/* The host serves these ioctls whatever the guest's kernel is. Android's kernels have them early. */
+/* The host serves these ioctls for any kernel. Android's kernels have them early. */
 #if LINUX_VERSION_CODE < KERNEL_VERSION(5, 13, 0) && !defined(BINDER_FREEZE)
 struct binder_freeze_info {
 	__u32 pid, enable, timeout_ms;
@@ -77,25 +83,28 @@ static inline int vb_force_attach(struct device_driver *driver, struct virtio_de
 }
 
 #if LINUX_VERSION_CODE < KERNEL_VERSION(5, 17, 0)
-#define virtio_reset_device(vdev) (vdev)->config->reset(vdev)
+#define virtio_reset_device(vdev) ((vdev)->config->reset(vdev))
 #endif
 
 #if LINUX_VERSION_CODE < KERNEL_VERSION(6, 0, 0)
 #define register_shrinker(shrinker, name) register_shrinker(shrinker)
 #endif
 
-/* Waits until a signal comes, and does not keep the system from sleeping. */
-static inline int vb_wait_freezable(struct completion *done)
+/* Waits as TASK_INTERRUPTIBLE or TASK_KILLABLE, and does not keep the system from sleeping. */
+static inline int vb_wait_freezable(struct completion *done, unsigned int state)
 {
 #if LINUX_VERSION_CODE < KERNEL_VERSION(6, 1, 0)
 	int err;
 
 	freezer_do_not_count();
-	err = wait_for_completion_interruptible(done);
+	if (state == TASK_KILLABLE)
+		err = wait_for_completion_killable(done);
+	else
+		err = wait_for_completion_interruptible(done);
 	freezer_count();
 	return err;
 #else
-	return wait_for_completion_state(done, TASK_INTERRUPTIBLE | TASK_FREEZABLE);
+	return wait_for_completion_state(done, state | TASK_FREEZABLE);
 #endif
 }
 

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The module, the virtio driver and the nodes in /dev. */
 #include <linux/module.h>
+#include <linux/random.h>
+#include <linux/reboot.h>
 
 #include "vb.h"
 
@@ -17,6 +19,9 @@ static struct class vb_class = { .name = KBUILD_MODNAME };
 /* Bit 0 is held while a device is bound. Its holder alone adds names and nodes. */
 static unsigned long vb_bound;
 static struct virtio_device *vb_device;
+/* Tells this sleep from any other. An image for hibernation has the one of its own sleep. */
+static u64 vb_sleep_cookie;
+static bool vb_is_shutting_down;
 /* A name keeps its minor until the module goes, so that binderfs's nodes outlive a device. */
 static const char *vb_names[VB_SHARED_MINORS];
 
@@ -81,29 +86,52 @@ static void vb_detach(struct virtio_device *vdev)
 	clear_bit_unlock(0, &vb_bound);
 }
 
+static struct vb_call *vb_call_with(u32 op, const void *body, size_t size)
+{
+	struct vb_call *call = vb_call_new(op, NULL);
+
+	if (call)
+		memcpy(vb_call_put(call, size), body, size);
+	return call;
+}
+
 static struct vb_call *vb_hello(void)
 {
 	struct virtio_binder_hello hello = {
-		.features = cpu_to_le64(VIRTIO_BINDER_FEATURE_PROBE | VIRTIO_BINDER_FEATURE_AGENT),
+		.features = cpu_to_le64(VIRTIO_BINDER_FEATURE_PROBE | VIRTIO_BINDER_FEATURE_AGENT |
+					VIRTIO_BINDER_FEATURE_USERS),
 		.version = cpu_to_le32(VIRTIO_BINDER_VERSION),
 	};
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_HELLO, NULL);
 
 	vb_memory_forget();
-	memcpy(vb_call_put(call, sizeof(hello)), &hello, sizeof(hello));
-	return call;
+	return vb_call_with(VIRTIO_BINDER_OP_HELLO, &hello, sizeof(hello));
 }
 
 /* The host has lost the session. The new one knows none of the open files, and so fails them. */
 static void vb_rejoin(struct work_struct *work)
 {
+	struct vb_call *call = vb_hello();
+
+	if (!call) {
+		schedule_work(&vb_rejoin_work);
+		return;
+	}
 	vb_agent_lost();
 	vb_files_release_from(0);
-	vb_call_post(vb_hello());
+	/* Nobody waits, so it is freed when it is answered. */
+	call->message.waiter = NULL;
+	vb_transport_submit(&call->message, NULL, 0, false);
 	vb_proc_wake_all();
 }
 
 DECLARE_WORK(vb_rejoin_work, vb_rejoin);
+
+static int vb_start(struct virtio_device *vdev, struct vb_call *first)
+{
+	if (!first)
+		return -ENOMEM;
+	return vb_transport_start(vdev, &first->message) ?: vb_call_await_briefly(first);
+}
 
 static int vb_probe(struct virtio_device *vdev)
 {
@@ -111,11 +139,15 @@ static int vb_probe(struct virtio_device *vdev)
 	size_t at;
 	int err;
 
+	if (virtio_has_feature(vdev, VIRTIO_F_ACCESS_PLATFORM)) {
+		dev_err(&vdev->dev, "vhost-binder needs physical addresses, so this device cannot have iommu_platform or be in a protected VM\n");
+		return -EOPNOTSUPP;
+	}
 	if (test_and_set_bit_lock(0, &vb_bound))
 		return dev_err_probe(&vdev->dev, -EBUSY, "a guest can have one binder device\n");
 	vb_device = vdev;
 	call = vb_hello();
-	err = vb_transport_start(vdev, call) ?: vb_call_run_briefly(call);
+	err = vb_start(vdev, call);
 	if (err == -EPROTONOSUPPORT)
 		dev_err(&vdev->dev, "vhost-binder does not speak this module's version; install both from one release\n");
 	else if (err)
@@ -135,9 +167,17 @@ static int vb_probe(struct virtio_device *vdev)
 
 static int vb_tell(u32 op)
 {
-	struct vb_call *call = vb_call_new(op, NULL);
-	int err = vb_call_run_briefly(call);
+	struct vb_call *call = vb_call_with(op, &vb_sleep_cookie, sizeof(vb_sleep_cookie));
+	int err;
 
+	if (!call)
+		return -ENOMEM;
+	if (vb_is_shutting_down) {
+		err = vb_call_try(call);
+	} else {
+		vb_transport_submit(&call->message, NULL, 0, false);
+		err = vb_call_await_briefly(call);
+	}
 	vb_call_free(call);
 	return err;
 }
@@ -155,6 +195,7 @@ static int __maybe_unused vb_freeze(struct virtio_device *vdev)
 	int err;
 
 	flush_work(&vb_status_work);
+	vb_sleep_cookie = get_random_u64();
 	err = vb_tell(VIRTIO_BINDER_OP_SUSPEND);
 	vb_transport_stop(vdev, err);
 	return 0;
@@ -162,9 +203,11 @@ static int __maybe_unused vb_freeze(struct virtio_device *vdev)
 
 static int __maybe_unused vb_restore(struct virtio_device *vdev)
 {
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_RESUME, NULL);
-	int err = vb_transport_start(vdev, call) ?: vb_call_run_briefly(call);
+	struct vb_call *call;
+	int err;
 
+	call = vb_call_with(VIRTIO_BINDER_OP_RESUME, &vb_sleep_cookie, sizeof(vb_sleep_cookie));
+	err = vb_start(vdev, call);
 	if (err == -ECONNREFUSED) {
 		/* As after hibernation. */
 		vb_rejoin(NULL);
@@ -189,6 +232,23 @@ static struct virtio_driver vb_driver = {
 #endif
 };
 
+/*
+ * After kexec, the host would go on writing to pages that are another kernel's. And after a halt,
+ * other VMs would wait for this one. These kernels give a virtio driver no hook for that.
+ */
+static int vb_shut_down(struct notifier_block *block, unsigned long action, void *command)
+{
+	struct device *dev = driver_find_next_device(&vb_driver.driver, NULL);
+
+	vb_is_shutting_down = true;
+	if (dev)
+		device_release_driver(dev);
+	put_device(dev);
+	return NOTIFY_DONE;
+}
+
+static struct notifier_block vb_reboot_watcher = { .notifier_call = vb_shut_down };
+
 static void vb_free_names(void)
 {
 	unsigned int minor;
@@ -199,11 +259,14 @@ static void vb_free_names(void)
 
 static int __init vb_init(void)
 {
-	int err = vb_transport_init();
+	int err = vb_call_init();
 
 	if (err)
 		return err;
-	if (IS_ENABLED(CONFIG_SECURITY) && !IS_ENABLED(VB_SECURITY_HOOKS))
+	err = vb_transport_init();
+	if (err)
+		goto call;
+	if (IS_ENABLED(CONFIG_SECURITY) && !VB_HAS_SECURITY_HOOKS)
 		pr_warn(KBUILD_MODNAME ": this kernel exports no security_binder_* hooks, so its policy does not cover binder\n");
 	err = vb_memory_init();
 	if (err)
@@ -226,10 +289,12 @@ static int __init vb_init(void)
 	err = register_virtio_driver(&vb_driver);
 	if (err)
 		goto agent;
+	register_reboot_notifier(&vb_reboot_watcher);
 	err = vb_carrier_init(&vb_driver);
 	if (!err)
 		return 0;
 
+	unregister_reboot_notifier(&vb_reboot_watcher);
 	unregister_virtio_driver(&vb_driver);
 	vb_free_names();
 agent:
@@ -246,6 +311,8 @@ memory:
 	vb_memory_exit();
 transport:
 	vb_transport_exit();
+call:
+	vb_call_exit();
 	return err;
 }
 module_init(vb_init);
@@ -253,6 +320,7 @@ module_init(vb_init);
 static void __exit vb_exit(void)
 {
 	vb_carrier_exit();
+	unregister_reboot_notifier(&vb_reboot_watcher);
 	unregister_virtio_driver(&vb_driver);
 	misc_deregister(&vb_agent_device);
 	unregister_filesystem(&vb_fs_type);
@@ -261,6 +329,7 @@ static void __exit vb_exit(void)
 	vb_mapping_exit();
 	vb_memory_exit();
 	vb_transport_exit();
+	vb_call_exit();
 	vb_free_names();
 }
 module_exit(vb_exit);

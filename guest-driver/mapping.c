@@ -26,7 +26,9 @@ static vm_fault_t vb_fault(struct vm_fault *vmf)
 
 static void vb_vma_close(struct vm_area_struct *vma)
 {
-	vb_notify(VIRTIO_BINDER_OP_UNMAP, vma->vm_private_data, NULL, 0);
+	struct vb_proc *proc = vma->vm_private_data;
+
+	vb_note_post(&proc->unmap, proc->app);
 }
 
 static const struct vm_operations_struct vb_vm_ops = {
@@ -64,7 +66,8 @@ int vb_mmap(struct file *file, struct vm_area_struct *vma)
 	vma->vm_pgoff = 0;
 	vma->vm_ops = &vb_vm_ops;
 	vma->vm_private_data = proc;
-	vb_notify(VIRTIO_BINDER_OP_MAP, proc, &map, sizeof(map));
+	vb_note_init(&proc->map, VIRTIO_BINDER_OP_MAP, proc->id, &map, sizeof(map));
+	vb_note_post(&proc->map, proc->app);
 	return 0;
 }
 
@@ -75,12 +78,13 @@ static void vb_drop_page(struct vb_proc *proc, unsigned long index)
 	unmap_mapping_range(&proc->mapping, index * PAGE_SIZE, PAGE_SIZE, true);
 	put_page(proc->pages[index]);
 	proc->pages[index] = NULL;
+	WRITE_ONCE(proc->resident, proc->resident - 1);
 	atomic_long_dec(&vb_total_pages);
 }
 
 void vb_mapping_free(struct vb_proc *proc)
 {
-	while (proc->page_count)
+	while (proc->resident)
 		vb_drop_page(proc, --proc->page_count);
 	kfree(proc->pages);
 }
@@ -93,9 +97,10 @@ static int vb_supply_pages(struct vb_proc *proc, unsigned long first, u32 count,
 		return -EIO;
 	for (; count--; page++) {
 		if (!*page) {
-			*page = vb_alloc_visible(GFP_HIGHUSER | __GFP_ZERO, 0);
+			*page = vb_alloc_visible(GFP_HIGHUSER | __GFP_ZERO | VB_ACCOUNT_MAPPED, 0);
 			if (!*page)
 				return -ENOMEM;
+			WRITE_ONCE(proc->resident, proc->resident + 1);
 			atomic_long_inc(&vb_total_pages);
 		}
 		*addresses++ = cpu_to_le64(page_to_phys(*page));
@@ -117,15 +122,17 @@ int vb_accept(struct vb_proc *proc, const struct virtio_binder_write_read_answer
 	__le32 *fds = NULL;
 	int fd, err = -ENOMEM;
 
+	if (!call || fd_count != (files ? files->count : 0))
+		goto out;
 	accept = vb_call_put(call, sizeof(*accept) + page_count * sizeof(__le64) +
 				   fd_count * sizeof(*fds));
-	if (!accept || fd_count != (files ? files->count : 0))
+	if (!accept)
 		goto out;
 	accept->page_count = cpu_to_le32(page_count);
 	accept->fd_count = cpu_to_le32(fd_count);
 	fds = (void *)(accept + 1) + page_count * sizeof(__le64);
 	for (; reserved < fd_count; reserved++) {
-		fd = get_unused_fd_flags(O_CLOEXEC);
+		fd = vb_yield() ? -EINTR : get_unused_fd_flags(O_CLOEXEC);
 		if (fd < 0)
 			goto out;
 		fds[reserved] = cpu_to_le32(fd);
@@ -133,7 +140,7 @@ int vb_accept(struct vb_proc *proc, const struct virtio_binder_write_read_answer
 	if (mutex_lock_killable(&proc->pages_lock))
 		goto out;
 	err = vb_supply_pages(proc, PFN_DOWN(offset), page_count, (__le64 *)(accept + 1)) ?:
-	      vb_call_run(call, NULL);
+	      vb_call_run(call);
 	mutex_unlock(&proc->pages_lock);
 out:
 	while (reserved--) {
@@ -141,44 +148,57 @@ out:
 			put_unused_fd(le32_to_cpu(fds[reserved]));
 		else
 			fd_install(le32_to_cpu(fds[reserved]), files->file[--files->count]);
+		cond_resched();
 	}
 	vb_files_put(files);
 	vb_call_free(call);
 	return err;
 }
 
-static void vb_reclaim(struct work_struct *work)
+static void vb_reclaim_from(struct vb_proc *proc)
 {
-	unsigned long id, index;
-	struct vb_proc *proc;
-	struct vb_call *call;
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_RECLAIM, NULL);
+	unsigned long index;
 
-	vb_for_each_proc(id, proc) {
-		if (!READ_ONCE(proc->active))
-			continue;
-		WRITE_ONCE(proc->active, false);
-		call = vb_call_new(VIRTIO_BINDER_OP_RECLAIM, proc);
-		mutex_lock(&proc->pages_lock);
-		if (proc->pages && !vb_call_run(call, NULL))
+	/* Whoever has the lock may be an app that has to rest. */
+	if (call && mutex_trylock(&proc->pages_lock)) {
+		call->message.request->process = cpu_to_le32(proc->id);
+		if (!vb_call_run(call))
 			for (index = 0; index < proc->page_count; index++)
 				if (call->answer[index / 8] & BIT(index % 8))
 					vb_drop_page(proc, index);
 		mutex_unlock(&proc->pages_lock);
-		vb_call_free(call);
+	}
+	vb_call_free(call);
+}
+
+static void vb_reclaim(struct work_struct *work)
+{
+	struct vb_proc *proc;
+	unsigned long id;
+
+	for (id = 0; (proc = vb_proc_next(&id, ULONG_MAX)); id++) {
+		if (READ_ONCE(proc->resident))
+			vb_reclaim_from(proc);
+		vb_proc_put(proc);
+		cond_resched();
 	}
 }
 
-static DECLARE_WORK(vb_reclaim_work, vb_reclaim);
+static DECLARE_DELAYED_WORK(vb_reclaim_work, vb_reclaim);
 
 static unsigned long vb_count_pages(struct shrinker *shrinker, struct shrink_control *control)
 {
 	return atomic_long_read(&vb_total_pages);
 }
 
-/* Only the host knows which pages are free, and reclaim must not wait for the host. */
+/*
+ * Only the host knows which pages are free, and reclaim must not wait for the host. The delay keeps
+ * lasting pressure from becoming a flood of requests.
+ */
 static unsigned long vb_scan_pages(struct shrinker *shrinker, struct shrink_control *control)
 {
-	queue_work(system_unbound_wq, &vb_reclaim_work);
+	queue_delayed_work(system_unbound_wq, &vb_reclaim_work, HZ / 10);
 	return SHRINK_STOP;
 }
 
@@ -196,5 +216,5 @@ int vb_mapping_init(void)
 void vb_mapping_exit(void)
 {
 	shrinker_free(vb_shrinker);
-	cancel_work_sync(&vb_reclaim_work);
+	cancel_delayed_work_sync(&vb_reclaim_work);
 }

@@ -54,6 +54,8 @@ static int vb_probe_page(struct page *page)
 	if (vb_look_up(page, 0) >= 0)
 		return 0;
 	call = vb_call_new(VIRTIO_BINDER_OP_PROBE, NULL);
+	if (!call)
+		return -ENOMEM;
 	get_page(page);
 	list_add(&page->lru, &call->pages);
 	probe = vb_call_put(call, sizeof(*probe));
@@ -61,7 +63,7 @@ static int vb_probe_page(struct page *page)
 	probe->value = cpu_to_le64(get_random_u64());
 	word = kmap_local_page(page);
 	*word = probe->value;
-	err = vb_call_run(call, NULL);
+	err = vb_call_run(call);
 	if (!err) {
 		*word = 0;
 		answer = (void *)call->answer;

@@ -11,6 +11,8 @@
 /* Up to this size, copying is cheaper than pinning, as long as the request stays small. */
 #define VB_MAX_INLINE 1536
 #define VB_MAX_INLINE_TOTAL SZ_32K
+/* No mapping has room for more descriptors. */
+#define VB_MAX_FILES (VB_MAX_MAPPING / sizeof(u32))
 
 union vb_object {
 	struct binder_object_header header;
@@ -27,13 +29,14 @@ struct vb_gather {
 
 static int vb_add_inline(struct vb_call *call, void __user *from, size_t length)
 {
-	struct virtio_binder_segment *segment = vb_call_put(call, sizeof(*segment) + ALIGN(length, 8));
+	struct virtio_binder_segment *segment;
 	size_t copied;
 
+	segment = vb_call_put(call, sizeof(*segment) + ALIGN(length, 8));
 	if (!segment)
-		return -ENOMEM;
+		return call->error;
 	copied = length - copy_from_user(segment + 1, from, length);
-	call->size -= ALIGN(length, 8) - ALIGN(copied, 8);
+	call->message.size -= ALIGN(length, 8) - ALIGN(copied, 8);
 	*segment = (struct virtio_binder_segment) { .length = cpu_to_le32(copied) };
 	return 0;
 }
@@ -44,18 +47,18 @@ static ssize_t vb_begin_segment(struct vb_call *call)
 	struct virtio_binder_segment *segment = vb_call_put(call, sizeof(*segment));
 
 	if (!segment)
-		return -ENOMEM;
+		return call->error;
 	*segment = (struct virtio_binder_segment) { };
-	return (void *)segment - (void *)call->request;
+	return (void *)segment - (void *)call->message.request;
 }
 
 static int vb_add_extent(struct vb_call *call, size_t place, phys_addr_t address, size_t length)
 {
 	struct virtio_binder_extent *extent = vb_call_put(call, sizeof(*extent));
-	struct virtio_binder_segment *segment = (void *)call->request + place;
+	struct virtio_binder_segment *segment = (void *)call->message.request + place;
 
 	if (!extent)
-		return -ENOMEM;
+		return call->error;
 	*extent = (struct virtio_binder_extent) {
 		.address = cpu_to_le64(address),
 		.length = cpu_to_le32(length),
@@ -73,6 +76,8 @@ static int vb_add_copies(struct vb_call *call, size_t place, void __user *from, 
 	int err = 0;
 
 	for (; !err && length; from += step, length -= step) {
+		if (vb_yield())
+			return -ERESTARTSYS;
 		page = vb_alloc_visible(GFP_KERNEL_ACCOUNT | __GFP_NOWARN, 0);
 		if (!page)
 			return -ENOMEM;
@@ -90,18 +95,18 @@ static int vb_add_copies(struct vb_call *call, size_t place, void __user *from, 
 /* Adds as much of a range as can be read. The host copies from pinned pages to the receiver's. */
 int vb_add_segment(struct vb_call *call, binder_uintptr_t address, size_t length)
 {
+	u32 inline_total = min_t(u32, VB_MAX_INLINE_TOTAL, READ_ONCE(vb_terms.max_request) / 4);
 	size_t offset = offset_in_page(address), done = 0, step;
 	int i, err, count = PFN_UP(offset + length);
 	void __user *from = u64_to_user_ptr(address);
 	struct page **pages;
 	ssize_t place;
 
-	if (length <= (call->size < VB_MAX_INLINE_TOTAL ? VB_MAX_INLINE :
-							  2 * sizeof(struct virtio_binder_extent)))
+	if (length <= 2 * sizeof(struct virtio_binder_extent) ||
+	    (length <= VB_MAX_INLINE && call->message.size < inline_total))
 		return vb_add_inline(call, from, length);
 
-	pages = krealloc_array(call->pinned, roundup_pow_of_two(call->pinned_count + count),
-			       sizeof(*pages), GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+	pages = vb_array_grow(call->pinned, &call->pinned_room, call->pinned_count + count);
 	if (!pages)
 		return -ENOMEM;
 	call->pinned = pages;
@@ -125,14 +130,15 @@ int vb_add_segment(struct vb_call *call, binder_uintptr_t address, size_t length
 static bool vb_read_object(const struct binder_transaction_data *data, u64 index,
 			   union vb_object *object)
 {
+	binder_size_t __user *offsets = u64_to_user_ptr(data->data.ptr.offsets);
 	binder_size_t offset;
 
 	memset(object, 0, sizeof(*object));
-	return index < data->offsets_size / sizeof(offset) &&
-	       !copy_from_user(&offset, u64_to_user_ptr(data->data.ptr.offsets + index * sizeof(offset)),
-			       sizeof(offset)) &&
-	       offset < data->data_size &&
-	       !copy_from_user(object, u64_to_user_ptr(data->data.ptr.buffer + offset),
+	if (index >= data->offsets_size / sizeof(offset))
+		return false;
+	if (copy_from_user(&offset, offsets + index, sizeof(offset)) || offset >= data->data_size)
+		return false;
+	return !copy_from_user(object, u64_to_user_ptr(data->data.ptr.buffer + offset),
 			       min_t(u64, sizeof(*object), data->data_size - offset));
 }
 
@@ -146,6 +152,8 @@ static int vb_add_fd(struct vb_gather *gather, u32 fd)
 	if (gather->peer &&
 	    security_binder_transfer_file(gather->proc->cred, gather->peer->cred, file) < 0)
 		err = -EPERM;
+	else if (gather->files && gather->files->count == VB_MAX_FILES)
+		err = -EINVAL;
 	else
 		err = vb_files_add(&gather->files, file);
 	if (err)
@@ -164,8 +172,11 @@ static int vb_add_fd_array(struct vb_gather *gather, const struct binder_fd_arra
 	    parent.header.type != BINDER_TYPE_PTR)
 		return -EINVAL;
 	fds = u64_to_user_ptr(parent.buffer.buffer + array->parent_offset);
-	for (i = 0; !err && i < min_t(u64, array->num_fds, VB_MAX_MAPPING / sizeof(fd)); i++)
+	for (i = 0; !err && i < array->num_fds; i++) {
+		if (!(i % 64) && vb_yield())
+			return -EINTR;
 		err = get_user(fd, fds + i) ? -EINVAL : vb_add_fd(gather, fd);
+	}
 	return err;
 }
 
@@ -179,7 +190,6 @@ int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
 	bool has_binders = false;
 	union vb_object object;
 	int err, file_error = 0;
-	u32 token;
 
 	/* The host refuses these by their size alone. */
 	if (max3(data->data_size, data->offsets_size, room) > VB_MAX_MAPPING)
@@ -198,19 +208,18 @@ int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
 			room -= object.buffer.length;
 			err = vb_add_segment(call, object.buffer.buffer, object.buffer.length);
 		}
-		cond_resched();
+		if (vb_yield())
+			err = -ERESTARTSYS;
 	}
 	if (has_binders && peer && !security_binder_transfer_binder(proc->cred, peer->cred))
 		fixed->flags |= cpu_to_le32(VIRTIO_BINDER_WR_MAY_PASS);
 	fixed->file_error = cpu_to_le32(-file_error);
-	if (!gather.files)
-		return err;
-
-	fixed->file_count = cpu_to_le32(gather.files->count);
-	err = err ?: vb_files_lend(gather.files, &token);
-	if (err)
+	if (!err && gather.files && gather.files->count) {
+		fixed->file_count = cpu_to_le32(gather.files->count);
+		err = vb_files_lend(gather.files, &call->files);
+		fixed->files = cpu_to_le32(call->files);
+	}
+	if (!call->files)
 		vb_files_put(gather.files);
-	else
-		fixed->files = cpu_to_le32(token);
 	return err;
 }

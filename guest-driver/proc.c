@@ -2,11 +2,12 @@
 /* Open devices, from open to release. */
 #include <linux/module.h>
 #include <linux/poll.h>
+#include <linux/user_namespace.h>
 
 #include "vb.h"
 
 /* By id. An id is taken until the host has closed it. The lock nests in the transport's. */
-static DEFINE_XARRAY_FLAGS(vb_procs, XA_FLAGS_ALLOC1 | XA_FLAGS_LOCK_IRQ);
+static DEFINE_XARRAY_FLAGS(vb_procs, XA_FLAGS_ALLOC1 | XA_FLAGS_LOCK_IRQ | XA_FLAGS_ACCOUNT);
 static u32 vb_next_id;
 
 /* Returns a reference to the first process from *id to last, and its id. */
@@ -34,6 +35,11 @@ static void vb_proc_free(struct kref *ref)
 	struct vb_proc *proc = container_of(ref, struct vb_proc, ref);
 
 	xa_erase_irq(&vb_procs, proc->id);
+	/* Another process may have posted this one behind the close. */
+	if (proc->abort_freeze.message.request)
+		vb_transport_withdraw(&proc->abort_freeze.message);
+	vb_call_free_spare(proc);
+	vb_app_put(proc->app);
 	vb_mapping_free(proc);
 	xa_destroy(&proc->peers);
 	put_cred(proc->cred);
@@ -67,31 +73,43 @@ void vb_proc_wake_all(void)
 	struct vb_proc *proc;
 	unsigned long id;
 
-	vb_for_each_proc(id, proc) {
+	for (id = 0; (proc = vb_proc_next(&id, ULONG_MAX)); id++) {
 		WRITE_ONCE(proc->drained, true);
 		wake_up_interruptible_all(&proc->wait);
+		vb_proc_put(proc);
+		cond_resched();
 	}
 }
 
-/* Runs a request that takes one number and is answered with one. */
-int vb_ask(u32 op, const struct vb_proc *proc, u32 argument)
+/*
+ * The uid whose budgets and whose turn a program uses. Whoever makes a user namespace pays for all
+ * the uids in it, unless that is root.
+ */
+u32 vb_payer(const struct cred *cred)
 {
-	struct vb_call *call = vb_call_new(op, proc);
-	int result;
+	struct user_namespace *space;
+	kuid_t uid = cred->euid;
 
-	*(__le32 *)vb_call_put(call, sizeof(__le32)) = cpu_to_le32(argument);
-	result = vb_call_run(call, NULL) ?: le32_to_cpup((__le32 *)call->answer) & INT_MAX;
-	vb_call_free(call);
-	return result;
+	for (space = cred->user_ns; space->parent; space = space->parent)
+		if (!uid_eq(space->owner, GLOBAL_ROOT_UID))
+			uid = space->owner;
+	return from_kuid(&init_user_ns, uid);
+}
+
+/* The process's own notes were ahead of this one, and so are in no queue now. */
+static void vb_closed(struct vb_message *message)
+{
+	vb_proc_put(container_of(message, struct vb_proc, close.message));
 }
 
 static int vb_release(struct inode *inode, struct file *file)
 {
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_CLOSE, file->private_data);
+	struct vb_proc *proc = file->private_data;
 
 	/* The host may write to the pages until it has answered. */
-	call->closes = file->private_data;
-	vb_call_post(call);
+	vb_note_init(&proc->close, VIRTIO_BINDER_OP_CLOSE, proc->id, NULL, 0);
+	proc->close.message.release = vb_closed;
+	vb_note_post(&proc->close, proc->app);
 	return 0;
 }
 
@@ -99,34 +117,43 @@ static int vb_announce(struct vb_proc *proc, unsigned int minor)
 {
 	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_OPEN, proc);
 	const char *name = vb_device_name(minor) ?: "";
-	size_t name_size = strlen(name);
+	__le32 uid = cpu_to_le32(vb_payer(proc->cred));
+	char *context = NULL, program[TASK_COMM_LEN];
+	size_t name_size = strlen(name), size;
 	struct virtio_binder_open *open;
 	u32 secid, context_size = 0;
-	char *context = NULL, program[TASK_COMM_LEN];
-	int context_error, err = -ENOMEM;
+	int context_error, err;
+	void *text;
 
+	if (!call)
+		return -ENOMEM;
 	security_cred_getsecid(proc->cred, &secid);
 	context_error = security_secid_to_secctx(secid, &context, &context_size);
 	if (context_error)
 		context_size = 0;
 	get_task_comm(program, proc->task);
-	open = vb_call_put(call, sizeof(*open) + name_size + context_size + strlen(program));
+	size = name_size + context_size + strlen(program);
+	open = vb_call_put(call, sizeof(*open) + size + sizeof(uid));
 	if (open) {
-		open->instance = cpu_to_le32(minor < VB_SHARED_MINORS ? 0 : minor);
-		open->pid = cpu_to_le32(proc->task->pid);
-		open->nice = cpu_to_le32(task_nice(current));
-		open->context_error = cpu_to_le32(-context_error);
-		open->name_size = cpu_to_le32(name_size);
-		open->context_size = cpu_to_le32(context_size);
-		open->program_size = cpu_to_le32(strlen(program));
-		open->reserved = 0;
-		memcpy(open + 1, name, name_size);
-		memcpy((void *)(open + 1) + name_size, context, context_size);
-		memcpy((void *)(open + 1) + name_size + context_size, program, strlen(program));
-		err = vb_call_run(call, NULL);
+		*open = (struct virtio_binder_open) {
+			.instance = cpu_to_le32(minor < VB_SHARED_MINORS ? 0 : minor),
+			.pid = cpu_to_le32(proc->task->pid),
+			.nice = cpu_to_le32(task_nice(current)),
+			.context_error = cpu_to_le32(-context_error),
+			.name_size = cpu_to_le32(name_size),
+			.context_size = cpu_to_le32(context_size),
+			.program_size = cpu_to_le32(strlen(program)),
+		};
+		text = open + 1;
+		memcpy(text, name, name_size);
+		memcpy(text + name_size, context, context_size);
+		memcpy(text + name_size + context_size, program, strlen(program));
+		memcpy(text + size, &uid, sizeof(uid));
 	}
 	if (!context_error)
 		security_release_secctx(context, context_size);
+	call->freezable = true;
+	err = open ? vb_call_run(call) : call->error;
 	vb_call_free(call);
 	return err;
 }
@@ -134,6 +161,7 @@ static int vb_announce(struct vb_proc *proc, unsigned int minor)
 static int vb_open(struct inode *inode, struct file *file)
 {
 	struct vb_proc *proc = kzalloc(sizeof(*proc), GFP_KERNEL_ACCOUNT);
+	__le32 abort = cpu_to_le32(VIRTIO_BINDER_FREEZE_ABORT);
 	int err;
 
 	if (!proc)
@@ -141,7 +169,8 @@ static int vb_open(struct inode *inode, struct file *file)
 	kref_init(&proc->ref);
 	proc->task = get_task_struct(current->group_leader);
 	proc->cred = get_cred(file->f_cred);
-	xa_init(&proc->peers);
+	proc->app = vb_app_get(vb_payer(proc->cred));
+	xa_init_flags(&proc->peers, XA_FLAGS_ACCOUNT);
 	init_waitqueue_head(&proc->wait);
 	mutex_init(&proc->pages_lock);
 	/* A mapping of its own lets reclaim unmap this process's pages and nobody else's. */
@@ -149,11 +178,18 @@ static int vb_open(struct inode *inode, struct file *file)
 	proc->mapping.host = inode;
 	proc->mapping.a_ops = &empty_aops;
 
-	err = xa_alloc_cyclic_irq(&vb_procs, &proc->id, proc, xa_limit_31b, &vb_next_id, GFP_KERNEL);
+	/* The id is only reserved, so that nobody finds the process before it has its notes. */
+	err = PTR_ERR_OR_ZERO(proc->app) ?:
+	      xa_alloc_cyclic_irq(&vb_procs, &proc->id, NULL, xa_limit_31b, &vb_next_id,
+				  GFP_KERNEL);
 	if (err < 0) {
 		vb_proc_put(proc);
 		return err;
 	}
+	vb_note_init(&proc->flush, VIRTIO_BINDER_OP_FLUSH, proc->id, NULL, 0);
+	vb_note_init(&proc->unmap, VIRTIO_BINDER_OP_UNMAP, proc->id, NULL, 0);
+	vb_note_init(&proc->abort_freeze, VIRTIO_BINDER_OP_FREEZE, proc->id, &abort, sizeof(abort));
+	xa_store_irq(&vb_procs, proc->id, proc, GFP_KERNEL);
 	file->private_data = proc;
 	err = vb_announce(proc, iminor(inode));
 	/* If the host has restarted, a new session is on its way. */
@@ -170,20 +206,28 @@ static int vb_open(struct inode *inode, struct file *file)
 
 static int vb_flush(struct file *file, fl_owner_t owner)
 {
-	vb_notify(VIRTIO_BINDER_OP_FLUSH, file->private_data, NULL, 0);
+	struct vb_proc *proc = file->private_data;
+
+	vb_note_post(&proc->flush, proc->app);
 	return 0;
 }
 
 static __poll_t vb_poll(struct file *file, poll_table *table)
 {
 	struct vb_proc *proc = file->private_data;
-	int readable;
+	struct vb_call *call;
+	__poll_t events;
+	int err;
 
 	poll_wait(file, &proc->wait, table);
-	readable = vb_ask(VIRTIO_BINDER_OP_POLL, proc, 0);
-	if (readable < 0)
-		return EPOLLERR | EPOLLIN;
-	return readable ? EPOLLIN : 0;
+	call = vb_call_new(VIRTIO_BINDER_OP_POLL, proc);
+	err = call ? vb_call_try(call) : -ENOMEM;
+	if (err)
+		events = err == -EAGAIN ? 0 : EPOLLERR | EPOLLIN;
+	else
+		events = le32_to_cpup((__le32 *)call->answer) ? EPOLLIN : 0;
+	vb_call_free(call);
+	return events;
 }
 
 const struct file_operations vb_fops = {

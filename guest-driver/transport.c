@@ -4,38 +4,37 @@
  * descriptor. There is one /dev/binder in a guest, and so there is one device.
  */
 #include <linux/hashtable.h>
-#include <linux/module.h>
 #include <linux/sched/clock.h>
-#include <linux/sched/signal.h>
 #include <linux/sched/stat.h>
 
 #include "vb.h"
 
 #define VB_EVENT_BUFFERS 64
 #define VB_REQUEST_SLOTS 32
-#define VB_BRIEF_TIMEOUT (30 * HZ)
+/* The host serves requests in order, so this is how many of the apps' can be ahead of another. */
+#define VB_APP_SLOTS 4
 
-static unsigned int poll_us = 500;
-module_param(poll_us, uint, 0644);
-MODULE_PARM_DESC(poll_us, "The longest that a thread polls for an answer before it sleeps; 0 for never");
+/* A daemon that says nothing of apps is taken to have Android's. */
+struct vb_terms vb_terms = { .first_app_uid = 10000 };
 
-/* Guards all of the state below, and both queues. Taken in interrupts. */
+/* Guards all of the state below, and both rings. Taken in interrupts. */
 static DEFINE_SPINLOCK(vb_lock);
+/* Whoever has found these set may use them until the end of an RCU read-side section. */
 static struct virtqueue *vb_events, *vb_requests;
+/* Buffers have been added, and the host may need a kick once the lock is released. */
+static bool vb_events_added, vb_requests_added;
 /* Requests are taken while there is a device, and go out unless they are held. */
 static bool vb_present, vb_held;
 static DEFINE_HASHTABLE(vb_unanswered, 8);
-static LIST_HEAD(vb_unsent);
 static LIST_HEAD(vb_finished);
 static unsigned int vb_pollers, vb_events_seen;
 static u64 vb_last_tag;
-/* Of the last session. */
-static unsigned long vb_features;
-
-static struct kmem_cache *vb_call_cache;
+/* When the last event came, in jiffies, and whether the next one is overdue. */
+static unsigned long vb_last_heard;
+static bool vb_stalled;
 
 /*
- * A call may lie in memory that the host cannot see, and some calls must not fail. So a small
+ * A message may lie in memory that the host cannot see, and notes must not fail. So a small
  * request is copied to a slot. This is one block: a host that has read HELLO can see all of it.
  */
 static struct {
@@ -43,175 +42,156 @@ static struct {
 	u8 slots[VB_REQUEST_SLOTS][VB_SMALL_REQUEST];
 } *vb_buffers;
 
-/* A stack of the slots that are not on the ring. */
-static void *vb_free_slots[VB_REQUEST_SLOTS];
-static unsigned int vb_free_slot_count;
+/* A bit for each slot that is on the ring, for the system and for the apps. */
+static u32 vb_system_slots, vb_app_slots;
+static unsigned int vb_slot_count;
 
-bool vb_has_feature(u32 feature)
+static unsigned long vb_enter(void)
+	__acquires(&vb_lock) __acquires(RCU)
 {
-	return READ_ONCE(vb_features) & feature;
+	unsigned long flags;
+
+	rcu_read_lock();
+	spin_lock_irqsave(&vb_lock, flags);
+	return flags;
 }
 
-static void vb_call_clear(struct vb_call *call)
+/* A kick leaves the guest, so it is made with the lock released and interrupts as they were. */
+static void vb_leave(unsigned long flags)
+	__releases(&vb_lock) __releases(RCU)
 {
-	struct page *page, *next;
+	struct virtqueue *events = NULL, *requests = NULL;
 
-	list_for_each_entry_safe(page, next, &call->pages, lru) {
-		list_del(&page->lru);
-		put_page(page);
-	}
-	unpin_user_pages(call->pinned, call->pinned_count);
-	kfree(call->pinned);
-	if (call->capacity > sizeof(call->small))
-		put_page(virt_to_page(call->request));
+	if (vb_events_added && virtqueue_kick_prepare(vb_events))
+		events = vb_events;
+	if (vb_requests_added && virtqueue_kick_prepare(vb_requests))
+		requests = vb_requests;
+	vb_events_added = false;
+	vb_requests_added = false;
+	spin_unlock_irqrestore(&vb_lock, flags);
+	if (events)
+		virtqueue_notify(events);
+	if (requests)
+		virtqueue_notify(requests);
+	rcu_read_unlock();
 }
 
-static void vb_call_init(struct vb_call *call, u32 op, const struct vb_proc *proc)
+static void vb_release_finished(struct work_struct *work)
 {
-	memset(call, 0, offsetof(struct vb_call, answer));
-	init_completion(&call->done);
-	INIT_LIST_HEAD(&call->link);
-	INIT_LIST_HEAD(&call->pages);
-	call->request = (void *)call->small;
-	call->capacity = sizeof(call->small);
-	call->size = sizeof(*call->request);
-	*call->request = (struct virtio_binder_request) {
-		.op = cpu_to_le32(op),
-		.process = cpu_to_le32(proc ? proc->id : 0),
-		.thread = cpu_to_le32(current->pid),
-	};
-}
-
-/* This cannot fail, because neither can closing a file. */
-struct vb_call *vb_call_new(u32 op, const struct vb_proc *proc)
-{
-	struct vb_call *call = kmem_cache_alloc(vb_call_cache, GFP_KERNEL | __GFP_NOFAIL);
-
-	vb_call_init(call, op, proc);
-	return call;
-}
-
-/* Turns a call that has been answered into a new one. */
-void vb_call_reset(struct vb_call *call, u32 op, const struct vb_proc *proc)
-{
-	vb_call_clear(call);
-	vb_call_init(call, op, proc);
-}
-
-/* Appends room to the request, which may move. Within the first 2 KiB this cannot fail. */
-void *vb_call_put(struct vb_call *call, size_t size)
-{
-	if (call->size + size > call->capacity) {
-		unsigned int order = get_order(call->size + size);
-		struct page *larger = vb_alloc_visible(GFP_KERNEL_ACCOUNT | __GFP_NOWARN, order);
-
-		if (!larger)
-			return NULL;
-		memcpy(page_address(larger), call->request, call->size);
-		if (call->capacity > sizeof(call->small))
-			put_page(virt_to_page(call->request));
-		call->request = page_address(larger);
-		call->capacity = PAGE_SIZE << order;
-	}
-	call->size += size;
-	return (void *)call->request + call->size - size;
-}
-
-/* The host may still be reading a call that it has not answered, so that one is freed later. */
-void vb_call_free(struct vb_call *call)
-{
-	bool abandoned;
-
-	spin_lock_irq(&vb_lock);
-	abandoned = hash_hashed(&call->unanswered);
-	call->abandoned = abandoned;
-	spin_unlock_irq(&vb_lock);
-	if (abandoned)
-		return;
-	if (call->closes)
-		vb_proc_put(call->closes);
-	vb_call_clear(call);
-	kmem_cache_free(vb_call_cache, call);
-}
-
-static void vb_free_finished(struct work_struct *work)
-{
-	struct vb_call *call, *next;
+	struct vb_message *message, *next;
 	LIST_HEAD(finished);
 
 	spin_lock_irq(&vb_lock);
 	list_splice_init(&vb_finished, &finished);
 	spin_unlock_irq(&vb_lock);
-	list_for_each_entry_safe(call, next, &finished, link)
-		vb_call_free(call);
-}
-
-static DECLARE_WORK(vb_finished_work, vb_free_finished);
-
-static void vb_finish(struct vb_call *call, int error, const void *answer, size_t size)
-{
-	hash_del(&call->unanswered);
-	list_del_init(&call->link);
-	call->error = error;
-	call->answer_size = size;
-	memcpy(call->answer, answer, size);
-	if (call->abandoned) {
-		list_add_tail(&call->link, &vb_finished);
-		schedule_work(&vb_finished_work);
-	} else {
-		complete(&call->done);
+	list_for_each_entry_safe(message, next, &finished, link) {
+		list_del_init(&message->link);
+		message->release(message);
+		cond_resched();
 	}
 }
 
-/* Fails the calls that were sent before the given tag, and that no session will answer. */
+static DECLARE_WORK(vb_finished_work, vb_release_finished);
+
+/* Ends a message with the host's answer, or with none. */
+static void vb_finish(struct vb_message *message, int error, const void *answer, size_t size)
+{
+	struct vb_call *call = message->waiter;
+
+	hash_del(&message->unanswered);
+	vb_queue_remove(message);
+	if (call) {
+		call->error = error;
+		call->answered = answer;
+		call->answer_size = size;
+		if (answer)
+			memcpy(call->answer, answer, size);
+		complete(&call->done);
+	} else if (message->release) {
+		list_add_tail(&message->link, &vb_finished);
+		schedule_work(&vb_finished_work);
+	}
+}
+
+/* Fails the messages that were submitted before the given tag, and that no session will answer. */
 static void vb_fail_before(u64 tag)
 {
+	struct vb_message *message;
 	struct hlist_node *next;
-	struct vb_call *call;
 	int bucket;
 
-	hash_for_each_safe(vb_unanswered, bucket, next, call, unanswered)
-		if (le64_to_cpu(call->request->tag) < tag)
-			vb_finish(call, -ECONNREFUSED, "", 0);
+	hash_for_each_safe(vb_unanswered, bucket, next, message, unanswered)
+		if (le64_to_cpu(message->request->tag) < tag)
+			vb_finish(message, -ECONNREFUSED, NULL, 0);
+}
+
+static void vb_handle_answer(const struct virtio_binder_event *event, size_t size)
+{
+	const struct virtio_binder_hello_answer *hello = (void *)(event + 1);
+	int error = -min_t(u32, le32_to_cpu(event->status), MAX_ERRNO);
+	u64 tag = le64_to_cpu(event->id);
+	struct vb_message *message;
+
+	hash_for_each_possible(vb_unanswered, message, unanswered, tag)
+		if (message->request->tag == event->id)
+			break;
+	if (!message)
+		return;
+	if (le32_to_cpu(message->request->op) == VIRTIO_BINDER_OP_HELLO) {
+		WRITE_ONCE(vb_terms.features, 0);
+		if (size >= sizeof(*hello)) {
+			WRITE_ONCE(vb_terms.features, lower_32_bits(le64_to_cpu(hello->features)));
+			WRITE_ONCE(vb_terms.max_request, le32_to_cpu(hello->max_request));
+		}
+		vb_fail_before(tag);
+	}
+	vb_finish(message, error == -ENOTCONN ? -ECONNREFUSED : error, event + 1, size);
 }
 
 static void vb_handle_event(const struct virtio_binder_event *event, size_t size)
 {
-	int error = -min_t(u32, le32_to_cpu(event->status), MAX_ERRNO);
-	u32 kind = le32_to_cpu(event->kind);
-	u64 id = le64_to_cpu(event->id);
-	struct vb_call *call;
+	u32 kind = le32_to_cpu(event->kind), id = lower_32_bits(le64_to_cpu(event->id));
 
-	if (kind == VIRTIO_BINDER_EVENT_POLLABLE || kind == VIRTIO_BINDER_EVENT_DRAINED)
+	switch (kind) {
+	case VIRTIO_BINDER_EVENT_ANSWER:
+		vb_handle_answer(event, size);
+		break;
+	case VIRTIO_BINDER_EVENT_POLLABLE:
+	case VIRTIO_BINDER_EVENT_DRAINED:
 		vb_proc_wake(id, kind == VIRTIO_BINDER_EVENT_DRAINED);
-	if (kind == VIRTIO_BINDER_EVENT_RELEASE_FILES)
+		break;
+	case VIRTIO_BINDER_EVENT_RELEASE_FILES:
 		vb_files_release(id);
-	if (kind == VIRTIO_BINDER_EVENT_AGENT)
+		break;
+	case VIRTIO_BINDER_EVENT_AGENT:
 		vb_agent_filled(id);
-	if (kind == VIRTIO_BINDER_EVENT_RESTARTED)
+		break;
+	case VIRTIO_BINDER_EVENT_RESTARTED:
 		schedule_work(&vb_rejoin_work);
-	if (kind != VIRTIO_BINDER_EVENT_ANSWER)
-		return;
-	hash_for_each_possible(vb_unanswered, call, unanswered, id) {
-		if (call->request->tag != event->id)
-			continue;
-		if (le32_to_cpu(call->request->op) == VIRTIO_BINDER_OP_HELLO) {
-			const struct virtio_binder_hello_answer *hello = (void *)(event + 1);
-
-			WRITE_ONCE(vb_features, size >= sizeof(*hello) ? le64_to_cpu(hello->features) : 0);
-			vb_fail_before(id);
-		}
-		vb_finish(call, error == -ENOTCONN ? -ECONNREFUSED : error, event + 1, size);
-		return;
+		break;
+	case VIRTIO_BINDER_EVENT_FIRST_APP:
+		WRITE_ONCE(vb_terms.first_app_uid, id);
+		break;
+	case VIRTIO_BINDER_EVENT_REST:
+		vb_app_rest(id, le32_to_cpu(event->status));
+		break;
 	}
 }
 
-static int vb_offer(void *buffer)
+/* During a stall, poll has said that there is nothing to read. */
+static void vb_end_stall(struct work_struct *work)
+{
+	vb_proc_wake_all();
+}
+
+static DECLARE_WORK(vb_stall_work, vb_end_stall);
+
+static bool vb_offer(void *buffer)
 {
 	struct scatterlist sg;
 
 	sg_init_one(&sg, buffer, VIRTIO_BINDER_EVENT_SIZE);
-	return virtqueue_add_inbuf(vb_events, &sg, 1, buffer, GFP_ATOMIC);
+	return !virtqueue_add_inbuf(vb_events, &sg, 1, buffer, GFP_ATOMIC);
 }
 
 static void vb_take_events(bool offer_again)
@@ -223,11 +203,16 @@ static void vb_take_events(bool offer_again)
 	while (vb_events && (event = virtqueue_get_buf(vb_events, &size))) {
 		if (size >= sizeof(*event) && size <= VIRTIO_BINDER_EVENT_SIZE)
 			vb_handle_event(event, size - sizeof(*event));
-		offered |= offer_again && !vb_offer(event);
+		offered |= offer_again && vb_offer(event);
 	}
 	if (!offered)
 		return;
-	virtqueue_kick(vb_events);
+	vb_events_added = true;
+	WRITE_ONCE(vb_last_heard, jiffies);
+	if (vb_stalled) {
+		WRITE_ONCE(vb_stalled, false);
+		schedule_work(&vb_stall_work);
+	}
 	/* There is no other way to learn the ring's position. */
 	vb_events_seen = virtqueue_enable_cb_prepare(vb_events);
 	if (vb_pollers)
@@ -243,261 +228,287 @@ static void vb_receive(void)
 }
 
 /* A large request stays where it is, and its slot only stands for it. */
-static bool vb_add_request(struct vb_call *call)
+static bool vb_add_request(struct vb_message *message)
 {
-	void *slot, *request = call->request;
+	unsigned int index = ffz(vb_system_slots | vb_app_slots);
+	void *slot = vb_buffers->slots[index], *request = message->request;
 	struct scatterlist sg;
 
-	if (!vb_free_slot_count)
-		return false;
-	slot = vb_free_slots[vb_free_slot_count - 1];
-	if (request == call->small)
-		request = memcpy(slot, request, call->size);
-	sg_init_one(&sg, request, call->size);
+	if (message->size <= VB_SMALL_REQUEST)
+		request = memcpy(slot, request, message->size);
+	sg_init_one(&sg, request, message->size);
 	if (virtqueue_add_outbuf(vb_requests, &sg, 1, slot, GFP_ATOMIC))
 		return false;
-	vb_free_slot_count--;
+	if (message->app)
+		vb_app_slots |= BIT(index);
+	else
+		vb_system_slots |= BIT(index);
+	vb_requests_added = true;
 	return true;
 }
+
+static void vb_take_slots_back(void)
+{
+	unsigned int size, index;
+	u8 *slot;
+
+	while ((slot = virtqueue_get_buf(vb_requests, &size))) {
+		index = (slot - vb_buffers->slots[0]) / VB_SMALL_REQUEST;
+		vb_system_slots &= ~BIT(index);
+		vb_app_slots &= ~BIT(index);
+	}
+}
+
+static void vb_end_rests(struct work_struct *work);
+static DECLARE_DELAYED_WORK(vb_rest_work, vb_end_rests);
 
 /* Moves requests to the ring. Its interrupt is on only while some wait for room. */
 static void vb_send(void)
 {
-	struct vb_call *call;
-	bool added = false;
-	unsigned int size;
-	void *slot;
+	struct vb_message *message;
 
-	while (!vb_held && !list_empty(&vb_unsent)) {
+	while (!vb_held && vb_queue_next(true, true)) {
 		virtqueue_disable_cb(vb_requests);
-		while ((slot = virtqueue_get_buf(vb_requests, &size)))
-			vb_free_slots[vb_free_slot_count++] = slot;
-		call = list_first_entry(&vb_unsent, struct vb_call, link);
-		if (vb_add_request(call)) {
-			list_del_init(&call->link);
-			added = true;
+		vb_take_slots_back();
+		message = vb_queue_next(hweight32(vb_system_slots) < vb_slot_count - VB_APP_SLOTS,
+					hweight32(vb_app_slots) < VB_APP_SLOTS);
+		if (message && vb_add_request(message)) {
+			vb_queue_remove(message);
 			/* The reset that follows would lose any request sent behind this one. */
-			vb_held = le32_to_cpu(call->request->op) == VIRTIO_BINDER_OP_SUSPEND;
+			vb_held = le32_to_cpu(message->request->op) == VIRTIO_BINDER_OP_SUSPEND;
 		} else if (virtqueue_is_broken(vb_requests) || virtqueue_enable_cb(vb_requests)) {
 			break;
 		}
 	}
-	if (added)
-		virtqueue_kick(vb_requests);
+	if (vb_queue_has_resting())
+		schedule_delayed_work(&vb_rest_work, 1);
+}
+
+static void vb_end_rests(struct work_struct *work)
+{
+	unsigned long flags = vb_enter();
+
+	vb_queue_wake_resting();
+	vb_send();
+	vb_leave(flags);
 }
 
 static void vb_interrupt(struct virtqueue *vq)
 {
-	unsigned long flags;
+	unsigned long flags = vb_enter();
 
-	spin_lock_irqsave(&vb_lock, flags);
 	if (vq == vb_events)
 		vb_receive();
 	else if (vq == vb_requests)
 		vb_send();
-	spin_unlock_irqrestore(&vb_lock, flags);
+	vb_leave(flags);
 }
 
-static void vb_submit(struct vb_call *call, struct list_head *after)
+static void vb_submit(struct vb_message *message, struct vb_app *app, bool first)
 {
-	call->request->tag = cpu_to_le64(++vb_last_tag);
-	hash_add(vb_unanswered, &call->unanswered, vb_last_tag);
-	list_add(&call->link, after);
-	if (vb_present)
-		vb_send();
-	else
-		vb_finish(call, -ECONNREFUSED, "", 0);
-}
-
-/* Sends a call whose answer does not matter, and frees it. */
-void vb_call_post(struct vb_call *call)
-{
-	spin_lock_irq(&vb_lock);
-	vb_submit(call, vb_unsent.prev);
-	spin_unlock_irq(&vb_lock);
-	vb_call_free(call);
-}
-
-void vb_notify(u32 op, const struct vb_proc *proc, const void *body, size_t size)
-{
-	struct vb_call *call = vb_call_new(op, proc);
-
-	if (size)
-		memcpy(vb_call_put(call, size), body, size);
-	vb_call_post(call);
+	if (!list_empty(&message->link))
+		return;
+	message->request->tag = cpu_to_le64(++vb_last_tag);
+	if (message->release)
+		hash_add(vb_unanswered, &message->unanswered, vb_last_tag);
+	if (!vb_present) {
+		vb_finish(message, -ECONNREFUSED, NULL, 0);
+		return;
+	}
+	/* Its answer fails all that is older, so none of that may reach the new session. */
+	if (le32_to_cpu(message->request->op) == VIRTIO_BINDER_OP_HELLO)
+		vb_queue_merge();
+	vb_queue_add(message, app, first);
+	vb_send();
 }
 
 /* Returns when the used ring has moved, or with false when polling should stop. */
-static bool vb_spin(struct vb_call *call, struct virtqueue *events, unsigned int seen, u64 until,
-		    bool gives_way)
+static bool vb_spin(struct vb_message *message, struct virtqueue *events, unsigned int seen,
+		    u64 until, bool gives_way)
 {
-	while (!virtqueue_poll(events, seen) && hash_hashed(&call->unanswered)) {
-		if (local_clock() >= until ||
-		    (gives_way && (need_resched() || !single_task_running() || signal_pending(current))))
-			return false;
+	while (local_clock() < until) {
+		if (gives_way &&
+		    (need_resched() || !single_task_running() || signal_pending(current)))
+			break;
+		if (virtqueue_poll(events, seen) || !hash_hashed(&message->unanswered))
+			return true;
 		cpu_relax();
 	}
-	return true;
-}
-
-/* Submits a call and polls for a while, since waking a sleeping guest costs more than a call. */
-static void vb_submit_and_poll(struct vb_call *call, u64 until, bool gives_way)
-{
-	struct virtqueue *events;
-	bool polls = until;
-	unsigned int seen;
-
-	/* The queues outlive this section. */
-	rcu_read_lock();
-	spin_lock_irq(&vb_lock);
-	vb_pollers += polls;
-	if (polls && vb_events)
-		virtqueue_disable_cb(vb_events);
-	vb_submit(call, vb_unsent.prev);
-	while (polls && vb_events && hash_hashed(&call->unanswered)) {
-		events = vb_events;
-		seen = vb_events_seen;
-		spin_unlock_irq(&vb_lock);
-		polls = vb_spin(call, events, seen, until, gives_way);
-		spin_lock_irq(&vb_lock);
-		vb_take_events(true);
-	}
-	if (until && !--vb_pollers)
-		vb_receive();
-	spin_unlock_irq(&vb_lock);
-	rcu_read_unlock();
+	return false;
 }
 
 /*
- * Returns the answer's status. A signal ends a call that may block through the host, which then
- * answers either with EINTR or with what it had already handed over, so nothing is lost. Only a
- * fatal signal leaves without the answer, and then the call is good for nothing but freeing.
- *
- * A call that may block is polled for only while *brisk says that the last such wait was short.
+ * Submits a message, and polls for its answer until the given time, since waking a sleeping guest
+ * costs more than a call. With gives_way, it stops as soon as the CPU has other work.
  */
-int vb_call_run(struct vb_call *call, bool *brisk)
+void vb_transport_submit(struct vb_message *message, struct vb_app *app, u64 poll_until,
+			 bool gives_way)
 {
-	u64 start = local_clock(), limit = min(READ_ONCE(poll_us), 10000U) * NSEC_PER_USEC;
-	struct vb_call *interrupt;
-	int err;
+	struct virtqueue *events;
+	bool polls = poll_until;
+	unsigned long flags;
+	unsigned int seen;
 
-	if (!brisk) {
-		/* The answer takes less time than a switch to another task and back. */
-		vb_submit_and_poll(call, limit ? start + limit / 4 : 0, false);
-		return wait_for_completion_killable(&call->done) ? -ERESTARTSYS : call->error;
+	if (!polls) {
+		flags = vb_enter();
+		vb_submit(message, app, false);
+		vb_leave(flags);
+		return;
 	}
-	vb_submit_and_poll(call, limit && READ_ONCE(*brisk) ? start + limit : 0, true);
-	err = vb_wait_freezable(&call->done);
-	WRITE_ONCE(*brisk, local_clock() - start < limit);
-	if (!err)
-		return call->error;
-	interrupt = vb_call_new(VIRTIO_BINDER_OP_INTERRUPT, NULL);
-	interrupt->request->process = call->request->process;
-	vb_call_post(interrupt);
-	return wait_for_completion_killable(&call->done) ? -ERESTARTSYS : call->error;
+	/* A poller has the whole guest's interrupt off, so it must stay on its CPU. */
+	preempt_disable();
+	rcu_read_lock();
+	flags = vb_enter();
+	vb_pollers++;
+	if (vb_events)
+		virtqueue_disable_cb(vb_events);
+	vb_submit(message, app, false);
+	while (polls && vb_events && hash_hashed(&message->unanswered) && !vb_app_rests(app)) {
+		events = vb_events;
+		seen = vb_events_seen;
+		vb_leave(flags);
+		polls = vb_spin(message, events, seen, poll_until, gives_way);
+		flags = vb_enter();
+		vb_take_events(true);
+	}
+	if (!--vb_pollers)
+		vb_receive();
+	vb_leave(flags);
+	rcu_read_unlock();
+	preempt_enable();
 }
 
-/* For probe, removal and suspend, which must end even if the host never answers. */
-int vb_call_run_briefly(struct vb_call *call)
+/* Takes a message back. Returns false if the host has it: then it is released when answered. */
+bool vb_transport_withdraw(struct vb_message *message)
 {
-	unsigned long end = jiffies + VB_BRIEF_TIMEOUT;
-	long left;
+	bool is_ours;
 
-	if (!call->request->tag)
-		vb_submit_and_poll(call, 0, false);
-	while (!(left = wait_for_completion_killable_timeout(&call->done, HZ / 4)) &&
-	       time_before(jiffies, end)) {
-		/* Kicks for a ring that looks empty tell the host that it cannot see the ring. */
-		spin_lock_irq(&vb_lock);
-		if (vb_requests)
-			virtqueue_notify(vb_requests);
-		spin_unlock_irq(&vb_lock);
+	spin_lock_irq(&vb_lock);
+	if (!list_empty(&message->link)) {
+		vb_queue_remove(message);
+		hash_del(&message->unanswered);
 	}
-	return left > 0 ? call->error : -ETIMEDOUT;
+	is_ours = !hash_hashed(&message->unanswered);
+	/* The host has the request, and so will release its files. */
+	if (!is_ours && message->waiter)
+		message->waiter->answered = true;
+	message->waiter = NULL;
+	spin_unlock_irq(&vb_lock);
+	return is_ours;
 }
 
-/* Starts the queues, and sends the given call ahead of any that were held. */
-int vb_transport_start(struct virtio_device *vdev, struct vb_call *first)
+void vb_transport_kick(void)
+{
+	struct virtqueue *requests;
+
+	rcu_read_lock();
+	requests = READ_ONCE(vb_requests);
+	if (requests)
+		virtqueue_notify(requests);
+	rcu_read_unlock();
+}
+
+unsigned long vb_transport_last_heard(void)
+{
+	return READ_ONCE(vb_last_heard);
+}
+
+bool vb_transport_is_stalled(void)
+{
+	return READ_ONCE(vb_stalled);
+}
+
+/* Notes that the host owes an answer and says nothing, unless it has been heard since. */
+bool vb_transport_stall(unsigned long last_heard)
+{
+	bool stalls;
+
+	spin_lock_irq(&vb_lock);
+	stalls = vb_present && last_heard == vb_last_heard;
+	if (stalls)
+		WRITE_ONCE(vb_stalled, true);
+	spin_unlock_irq(&vb_lock);
+	return stalls;
+}
+
+/* Starts the rings, and sends the given message ahead of any that were held. */
+int vb_transport_start(struct virtio_device *vdev, struct vb_message *first)
 {
 	struct virtqueue *vqs[2];
+	unsigned long flags;
 	int i, err;
 
 	err = vb_find_vqs(vdev, vqs, vb_interrupt, vb_interrupt);
 	if (err)
 		return err;
+	vb_slot_count = min_t(u32, VB_REQUEST_SLOTS, vqs[VIRTIO_BINDER_REQUEST_QUEUE]->num_free);
 	virtio_device_ready(vdev);
 	/* crosvm reports a failed start with no interrupt. */
-	if (vdev->config->get_status(vdev) & VIRTIO_CONFIG_S_NEEDS_RESET) {
+	if (vb_slot_count <= VB_APP_SLOTS ||
+	    (vdev->config->get_status(vdev) & VIRTIO_CONFIG_S_NEEDS_RESET)) {
 		virtio_reset_device(vdev);
 		vdev->config->del_vqs(vdev);
 		return -EIO;
 	}
 
-	spin_lock_irq(&vb_lock);
+	flags = vb_enter();
 	vb_events = vqs[VIRTIO_BINDER_EVENT_QUEUE];
-	vb_requests = vqs[VIRTIO_BINDER_REQUEST_QUEUE];
+	WRITE_ONCE(vb_requests, vqs[VIRTIO_BINDER_REQUEST_QUEUE]);
 	for (i = 0; i < VB_EVENT_BUFFERS && vb_events->num_free; i++)
 		vb_offer(vb_buffers->events[i]);
-	for (i = 0; i < VB_REQUEST_SLOTS; i++)
-		vb_free_slots[i] = vb_buffers->slots[i];
-	vb_free_slot_count = VB_REQUEST_SLOTS;
-	virtqueue_kick(vb_events);
+	vb_events_added = true;
 	vb_events_seen = virtqueue_enable_cb_prepare(vb_events);
+	vb_system_slots = 0;
+	vb_app_slots = 0;
 	vb_present = true;
 	vb_held = false;
-	vb_submit(first, &vb_unsent);
-	spin_unlock_irq(&vb_lock);
+	vb_submit(first, NULL, true);
+	vb_leave(flags);
 	return 0;
 }
 
 /* Resets the device. Unless that is for good, calls stay open until the next start. */
 void vb_transport_stop(struct virtio_device *vdev, bool for_good)
 {
+	struct vb_message *message;
 	struct virtqueue *events;
 
 	spin_lock_irq(&vb_lock);
 	events = vb_events;
 	vb_events = NULL;
-	vb_requests = NULL;
+	WRITE_ONCE(vb_requests, NULL);
 	vb_held = true;
 	spin_unlock_irq(&vb_lock);
-	virtio_reset_device(vdev);
 	synchronize_rcu();
+	virtio_reset_device(vdev);
 
 	spin_lock_irq(&vb_lock);
 	vb_events = events;
 	vb_take_events(false);
 	vb_events = NULL;
 	vb_present = !for_good;
-	if (for_good)
+	if (for_good) {
+		WRITE_ONCE(vb_stalled, false);
 		vb_fail_before(U64_MAX);
+		vb_queue_merge();
+		while ((message = vb_queue_next(true, false)))
+			vb_queue_remove(message);
+	}
 	spin_unlock_irq(&vb_lock);
 	if (events)
 		vdev->config->del_vqs(vdev);
 }
 
-/* A cache with a constructor is exempt from init_on_alloc, which would clear 3 KiB a call. */
-static void vb_call_construct(void *call)
-{
-}
-
 int vb_transport_init(void)
 {
 	vb_buffers = kzalloc(sizeof(*vb_buffers), GFP_KERNEL);
-	vb_call_cache = kmem_cache_create_usercopy("vb_call", sizeof(struct vb_call), 8, 0,
-						   offsetof(struct vb_call, answer),
-						   sizeof(struct vb_call) -
-						   offsetof(struct vb_call, answer),
-						   vb_call_construct);
-	if (vb_buffers && vb_call_cache)
-		return 0;
-	vb_transport_exit();
-	return -ENOMEM;
+	return vb_buffers ? 0 : -ENOMEM;
 }
 
 void vb_transport_exit(void)
 {
+	cancel_delayed_work_sync(&vb_rest_work);
+	flush_work(&vb_stall_work);
 	flush_work(&vb_finished_work);
-	kmem_cache_destroy(vb_call_cache);
 	kfree(vb_buffers);
 }

@@ -6,6 +6,7 @@
 #include <linux/completion.h>
 #include <linux/kref.h>
 #include <linux/miscdevice.h>
+#include <linux/sched/signal.h>
 #include <linux/sizes.h>
 #include <linux/slab.h>
 #include <linux/uaccess.h>
@@ -22,12 +23,41 @@
 #define VB_SHARED_MINORS 256
 #define VB_MINORS 65536
 
+struct vb_app;
+struct vb_call;
+
+/* A request, from when it is submitted until the host has finished with it. */
+struct vb_message {
+	/* The transport's lock guards these four. Only a message that waits its turn has an app. */
+	struct hlist_node unanswered;
+	struct list_head link;
+	struct vb_app *app;
+	/* Its call, while a thread waits for that. */
+	struct vb_call *waiter;
+	/* Runs in a worker if the answer finds no waiter. With neither, no answer is awaited. */
+	void (*release)(struct vb_message *message);
+	struct virtio_binder_request *request;
+	size_t size;
+};
+
+/*
+ * A request that must not fail, and for which nobody waits. It is part of the object that it is
+ * about, so it takes no allocation, and no program can queue more than one of it.
+ */
+struct vb_note {
+	struct vb_message message;
+	struct virtio_binder_request request;
+	u8 body[sizeof(struct virtio_binder_map)];
+};
+
 /* One open device. */
 struct vb_proc {
 	struct kref ref;
 	u32 id;
 	struct task_struct *task;
 	const struct cred *cred;
+	/* NULL if it is one of the system's. */
+	struct vb_app *app;
 	/* The process in this VM that each handle led to when it was last called. */
 	struct xarray peers;
 	/* For poll, and for a freeze that waits until drained is set. */
@@ -35,31 +65,34 @@ struct vb_proc {
 	bool drained;
 	/* The last wait for a call or a reply was short enough to poll for. */
 	bool brisk;
-	/* Buffers may have been freed since the last reclaim. */
-	bool active;
+	/* A call that has ended, so that a steady flow of ioctls allocates nothing. */
+	struct vb_call *spare;
+	struct vb_note map, unmap, flush, abort_freeze, close;
 	/* Guards the pages, and keeps them in step with the host's list. Nests in mmap_lock. */
 	struct mutex pages_lock;
 	struct page **pages;
-	unsigned long page_count;
+	unsigned long page_count, resident;
 	struct address_space mapping;
 };
 
-/* A request and its answer. */
+/* A request whose answer a thread waits for. */
 struct vb_call {
-	/* The transport's lock guards these three. */
-	struct hlist_node unanswered;
-	struct list_head link;
-	bool abandoned;
+	struct vb_message message;
+	/* Who makes it, if that is a process. This is valid only while the thread waits. */
+	struct vb_proc *proc;
 	struct completion done;
-	/* A process and pages to put, and pages to unpin, once the host has finished with them. */
-	struct vb_proc *closes;
+	/* The thread holds no lock, so it can be frozen while it waits. */
+	bool freezable;
+	/* The error is the host's, and not one of the driver's own. */
+	bool answered;
+	int error;
+	/* Pages to put, pages to unpin and a token for files, until the host has read them. */
 	struct list_head pages;
 	struct page **pinned;
-	size_t pinned_count;
-	struct virtio_binder_request *request;
-	size_t size, capacity;
-	int error;
-	size_t answer_size;
+	size_t pinned_count, pinned_room;
+	u32 files;
+	size_t capacity, answer_size;
+	struct vb_note interrupt;
 	u8 answer[VIRTIO_BINDER_EVENT_SIZE] __aligned(8);
 	u8 small[VB_SMALL_REQUEST] __aligned(8);
 };
@@ -67,24 +100,71 @@ struct vb_call {
 /* The files of one transaction, on their way to a process in this VM or to its agent. */
 struct vb_files {
 	struct llist_node released;
+	/* Its request has not ended yet, and the host has released it in the meantime. */
+	bool sending, dropped;
 	u32 count;
-	struct file *file[];
+	size_t room;
+	struct file **file;
 };
 
+/* What the host has said at the start of the last session. */
+struct vb_terms {
+	u32 features, max_request, first_app_uid;
+};
+
+/* For each round of a loop whose length a program decides. Returns whether to give up. */
+static inline bool vb_yield(void)
+{
+	cond_resched();
+	return fatal_signal_pending(current);
+}
+
+/* queue.c */
+struct vb_app *vb_app_get(u32 uid);
+void vb_app_put(struct vb_app *app);
+void vb_app_rest(u32 uid, u32 microseconds);
+bool vb_app_rests(const struct vb_app *app);
+void vb_queue_add(struct vb_message *message, struct vb_app *app, bool first);
+void vb_queue_remove(struct vb_message *message);
+struct vb_message *vb_queue_next(bool of_system, bool of_apps);
+void vb_queue_merge(void);
+bool vb_queue_has_resting(void);
+void vb_queue_wake_resting(void);
+
 /* transport.c */
-bool vb_has_feature(u32 feature);
+extern struct vb_terms vb_terms;
 int vb_transport_init(void);
 void vb_transport_exit(void);
-int vb_transport_start(struct virtio_device *vdev, struct vb_call *first);
+int vb_transport_start(struct virtio_device *vdev, struct vb_message *first);
 void vb_transport_stop(struct virtio_device *vdev, bool for_good);
-struct vb_call *vb_call_new(u32 op, const struct vb_proc *proc);
-void vb_call_reset(struct vb_call *call, u32 op, const struct vb_proc *proc);
+void vb_transport_submit(struct vb_message *message, struct vb_app *app, u64 poll_until,
+			 bool gives_way);
+bool vb_transport_withdraw(struct vb_message *message);
+void vb_transport_kick(void);
+unsigned long vb_transport_last_heard(void);
+bool vb_transport_is_stalled(void);
+bool vb_transport_stall(unsigned long last_heard);
+
+static inline bool vb_has_feature(u32 feature)
+{
+	return READ_ONCE(vb_terms.features) & feature;
+}
+
+/* call.c */
+int vb_call_init(void);
+void vb_call_exit(void);
+struct vb_call *vb_call_new(u32 op, struct vb_proc *proc);
+void vb_call_reset(struct vb_call *call, u32 op);
 void *vb_call_put(struct vb_call *call, size_t size);
 void vb_call_free(struct vb_call *call);
-int vb_call_run(struct vb_call *call, bool *brisk);
-int vb_call_run_briefly(struct vb_call *call);
-void vb_call_post(struct vb_call *call);
-void vb_notify(u32 op, const struct vb_proc *proc, const void *body, size_t size);
+void vb_call_free_spare(struct vb_proc *proc);
+int vb_call_run(struct vb_call *call);
+int vb_call_run_blocking(struct vb_call *call);
+int vb_call_try(struct vb_call *call);
+int vb_call_await_briefly(struct vb_call *call);
+int vb_ping(struct vb_proc *proc);
+void vb_note_init(struct vb_note *note, u32 op, u32 process, const void *body, size_t size);
+void vb_note_post(struct vb_note *note, struct vb_app *app);
 
 /* device.c */
 extern int vb_major;
@@ -111,11 +191,7 @@ struct vb_proc *vb_proc_get(u32 id);
 void vb_proc_put(struct vb_proc *proc);
 void vb_proc_wake(u32 id, bool drained);
 void vb_proc_wake_all(void);
-int vb_ask(u32 op, const struct vb_proc *proc, u32 argument);
-
-/* The body runs with a reference to proc, and must not leave the loop without putting it. */
-#define vb_for_each_proc(id, proc) \
-	for (id = 0; (proc = vb_proc_next(&id, ULONG_MAX)); vb_proc_put(proc), id++)
+u32 vb_payer(const struct cred *cred);
 
 /* ioctl.c, write_read.c, payload.c */
 long vb_ioctl(struct file *file, unsigned int cmd, unsigned long arg);
@@ -126,14 +202,15 @@ int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
 		   const struct vb_proc *peer);
 
 /* files.c */
+void *vb_array_grow(void *array, size_t *room, size_t wanted);
 int vb_files_add(struct vb_files **files, struct file *file);
 int vb_files_lend(struct vb_files *files, u32 *token);
+void vb_files_sent(u32 token, bool arrived);
 int vb_files_lend_as(struct vb_files *files, u32 token);
 struct vb_files *vb_files_take(u32 token);
 void vb_files_put(struct vb_files *files);
 void vb_files_release(u32 token);
 void vb_files_release_from(u32 first);
-void vb_files_flush(void);
 
 /* memory.c */
 int vb_memory_init(void);

@@ -5,11 +5,12 @@
  */
 #include <linux/fdtable.h>
 #include <linux/file.h>
-#include <linux/sched/signal.h>
 
 #include "vb.h"
 
 #define VB_MAX_COMMANDS SZ_1K
+/* After this long with no event, the host may have gone. */
+#define VB_QUIET_TIME msecs_to_jiffies(20)
 
 struct vb_io {
 	struct file *file;
@@ -25,6 +26,8 @@ struct vb_io {
 	u32 handle, peer;
 	/* The request cannot block: it has O_NONBLOCK, or a transaction that completes at once. */
 	bool prompt;
+	/* The last delivery could not be passed on. */
+	bool rejects;
 	bool holds_file;
 };
 
@@ -42,7 +45,7 @@ static int vb_add_transaction(struct vb_io *io, struct virtio_binder_write_read 
 	fixed->euid = cpu_to_le32(from_kuid(&init_user_ns, task_euid(io->proc->task)));
 
 	/* Only the host knows the target. It asks again if this guess is wrong. */
-	if (IS_ENABLED(VB_SECURITY_HOOKS)) {
+	if (VB_HAS_SECURITY_HOOKS) {
 		fixed->flags |= cpu_to_le32(VIRTIO_BINDER_WR_CHECKED);
 		if (!io->peer && io->calls)
 			io->peer = xa_to_value(xa_load(&io->proc->peers, io->handle));
@@ -53,7 +56,7 @@ static int vb_add_transaction(struct vb_io *io, struct virtio_binder_write_read 
 		if (io->calls && security_binder_transaction(io->proc->cred, peer->cred) >= 0)
 			fixed->flags |= cpu_to_le32(VIRTIO_BINDER_WR_MAY_CALL);
 	}
-	vb_call_put(io->call, -io->call->size & 7);
+	vb_call_put(io->call, -io->call->message.size & 7);
 	err = vb_add_payload(io->call, fixed, &sent, io->proc, peer);
 	vb_proc_put(peer);
 	return err;
@@ -69,7 +72,7 @@ static int vb_add_commands(struct vb_io *io, struct virtio_binder_write_read *fi
 
 	while (total < left && total < VB_MAX_COMMANDS) {
 		if (get_user(cmd, (u32 __user *)(next + total))) {
-			memset(vb_call_put(io->call, 1), 0, 1);
+			*(u8 *)vb_call_put(io->call, 1) = 0;
 			fixed->write_size = cpu_to_le32(total + 1);
 			break;
 		}
@@ -78,7 +81,8 @@ static int vb_add_commands(struct vb_io *io, struct virtio_binder_write_read *fi
 		memcpy(copy, &cmd, sizeof(cmd));
 		total += sizeof(cmd);
 		fixed->write_size = cpu_to_le32(total);
-		if (size > _IOC_SIZE(BC_TRANSACTION_SG) || copy_from_user(copy + 1, next + total, size))
+		if (size > _IOC_SIZE(BC_TRANSACTION_SG) ||
+		    copy_from_user(copy + 1, next + total, size))
 			break;
 		vb_call_put(io->call, size);
 		total += size;
@@ -96,6 +100,8 @@ static int vb_add_commands(struct vb_io *io, struct virtio_binder_write_read *fi
 /* Gives the thread a nice value, or the nearest that it is allowed. */
 static void vb_set_nice(int nice)
 {
+	if (nice == task_nice(current))
+		return;
 	if (nice_to_rlimit(nice) > rlimit(RLIMIT_NICE) && !capable(CAP_SYS_NICE))
 		nice = rlimit_to_nice(rlimit(RLIMIT_NICE));
 	set_user_nice(current, nice);
@@ -104,10 +110,11 @@ static void vb_set_nice(int nice)
 /* The host has the sender's ids as the initial namespaces know them. */
 static void vb_localize(struct binder_transaction_data *data, u32 caller_id)
 {
+	kuid_t euid = make_kuid(&init_user_ns, data->sender_euid);
 	struct vb_proc *caller = vb_proc_get(caller_id);
 
 	data->sender_pid = caller ? task_tgid_vnr(caller->task) : 0;
-	data->sender_euid = from_kuid(current_user_ns(), make_kuid(&init_user_ns, data->sender_euid));
+	data->sender_euid = from_kuid(current_user_ns(), euid);
 	vb_proc_put(caller);
 }
 
@@ -131,20 +138,20 @@ static int vb_take_returns(struct vb_io *io, struct virtio_binder_write_read_ans
 	bool more = flags & VIRTIO_BINDER_ANSWER_READ_MORE;
 	void *returns = answer + 1;
 
-	if (delivers && (size_t)position + sizeof(u32) + sizeof(struct binder_transaction_data) > size)
+	if (delivers &&
+	    (size_t)position + sizeof(u32) + sizeof(struct binder_transaction_data) > size)
 		return -EIO;
 	if (delivers)
 		vb_localize(returns + position + sizeof(u32), le32_to_cpu(answer->peer));
 	if ((flags & VIRTIO_BINDER_ANSWER_ACCEPT) && vb_accept(io->proc, answer)) {
-		vb_notify(VIRTIO_BINDER_OP_REJECT, io->proc, NULL, 0);
+		io->rejects = true;
 		delivers = false;
 		size = position;
 		more = true;
 	}
 	if (copy_to_user((void __user *)buffer + io->position, returns, size) ||
 	    ((flags & VIRTIO_BINDER_ANSWER_SPAWN) && put_user(BR_SPAWN_LOOPER, buffer))) {
-		if (delivers)
-			vb_notify(VIRTIO_BINDER_OP_REJECT, io->proc, NULL, 0);
+		io->rejects |= delivers;
 		return -EFAULT;
 	}
 	io->position += size;
@@ -156,7 +163,7 @@ static int vb_take_returns(struct vb_io *io, struct virtio_binder_write_read_ans
 	return more;
 }
 
-/* Builds a request. Returns 1 if it is the last one with commands. */
+/* Builds a request. Returns 1 if no commands are left after it, nor a separate read. */
 static int vb_build(struct vb_io *io, struct virtio_binder_write_read *fixed)
 {
 	struct binder_write_read *bwr = io->bwr;
@@ -173,6 +180,10 @@ static int vb_build(struct vb_io *io, struct virtio_binder_write_read *fixed)
 			return err;
 		last = le32_to_cpu(fixed->write_size) >= bwr->write_size - bwr->write_consumed;
 	}
+	/* With files, only the answer shows that the pages are copied. So the read follows it. */
+	if (!io->prompt && io->reading && fixed->file_count &&
+	    (io->call->pinned || !list_empty(&io->call->pages)))
+		last = false;
 	if (!last) {
 		flags = VIRTIO_BINDER_WR_PARTIAL;
 	} else if (io->reading) {
@@ -180,10 +191,11 @@ static int vb_build(struct vb_io *io, struct virtio_binder_write_read *fixed)
 		if (io->position != sizeof(u32))
 			flags |= VIRTIO_BINDER_WR_HAS_RETURNS;
 		if (bwr->read_size > io->position)
-			fixed->read_size = cpu_to_le32(min_t(u64, bwr->read_size - io->position, U32_MAX));
+			fixed->read_size = cpu_to_le32(min_t(u64, bwr->read_size - io->position,
+							     U32_MAX));
 	}
 	fixed->flags |= cpu_to_le32(flags);
-	memcpy(io->call->request + 1, fixed, sizeof(*fixed));
+	memcpy(io->call->message.request + 1, fixed, sizeof(*fixed));
 	return last;
 }
 
@@ -199,17 +211,21 @@ static int vb_step(struct vb_io *io)
 
 	if (last < 0)
 		return last;
-	err = vb_call_run(io->call, last && io->reading && !io->prompt ? &io->proc->brisk : NULL);
+	io->call->freezable = true;
+	if (last && io->reading && !io->prompt)
+		err = vb_call_run_blocking(io->call);
+	else
+		err = vb_call_run(io->call);
 	if (err == -ERESTARTSYS || io->call->answer_size < sizeof(*answer))
 		return err ?: -EIO;
 	size = io->call->answer_size - sizeof(*answer);
 	flags = le32_to_cpu(answer->flags);
 	io->bwr->write_consumed += le32_to_cpu(answer->written);
 	io->peer = 0;
-	if (fixed.file_count)
-		vb_files_flush();
 	if (flags & VIRTIO_BINDER_ANSWER_NICE)
 		vb_set_nice(le32_to_cpu(answer->nice));
+	if (flags & VIRTIO_BINDER_ANSWER_NICE_LIMIT)
+		vb_set_nice(min_t(int, le32_to_cpu(answer->nice), task_nice(current)));
 
 	if (flags & VIRTIO_BINDER_ANSWER_WRITE_FAILED) {
 		io->bwr->read_consumed = 0;
@@ -226,7 +242,8 @@ static int vb_step(struct vb_io *io)
 		return 1;
 	}
 	/* The host consumes less than it was sent if the thread has an error to read. */
-	io->writing = !last && answer->written == fixed.write_size;
+	io->writing = !last && answer->written == fixed.write_size &&
+		      io->bwr->write_consumed < io->bwr->write_size;
 	if (!last)
 		return 1;
 	if (!io->reading)
@@ -244,7 +261,6 @@ int vb_write_read(struct file *file, struct binder_write_read *bwr)
 		.file = file,
 		.proc = file->private_data,
 		.bwr = bwr,
-		.call = vb_call_new(VIRTIO_BINDER_OP_WRITE_READ, file->private_data),
 		.flags = file->f_flags & O_NONBLOCK ? VIRTIO_BINDER_WR_NONBLOCK : 0,
 		.position = bwr->read_consumed ?: sizeof(u32),
 		.writing = bwr->write_consumed < bwr->write_size,
@@ -253,16 +269,37 @@ int vb_write_read(struct file *file, struct binder_write_read *bwr)
 	u32 word;
 	int result;
 
+	/* A request cannot be taken back. If it must not block, see that the host is there. */
+	if (io.flags && time_after(jiffies, vb_transport_last_heard() + VB_QUIET_TIME)) {
+		result = vb_ping(io.proc);
+		if (result)
+			return result;
+	}
+	io.call = vb_call_new(VIRTIO_BINDER_OP_WRITE_READ, io.proc);
+	if (!io.call)
+		return -ENOMEM;
 	/*
 	 * A buffer with no room for BR_NOOP fails the ioctl after the write and before any wait.
 	 * The probe changes nothing, as the commands may be in the same memory.
 	 */
 	if (io.reading && !bwr->read_consumed && (get_user(word, buffer) || put_user(word, buffer)))
 		io.reading = false;
-	while ((result = vb_step(&io)) > 0)
-		vb_call_reset(io.call, VIRTIO_BINDER_OP_WRITE_READ, io.proc);
+	for (;;) {
+		result = vb_step(&io);
+		if (io.rejects) {
+			io.rejects = false;
+			vb_call_reset(io.call, VIRTIO_BINDER_OP_REJECT);
+			io.call->freezable = true;
+			if (vb_call_run(io.call) == -ERESTARTSYS)
+				result = -ERESTARTSYS;
+		}
+		if (result > 0 && vb_yield())
+			result = -ERESTARTSYS;
+		if (result <= 0)
+			break;
+		vb_call_reset(io.call, VIRTIO_BINDER_OP_WRITE_READ);
+	}
 	vb_call_free(io.call);
-	WRITE_ONCE(io.proc->active, true);
 	if (io.holds_file)
 		fput(file);
 	return result;

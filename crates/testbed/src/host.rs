@@ -28,6 +28,9 @@ pub fn target() -> PathBuf {
 /// The variable that turns polling off in every daemon and guest.
 pub const NO_POLLING: &str = "TESTBED_NO_POLLING";
 
+/// If this variable is set, every guest's kernel is fully preemptible.
+pub const FULL_PREEMPTION: &str = "TESTBED_FULL_PREEMPTION";
+
 pub(crate) fn polling_is_off() -> bool {
     std::env::var_os(NO_POLLING).is_some()
 }

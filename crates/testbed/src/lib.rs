@@ -6,6 +6,7 @@
 
 mod accel;
 mod bed;
+mod checkpatch;
 mod child;
 mod daemon;
 mod debian;
@@ -25,6 +26,7 @@ mod vmm;
 
 pub use accel::Accelerator;
 pub use bed::Bed;
+pub use checkpatch::checkpatch;
 pub use child::{Child, Transcript};
 pub use daemon::Daemon;
 pub use debian::{install, unpack, unpack_source};

@@ -35,6 +35,8 @@ pub struct GuestSpec {
     pub release: Option<&'static str>,
     /// Whether QEMU starts UEFI firmware, which loads the kernel. That must be one of Debian's.
     pub uefi: bool,
+    /// Whether its kernel is fully preemptible, as on Android. Debian 11's cannot be.
+    pub preemptible: bool,
     /// Parameters for our module.
     pub module_parameters: String,
     /// More of its kernel's modules to load, in order.
@@ -69,6 +71,7 @@ impl GuestSpec {
             driver: Driver::Ours,
             release: None,
             uefi: false,
+            preemptible: std::env::var_os(host::FULL_PREEMPTION).is_some(),
             module_parameters: String::new(),
             modules: Vec::new(),
             attach_edits: Vec::new(),

@@ -83,8 +83,9 @@ impl Vmm {
         let append = "console=ttyS0 loglevel=5 panic=-1 oops=panic security=selinux no_timer_check \
                       tsc=reliable cryptomgr.notests";
         // A nested guest warns of the sizes that QEMU's emulation gives for XSAVE.
+        let xsave = if crate::outer::is_inside() { " noxsave" } else { "" };
         let append =
-            &format!("{append}{}", if crate::outer::is_inside() { " noxsave" } else { "" });
+            &format!("{append}{xsave}{}", if spec.preemptible { " preempt=full" } else { "" });
         let disk = control.with_file_name("disk");
         let (cpus, control) = (spec.cpus.to_string(), control.display());
         let mut command = host::command("sh");

@@ -22,6 +22,9 @@ pub struct Arguments {
     /// Turn polling off in every daemon and guest
     #[arg(long)]
     no_polling: bool,
+    /// Boot every guest with preempt=full, as Android runs
+    #[arg(long)]
+    preemptible: bool,
     #[command(flatten)]
     kernel: KernelChoice,
 }
@@ -55,6 +58,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     test.args([scope, "--locked", "--no-fail-fast"]).args(&arguments.filter);
     test.envs(arguments.long.then_some(("TESTBED_LONG", "1")));
     test.envs(arguments.no_polling.then_some((host::NO_POLLING, "1")));
+    test.envs(arguments.preemptible.then_some((host::FULL_PREEMPTION, "1")));
     arguments.kernel.export(&mut test)?;
     step("running the tests", || host::run(&mut test))
 }
@@ -90,6 +94,9 @@ fn lint(kernel: &KernelChoice) -> Result<()> {
         host::run(command("shellcheck").args(scripts).current_dir(host::repository()))
     })?;
 
+    if kernel.kernel.is_none() {
+        step("checkpatch", testbed::checkpatch)?;
+    }
     let debian = testbed::SERIES.map(KernelChoice::debian);
     for choice in if kernel.kernel.is_some() { std::slice::from_ref(kernel) } else { &debian } {
         let kernel = Kernel::obtain(choice)?;

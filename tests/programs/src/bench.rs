@@ -27,7 +27,9 @@ pub fn run(arguments: &[&str]) -> Result<()> {
             clients.parse()?,
             Duration::from_millis(milliseconds.parse()?),
         ),
-        _ => bail!("usage: bench call|objects|oneway|pipe|stream PEER BYTES CLIENTS MILLISECONDS"),
+        _ => bail!(
+            "usage: bench call|paced|objects|oneway|pipe|stream PEER BYTES CLIENTS MILLISECONDS"
+        ),
     }
 }
 
@@ -57,7 +59,8 @@ fn time(kind: &str, name: &str, size: usize, clients: usize, duration: Duration)
     let mut observer = peer::open("bench")?;
     let peer = look_up(&mut observer, name)?;
     let (before, _) = counts(&mut observer, peer)?;
-    stopwatch::measure(duration, callers, |sent| {
+    let pause = Duration::from_millis((kind == "paced").into());
+    stopwatch::measure_paced(duration, pause, callers, |sent| {
         while oneway && counts(&mut observer, peer)?.0 < before + sent as u64 {
             std::thread::sleep(Duration::from_millis(1));
         }

@@ -4,7 +4,7 @@
 
 use std::fs::File;
 use std::os::fd::AsFd;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
 use binder_abi::{Command, FlatObject, Handle, HandleCookie, Ioctl, Return};
@@ -14,7 +14,7 @@ use zerocopy::IntoBytes;
 use crate::device::USUAL_MAPPING;
 use crate::manager::look_up;
 use crate::rpc::{INTERRUPTIONS, Message, NoReply, Thread, gettid, own_object};
-use crate::{peer, signals};
+use crate::{launch, peer, signals};
 
 pub fn run(arguments: &[&str]) -> Result<()> {
     let mut thread = peer::open("client")?;
@@ -22,6 +22,12 @@ pub fn run(arguments: &[&str]) -> Result<()> {
     let peer = look_up(&mut thread, name)?;
     match (*check, rest) {
         ("who", []) => println!("{}", thread.call(peer, peer::WHO, &Message::default())?.text()),
+        ("nice", []) => println!("{}", thread.call(peer, peer::NICE, &Message::default())?.text()),
+        ("hold", []) => {
+            thread.oneway(peer, peer::HOLD, &Message::bytes(&peer::pattern(400_000)))?
+        }
+        ("bystander", []) => bystander(name)?,
+        ("urgent", [count]) => urgent(&mut thread, peer, count.parse()?)?,
         ("file", []) => file(&mut thread, peer)?,
         ("traffic", [stop]) => traffic(&mut thread, name, peer, stop)?,
         ("marker", [text]) => thread.oneway(peer, peer::SINK, &Message::bytes(text.as_bytes()))?,
@@ -39,6 +45,45 @@ pub fn run(arguments: &[&str]) -> Result<()> {
         }
         _ => bail!("unknown check {arguments:?}"),
     }
+    Ok(())
+}
+
+/// Takes a little of every budget, several times over.
+fn bystander(name: &str) -> Result<()> {
+    let pipe = std::io::pipe()?.1;
+    for _ in 0..4 {
+        let mut thread = peer::open("bystander")?;
+        let peer = look_up(&mut thread, name)?;
+        thread.write(Command::RequestDeathNotification(HandleCookie { handle: peer, cookie: 1 }));
+        thread.call(peer, peer::REVERSE, &Message::bytes(&peer::pattern(65536)))?;
+        thread.oneway(peer, peer::SINK, &Message::new(&[own_object()], &[]))?;
+        thread.call(peer, peer::CLOSE, &Message::lending(&[pipe.as_fd()], &[]))?;
+    }
+    println!("unharmed");
+    Ok(())
+}
+
+/// Makes real-time calls, during each of which no ordinary task of this CPU can run.
+fn urgent(thread: &mut Thread, peer: Handle, count: u32) -> Result<()> {
+    static CALLING: AtomicBool = AtomicBool::new(false);
+    launch::set_fifo_priority(10)?;
+    let hog = std::thread::spawn(|| {
+        loop {
+            std::thread::park();
+            while CALLING.load(Ordering::SeqCst) {
+                std::hint::spin_loop();
+            }
+        }
+    });
+    launch::set_fifo_priority(50)?;
+    for _ in 0..count {
+        std::thread::sleep(std::time::Duration::from_millis(3));
+        CALLING.store(true, Ordering::SeqCst);
+        hog.thread().unpark();
+        thread.call(peer, peer::SLOW, &Message::default())?;
+        CALLING.store(false, Ordering::SeqCst);
+    }
+    println!("{count} urgent calls were answered");
     Ok(())
 }
 

@@ -7,8 +7,9 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 
-use anyhow::{Result, bail};
-use binder_abi::{Handle, Ioctl};
+use anyhow::{Context, Result, bail};
+use binder_abi::{Handle, Ioctl, WriteRead};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::mm::ProtFlags;
 
 use crate::device::{Device, USUAL_MAPPING};
@@ -23,7 +24,12 @@ pub fn run(arguments: &[&str]) -> Result<()> {
             device.ioctl(Ioctl::SetContextManager(0))?;
             Err(std::process::Command::new(command[0]).args(&command[1..]).exec().into())
         }
-        ["add", control, name] => add_device(control, name),
+        ["add", control, name] => {
+            println!("{}", add_device(control, name).unwrap_or_else(|error| error.to_string()));
+            Ok(())
+        }
+        ["away"] => host_is_away(),
+        ["late"] => send_a_file_late(),
         ["probe"] => {
             let outcome = peer::open("probe")?.call(Handle::MANAGER, 0, &Message::default());
             println!(
@@ -90,18 +96,44 @@ fn mapping() -> Result<()> {
     Ok(())
 }
 
-fn add_device(control: &str, name: &str) -> Result<()> {
+/// Returns its major and minor.
+pub fn add_device(control: &str, name: &str) -> std::io::Result<String> {
     const BINDER_CTL_ADD: libc::c_ulong = 0xc108_6201;
     let mut argument = [0u8; 264];
     argument[..name.len()].copy_from_slice(name.as_bytes());
     let control = File::open(control)?;
     // SAFETY: the argument has the size that the code gives.
     if unsafe { libc::ioctl(control.as_raw_fd(), BINDER_CTL_ADD, argument.as_mut_ptr()) } != 0 {
-        println!("{}", std::io::Error::last_os_error());
-    } else {
-        let [major, minor] =
-            [256, 260].map(|at| u32::from_le_bytes([0, 1, 2, 3].map(|byte| argument[at + byte])));
-        println!("{major:x}:{minor:x}");
+        return Err(std::io::Error::last_os_error());
     }
+    let [major, minor] =
+        [256, 260].map(|at| u32::from_le_bytes([0, 1, 2, 3].map(|byte| argument[at + byte])));
+    Ok(format!("{major:x}:{minor:x}"))
+}
+
+/// Uses the two ways of not waiting, and then waits until there is something to read.
+fn host_is_away() -> Result<()> {
+    let open = || Device::open("/dev/binder", USUAL_MAPPING);
+    let (polled, read) = (open()?, open()?);
+    read.set_nonblocking(true)?;
+    peer::wait_for_go("ready");
+    let mut counts = WriteRead { read_size: 256, ..WriteRead::default() };
+    println!(
+        "read: {:?}",
+        read.write_read(&mut counts, Some(&mut [0; 256])).map_err(|errno| errno.kind())
+    );
+    // A thread's first read returns at once, so a driver that answers calls this readable.
+    for timeout in [Some(&Timespec::default()), None] {
+        println!("poll: {}", poll(&mut [PollFd::new(&polled, PollFlags::IN)], timeout)?);
+    }
+    Ok(())
+}
+
+fn send_a_file_late() -> Result<()> {
+    let (mut thread, (mut reader, writer)) = (peer::open("late")?, std::io::pipe()?);
+    peer::wait_for_go("ready");
+    let outcome = thread.call(Handle::MANAGER, 0, &Message::giving(vec![writer.into()], &[]));
+    println!("{:#}", outcome.err().context("it was answered")?);
+    println!("the pipe ended after {} bytes", std::io::copy(&mut reader, &mut std::io::sink())?);
     Ok(())
 }

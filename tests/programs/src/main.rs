@@ -8,11 +8,14 @@ mod checks;
 mod device;
 mod edges;
 mod files;
+mod greedy;
+mod launch;
 mod manager;
 mod peer;
 mod rpc;
 mod script;
 mod signals;
+mod stress;
 
 use anyhow::{Result, bail};
 
@@ -27,6 +30,14 @@ fn main() -> Result<()> {
         ["check", ref rest @ ..] => checks::run(rest),
         ["edge", ref rest @ ..] => edges::run(rest),
         ["files", ref rest @ ..] => files::run(rest),
+        ["greedy", case, count, ref peer @ ..] => {
+            greedy::run(case, count.parse()?, peer.first().copied())
+        }
+        ["stress", seed, seconds] => stress::supervise(seed.parse()?, seconds.parse()?),
+        ["misbehave", seed] => stress::misbehave(seed.parse()?),
+        [how @ ("as" | "nice" | "fifo"), number, program, ref rest @ ..] => {
+            launch::run(how, number.parse()?, program, rest)
+        }
         ["script", ref rest @ ..] => script::run(rest),
         _ => bail!("unknown arguments {arguments:?}"),
     }

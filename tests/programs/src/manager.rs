@@ -14,6 +14,7 @@ use crate::rpc::{Message, NoReply, Received, Thread, own_object};
 
 const ADD: u32 = 1;
 const GET: u32 = 2;
+const REMOVE: u32 = 3;
 
 static SERVICES: Mutex<BTreeMap<String, FlatObject>> = Mutex::new(BTreeMap::new());
 
@@ -22,6 +23,11 @@ fn handle(thread: &mut Thread, call: &Received) -> Result<Message> {
     if call.header.code == ADD {
         thread.keep_handles(call);
         services.insert(call.text(), *call.objects().first().context("no object to add")?);
+    }
+    if call.header.code == REMOVE
+        && let Some(handle) = services.remove(&call.text()).as_ref().and_then(FlatObject::handle)
+    {
+        thread.write(Command::Release(handle));
     }
     Ok(Message::new(services.get(&call.text()).map_or(&[], std::slice::from_ref), &[]))
 }
@@ -70,4 +76,8 @@ pub fn register(thread: &mut Thread, name: &str) -> Result<()> {
 
 pub fn look_up(thread: &mut Thread, name: &str) -> Result<Handle> {
     ask(thread, GET, &Message::bytes(name.as_bytes()))?.handle().context("the service is our own")
+}
+
+pub fn unregister(thread: &mut Thread, name: &str) -> Result<()> {
+    thread.call(Handle::MANAGER, REMOVE, &Message::bytes(name.as_bytes())).map(drop)
 }

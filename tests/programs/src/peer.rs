@@ -36,6 +36,12 @@ pub const ECHO: u32 = 9;
 pub const CLOSE: u32 = 10;
 /// Reads the descriptor to its end, on a thread of its own.
 pub const DRAIN: u32 = 11;
+/// Replies with the nice value that the call runs at.
+pub const NICE: u32 = 12;
+/// Replies after two milliseconds, which is longer than anyone polls.
+pub const SLOW: u32 = 13;
+/// Reads all the bytes, and keeps the buffer until `/tmp/go` exists.
+pub const HOLD: u32 = 14;
 
 static LAST_CHECKED: AtomicU64 = AtomicU64::new(0);
 static NUMBER: AtomicU64 = AtomicU64::new(0);
@@ -52,6 +58,14 @@ pub fn pattern(length: usize) -> Vec<u8> {
 pub fn checked_payload(number: u64) -> Vec<u8> {
     let length = [16, 700, 5000, 40_000][(number % 4) as usize] + (number % 97) as usize;
     [number.as_bytes(), &pattern(length)].concat()
+}
+
+/// Prints a line, and waits until the test has made `/tmp/go`.
+pub fn wait_for_go(line: &str) {
+    println!("{line}");
+    while !std::path::Path::new("/tmp/go").exists() {
+        std::thread::sleep(std::time::Duration::from_millis(30));
+    }
 }
 
 fn number(call: &Received) -> Result<u64> {
@@ -92,6 +106,16 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
             std::thread::spawn(move || {
                 while rustix::io::read(&file, &mut buffer).is_ok_and(|length| length > 0) {}
             });
+            String::new()
+        }
+        NICE => rustix::process::getpriority_process(None)?.to_string(),
+        SLOW => {
+            std::thread::sleep(std::time::Duration::from_millis(2));
+            String::new()
+        }
+        HOLD => {
+            ensure!(call.bytes == pattern(call.bytes.len()), "the bytes arrived changed");
+            wait_for_go("holding");
             String::new()
         }
         SINK => {

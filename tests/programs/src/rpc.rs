@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, anyhow, bail};
 use binder_abi::{
-    Command, FdObject, FlatObject, Handle, Object, PtrCookie, Return, TransactionData,
-    TransactionFlags, WriteRead,
+    BufferObject, Command, FdArrayObject, FdObject, FlatObject, Handle, Object, PtrCookie, Return,
+    TransactionData, TransactionFlags, WriteRead,
 };
 use rustix::io::Errno;
 use zerocopy::IntoBytes;
@@ -64,12 +64,29 @@ impl Message {
         Self::new(&[], bytes)
     }
 
+    /// A buffer object for these descriptors, and an array of them. They have to outlive it.
+    pub fn array(fds: &[i32]) -> Self {
+        let parent = BufferObject {
+            kind: BufferObject::TYPE,
+            buffer: address(fds),
+            length: size_of_val(fds) as u64,
+            ..BufferObject::default()
+        };
+        let array = FdArrayObject {
+            kind: FdArrayObject::TYPE,
+            num_fds: fds.len() as u64,
+            ..FdArrayObject::default()
+        };
+        let data = [parent.as_bytes(), array.as_bytes()].concat().into();
+        Self { data, offsets: vec![0, size_of_val(&parent) as u64], _files: Vec::new() }
+    }
+
     /// These bytes are sent from where they are.
     pub fn in_place(bytes: &'static [u8]) -> Self {
         Self { data: bytes.into(), ..Self::default() }
     }
 
-    fn describe(&self, header: TransactionData) -> TransactionData {
+    pub fn describe(&self, header: TransactionData) -> TransactionData {
         TransactionData {
             data_size: self.data.len() as u64,
             offsets_size: self.offsets.as_bytes().len() as u64,
@@ -133,8 +150,11 @@ pub struct Thread {
 
 impl Thread {
     pub fn open(path: &str, handler: Handler) -> Result<Self> {
-        let device =
-            Box::leak(Box::new(Device::open(path, USUAL_MAPPING).context(path.to_owned())?));
+        Self::open_with_mapping(path, USUAL_MAPPING, handler)
+    }
+
+    pub fn open_with_mapping(path: &str, size: usize, handler: Handler) -> Result<Self> {
+        let device = Box::leak(Box::new(Device::open(path, size).context(path.to_owned())?));
         Ok(Self { device, handler, commands: Vec::new(), returns: VecDeque::new() })
     }
 
@@ -146,6 +166,10 @@ impl Thread {
     /// Queues a command for the next ioctl.
     pub fn write(&mut self, command: Command) {
         command.encode(&mut self.commands);
+    }
+
+    pub fn forget_commands(&mut self) {
+        self.commands.clear();
     }
 
     /// Writes the queued commands, and reads if `read_size` is not 0.
@@ -221,7 +245,7 @@ impl Thread {
         }
     }
 
-    fn completion(&mut self) -> Result<()> {
+    pub fn completion(&mut self) -> Result<()> {
         match self.outcome()? {
             Return::TransactionComplete => Ok(()),
             other => Err(NoReply(other).into()),

@@ -39,6 +39,16 @@ impl Report {
 pub fn measure<E: Send>(
     duration: Duration,
     callers: Vec<impl FnMut() -> Result<(), E> + Send>,
+    finish: impl FnMut(usize) -> Result<(), E>,
+) -> Result<(), E> {
+    measure_paced(duration, Duration::ZERO, callers, finish)
+}
+
+/// Like [`measure`], with a pause before each call that does not count as its time.
+pub fn measure_paced<E: Send>(
+    duration: Duration,
+    pause: Duration,
+    callers: Vec<impl FnMut() -> Result<(), E> + Send>,
     mut finish: impl FnMut(usize) -> Result<(), E>,
 ) -> Result<(), E> {
     let gate = Barrier::new(callers.len() + 1);
@@ -47,10 +57,10 @@ pub fn measure<E: Send>(
         let spawn = |mut call| {
             let (gate, warmed) = (&gate, warmed.clone());
             scope.spawn(move || {
-                let warm_up = repeat(duration / 5, &mut call);
+                let warm_up = repeat(duration / 5, pause, &mut call);
                 let _ = warmed.send(warm_up.as_ref().map_or(0, Vec::len));
                 gate.wait();
-                warm_up.and_then(|_| repeat(duration, &mut call))
+                warm_up.and_then(|_| repeat(duration, pause, &mut call))
             })
         };
         let threads: Vec<_> = callers.into_iter().map(spawn).collect();
@@ -75,12 +85,17 @@ pub fn measure<E: Send>(
 
 fn repeat<E>(
     duration: Duration,
+    pause: Duration,
     call: &mut impl FnMut() -> Result<(), E>,
 ) -> Result<Vec<Duration>, E> {
     let mut times = Vec::with_capacity(1 << 16);
     let start = Instant::now();
     let mut before = start;
     loop {
+        if !pause.is_zero() {
+            std::thread::sleep(pause);
+            before = Instant::now();
+        }
         call()?;
         let after = Instant::now();
         times.push(after - before);

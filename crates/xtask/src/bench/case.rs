@@ -8,6 +8,24 @@ use serde::Serialize;
 
 pub const SIZES: [u32; 4] = [16, 4 << 10, 64 << 10, 512 << 10];
 pub const STREAM: u32 = 512 << 10;
+/// Each app's name and arguments. Most ask for a whole default budget.
+pub const GREEDY_APPS: [(&str, &str); 15] = [
+    ("processes", "8189"),
+    ("threads", "24000"),
+    ("completions", "262000"),
+    ("calls", "4000"),
+    ("buffers", "262000"),
+    ("replies", "60000 a"),
+    ("staged_bytes", "500"),
+    ("nodes", "60000"),
+    ("handles", "1000"),
+    ("watches", "120000"),
+    ("pinned", "1024"),
+    ("flushes", "24000"),
+    ("array", "1"),
+    ("objects", "1"),
+    ("ioctls", "1"),
+];
 
 /// The way that a call takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -67,6 +85,8 @@ pub enum Load {
     Pairs(u32),
     /// Four VMs in two pairs, on two cores.
     Overload,
+    /// Calls a millisecond apart, beside the greedy app with this name.
+    Beside(&'static str),
     IdleVms(u32),
     Handles(u32),
     Threads(u32),
@@ -84,6 +104,7 @@ impl fmt::Display for Load {
             Self::Stream => write!(f, "{} KiB through a pipe", STREAM / 1024),
             Self::Pairs(count) => write!(f, "{count} pairs"),
             Self::Overload => write!(f, "4 vCPUs, 2 cores"),
+            Self::Beside(app) => write!(f, "beside greedy {app}"),
             Self::IdleVms(count) => write!(f, "{count} idle VMs"),
             Self::Handles(count) => write!(f, "{count} handles"),
             Self::Threads(count) => write!(f, "{count} threads"),
@@ -104,8 +125,17 @@ impl fmt::Display for Case {
     }
 }
 
+/// The cases in groups. A group has all of its rounds before the next begins.
+pub fn groups(with_greedy_apps: bool) -> Vec<Vec<Case>> {
+    let beside = |(app, _)| {
+        [Path::Linux, Path::Within].map(|path| Case { path, load: Load::Beside(app) }).into()
+    };
+    let greedy = GREEDY_APPS.into_iter().filter(|_| with_greedy_apps).map(beside);
+    std::iter::once(undisturbed()).chain(greedy).collect()
+}
+
 /// Cases that are compared run close together.
-pub fn all() -> Vec<Case> {
+fn undisturbed() -> Vec<Case> {
     use Path::*;
     let mut cases = Vec::new();
     let mut add = |loads: &[Load], paths: &[Path]| {

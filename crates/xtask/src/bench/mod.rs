@@ -5,6 +5,7 @@
 
 mod case;
 mod chart;
+mod greedy;
 mod report;
 mod rig;
 mod usage;
@@ -14,14 +15,14 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use testbed::{KernelChoice, host};
 
-use case::Case;
+use case::{Case, Load};
 use report::{Results, Row};
-use rig::Rig;
+use rig::{Rig, Sample};
 use usage::host_ticks;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Three short rounds in place of seven
+    /// Three short rounds in place of seven, and no greedy apps
     #[arg(long)]
     quick: bool,
     /// This many rounds. More give steadier figures
@@ -44,29 +45,23 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         arguments.only.is_empty()
             || arguments.only.iter().any(|text| case.to_string().contains(text))
     };
-    let cases: Vec<Case> = case::all().into_iter().filter(is_wanted).collect();
-    ensure!(!cases.is_empty(), "--only matches no case");
+    let mut groups = case::groups(!arguments.quick);
+    groups.iter_mut().for_each(|cases| cases.retain(is_wanted));
+    groups.retain(|cases| !cases.is_empty());
+    ensure!(!groups.is_empty(), "--only matches no case");
 
     let mut rig = Rig::new(&arguments.kernel)?;
     let before = host_ticks()?;
-    let mut samples = vec![Some(Vec::new()); cases.len()];
-    for round in 1..=rounds {
-        host::progress(&format!("round {round} of {rounds}"));
-        for (case, samples) in cases.iter().zip(&mut samples) {
-            // A case that has stalled once is not tried again.
-            if let Some(so_far) = samples {
-                match rig.measure(case, milliseconds)? {
-                    Some(sample) => so_far.push(sample),
-                    None => *samples = None,
-                }
-            }
+    let mut rows = Vec::new();
+    for cases in groups {
+        if let Load::Beside(app) = cases[0].load {
+            host::progress(&cases[0].load.to_string());
+            let mut rig = greedy::Rig::new(&arguments.kernel, app)?;
+            rows.extend(run_rounds(&cases, rounds, |case| rig.measure(case.path).map(Some))?);
+        } else {
+            rows.extend(run_rounds(&cases, rounds, |case| rig.measure(case, milliseconds))?);
         }
     }
-    let rows = cases
-        .into_iter()
-        .zip(samples)
-        .map(|(case, samples)| Row::new(case, samples.as_deref()))
-        .collect();
     let after = host_ticks()?;
     let [used, stolen] = [0, 1].map(|index| after[index] - before[index]);
     let stolen_percent = 100 * stolen / (used + stolen).max(1);
@@ -82,4 +77,31 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     chart::draw(&results, &directory.join("bench.svg"))?;
     host::progress(&format!("wrote bench.json and bench.svg in {}", directory.display()));
     Ok(())
+}
+
+fn run_rounds(
+    cases: &[Case],
+    rounds: u32,
+    mut measure: impl FnMut(&Case) -> Result<Option<Sample>>,
+) -> Result<Vec<Row>> {
+    let mut samples = vec![Some(Vec::new()); cases.len()];
+    for round in 1..=rounds {
+        if cases.len() > 2 {
+            host::progress(&format!("round {round} of {rounds}"));
+        }
+        for (case, samples) in cases.iter().zip(&mut samples) {
+            // A case that has stalled once is not tried again.
+            if let Some(so_far) = samples {
+                match measure(case)? {
+                    Some(sample) => so_far.push(sample),
+                    None => *samples = None,
+                }
+            }
+        }
+    }
+    Ok(cases
+        .iter()
+        .zip(samples)
+        .map(|(&case, samples)| Row::new(case, samples.as_deref()))
+        .collect())
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use serde::Serialize;
 use testbed::Accelerator;
 
-use super::case::{Case, Load, Path, SIZES, STREAM};
+use super::case::{Case, GREEDY_APPS, Load, Path, SIZES, STREAM};
 use super::rig::{AtRest, Sample};
 
 /// Each is the median over the rounds.
@@ -193,6 +193,10 @@ impl Results {
             (Path::BetweenNoPolling, Load::Overload),
         );
         add("p99 with 4 vCPUs on 2 cores, polling / none".into(), overload, false, 1.25);
+        for load in GREEDY_APPS.map(|(app, _)| Load::Beside(app)) {
+            let harm = ratio(|figures| figures.p99_us, (Path::Within, load), (Path::Linux, load));
+            add(format!("p99 {load}, ours / Linux's"), harm, false, 3.0);
+        }
         let crowds = [Load::Handles, Load::Threads, Load::Buffers]
             .map(|load| (Path::Core, load(1000), load(100)));
         for (path, many, few) in

@@ -164,7 +164,7 @@ fn start_peer(guest: &mut Guest, name: &str) -> Result<()> {
 }
 
 /// Returns `None` if the command fails.
-fn time(guest: &mut Guest, command: &str, meter: &Meter) -> Result<Option<Sample>> {
+pub fn time(guest: &mut Guest, command: &str, meter: &Meter) -> Result<Option<Sample>> {
     // The marker is printed also if the program fails first.
     guest.start(&format!("{command} || echo {} failed", Report::BEGIN))?.expect(Report::BEGIN)?;
     let before = meter.read()?;

@@ -3,6 +3,7 @@
 //! Tests that boot guests. The programs that they run there are in `tests/programs`.
 
 mod aosp;
+mod apps;
 mod binderfs;
 mod calls;
 mod descriptors;
@@ -15,6 +16,7 @@ mod jobs;
 mod managed_host;
 mod memory;
 mod module;
+mod outages;
 mod releases;
 mod security;
 mod sharing;

@@ -96,14 +96,20 @@ fn blocked_readers_hold_up_neither_freezer_nor_suspend() {
 
 #[test]
 fn the_pages_of_a_burst_come_back_under_pressure() {
+    const RECLAIM: &str = "until test $(resident) = 0; do echo 2 >/proc/sys/vm/drop_caches; done";
     let bed = bed();
     let [mut a, mut b] = system(&bed, "1");
     b.sh("resident() { grep -A9 /dev/binder /proc/$!/smaps | awk '/^Rss/ { print $2 }'; }");
     for _ in 0..2 {
         a.sh("bt check payloads b");
         assert_eq!(b.says("resident"), "1016");
-        b.sh("until test $(resident) = 0; do echo 2 >/proc/sys/vm/drop_caches; done");
+        b.sh(RECLAIM);
     }
+    // Here the looper frees its buffer after one reclaim, in the ioctl that it then blocks in.
+    a.sh("bt check hold b");
+    b.service().sees("holding");
+    b.sh("echo 2 >/proc/sys/vm/drop_caches; sleep 0.3; test $(resident) -gt 390; touch /tmp/go");
+    b.sh(RECLAIM);
 }
 
 fn survives_a_workout(bed: &Bed, cpus: u32) {

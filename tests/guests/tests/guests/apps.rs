@@ -1,0 +1,307 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Greedy apps beside bystanders, on our driver and on Linux's. The benchmark has the times.
+
+use serde_json::Value;
+use testbed::{Bed, Driver, GuestSpec, KernelChoice};
+
+use crate::fixture::{Program, Vm, bed, bed_with, is_long_run, reference, spec};
+
+const APP: &str = "bt as 10001";
+const SMALL: &str = "budgets = { processes = 200, threads = 400, completions = 300, calls = 100, \
+    buffers = 2000, staged_bytes = '2 MiB', nodes = 1000, handles = 2000, watches = 500, \
+    private_devices = 100, descriptors = 60 }";
+
+/// A guest like Android's, in which every uid can use binder. Root runs the peer `p`.
+struct Phone<'a> {
+    vm: Vm,
+    /// Unless it has Linux's driver.
+    bed: Option<&'a Bed>,
+    at_first: (String, Value),
+}
+
+impl<'a> Phone<'a> {
+    fn boot(bed: &'a Bed, spec: GuestSpec) -> Self {
+        let is_ours = spec.driver == Driver::Ours;
+        let command = "chmod 666 /dev/*binder; mkdir /mnt".into();
+        let mut vm = Vm::boot(bed, &GuestSpec { preemptible: true, memory: 768, command, ..spec });
+        vm.bg("bt fifo 50 bt manager").sees("ready");
+        vm.serve("bt peer p 2");
+        let mut phone = Self { vm, bed: is_ours.then_some(bed), at_first: Default::default() };
+        phone.at_first = phone.holdings();
+        phone
+    }
+
+    fn both(bed: &'a Bed) -> [Self; 2] {
+        [spec("a"), reference()].map(|spec| Self::boot(bed, spec))
+    }
+
+    fn status(&self) -> Option<Value> {
+        let all: Value =
+            serde_json::from_str(&self.bed?.daemon.ask(&["status", "--json"]).unwrap()).unwrap();
+        all["vms"].as_array().unwrap().iter().find(|vm| vm["name"] == "a").cloned()
+    }
+
+    /// How often the device is open, and what the host holds.
+    fn holdings(&mut self) -> (String, Value) {
+        let host = self.status().map(|vm| Value::from([vm["budgets"].clone(), vm["uids"].clone()]));
+        (self.vm.says("cat /sys/module/*binder*/refcnt"), host.unwrap_or_default())
+    }
+
+    fn greedy(&mut self, arguments: &str) -> (Program, String) {
+        let app = self.vm.bg(&format!("{APP} bt greedy {arguments}"));
+        let outcome = app.sees("ready");
+        (app, outcome)
+    }
+
+    #[track_caller]
+    fn bystanders_are_unharmed(&mut self, uids: &[u32], peer: &str) {
+        for uid in uids {
+            assert_eq!(self.vm.says(&format!("bt as {uid} bt check bystander {peer}")), "unharmed");
+        }
+    }
+
+    /// Nothing tells when that has happened, so this asks until the guest's time is up.
+    #[track_caller]
+    fn recovers_from(&mut self, apps: &[Program]) {
+        apps.iter().for_each(|app| self.vm.stop(&app.0).unwrap());
+        loop {
+            let now = self.holdings();
+            if now == self.at_first {
+                return;
+            }
+            assert!(!self.vm.has_timed_out(), "{now:?} is not {:?}", self.at_first);
+        }
+    }
+
+    /// Checks that uid 10001 was refused, and has most of what it may have of this budget.
+    #[track_caller]
+    fn was_stopped_by(&self, budget: &str, outcome: &str) {
+        let Some(status) = self.status() else {
+            return assert!(!outcome.contains("and then"), "Linux refused {budget}: {outcome}");
+        };
+        let app = status["uids"].as_array().unwrap().iter().find(|user| user["uid"] == 10001);
+        let figure = |budgets: &Value, key: &str| budgets["budgets"][budget][key].as_u64().unwrap();
+        let (used, part) = (figure(app.unwrap(), "used"), figure(app.unwrap(), "limit"));
+        assert!(outcome.contains("and then"), "{budget}: {outcome}");
+        assert!(used <= part && used > part * 3 / 4, "{budget}: {used} of {part}");
+        assert!(part < figure(&status, "limit") / 4, "{budget}: {status}");
+    }
+}
+
+#[test]
+fn an_app_gets_only_its_part_of_each_budget() {
+    let bed = bed_with(SMALL);
+    for mut phone in Phone::both(&bed) {
+        for (arguments, budget) in [
+            ("processes 200", "processes"),
+            ("threads 400", "threads"),
+            ("completions 300", "completions"),
+            ("calls 100", "calls"),
+            ("buffers 2000", "buffers"),
+            ("replies 2000 p", "buffers"),
+            ("staged_bytes 500", "staged_bytes"),
+            ("nodes 1000", "nodes"),
+            ("handles 20", "handles"),
+            ("watches 500", "watches"),
+        ] {
+            let (app, outcome) = phone.greedy(arguments);
+            phone.was_stopped_by(budget, &outcome);
+            phone.bystanders_are_unharmed(&[0, 10002], "p");
+            phone.recovers_from(&[app]);
+        }
+    }
+    bed.daemon.wait_for("uid 10001 has spent its part of the budget for processes").unwrap();
+}
+
+#[test]
+fn the_default_budgets_hold_too_and_a_file_cannot_keep_itself_open() {
+    let bed = bed();
+    for mut phone in Phone::both(&bed) {
+        let (app, outcome) = phone.greedy("processes 8189");
+        phone.was_stopped_by("processes", &outcome);
+        phone.bystanders_are_unharmed(&[0], "p");
+        phone.recovers_from(&[app]);
+
+        let calls = if phone.bed.is_some() || is_long_run() { 262_000 } else { 20_000 };
+        let (app, outcome) = phone.greedy(&format!("cycle {calls}"));
+        phone.was_stopped_by("buffers", &outcome);
+        phone.bystanders_are_unharmed(&[0], "p");
+        // On Linux the two files stay open for good.
+        if phone.bed.is_some() {
+            phone.recovers_from(&[app]);
+        }
+    }
+}
+
+#[test]
+fn many_apps_leave_room_for_the_system() {
+    let bed = bed_with(SMALL);
+    for mut phone in Phone::both(&bed) {
+        let start = |uid: u32| {
+            let app = phone.vm.bg(&format!("bt as {uid} bt greedy processes 200"));
+            app.sees("ready");
+            app
+        };
+        let apps: Vec<Program> = (10001..10021).map(start).collect();
+        if let Some(status) = phone.status() {
+            assert_eq!(status["budgets"]["processes"]["used"], 150 + 2);
+            let text = bed.daemon.ask(&["status"]).unwrap();
+            assert!(text.contains("uid 10001 (app): processes 45/"), "{text}");
+        }
+        phone.bystanders_are_unharmed(&[0, 1000], "p");
+        phone.recovers_from(&apps);
+    }
+}
+
+#[test]
+fn the_maker_of_a_user_namespace_pays_for_its_uids_and_devices() {
+    let bed = bed_with(SMALL);
+    let mut phone = Phone::boot(&bed, spec("a"));
+    let inside = "echo made; until grep -q 200000 /proc/self/uid_map; do :; done; exec bt as 5 bt greedy processes 200";
+    let app = phone.vm.bg(&format!("{APP} unshare -U sh -c '{inside}'"));
+    app.sees("made");
+    phone.vm.sh(&format!(
+        "printf '0 10001 1\\n1 200000 9' >/tmp/map; cat /tmp/map >/proc/{}/uid_map",
+        app.0.pid()
+    ));
+    phone.was_stopped_by("processes", &app.sees("ready"));
+    phone.vm.sh(&format!("grep -q 'Uid:.200004' /proc/{}/status", app.0.pid()));
+    phone.recovers_from(&[app]);
+
+    let container = |command: &str| {
+        format!("unshare -U -r -m sh -c 'mount -t binder binder /mnt; exec {command}'")
+    };
+    let app = phone.vm.bg(&format!("{APP} {}", container("bt greedy private_devices 100")));
+    phone.was_stopped_by("private_devices", &app.sees("ready"));
+    assert_eq!(phone.vm.says(&container("env BINDER=/mnt/binder bt edge probe")), "BR_DEAD_REPLY");
+    phone.recovers_from(&[app]);
+}
+
+#[test]
+fn an_app_gets_only_its_part_of_the_budgets_between_vms() {
+    let bed = bed_with(SMALL);
+    let mut phone = Phone::boot(&bed, spec("a"));
+    let mut b = Vm::boot(&bed, &spec("b"));
+    b.serve("bt peer b 2");
+    phone.at_first = phone.holdings();
+    let (app, outcome) = phone.greedy("descriptors 60 b");
+    phone.was_stopped_by("descriptors", &outcome);
+    phone.bystanders_are_unharmed(&[0, 10002], "b");
+    phone.recovers_from(&[app]);
+    // Replies count against the other VM's budget.
+    let (app, outcome) = phone.greedy("replies 2000 b");
+    phone.was_stopped_by("buffers", &outcome);
+    phone.bystanders_are_unharmed(&[0, 10002], "b");
+    phone.recovers_from(&[app]);
+}
+
+#[test]
+fn a_flood_of_closes_takes_no_memory() {
+    let bed = bed();
+    let threads = if is_long_run() { 24_000 } else { 1000 };
+    for mut phone in Phone::both(&bed) {
+        let slab = |vm: &mut Vm| {
+            vm.says("awk '/SUnreclaim/ { print $2 }' /proc/meminfo").parse::<i64>().unwrap()
+        };
+        phone.vm.sh("mount -t cgroup2 none /mnt; echo +memory >/mnt/cgroup.subtree_control; mkdir /mnt/app; echo 32M >/mnt/app/memory.max");
+        let before = slab(&mut phone.vm);
+        let app = phone.vm.bg(&format!(
+            "sh -c 'echo $$ >/mnt/app/cgroup.procs; exec {APP} bt greedy flushes {threads}'"
+        ));
+        assert_eq!(app.sees("ready"), "ready: got 100000");
+        // A sanitizer keeps what has been freed.
+        let grown = slab(&mut phone.vm) - before;
+        assert!(grown < 24 << 10 || KernelChoice::inherited().sanitized, "{grown} KiB");
+        phone.bystanders_are_unharmed(&[0, 10002], "p");
+        phone.recovers_from(&[app]);
+    }
+}
+
+#[test]
+fn costly_calls_hold_nobody_else_up() {
+    let bed = bed();
+    for mut phone in Phone::both(&bed) {
+        for case in ["array 3", "objects 3"] {
+            let (app, outcome) = phone.greedy(case);
+            assert_eq!(outcome, "ready: got 3");
+            phone.bystanders_are_unharmed(&[0, 10002], "p");
+            phone.recovers_from(&[app]);
+        }
+    }
+}
+
+#[test]
+fn a_payloads_pages_are_unpinned_while_its_call_waits() {
+    let bed = bed();
+    for mut phone in Phone::both(&bed) {
+        let (app, _) = phone.greedy("pinned 1024");
+        if phone.bed.is_some() {
+            bed.daemon.ask_until(&["status"], "calls 2/").unwrap();
+        }
+        let pins = "awk '/pin_acquired/ { n += $2 } /pin_released/ { n -= $2 } END { print n }' /proc/vmstat";
+        phone.vm.sh(&format!("until test $({pins}) = 0; do :; done"));
+        assert_eq!(app.0.lines(), ["ready: got 1"]);
+        phone.bystanders_are_unharmed(&[0], "p");
+        phone.recovers_from(&[app]);
+    }
+}
+
+#[test]
+fn a_preempted_poller_does_not_silence_the_device() {
+    let bed = bed();
+    for mut phone in Phone::both(&bed) {
+        phone.vm.sh("echo -1 >/proc/sys/kernel/sched_rt_runtime_us");
+        phone.vm.bg("bt fifo 50 bt peer urgent 1").sees("ready");
+        phone.at_first = phone.holdings();
+        let app = phone.vm.bg(&format!("bt nice 19 {APP} bt greedy ioctls 10"));
+        app.sees("ready");
+        assert_eq!(phone.vm.says("bt check urgent urgent 300"), "300 urgent calls were answered");
+        phone.recovers_from(&[app]);
+    }
+}
+
+#[test]
+fn a_looper_that_was_reniced_while_idle_serves_at_its_callers_priority() {
+    let bed = bed();
+    for mut phone in Phone::both(&bed) {
+        let pid = phone.vm.service().0.pid();
+        phone.vm.sh(&format!("renice -n 10 -p $(ls /proc/{pid}/task)"));
+        assert_eq!(phone.vm.says("bt check nice p"), "0");
+    }
+}
+
+#[test]
+fn a_request_over_the_hosts_limit_is_not_built() {
+    let bed = bed_with("budgets = { request_bytes = '8 KiB' }");
+    let mut phone = Phone::boot(&bed, spec("a"));
+    let (app, _) = phone.greedy("pinned 3000");
+    app.sees("Message too long");
+    phone
+        .vm
+        .sh("dmesg | grep 'a request of bt .* larger than the host.s budget for request_bytes'");
+    phone.bystanders_are_unharmed(&[0], "p");
+    phone.recovers_from(&[app]);
+    assert!(!bed.daemon.log().lines().iter().any(|line| line.contains("request_bytes")));
+}
+
+/// `TESTBED_SEED` replays another seed.
+#[test]
+fn random_misbehaviour_loses_no_call_of_a_bystanders() {
+    let seed = std::env::var("TESTBED_SEED").unwrap_or("1".into());
+    let seconds = if is_long_run() || KernelChoice::inherited().sanitized { 600 } else { 15 };
+    let (bed, timeout) = (bed(), std::time::Duration::from_secs(300 + seconds));
+    let mut phone = Phone::boot(&bed, GuestSpec { cpus: 2, timeout, ..spec("a") });
+    let bystander = phone.vm.bg("bt check traffic p /tmp/stop");
+    println!("{}", phone.vm.says(&format!("bt stress {seed} {seconds}")));
+    phone.vm.sh("touch /tmp/stop");
+    let end = bystander.sees("traffic ended");
+    assert!(end.ends_with("dead 0 lives 1"), "{end}");
+    let sent = phone.status().unwrap()["traffic"].clone();
+    println!("{end}; the whole guest sent {sent}");
+    assert!(
+        sent["oneway_calls"].as_u64() > Some(0) && sent["failures"].as_u64() > Some(0),
+        "{sent}"
+    );
+    phone.recovers_from(&[]);
+}

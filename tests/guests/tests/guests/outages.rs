@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The module when the daemon is away, the device has gone, or the guest goes down.
+
+use testbed::{Bed, GuestSpec, KernelChoice, host};
+
+use crate::fixture::{FOREIGNER, Vm, bed, spec, system, system_of};
+
+#[test]
+fn a_stopped_daemon_holds_up_neither_poll_nor_a_nonblocking_read_nor_the_freezer() {
+    let bed = bed();
+    let signal = |name: &str| {
+        host::run(host::command("sh").arg("-c").arg(format!("kill -{name} {}", bed.daemon.pid())))
+            .unwrap();
+    };
+    let mut a = Vm::boot(&bed, &spec("a"));
+    let program = a.bg("bt edge away");
+    program.sees("ready");
+    signal("STOP");
+    let opener = a.bg("bt edge probe");
+    let pid = opener.0.pid();
+    a.sh(&format!(
+        "until grep -q '^State:.D' /proc/{pid}/status; do :; done; sleep 0.1; touch /tmp/go"
+    ));
+    assert_eq!(program.sees("read:"), "read: Err(WouldBlock)");
+    program.sees("poll: 0");
+    a.sh(&format!("mkdir /v1; mount -t cgroup -o freezer none /v1; mkdir /v1/g; echo {pid} >/v1/g/cgroup.procs"));
+    a.sh(
+        "s=/v1/g/freezer.state; echo FROZEN >$s; until grep FROZEN $s; do :; done; echo THAWED >$s",
+    );
+    signal("CONT");
+    program.sees("poll: 1");
+    opener.sees("BR_DEAD_REPLY");
+}
+
+#[test]
+fn a_file_that_is_sent_after_the_device_has_gone_is_released() {
+    let bed = bed();
+    let mut a = Vm::boot(&bed, &spec("a"));
+    let program = a.bg("bt edge late");
+    program.sees("ready");
+    a.sh("echo 1 >$(readlink -f /sys/class/virtio_binder/binder/device)/../remove; touch /tmp/go");
+    program.sees("Connection refused");
+    program.sees("the pipe ended after 0 bytes");
+}
+
+/// kexec goes through the same hook, and likewise leaves the device as it is.
+#[test]
+fn a_guest_that_halts_has_died_to_its_peers() {
+    let bed = bed();
+    let [mut a, mut b, _c] = system(&bed, "2");
+    let client = a.bg("bt check hang b c 1");
+    b.service().sees("b hangs");
+    b.start("halt -f").unwrap();
+    client.sees("ended in BR_DEAD_REPLY");
+    client.sees("death notice");
+    bed.daemon.ask_until(&["status"], "VM b: connected").unwrap();
+}
+
+#[test]
+fn a_guest_that_wakes_from_hibernation_gets_a_new_session() {
+    let bed = Bed::new(&KernelChoice::debian("6.12"), &["a", "b"], "").unwrap();
+    let swap = tempfile::NamedTempFile::new().unwrap();
+    swap.as_file().set_len(400 << 20).unwrap();
+    let disk =
+        vec!["-drive".into(), format!("file={},format=raw,if=virtio", swap.path().display())];
+    let [mut a, mut b] = system_of(&bed, "1", |name| match name {
+        "b" => GuestSpec { vmm_arguments: disk.clone(), modules: vec!["virtio_blk"], ..spec(name) },
+        _ => spec(name),
+    });
+    b.sh("mkswap /dev/vda && swapon /dev/vda && cat /sys/block/vda/dev >/sys/power/resume");
+    // This goes on after the image is made, as hibernation does, and then goes back to the image.
+    b.sh("echo test_resume >/sys/power/disk && echo disk >/sys/power/state");
+    b.service().sees("a looper failed: BINDER_WRITE_READ: Connection refused");
+    b.serve("bt peer b 1");
+    assert_eq!(a.says("bt check who b"), FOREIGNER);
+}
+
+/// QEMU will not give the carrier that feature, so another device stands in for one that has it.
+#[test]
+fn a_device_that_needs_dma_addresses_is_refused() {
+    let bed = bed();
+    let device = ["-device", "virtio-rng-pci,iommu_platform=on,disable-legacy=on"];
+    let (vmm_arguments, module_parameters) =
+        (device.map(String::from).into(), "device_id=4".into());
+    let mut a = Vm::boot(&bed, &GuestSpec { vmm_arguments, module_parameters, ..spec("a") });
+    a.sh("dmesg | grep 'this device cannot have iommu_platform'");
+    assert_eq!(a.says("bt edge probe"), "BR_DEAD_REPLY");
+}

@@ -11,29 +11,29 @@ use vmm_sys_util::epoll::EventSet;
 
 use crate::config::Config;
 use crate::device::Device;
-use crate::hub::Hub;
-use crate::payload::SegmentTable;
-use crate::report::{self, Graph, Stacks};
-use crate::vring::Vring;
+use crate::dispatcher::Dispatcher;
+use crate::guest::payload::SegmentTable;
+use crate::guest::vring::Vring;
+use crate::report::{Graph, Stacks};
 
 /// Decodes `bytes` as a configuration, a name, and the segments of a transaction.
 pub fn decode(bytes: &[u8], outgoing: Outgoing, memory: &GuestMemoryMmap) {
     if let Err(error) = Config::parse(bytes, "fuzz".as_ref()) {
         assert!(!error.to_string().contains('\n'));
     }
-    assert!(!report::printable(bytes).contains(char::is_control));
+    assert!(!crate::guest::printable(bytes).contains(char::is_control));
     if let Ok(payload) = SegmentTable::default().decode(bytes, memory) {
         Parcel::default().scan(outgoing, &payload);
     }
 }
 
 /// A daemon with no sockets and no threads.
-pub struct Host(Arc<Hub>);
+pub struct Host(Arc<Dispatcher>);
 
 impl Host {
     /// Panics if the configuration is wrong.
     pub fn new(config: &str) -> Self {
-        Self(Arc::new(Hub::new(
+        Self(Arc::new(Dispatcher::new(
             Config::parse(config.as_bytes(), "fuzz".as_ref()).expect("the configuration is valid"),
         )))
     }

@@ -3,45 +3,40 @@
 //! A vhost-user back end that carries Android's binder between virtual machines. This is a library
 //! only so that it can be fuzzed, and has no interface for other programs.
 //!
-//! Each VM has a worker thread, and data flows one way through it: `requests`, `session`, the
-//! core in `hub`, its effects, and the `port` of whichever VM each concerns.
+//! The modules are layers, listed here from the top. Each uses only those below it.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `cli` | the command line and the subcommands |
+//! | `server` | start-up and shutdown |
+//! | `control` | the control socket |
+//! | `report` | what the subcommands show |
+//! | `share` | services that are copied between service managers |
+//! | `registry` | the VMs and their VMMs' connections |
+//! | `device` | one VM's vhost-user device and its driver's session |
+//! | `dispatcher` | the core that all VMs share, and the delivery of its effects |
+//! | `relay` | the links between the guests' agents |
+//! | `guest` | one guest's memory and event queue |
+//! | `config` | the configuration |
+//! | `socket` | listening sockets and their files |
 
 #![deny(unsafe_code)]
 
-mod attach;
 mod cli;
 mod config;
 mod control;
 mod device;
-mod fuse;
+mod dispatcher;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
-mod hub;
-mod latecomers;
-mod mapping;
-mod message;
-mod payload;
-mod port;
-mod private_devices;
-mod programs;
+mod guest;
+mod registry;
 mod relay;
 mod report;
-mod requests;
-mod roster;
-mod sandbox;
-mod scheduling;
 mod server;
-mod session;
 mod share;
-mod shortage;
 mod socket;
-mod systemd;
-mod throttle;
-mod visibility;
-mod vm;
-mod vring;
-mod write_read;
 
 #[doc(hidden)]
 pub use cli::main;

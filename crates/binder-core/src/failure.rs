@@ -34,7 +34,7 @@ pub struct Failure {
 }
 
 impl Failure {
-    pub(crate) const FILE_ABROAD: Self =
+    pub(crate) const FILE_TO_OTHER_VM: Self =
         Self::new(Errno::EOPNOTSUPP, "a file descriptor cannot pass to another VM");
     pub(crate) const NO_STAND_INS: Self =
         Self::new(Errno::EOPNOTSUPP, "its descriptors did not reach the other VM; see the log");
@@ -75,7 +75,7 @@ impl Failure {
     /// Whether the transaction would have succeeded within one kernel, so that the program's
     /// author cannot be expected to know the cause.
     pub fn is_due_to_vm_boundary(&self) -> bool {
-        [Self::FILE_ABROAD, Self::FORBIDDEN, Self::SHARE_FULL].contains(self)
+        [Self::FILE_TO_OTHER_VM, Self::FORBIDDEN, Self::SHARE_FULL].contains(self)
     }
 }
 

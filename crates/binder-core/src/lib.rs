@@ -95,7 +95,7 @@ pub struct Core {
     frames: SlotMap<FrameId, stack::Frame>,
     watches: SlotMap<WatchId, watch::Watch>,
     /// Threads and processes that may have something new to read.
-    stirred: VecDeque<work::Queue>,
+    to_wake: VecDeque<work::Queue>,
     effects: Effects,
     /// Orders everything that is ever queued.
     last_ticket: u64,
@@ -107,7 +107,7 @@ impl Core {
     /// Finishes the reads that can now finish, and replaces `effects` with all that has to be done
     /// since the last call. Passing the same value each time avoids allocation.
     pub fn settle(&mut self, effects: &mut Effects) {
-        while let Some(queue) = self.stirred.pop_front() {
+        while let Some(queue) = self.to_wake.pop_front() {
             self.attend(queue);
         }
         effects.clear();

@@ -131,7 +131,7 @@ impl Core {
             let thread = &mut self.threads[id];
             thread.must_return = true;
             if thread.reading.is_some() {
-                self.stirred.push_back(Queue::Thread(id));
+                self.to_wake.push_back(Queue::Thread(id));
             }
         }
     }

@@ -340,7 +340,7 @@ impl Core {
                 target: object.ptr,
                 cookie: object.cookie,
                 sender_pid: 0,
-                sender_euid: if same_vm { sender.euid } else { config.uid_abroad(sender.euid) },
+                sender_euid: if same_vm { sender.euid } else { config.foreign_uid(sender.euid) },
                 ..parcel.outgoing.header
             },
             sender_nice: if same_vm { nice } else { nice.max(config.best_nice) },

@@ -115,7 +115,7 @@ impl Core {
             return Err(Failure::new(Errno::EPERM, "the target does not accept file descriptors"));
         }
         if permits.stand_ins == Some(StandIns::Impossible) {
-            return Err(Failure::FILE_ABROAD);
+            return Err(Failure::FILE_TO_OTHER_VM);
         }
         let slots = &mut self.buffers[buffer].fd_slots;
         if slots.len() == permits.files.count {

@@ -99,7 +99,7 @@ impl VmConfig {
     }
 
     /// This is never 0.
-    pub(crate) fn uid_abroad(&self, uid: u32) -> u32 {
+    pub(crate) fn foreign_uid(&self, uid: u32) -> u32 {
         let range = self.uids.iter().find(|(own, _)| own.contains(&uid));
         let mapped = range.and_then(|(own, first)| first.checked_add(uid - own.start()));
         mapped.map_or(FOREIGN_UID, NonZeroU32::get)

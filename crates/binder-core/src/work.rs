@@ -124,7 +124,7 @@ impl Core {
         match queue {
             Queue::Thread(thread) => {
                 self.threads[thread].urgent = true;
-                self.stirred.push_back(queue);
+                self.to_wake.push_back(queue);
             }
             Queue::Process(process) => self.wake_process(process),
         }
@@ -134,7 +134,7 @@ impl Core {
     /// Wakes one idle thread, or failing that the pollers.
     pub(crate) fn wake_process(&mut self, process: ProcessId) {
         let queue = self.idle_thread_or_process(process);
-        self.stirred.push_back(queue);
+        self.to_wake.push_back(queue);
     }
 
     pub(crate) fn idle_thread_or_process(&mut self, process: ProcessId) -> Queue {

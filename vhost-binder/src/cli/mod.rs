@@ -3,6 +3,7 @@
 //! From the command line to the daemon or to a subcommand.
 
 mod args;
+mod attach;
 mod commands;
 mod manual;
 mod trace;
@@ -15,7 +16,7 @@ use std::time::Duration;
 use clap::Parser;
 use log::LevelFilter;
 
-use crate::attach::AttachError;
+use crate::cli::attach::AttachError;
 use crate::config::flag::{Socket, VmFlag};
 use crate::config::{Config, ConfigError, Explanation};
 use crate::control::ControlError;

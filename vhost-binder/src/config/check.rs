@@ -87,7 +87,7 @@ fn path(text: &Text, directory: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
-fn uid_abroad(uid: &file::Number) -> Result<NonZeroU32> {
+fn foreign_uid(uid: &file::Number) -> Result<NonZeroU32> {
     let problem = "no caller from another VM may appear as root";
     NonZeroU32::new(within(uid, 0..=u32::MAX - 1)?)
         .ok_or_else(|| Mistake { span: uid.span(), problem: problem.into() })
@@ -128,7 +128,7 @@ pub fn check(file: &File, directory: &Path) -> Result<Config> {
         broker = broker.security_context(security_context(context)?);
     }
     let uid = file.broker.uid.clone().unwrap_or_else(|| Spanned::new(0..0, BROKER_UID));
-    broker = broker.map_uids(0..=0, uid_abroad(&uid)?);
+    broker = broker.map_uids(0..=0, foreign_uid(&uid)?);
 
     let mut checker = Checker { file, directory, config };
     file.vm.iter().try_for_each(|vm| checker.add_vm(vm))?;
@@ -194,7 +194,7 @@ impl<'a> Checker<'a> {
             policy.best_nice = within(nice, -20..=19)?;
         }
         for range in &vm.uid_map {
-            let (first, there) = (within(&range.from, 0..=u32::MAX - 1)?, uid_abroad(&range.to)?);
+            let (first, there) = (within(&range.from, 0..=u32::MAX - 1)?, foreign_uid(&range.to)?);
             let count = range
                 .count
                 .as_ref()

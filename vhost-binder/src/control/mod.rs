@@ -8,9 +8,9 @@ mod server;
 mod tap;
 
 use std::fs::DirBuilder;
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 
 use rustix::process::geteuid;
@@ -20,7 +20,6 @@ use crate::report::Filter;
 use crate::socket::{self, Group, SocketError, SocketFile};
 pub use client::{Client, ControlError};
 pub use server::serve;
-pub use tap::Tap;
 
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "request", rename_all = "snake_case")]
@@ -50,6 +49,10 @@ pub enum Request {
 pub struct Admission {
     pub group: Option<Group>,
     pub warning: Option<String>,
+}
+
+fn answer(mut stream: &UnixStream, answer: Result<impl Serialize, String>) -> io::Result<()> {
+    stream.write_all((serde_json::to_string(&answer)? + "\n").as_bytes())
 }
 
 fn default_path() -> PathBuf {

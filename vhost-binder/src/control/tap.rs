@@ -1,46 +1,27 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Carries the core's trace to one reader. What a slow reader has no room for is counted and lost.
+//! Carries the core's trace to one reader.
 
 use std::io::{self, BufWriter, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::time::{Duration, Instant};
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
 
 use binder_core::Trace;
 
-use super::server::answer;
-use crate::hub::Hub;
+use super::answer;
+use crate::dispatcher::Dispatcher;
+use crate::dispatcher::tap::Tap;
 use crate::report::{Event, Filter};
 
-const BACKLOG: usize = 16 << 10;
-
-pub struct Tap {
-    filter: Filter,
-    started: Instant,
-    steps: SyncSender<(Duration, Trace)>,
-    lost: Arc<AtomicU64>,
-}
-
-impl Tap {
-    /// This never waits.
-    pub fn offer(&self, trace: &Trace) {
-        if self.filter.admits(trace)
-            && self.steps.try_send((self.started.elapsed(), trace.clone())).is_err()
-        {
-            self.lost.fetch_add(1, Ordering::Relaxed);
-        }
-    }
-}
-
 /// Sends events until the reader closes its half of the stream.
-pub fn stream(stream: &UnixStream, hub: &Hub, filter: Filter) -> io::Result<()> {
-    let ((steps, received), lost) = (sync_channel(BACKLOG), Arc::default());
-    let tap = Arc::new(Tap { filter, started: Instant::now(), steps, lost: Arc::clone(&lost) });
+pub fn stream(stream: &UnixStream, dispatcher: &Dispatcher, filter: Filter) -> io::Result<()> {
+    let (tap, received) = Tap::new(move |trace| filter.admits(trace));
+    let (lost, tap) = (Arc::clone(&tap.lost), Arc::new(tap));
     let set = |change: &dyn Fn(&mut Vec<Arc<Tap>>)| {
-        let mut shared = hub.lock();
+        let mut shared = dispatcher.lock();
         change(&mut shared.taps);
         let is_wanted = !shared.taps.is_empty();
         shared.core.set_tracing(is_wanted);

@@ -10,8 +10,8 @@ use binder_core::VmId;
 use virtio_binder_protocol::{AgentInbox, EVENT_AGENT};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
-use crate::message;
-use crate::port::Port;
+use crate::guest::message;
+use crate::guest::port::Port;
 
 /// What one VM has caused. It stays in order, and takes turns with what the others have.
 struct Queue {

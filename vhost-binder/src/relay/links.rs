@@ -10,7 +10,7 @@ use slotmap::{SecondaryMap, SlotMap};
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
 
 use super::inbox::Inbox;
-use crate::vm::Vm;
+use crate::guest::vm::Vm;
 
 /// The most that an agent which keeps to its window can leave waiting for one link.
 pub const STREAM_BYTES: usize = (agent::WINDOW + agent::MAX_BODY) as usize;

@@ -18,10 +18,10 @@ use parking_lot::Mutex;
 use virtio_binder_protocol::AgentInbox;
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
 
-use crate::message::MALFORMED;
-use crate::port::Port;
-use crate::report;
-use crate::vm::Vm;
+use crate::guest::message::MALFORMED;
+use crate::guest::port::Port;
+use crate::guest::printable;
+use crate::guest::vm::Vm;
 use inbox::Inbox;
 use links::End;
 use links::Usage;
@@ -150,7 +150,7 @@ fn dispatch(
     body: &[u8],
 ) -> Result<Option<Verdict>, Errno> {
     let end = End { vm: from.id, number: id };
-    let text = || report::printable(&body[..body.len().min(LONGEST_REASON)]);
+    let text = || printable(&body[..body.len().min(LONGEST_REASON)]);
     match kind {
         agent::DESCRIBE => {
             let descriptors = Descriptor::decode_all(body).ok_or(MALFORMED)?;

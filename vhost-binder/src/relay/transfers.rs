@@ -19,9 +19,9 @@ use virtio_binder_protocol::agent::{self, Descriptor, Header, MAX_DESCRIPTORS};
 use zerocopy::IntoBytes;
 
 use super::links::{End, Link, LinkId, Links, STREAM_BYTES, Subject, Usage};
-use crate::port::Port;
-use crate::shortage::Spent;
-use crate::vm::Vm;
+use crate::guest::port::Port;
+use crate::guest::shortage::Spent;
+use crate::guest::vm::Vm;
 
 /// Why a transaction's descriptors cannot pass.
 #[derive(Debug, thiserror::Error)]

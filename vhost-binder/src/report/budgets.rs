@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use binder_core::{Resource, Tally, User, VmId};
 use serde::{Deserialize, Serialize};
 
-use crate::hub::Shared;
+use crate::dispatcher::Shared;
+use crate::guest::vm::Vm;
 use crate::relay::Census;
-use crate::vm::Vm;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Budget {

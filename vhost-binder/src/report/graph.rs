@@ -8,7 +8,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{Who, quoted};
-use crate::hub::Hub;
+use crate::dispatcher::Dispatcher;
 
 #[derive(Serialize, Deserialize)]
 pub struct Graph {
@@ -28,8 +28,8 @@ struct Edge {
 }
 
 impl Graph {
-    pub fn gather(hub: &Hub) -> Self {
-        let shared = hub.lock();
+    pub fn gather(dispatcher: &Dispatcher) -> Self {
+        let shared = dispatcher.lock();
         let processes = shared.core.processes();
         let holdings: Vec<_> =
             processes.iter().map(|info| shared.core.holdings(info.party.process)).collect();

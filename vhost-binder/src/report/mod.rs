@@ -24,18 +24,6 @@ pub use stacks::Stacks;
 pub use status::Status;
 pub use trace::{Event, Filter};
 
-/// A guest's text, with whatever could move a cursor or start a line written as an escape.
-pub fn printable(bytes: &[u8]) -> String {
-    let escape = |letter: char| {
-        if "\"'\\".contains(letter) {
-            letter.to_string()
-        } else {
-            letter.escape_debug().to_string()
-        }
-    };
-    String::from_utf8_lossy(bytes).chars().map(escape).collect()
-}
-
 /// Printable text within the double quotes of Graphviz or Prometheus.
 fn quoted(text: &str) -> String {
     text.replace('\\', "\\\\").replace('"', "\\\"")

@@ -10,7 +10,7 @@ use binder_core::{CallInfo, ProcessId, ProcessInfo};
 use serde::{Deserialize, Serialize};
 
 use super::{Who, count, deadlock, method, or_gone};
-use crate::hub::Hub;
+use crate::dispatcher::Dispatcher;
 
 /// How long a process gets to start the thread that it was asked for. Many never start one.
 const TIME_TO_GROW: Duration = Duration::from_secs(1);
@@ -83,11 +83,11 @@ fn awaited_pool(chain: &[&CallInfo]) -> Option<(ProcessId, Duration)> {
 }
 
 impl Stacks {
-    pub fn gather(hub: &Hub) -> Self {
-        let shared = hub.lock();
+    pub fn gather(dispatcher: &Dispatcher) -> Self {
+        let shared = dispatcher.lock();
         let (calls, processes) = (shared.core.calls(), shared.core.processes());
         drop(shared);
-        Self::analyse(&calls, &processes, hub.now())
+        Self::analyse(&calls, &processes, dispatcher.now())
     }
 
     fn analyse(calls: &[CallInfo], processes: &[ProcessInfo], now: Duration) -> Self {

@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use super::budgets::{self, Budgets, Uid};
 use super::{Who, count};
-use crate::hub::{Endpoint, Shared};
+use crate::dispatcher::{Endpoint, Shared};
+use crate::registry::{Entry, Registry};
 use crate::relay::Census;
-use crate::roster::{Entry, Roster};
 use crate::share::Share;
 
 #[derive(Serialize, Deserialize)]
@@ -86,7 +86,7 @@ pub(super) struct SharedService {
 }
 
 impl Status {
-    pub fn gather(roster: &Roster, shares: &[Arc<Share>]) -> Self {
+    pub fn gather(registry: &Registry, shares: &[Arc<Share>]) -> Self {
         let shares = shares.iter().map(|share| {
             let (policy, state) = (share.policy.clone(), share.state.lock().clone());
             SharedService {
@@ -100,9 +100,9 @@ impl Status {
             }
         });
         let shares = shares.collect();
-        roster.inspect(|entries| {
+        registry.inspect(|entries| {
             let state = |entry: &Entry| {
-                let endpoint = roster.hub.lock().endpoints.get(entry.vm.id).cloned();
+                let endpoint = registry.dispatcher.lock().endpoints.get(entry.vm.id).cloned();
                 match endpoint {
                     Some(Endpoint::Guest(port)) if port.while_running(|_| ()).is_some() => {
                         "attached"
@@ -113,8 +113,8 @@ impl Status {
                 }
             };
             let states: Vec<&str> = entries.iter().map(state).collect();
-            let census = roster.hub.relay.census();
-            let shared = roster.hub.lock();
+            let census = registry.dispatcher.relay.census();
+            let shared = registry.dispatcher.lock();
             let processes = shared.core.processes();
             let mut uids =
                 budgets::of_uids(entries.iter().map(|entry| &*entry.vm), &shared, &census);

@@ -10,14 +10,14 @@ use std::time::Duration;
 
 use binder_abi::{Command, Errno, Handle, HandleCookie, Return, TransactionData, TransactionFlags};
 use binder_core::{
-    Contents, ContextId, Core, Effect, Effects, HostMemory, Identity, Parcel as Scanned,
-    Preparation, ProcessId, Read, Sender, Stop, ThreadId, VmConfig, VmId,
+    Contents, ContextId, Core, HostMemory, Identity, Parcel as Scanned, Preparation, ProcessId,
+    Read, Sender, Stop, ThreadId, VmConfig, VmId,
 };
 use binder_service_manager::{self as manager, Parcel};
-use parking_lot::{Condvar, Mutex};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::hub::{Courier, Endpoint, Hub};
+use crate::dispatcher::mailbox::Mailbox;
+use crate::dispatcher::{Dispatcher, EffectSender, Endpoint};
 
 const MAPPING: u32 = 1 << 20;
 const READ_SIZE: usize = 512;
@@ -36,40 +36,13 @@ pub enum CallError {
     Reply(#[from] manager::Error),
 }
 
-#[derive(Default)]
-struct Mail {
-    read: Option<Vec<Return>>,
-    news: bool,
-}
-
-/// Where other threads leave a broker's effects.
-#[derive(Default)]
-pub struct Mailbox {
-    mail: Mutex<Mail>,
-    arrived: Condvar,
-}
-
-impl Mailbox {
-    pub fn post(&self, effect: &Effect, effects: &Effects) {
-        match effect {
-            Effect::Read(result) => {
-                self.mail.lock().read =
-                    Some(Return::decode_all(effects.returns(result)).unwrap_or_default())
-            }
-            Effect::Revised | Effect::Pollable(_) => self.mail.lock().news = true,
-            _ => return,
-        }
-        self.arrived.notify_one();
-    }
-}
-
 pub struct Broker {
-    hub: Arc<Hub>,
+    dispatcher: Arc<Dispatcher>,
     vm: VmId,
     process: ProcessId,
     thread: ThreadId,
     mailbox: Arc<Mailbox>,
-    courier: Courier,
+    effect_sender: EffectSender,
     returns: VecDeque<Return>,
     /// The one handle that is watched, and whether its death notice has come.
     watched: Option<(Handle, bool)>,
@@ -77,9 +50,9 @@ pub struct Broker {
 }
 
 impl Broker {
-    pub fn new(hub: Arc<Hub>, config: VmConfig) -> Result<Self, Errno> {
+    pub fn new(dispatcher: Arc<Dispatcher>, config: VmConfig) -> Result<Self, Errno> {
         let mailbox = Arc::new(Mailbox::default());
-        let mut shared = hub.lock();
+        let mut shared = dispatcher.lock();
         let vm = shared.core.add_vm(config);
         shared.endpoints.insert(vm, Endpoint::Broker(Arc::clone(&mailbox)));
         let mut identity = Identity::new(1, 0);
@@ -89,8 +62,8 @@ impl Broker {
         let thread = shared.core.thread(process, 0)?;
         drop(shared);
         Ok(Self {
-            courier: Courier::new(&hub),
-            hub,
+            effect_sender: EffectSender::new(&dispatcher),
+            dispatcher,
             vm,
             process,
             thread,
@@ -102,9 +75,9 @@ impl Broker {
     }
 
     fn with_core<T>(&mut self, act: impl FnOnce(&mut Core, ThreadId) -> T) -> T {
-        let mut shared = self.hub.lock();
+        let mut shared = self.dispatcher.lock();
         let result = act(&mut shared.core, self.thread);
-        self.courier.settle(shared);
+        self.effect_sender.settle(shared);
         result
     }
 
@@ -119,7 +92,7 @@ impl Broker {
 
     pub fn acquire(&mut self, handle: Handle) {
         // Handle 0 can be a manager that was looked up by name, and must not be taken for another.
-        self.hub.lock().core.switch_context(self.process, ContextId::default());
+        self.dispatcher.lock().core.switch_context(self.process, ContextId::default());
         self.write(Command::Acquire(handle));
     }
 
@@ -165,26 +138,17 @@ impl Broker {
     }
 
     pub fn observe(&mut self, context: ContextId, code: u32) {
-        self.hub.lock().core.observe(context, self.vm, code);
+        self.dispatcher.lock().core.observe(context, self.vm, code);
     }
 
     pub fn revision(&self, context: ContextId) -> Option<u64> {
-        self.hub.lock().core.revision(context)
+        self.dispatcher.lock().core.revision(context)
     }
 
     /// Waits for a death notice, or for news of an observed manager.
     pub fn wait_for_news(&mut self, timeout: Option<Duration>) {
         let is_readable = self.with_core(|core, thread| core.poll(thread));
-        let mut mail = self.mailbox.mail.lock();
-        let is_quiet = |mail: &mut Mail| !mail.news && !is_readable;
-        match timeout {
-            Some(timeout) => {
-                _ = self.mailbox.arrived.wait_while_for(&mut mail, is_quiet, timeout);
-            }
-            None => self.mailbox.arrived.wait_while(&mut mail, is_quiet),
-        }
-        mail.news = false;
-        drop(mail);
+        self.mailbox.take_news(if is_readable { Some(Duration::ZERO) } else { timeout });
         self.take_notices();
     }
 
@@ -201,13 +165,11 @@ impl Broker {
                 Read { room: READ_SIZE, capacity: READ_SIZE, nonblocking, ..Read::default() },
             );
         });
-        let (mut mail, is_empty) =
-            (self.mailbox.mail.lock(), |mail: &mut Mail| mail.read.is_none());
-        if self.mailbox.arrived.wait_while_for(&mut mail, is_empty, SLOW).timed_out() {
+        let returns = self.mailbox.take_read(Some(SLOW)).or_else(|| {
             self.when_slow.take().into_iter().for_each(|report| report());
-            self.mailbox.arrived.wait_while(&mut mail, is_empty);
-        }
-        self.returns.extend(mail.read.take().into_iter().flatten());
+            self.mailbox.take_read(None)
+        });
+        self.returns.extend(returns.into_iter().flatten());
     }
 
     /// Calls a context's manager, unless a `revision` is given and is past. The reply's handles
@@ -221,7 +183,7 @@ impl Broker {
         read: impl FnOnce(&Parcel, &mut Self) -> Result<T, manager::Error>,
     ) -> Result<T, CallError> {
         let (process, mut sender) = (self.process, Sender::default());
-        sender.now = self.hub.now();
+        sender.now = self.dispatcher.now();
         self.with_core(|core, thread| {
             if revision.is_some() && revision != core.revision(context) {
                 return Err(CallError::Overtaken);

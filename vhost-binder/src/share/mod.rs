@@ -16,9 +16,8 @@ use log::Level;
 use parking_lot::Mutex;
 
 use crate::config::SharePolicy;
-use crate::hub::Hub;
-use crate::roster::Roster;
-pub use broker::Mailbox;
+use crate::dispatcher::Dispatcher;
+use crate::registry::Registry;
 use broker::{Broker, CallError};
 
 /// Not all that a share waits for has an event, such as the death of a target's own service.
@@ -51,23 +50,26 @@ pub struct Share {
     pub state: Mutex<Result<(), Waiting>>,
 }
 
-pub fn start(hub: &Arc<Hub>, roster: &Arc<Roster>) -> io::Result<Vec<Arc<Share>>> {
+pub fn start(
+    dispatcher: &Arc<Dispatcher>,
+    registry: &Arc<Registry>,
+) -> io::Result<Vec<Arc<Share>>> {
     let start = |policy: &SharePolicy| {
         let state = Mutex::new(Err(Waiting::Manager(policy.from.clone())));
         let share = Arc::new(Share { policy: policy.clone(), state });
         let broker =
-            Broker::new(Arc::clone(hub), policy.broker.clone()).map_err(io::Error::other)?;
-        let keeper = Keeper {
+            Broker::new(Arc::clone(dispatcher), policy.broker.clone()).map_err(io::Error::other)?;
+        let reconciler = Reconciler {
             share: Arc::clone(&share),
-            roster: Arc::clone(roster),
+            registry: Arc::clone(registry),
             broker,
             service: None,
             registered: None,
         };
-        std::thread::Builder::new().name("share".into()).spawn(move || keeper.run())?;
+        std::thread::Builder::new().name("share".into()).spawn(move || reconciler.run())?;
         Ok(share)
     };
-    hub.config.shares.iter().map(start).collect()
+    dispatcher.config.shares.iter().map(start).collect()
 }
 
 /// One side's service manager.
@@ -78,9 +80,9 @@ struct Manager {
 }
 
 /// Each handle in here has a reference of its own.
-struct Keeper {
+struct Reconciler {
     share: Arc<Share>,
-    roster: Arc<Roster>,
+    registry: Arc<Registry>,
     broker: Broker,
     /// The service, while it lives. It outlasts a restart of the manager that it came from.
     service: Option<(Handle, Service)>,
@@ -88,7 +90,7 @@ struct Keeper {
     registered: Option<Handle>,
 }
 
-impl Keeper {
+impl Reconciler {
     fn run(mut self) -> ! {
         let mut logged = None;
         loop {
@@ -96,7 +98,7 @@ impl Keeper {
             *self.share.state.lock() = state.clone();
             let SharePolicy { service, from, to, .. } = &self.share.policy;
             if logged.replace(state.clone()).as_ref() != Some(&state)
-                && let Some(vm) = self.roster.find(to)
+                && let Some(vm) = self.registry.find(to)
             {
                 let text = state.as_ref().map_or_else(Waiting::to_string, |()| "live".into());
                 vm.log(Level::Info, format_args!("{service} from {from}: {text}"));
@@ -151,7 +153,8 @@ impl Keeper {
 
     fn manager(&mut self, name: &str) -> Result<Manager, Waiting> {
         let missing = || Waiting::Vm(name.into());
-        let (vm, device) = (self.roster.find(name).ok_or_else(missing)?, &self.share.policy.device);
+        let (vm, device) =
+            (self.registry.find(name).ok_or_else(missing)?, &self.share.policy.device);
         let context = vm.context(device.as_bytes()).ok_or_else(missing)?;
         let dialect = Dialect::new(vm.policy.android_api, device).ok_or_else(missing)?;
         let mut manager = Manager { vm: name.into(), context, dialect };

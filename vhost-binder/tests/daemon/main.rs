@@ -13,6 +13,7 @@ mod control;
 mod descriptors;
 mod fake_manager;
 mod fixture;
+mod layers;
 mod lifecycle;
 mod manual;
 mod misuse;

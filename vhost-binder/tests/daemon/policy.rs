@@ -21,8 +21,8 @@ fn groups_stay_apart_and_an_unlisted_device_is_private() {
     assert!(matches!(a.open_process("car", 1, MAPPING), Err(Error::Refused(Errno::ENODEV))));
     let managers = [manager(&a), manager(&c), manager_on(&c, "car"), manager_on(&a, "hwbinder")];
     round_trip(&process(&b), &managers[0], b"in the group");
-    let at_home = c.open_process("binder", 7, MAPPING).unwrap();
-    round_trip(&at_home, &managers[1], b"at home");
+    let local = c.open_process("binder", 7, MAPPING).unwrap();
+    round_trip(&local, &managers[1], b"local");
     round_trip(&process_on(&b, "car"), &managers[2], b"in another group");
     assert_eq!(
         attempt(&process_on(&b, "hwbinder"), 1, call(SYNC), &Payload::default()),

@@ -28,11 +28,11 @@ fn with_manager() -> (World, VmId, Actor) {
 }
 
 #[test]
-fn a_caller_from_abroad_is_nobody_even_with_the_managers_own_pid() {
+fn a_caller_from_another_vm_is_nobody_even_with_the_managers_own_pid() {
     let (mut world, home, manager) = with_manager();
-    let abroad = world.vm();
+    let foreign = world.vm();
     for (vm, pid, expected) in
-        [(abroad, 1, (0, 65534, &b"abroad\0"[..])), (home, 2, (2, 0, b"home\0"))]
+        [(foreign, 1, (0, 65534, &b"foreign\0"[..])), (home, 2, (2, 0, b"home\0"))]
     {
         let caller = world.open(vm, pid);
         world.call(caller, 0, false, &Memory::default());
@@ -47,10 +47,10 @@ fn a_caller_from_abroad_is_nobody_even_with_the_managers_own_pid() {
 }
 
 #[test]
-fn a_priority_from_abroad_is_capped_at_normal() {
+fn a_priority_from_another_vm_is_capped_at_normal() {
     let (mut world, home, manager) = with_manager();
-    let abroad = world.vm();
-    for (vm, tid, expected) in [(abroad, 1, None), (home, 2, Some(-5))] {
+    let foreign = world.vm();
+    for (vm, tid, expected) in [(foreign, 1, None), (home, 2, Some(-5))] {
         let caller = world.open(vm, 2);
         world.call(caller, 0, false, &Memory::default());
         world.read((manager.0, tid));
@@ -63,8 +63,8 @@ fn a_priority_from_abroad_is_capped_at_normal() {
 fn the_manager_stays_in_the_vm_that_first_had_it() {
     let (mut world, home, _) = with_manager();
     world.core.reset_vm(home);
-    let abroad = world.vm();
-    let (usurper, successor) = (world.open(abroad, 1), world.open(home, 1));
+    let foreign = world.vm();
+    let (usurper, successor) = (world.open(foreign, 1), world.open(home, 1));
     assert_eq!(world.ioctl(usurper, Ioctl::SetContextManager(0)), Err(Errno::EPERM));
     assert!(world.ioctl(successor, Ioctl::SetContextManager(0)).is_ok());
 }
@@ -72,8 +72,8 @@ fn the_manager_stays_in_the_vm_that_first_had_it() {
 #[test]
 fn a_file_for_another_vm_fails_that_call_alone_and_is_released() {
     let (mut world, _, manager) = with_manager();
-    let abroad = world.vm();
-    let caller = world.open(abroad, 2);
+    let foreign = world.vm();
+    let caller = world.open(foreign, 2);
     let file = FdObject { kind: FdObject::TYPE, ..FdObject::default() };
     world.sender.files = Files { token: 9, count: 1, error: None };
     world.call(caller, 0, false, &Memory { data: file.as_bytes().into(), offsets: vec![0] });
@@ -96,8 +96,8 @@ fn a_file_for_another_vm_fails_that_call_alone_and_is_released() {
 #[test]
 fn a_target_that_dies_during_the_copy_gives_a_dead_reply() {
     let (mut world, home, _) = with_manager();
-    let abroad = world.vm();
-    let caller = world.open(abroad, 2);
+    let foreign = world.vm();
+    let caller = world.open(foreign, 2);
     let memory = Memory::of(&[object(1)]);
     world
         .write_with(caller, Command::Transaction(header(0, 1, false, &memory)), &memory, |core| {
@@ -105,7 +105,7 @@ fn a_target_that_dies_during_the_copy_gives_a_dead_reply() {
         })
         .unwrap();
     assert_eq!(world.read(caller), [Return::DeadReply]);
-    world.core.reset_vm(abroad);
+    world.core.reset_vm(foreign);
     assert!(world.core.is_empty());
 }
 
@@ -138,7 +138,7 @@ fn each_budget_stops_the_vm_that_spends_it() {
     ];
     for (resource, spend) in &cases {
         let (mut world, _, manager) = with_manager();
-        let vm = world.core.add_vm(VmConfig::new("abroad").limit(*resource, 3));
+        let vm = world.core.add_vm(VmConfig::new("foreign").limit(*resource, 3));
         let actor = world.open(vm, 2);
         for nth in 0..4 {
             assert_eq!(world.effects, [], "{resource:?}");
@@ -152,8 +152,8 @@ fn each_budget_stops_the_vm_that_spends_it() {
 #[test]
 fn handles_from_a_removed_vm_can_still_be_watched_and_released() {
     let (mut world, home, manager) = with_manager();
-    let abroad = world.vm();
-    let sender = world.open(abroad, 2);
+    let foreign = world.vm();
+    let sender = world.open(foreign, 2);
     world.call(sender, 0, true, &Memory::of(&[object(1), object(2)]));
     let watch = |handle| {
         Command::RequestDeathNotification(HandleCookie {
@@ -162,7 +162,7 @@ fn handles_from_a_removed_vm_can_still_be_watched_and_released() {
         })
     };
     world.write(manager, watch(1)).unwrap();
-    world.core.remove_vm(abroad);
+    world.core.remove_vm(foreign);
     world.write(manager, watch(2)).unwrap();
     world.core.reset_vm(home);
     assert!(world.core.is_empty());

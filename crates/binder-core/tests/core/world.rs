@@ -63,7 +63,7 @@ impl World {
     }
 
     pub fn vm(&mut self) -> VmId {
-        self.core.add_vm(VmConfig::new("vm").security_context("abroad"))
+        self.core.add_vm(VmConfig::new("vm").security_context("foreign"))
     }
 
     pub fn open(&mut self, vm: VmId, pid: i32) -> Actor {

@@ -7,12 +7,12 @@ use testbed::GuestSpec;
 use crate::fixture::{Vm, bed, spec, system, system_of};
 
 #[test]
-fn a_call_is_answered_and_its_caller_is_known_only_at_home() {
+fn a_call_is_answered_and_its_caller_is_known_only_in_its_own_vm() {
     let bed = bed();
     let [mut a, mut b] = system(&bed, "2");
     assert_eq!(a.says("bt check who b"), "uid 65534 pid 0");
-    let at_home = b.sh("sh -c 'echo uid 0 pid $$; exec bt check who b'");
-    assert_eq!(at_home[at_home.len() - 1], at_home[at_home.len() - 2]);
+    let local = b.sh("sh -c 'echo uid 0 pid $$; exec bt check who b'");
+    assert_eq!(local[local.len() - 1], local[local.len() - 2]);
 }
 
 #[test]

@@ -10,9 +10,9 @@ use binder_core::{Parcel, Piece};
 use parking_lot::{RwLock, RwLockWriteGuard};
 use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileSlice};
 
-use crate::message;
-use crate::payload::Payload;
-use crate::port::Port;
+use crate::guest::message;
+use crate::guest::payload::Payload;
+use crate::guest::port::Port;
 
 pub struct Mapping {
     port: Arc<Port>,

@@ -2,6 +2,11 @@
 
 //! The one core that all VMs share, and the delivery of its effects.
 
+pub mod mailbox;
+pub mod private_devices;
+pub mod scheduling;
+pub mod tap;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,16 +17,16 @@ use slotmap::SecondaryMap;
 use virtio_binder_protocol::{EVENT_DRAINED, EVENT_POLLABLE, EVENT_RELEASE_FILES};
 
 use crate::config::Config;
-use crate::control::Tap;
-use crate::mapping::Mapping;
-use crate::message;
-use crate::port::Port;
-use crate::private_devices::PrivateDevices;
+use crate::dispatcher::mailbox::Mailbox;
+use crate::dispatcher::private_devices::PrivateDevices;
+use crate::dispatcher::scheduling::Load;
+use crate::dispatcher::tap::Tap;
+use crate::guest::mapping::Mapping;
+use crate::guest::message;
+use crate::guest::port::Port;
+use crate::guest::shortage::Spent;
+use crate::guest::vm::{BinderDevice, Vm};
 use crate::relay::Relay;
-use crate::scheduling::Load;
-use crate::share::Mailbox;
-use crate::shortage::Spent;
-use crate::vm::{BinderDevice, Vm};
 
 /// Where the effects go that concern one of the core's VMs.
 #[derive(Clone)]
@@ -40,7 +45,7 @@ pub struct Shared {
     pub taps: Vec<Arc<Tap>>,
 }
 
-pub struct Hub {
+pub struct Dispatcher {
     /// No other lock is taken, and no guest memory touched, while this is held.
     shared: Mutex<Shared>,
     pub config: Config,
@@ -51,7 +56,7 @@ pub struct Hub {
     started: Instant,
 }
 
-impl Hub {
+impl Dispatcher {
     pub fn new(config: Config) -> Self {
         let mut shared = Shared::default();
         let contexts = config
@@ -98,23 +103,27 @@ impl Hub {
             .for_each(|device| core.remove_context(device.context));
     }
 
-    /// If the core may have produced effects, release this through [`Courier::settle`].
+    /// If the core may have produced effects, release this through [`EffectSender::settle`].
     pub fn lock(&self) -> MutexGuard<'_, Shared> {
         self.shared.lock()
     }
 }
 
 /// Carries effects from the core to their VMs, on the thread that caused them.
-pub struct Courier {
+pub struct EffectSender {
     relay: Arc<Relay>,
     effects: Effects,
     /// One for each effect. Chosen under the lock, so that each is the session that it is meant for.
     endpoints: Vec<Option<Endpoint>>,
 }
 
-impl Courier {
-    pub fn new(hub: &Hub) -> Self {
-        Self { relay: Arc::clone(&hub.relay), effects: Effects::default(), endpoints: Vec::new() }
+impl EffectSender {
+    pub fn new(dispatcher: &Dispatcher) -> Self {
+        Self {
+            relay: Arc::clone(&dispatcher.relay),
+            effects: Effects::default(),
+            endpoints: Vec::new(),
+        }
     }
 
     pub fn settle(&mut self, shared: MutexGuard<'_, Shared>) {

@@ -10,7 +10,7 @@ use log::Level;
 use parking_lot::Mutex;
 
 use crate::config::VmPolicy;
-use crate::shortage::Spent;
+use crate::guest::shortage::Spent;
 
 const LINES_PER_PERIOD: u32 = 20;
 const PERIOD: Duration = Duration::from_secs(10);

@@ -14,12 +14,12 @@ use virtio_binder_protocol::{self as wire, Event, Request, WriteReadAnswer};
 use vm_memory::GuestMemoryMmap;
 use zerocopy::IntoBytes;
 
-use crate::hub::{Courier, Hub, Shared};
-use crate::mapping::Mapping;
-use crate::message::{self, Body, MALFORMED};
-use crate::payload::{Payload, SegmentTable};
-use crate::port::Port;
-use crate::visibility::Visibility;
+use crate::dispatcher::{Dispatcher, EffectSender, Shared};
+use crate::guest::mapping::Mapping;
+use crate::guest::message::{self, Body, MALFORMED};
+use crate::guest::payload::{Payload, SegmentTable};
+use crate::guest::port::Port;
+use crate::guest::visibility::Visibility;
 
 /// The room for returns in one event.
 const CAPACITY: usize =
@@ -57,9 +57,9 @@ enum Outcome {
 }
 
 pub struct WriteRead<'a> {
-    pub hub: &'a Hub,
+    pub dispatcher: &'a Dispatcher,
     pub port: &'a Port,
-    pub courier: &'a mut Courier,
+    pub effect_sender: &'a mut EffectSender,
     pub memory: &'a GuestMemoryMmap,
     pub visibility: &'a mut Visibility,
     pub request: Request,
@@ -75,16 +75,16 @@ impl<'a> WriteRead<'a> {
         Scratch { parcel, segments }: &mut Scratch,
     ) -> Result<Option<Crossing>, Errno> {
         let fixed: &wire::WriteRead = &body.take()?;
-        let mut sender = Some(sender(fixed, self.retry, self.hub.now()));
+        let mut sender = Some(sender(fixed, self.retry, self.dispatcher.now()));
         let skipped = self.retry.map_or(0, |retry| retry.written as usize);
         let mut commands = body.padded_bytes(fixed.write_size)?.get(skipped..).ok_or(MALFORMED)?;
         let mut payload = segments.decode(body.0, self.memory)?;
         payload.is_visible = self.visibility.check(self.memory, payload.addresses()).is_ok();
-        let mut shared = self.hub.lock();
+        let mut shared = self.dispatcher.lock();
         let thread = match shared.core.thread(process, self.request.thread) {
             Ok(thread) => thread,
             Err(errno) => {
-                self.courier.settle(shared);
+                self.effect_sender.settle(shared);
                 return Err(errno);
             }
         };
@@ -112,7 +112,7 @@ impl<'a> WriteRead<'a> {
                     if self.retry.is_none()
                         && let Some(to) = shared.core.crossing(thread, parcel, &files)
                     {
-                        self.courier.settle(shared);
+                        self.effect_sender.settle(shared);
                         return Ok(Some(Crossing { to, files, written }));
                     }
                     if let Some(peer) = send(&mut shared, thread, &details, parcel, &payload) {
@@ -127,7 +127,7 @@ impl<'a> WriteRead<'a> {
             MutexGuard::unlocked(&mut shared, || {
                 message::notify(self.port, wire::EVENT_RELEASE_FILES, token);
                 if let StandIns::Ready { vm, token } = stand_ins {
-                    self.hub.relay.withdraw(vm, token);
+                    self.dispatcher.relay.withdraw(vm, token);
                 }
             });
         }
@@ -163,7 +163,7 @@ impl<'a> WriteRead<'a> {
                     resumed: has(wire::WR_RESUME),
                 };
                 shared.core.read(thread, read);
-                return self.courier.settle(shared);
+                return self.effect_sender.settle(shared);
             }
             Outcome::Done if has(wire::WR_PARTIAL) => {}
             Outcome::Done => shared.core.end(thread),
@@ -178,7 +178,7 @@ impl<'a> WriteRead<'a> {
                 (answer.flags, fds) = (answer.flags | wire::ANSWER_CLOSE_FDS, list)
             }
         }
-        self.courier.settle(shared);
+        self.effect_sender.settle(shared);
         message::answer(self.port, self.request.tag, error, answer.as_bytes(), fds.as_bytes());
     }
 }

@@ -60,25 +60,25 @@ pub struct Poller {
     /// When it last ran out.
     idle_since: Option<Instant>,
     /// The last pause between requests was short enough to poll for.
-    brisk: bool,
+    last_pause_was_short: bool,
     crowded_until: Instant,
 }
 
 impl Poller {
     pub fn new(limit: Duration) -> Self {
-        Self { limit, idle_since: None, brisk: false, crowded_until: Instant::now() }
+        Self { limit, idle_since: None, last_pause_was_short: false, crowded_until: Instant::now() }
     }
 
     pub fn found_request(&mut self) {
         if let Some(since) = self.idle_since.take() {
-            self.brisk = since.elapsed() < self.limit;
+            self.last_pause_was_short = since.elapsed() < self.limit;
         }
     }
 
     pub fn should_look_again(&mut self, load: &Load) -> bool {
         let now = Instant::now();
         let waited = now - *self.idle_since.get_or_insert(now);
-        if !self.brisk || waited >= self.limit || now < self.crowded_until {
+        if !self.last_pause_was_short || waited >= self.limit || now < self.crowded_until {
             return false;
         }
         let spare = load.has_spare_core();

@@ -12,7 +12,7 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::io::retry_on_intr;
 use rustix::net::sockopt::socket_peercred;
 
-use crate::vm::Vm;
+use crate::guest::vm::Vm;
 
 /// A VMM that is started again may connect before the daemon has seen the last one go.
 const GRACE: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };

@@ -2,6 +2,8 @@
 
 //! The VMs that the daemon listens for, and the loop that accepts each one's connections.
 
+mod latecomers;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsRawFd;
@@ -19,14 +21,13 @@ use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryBackend, GuestM
 use vmm_sys_util::epoll::EventSet;
 
 use crate::device::{self, Device};
-use crate::hub::Hub;
-use crate::latecomers;
+use crate::dispatcher::Dispatcher;
+use crate::guest::visibility::SHARE_MEMORY;
+use crate::guest::vm::Vm;
 use crate::socket::SocketFile;
-use crate::visibility::SHARE_MEMORY;
-use crate::vm::Vm;
 
 #[derive(Debug, thiserror::Error)]
-pub enum RosterError {
+pub enum RegistryError {
     #[error("there is a VM named {0} already")]
     Exists(String),
     #[error("there is no VM named {0}")]
@@ -41,7 +42,7 @@ struct Link {
     removed: bool,
 }
 
-struct Seat {
+struct Listening {
     vm: Arc<Vm>,
     path: Option<PathBuf>,
     file: Option<SocketFile>,
@@ -57,15 +58,15 @@ pub struct Entry {
     pub is_connected: bool,
 }
 
-pub struct Roster {
-    pub hub: Arc<Hub>,
+pub struct Registry {
+    pub dispatcher: Arc<Dispatcher>,
     /// Taken before the core's lock. A VM that is in here is in the core.
-    seats: Mutex<BTreeMap<String, Seat>>,
+    vms: Mutex<BTreeMap<String, Listening>>,
 }
 
-impl Roster {
-    pub fn new(hub: Arc<Hub>) -> Self {
-        Self { hub, seats: Mutex::default() }
+impl Registry {
+    pub fn new(dispatcher: Arc<Dispatcher>) -> Self {
+        Self { dispatcher, vms: Mutex::default() }
     }
 
     pub fn add(
@@ -74,62 +75,65 @@ impl Roster {
         listener: UnixListener,
         path: Option<PathBuf>,
         file: Option<SocketFile>,
-    ) -> Result<(), RosterError> {
-        let mut seats = self.seats.lock();
-        if seats.contains_key(name) {
-            return Err(RosterError::Exists(name.into()));
+    ) -> Result<(), RegistryError> {
+        let mut vms = self.vms.lock();
+        if vms.contains_key(name) {
+            return Err(RegistryError::Exists(name.into()));
         }
         let (accepting, watched) = (Listener::from(listener.try_clone()?), listener.try_clone()?);
-        let (hub, vm, link) = (Arc::clone(&self.hub), self.hub.add_vm(name), Arc::default());
+        let (dispatcher, vm, link) =
+            (Arc::clone(&self.dispatcher), self.dispatcher.add_vm(name), Arc::default());
         let serving = (Arc::clone(&vm), Arc::clone(&link));
         let thread = std::thread::Builder::new()
             .name(name.into())
-            .spawn(move || serve(&hub, &serving.0, accepting, &watched, &serving.1));
-        let thread = thread.inspect_err(|_| self.hub.remove_vm(&vm))?;
+            .spawn(move || serve(&dispatcher, &serving.0, accepting, &watched, &serving.1));
+        let thread = thread.inspect_err(|_| self.dispatcher.remove_vm(&vm))?;
         log::info!(
             "VM {name}: listening on {}",
             path.as_deref().unwrap_or("its descriptor".as_ref()).display()
         );
-        seats.insert(name.into(), Seat { vm, path, file, listener, link, thread });
+        vms.insert(name.into(), Listening { vm, path, file, listener, link, thread });
         Ok(())
     }
 
-    pub fn remove(&self, name: &str) -> Result<(), RosterError> {
-        let seat =
-            self.seats.lock().remove(name).ok_or_else(|| RosterError::Unknown(name.into()))?;
-        let link =
-            std::mem::replace(&mut *seat.link.lock(), Link { connection: None, removed: true });
+    pub fn remove(&self, name: &str) -> Result<(), RegistryError> {
+        let listening =
+            self.vms.lock().remove(name).ok_or_else(|| RegistryError::Unknown(name.into()))?;
+        let link = std::mem::replace(
+            &mut *listening.link.lock(),
+            Link { connection: None, removed: true },
+        );
         link.connection.inspect(ShutdownHandle::shutdown);
         // This ends a wait in `accept`. Neither step fails unless the thread has gone already.
-        let _ = rustix::net::shutdown(&seat.listener, rustix::net::Shutdown::Both);
-        let _ = seat.thread.join();
-        self.hub.remove_vm(&seat.vm);
+        let _ = rustix::net::shutdown(&listening.listener, rustix::net::Shutdown::Both);
+        let _ = listening.thread.join();
+        self.dispatcher.remove_vm(&listening.vm);
         log::info!("VM {name}: removed");
         Ok(())
     }
 
     pub fn remove_files(&self) {
-        self.seats.lock().values_mut().for_each(|seat| seat.file = None);
+        self.vms.lock().values_mut().for_each(|listening| listening.file = None);
     }
 
     pub fn find(&self, name: &str) -> Option<Arc<Vm>> {
-        self.seats.lock().get(name).map(|seat| Arc::clone(&seat.vm))
+        self.vms.lock().get(name).map(|listening| Arc::clone(&listening.vm))
     }
 
     /// No VM is removed from the core while `look` runs.
     pub fn inspect<T>(&self, look: impl FnOnce(&[Entry]) -> T) -> T {
-        let seats = self.seats.lock();
-        let entry = |seat: &Seat| Entry {
-            vm: Arc::clone(&seat.vm),
-            socket: seat.path.clone(),
-            is_connected: seat.link.lock().connection.is_some(),
+        let vms = self.vms.lock();
+        let entry = |listening: &Listening| Entry {
+            vm: Arc::clone(&listening.vm),
+            socket: listening.path.clone(),
+            is_connected: listening.link.lock().connection.is_some(),
         };
-        look(&seats.values().map(entry).collect::<Vec<_>>())
+        look(&vms.values().map(entry).collect::<Vec<_>>())
     }
 }
 
 fn serve(
-    hub: &Arc<Hub>,
+    dispatcher: &Arc<Dispatcher>,
     vm: &Arc<Vm>,
     mut listener: Listener,
     watched: &UnixListener,
@@ -137,7 +141,7 @@ fn serve(
 ) {
     while !link.lock().removed {
         let served = latecomers::refuse_during(vm, watched, |accepted| {
-            serve_connection(hub, vm, &mut listener, link, accepted)
+            serve_connection(dispatcher, vm, &mut listener, link, accepted)
         });
         if let Err(error) = served.map_err(DaemonError::StartDaemon).and_then(|result| result)
             && !link.lock().removed
@@ -150,14 +154,14 @@ fn serve(
 }
 
 fn serve_connection(
-    hub: &Arc<Hub>,
+    dispatcher: &Arc<Dispatcher>,
     vm: &Arc<Vm>,
     listener: &mut Listener,
     link: &Mutex<Link>,
     accepted: &dyn Fn(),
 ) -> Result<(), DaemonError> {
     let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
-    let device = Device::new(Arc::clone(hub), Arc::clone(vm), memory.clone());
+    let device = Device::new(Arc::clone(dispatcher), Arc::clone(vm), memory.clone());
     let device = Arc::new(device.map_err(DaemonError::StartDaemon)?);
     let mut daemon = VhostUserDaemon::new(vm.name.clone(), Arc::clone(&device), memory.clone())?;
     for worker in daemon.get_epoll_handlers() {

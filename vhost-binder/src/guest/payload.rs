@@ -9,7 +9,7 @@ use binder_core::{Segment, SenderMemory};
 use virtio_binder_protocol as wire;
 use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileSlice};
 
-use crate::message::{Body, MALFORMED};
+use crate::guest::message::{Body, MALFORMED};
 
 enum Source {
     /// Where in the request the bytes begin.

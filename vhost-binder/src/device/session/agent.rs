@@ -20,10 +20,10 @@ use virtio_binder_protocol::{self as wire, Request};
 use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
 use super::Session;
-use crate::message::{self, Body, MALFORMED};
+use crate::device::write_read::{self, Crossing, Retry, WriteRead};
+use crate::guest::message::{self, Body, MALFORMED};
+use crate::guest::shortage::Spent;
 use crate::relay::Refusal;
-use crate::shortage::Spent;
-use crate::write_read::{self, Crossing, Retry, WriteRead};
 
 /// An agent has ten of these to answer. Counting them leaves out the time for which a VM is paused.
 const TICK: Duration = Duration::from_secs(1);
@@ -111,7 +111,7 @@ impl Session {
             parking.bytes.check(user, cost, budgets.descriptor_bytes as usize, &budgets.parts);
         let asked = room
             .map_err(|shortage| Spent::new("descriptor_bytes", shortage).into())
-            .and_then(|()| self.hub.relay.ask(vm, to, Arc::clone(&program), files));
+            .and_then(|()| self.dispatcher.relay.ask(vm, to, Arc::clone(&program), files));
         let parked = Parked {
             request,
             body: body.into(),
@@ -140,19 +140,22 @@ impl Session {
         memory: &GuestMemoryMmap,
     ) -> Result<Option<Crossing>, Errno> {
         let process = self.process(&request)?;
-        let Self { hub, port, courier, scratch, visibility, .. } = self;
-        let exchange = WriteRead { hub, port, courier, memory, visibility, request, retry };
+        let Self { dispatcher, port, effect_sender, scratch, visibility, .. } = self;
+        let exchange =
+            WriteRead { dispatcher, port, effect_sender, memory, visibility, request, retry };
         exchange.serve(process, Body(body), scratch)
     }
 
     /// Serves a parked request again, if it is still there.
     fn unpark(&mut self, id: u32, verdict: Result<StandIns, Refusal>, memory: &GuestMemoryMmap) {
         if verdict.is_err() {
-            self.hub.relay.cancel(self.port.vm.id, id);
+            self.dispatcher.relay.cancel(self.port.vm.id, id);
         }
         match (self.parking.remove(id), verdict) {
             (Some(parked), verdict) => self.retry(parked, verdict, memory),
-            (None, Ok(StandIns::Ready { vm, token })) => _ = self.hub.relay.withdraw(vm, token),
+            (None, Ok(StandIns::Ready { vm, token })) => {
+                _ = self.dispatcher.relay.withdraw(vm, token)
+            }
             (None, _) => {}
         }
     }
@@ -174,7 +177,7 @@ impl Session {
         if let Err(errno) = self.attempt(request, &body, Some(Retry { written, stand_ins }), memory)
         {
             if let StandIns::Ready { vm, token } = stand_ins {
-                self.hub.relay.withdraw(vm, token);
+                self.dispatcher.relay.withdraw(vm, token);
             }
             self.fail_parked(&request, &body, errno);
         } else if let (true, Ok(process)) = (interrupted, self.process(&request)) {
@@ -190,7 +193,7 @@ impl Session {
     /// Answers the parked requests of a process that is closing.
     pub(super) fn abandon_parked(&mut self, process: u32) {
         for id in self.parking.select(|parked| parked.request.process == process) {
-            self.hub.relay.cancel(self.port.vm.id, id);
+            self.dispatcher.relay.cancel(self.port.vm.id, id);
             if let Some(Parked { request, body, .. }) = self.parking.remove(id) {
                 self.fail_parked(&request, &body, Errno::EBADF);
             }
@@ -215,7 +218,7 @@ impl Session {
         if op == wire::OP_AGENT_SEND {
             return self.take_messages(body, memory);
         }
-        self.hub.relay.detach(self.port.vm.id);
+        self.dispatcher.relay.detach(self.port.vm.id);
         for id in self.parking.select(|_| true) {
             self.unpark(id, Err(Refusal::Stopped), memory);
         }
@@ -233,7 +236,7 @@ impl Session {
         if !memory.check_range(GuestAddress(inbox.address), inbox.size as usize) {
             return Err(Errno::EFAULT);
         }
-        self.hub.relay.attach(&self.port, inbox);
+        self.dispatcher.relay.attach(&self.port, inbox);
         self.port.vm.log(Level::Info, format_args!("agent attached"));
         Ok(())
     }
@@ -246,7 +249,7 @@ impl Session {
         let (mut messages, mut ended) = (vec![0; size as usize], Vec::new());
         // The first segment of a request, whatever it holds.
         self.scratch.segments.decode(body.0, memory)?.read(Segment::Offsets, 0, &mut messages)?;
-        let result = self.hub.relay.receive(&self.port.vm, consumed, &messages, &mut ended);
+        let result = self.dispatcher.relay.receive(&self.port.vm, consumed, &messages, &mut ended);
         ended.into_iter().for_each(|(id, verdict)| self.unpark(id, verdict, memory));
         result
     }

@@ -3,6 +3,9 @@
 //! Start-up, in a fixed order: listen, enter the sandbox, start threads, report readiness.
 //! And shutdown.
 
+mod sandbox;
+mod systemd;
+
 use std::io;
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
@@ -13,11 +16,12 @@ use signal_hook::iterator::Signals;
 
 use crate::config::Config;
 use crate::config::flag::Socket;
-use crate::hub::Hub;
-use crate::roster::{Roster, RosterError};
+use crate::control;
+use crate::dispatcher::Dispatcher;
+use crate::registry::{Registry, RegistryError};
+use crate::server::systemd::Notifier;
+use crate::share;
 use crate::socket::{self, Group, SocketError, SocketFile};
-use crate::systemd::Notifier;
-use crate::{control, sandbox, share};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
@@ -26,7 +30,7 @@ pub enum ServerError {
     #[error("cannot enter the sandbox: {0}; --no-sandbox runs without it")]
     Sandbox(io::Error),
     #[error(transparent)]
-    Roster(#[from] RosterError),
+    Registry(#[from] RegistryError),
     #[error("cannot start: {0}")]
     Start(#[from] io::Error),
 }
@@ -71,25 +75,25 @@ pub fn run(config: Config, sandboxed: bool) -> Result<(), ServerError> {
     let paths: Vec<_> =
         sockets.iter().map(|(_, (listener, _))| listener.local_addr().ok()).collect();
 
-    crate::scheduling::prefer_short_slices();
-    let hub = Arc::new(Hub::new(config));
+    crate::dispatcher::scheduling::prefer_short_slices();
+    let dispatcher = Arc::new(Dispatcher::new(config));
     let notifier = Notifier::connect();
     if sandboxed {
         sandbox::enter().map_err(ServerError::Sandbox)?;
     }
 
-    let roster = Arc::new(Roster::new(Arc::clone(&hub)));
+    let registry = Arc::new(Registry::new(Arc::clone(&dispatcher)));
     let serve = || -> Result<(), ServerError> {
         for ((name, (listener, file)), address) in sockets.into_iter().zip(paths) {
             let path = file
                 .as_ref()
                 .map(SocketFile::path)
                 .or(address.as_ref().and_then(|address| address.as_pathname()));
-            roster.add(&name, listener, path.map(Into::into), file)?;
+            registry.add(&name, listener, path.map(Into::into), file)?;
         }
-        let shares = share::start(&hub, &roster)?;
+        let shares = share::start(&dispatcher, &registry)?;
         if let Some(listener) = control {
-            control::serve(listener, Arc::clone(&roster), shares)?;
+            control::serve(listener, Arc::clone(&registry), shares)?;
         }
         notifier.ready();
         log::info!("ready");
@@ -98,6 +102,6 @@ pub fn run(config: Config, sandboxed: bool) -> Result<(), ServerError> {
         Ok(())
     };
     let result = serve();
-    roster.remove_files();
+    registry.remove_files();
     result
 }

@@ -18,7 +18,7 @@ use vm_memory::{
     MemoryRegionAddress,
 };
 
-use crate::vm::Vm;
+use crate::guest::vm::Vm;
 
 pub const SHARE_MEMORY: &str = "start it with shared memory, as `vhost-binder attach-args` shows, \
     and share each DIMM and NUMA node too (QEMU: share=on)";

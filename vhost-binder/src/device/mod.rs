@@ -1,6 +1,15 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
 //! The vhost-user device of one connection, and what each thing that a VMM does means for binder.
+//!
+//! It has a worker thread, and data flows one way through that: `requests`, `session`, the core, its
+//! effects, and the port of whichever VM each concerns.
+
+mod fuse;
+mod requests;
+mod session;
+mod throttle;
+mod write_read;
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -21,14 +30,15 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
-use crate::hub::Hub;
-use crate::port::{Port, State};
-use crate::scheduling::Poller;
-use crate::session::{Parking, Session};
-use crate::throttle::Throttle;
-use crate::vm::Vm;
-use crate::vring::{self, Memory, Vring};
-use crate::{message, requests, visibility};
+use crate::device::session::{Parking, Session};
+use crate::device::throttle::Throttle;
+use crate::dispatcher::Dispatcher;
+use crate::dispatcher::scheduling::Poller;
+use crate::guest::message;
+use crate::guest::port::{Port, State};
+use crate::guest::visibility;
+use crate::guest::vm::Vm;
+use crate::guest::vring::{self, Memory, Vring};
 
 /// The length of the tag in virtio-fs's configuration space. The number of request queues follows.
 const TAG_SIZE: usize = 36;
@@ -64,7 +74,7 @@ impl Worker {
 }
 
 pub struct Device {
-    hub: Arc<Hub>,
+    dispatcher: Arc<Dispatcher>,
     vm: Arc<Vm>,
     memory: Memory,
     /// Held for one request at a time, so that the VMM's messages take effect between requests.
@@ -77,13 +87,13 @@ pub struct Device {
 }
 
 impl Device {
-    pub fn new(hub: Arc<Hub>, vm: Arc<Vm>, memory: Memory) -> io::Result<Self> {
+    pub fn new(dispatcher: Arc<Dispatcher>, vm: Arc<Vm>, memory: Memory) -> io::Result<Self> {
         let exit = Mutex::new(Some(new_event_consumer_and_notifier(
             EventFlag::NONBLOCK | EventFlag::CLOEXEC,
         )?));
-        let pacing = Mutex::new((Poller::new(hub.config.poll), Throttle::default()));
+        let pacing = Mutex::new((Poller::new(dispatcher.config.poll), Throttle::default()));
         Ok(Self {
-            hub,
+            dispatcher,
             vm,
             memory,
             worker: Mutex::default(),
@@ -115,7 +125,7 @@ impl Device {
             !std::mem::replace(&mut worker.started, true) && events.queue_next_avail() != 0;
         let session = worker.session.get_or_insert_with(|| {
             let port = Port::new(Arc::clone(&self.vm), self.memory.clone(), events.clone());
-            Session::new(Arc::clone(&self.hub), port, Parking::new(Arc::clone(&self.timer)))
+            Session::new(Arc::clone(&self.dispatcher), port, Parking::new(Arc::clone(&self.timer)))
         });
         if inherited {
             self.vm.log(
@@ -231,7 +241,7 @@ impl Device {
         while let Some(served) = self.serve_paced(ring, throttle)? {
             if served {
                 poller.found_request();
-            } else if !poller.should_look_again(&self.hub.load) {
+            } else if !poller.should_look_again(&self.dispatcher.load) {
                 if !self.want_kicks(ring, true)? {
                     return Ok(());
                 }

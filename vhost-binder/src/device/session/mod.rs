@@ -15,22 +15,22 @@ use virtio_binder_protocol::{self as wire, Request};
 use vm_memory::GuestMemoryMmap;
 use zerocopy::IntoBytes;
 
-use crate::hub::{Courier, Endpoint, Hub, Shared};
-use crate::mapping::Mapping;
-use crate::message::{self, Body, MALFORMED, flag};
-use crate::port::{Port, State};
-use crate::private_devices::PrivateDevices;
-use crate::report;
-use crate::requests::Taken;
-use crate::visibility::{self, Visibility};
-use crate::write_read::{self, Scratch};
+use crate::device::requests::Taken;
+use crate::device::write_read::{self, Scratch};
+use crate::dispatcher::private_devices::PrivateDevices;
+use crate::dispatcher::{Dispatcher, EffectSender, Endpoint, Shared};
+use crate::guest::mapping::Mapping;
+use crate::guest::message::{self, Body, MALFORMED, flag};
+use crate::guest::port::{Port, State};
+use crate::guest::printable;
+use crate::guest::visibility::{self, Visibility};
 pub use agent::Parking;
 
 /// The body of a successful answer.
 type Answer = Result<Vec<u8>, Errno>;
 
 pub struct Session {
-    hub: Arc<Hub>,
+    dispatcher: Arc<Dispatcher>,
     pub port: Arc<Port>,
     pub visibility: Visibility,
     greeted: bool,
@@ -42,7 +42,7 @@ pub struct Session {
     processes: BTreeMap<u32, (ProcessId, User)>,
     /// Whose process the last request was about.
     last_user: User,
-    courier: Courier,
+    effect_sender: EffectSender,
     scratch: Scratch,
     features: u64,
     parking: Parking,
@@ -55,10 +55,10 @@ impl Drop for Session {
 }
 
 impl Session {
-    pub fn new(hub: Arc<Hub>, port: Port, parking: Parking) -> Self {
+    pub fn new(dispatcher: Arc<Dispatcher>, port: Port, parking: Parking) -> Self {
         Self {
-            courier: Courier::new(&hub),
-            hub,
+            effect_sender: EffectSender::new(&dispatcher),
+            dispatcher,
             visibility: Visibility::new(Arc::clone(&port.vm)),
             port: Arc::new(port),
             greeted: false,
@@ -85,7 +85,7 @@ impl Session {
     pub fn flush(&self) {
         self.port.flush();
         if self.port.take_missed_write() {
-            self.hub.relay.resume(self.port.vm.id);
+            self.dispatcher.relay.resume(self.port.vm.id);
         }
     }
 
@@ -201,9 +201,9 @@ impl Session {
     }
 
     fn with_core<T>(&mut self, act: impl FnOnce(&mut Core) -> T) -> T {
-        let mut shared = self.hub.lock();
+        let mut shared = self.dispatcher.lock();
         let result = act(&mut shared.core);
-        self.courier.settle(shared);
+        self.effect_sender.settle(shared);
         result
     }
 
@@ -247,8 +247,8 @@ impl Session {
             return;
         }
         self.parking.clear();
-        self.hub.relay.leave(self.port.vm.id);
-        let mut shared = self.hub.lock();
+        self.dispatcher.relay.leave(self.port.vm.id);
+        let mut shared = self.dispatcher.lock();
         shared.endpoints.remove(self.port.vm.id);
         shared.core.reset_vm(self.port.vm.id);
         for (process, _) in std::mem::take(&mut self.processes).into_values() {
@@ -257,7 +257,7 @@ impl Session {
         if let Some(devices) = shared.private_devices.remove(self.port.vm.id) {
             devices.forget_all(&mut shared.core);
         }
-        self.courier.settle(shared);
+        self.effect_sender.settle(shared);
         self.port.vm.log(Level::Info, format_args!("driver detached"));
     }
 
@@ -283,8 +283,8 @@ impl Session {
             (&self.port.vm, wire::FEATURE_PROBE | wire::FEATURE_AGENT | wire::FEATURE_USERS);
         self.features = hello.features & u64::from(offered);
         self.visibility.driver_probes = self.has(wire::FEATURE_PROBE);
-        self.hub.relay.join(Arc::clone(&self.port), self.has(wire::FEATURE_AGENT));
-        let mut shared = self.hub.lock();
+        self.dispatcher.relay.join(Arc::clone(&self.port), self.has(wire::FEATURE_AGENT));
+        let mut shared = self.dispatcher.lock();
         shared.endpoints.insert(vm.id, Endpoint::Guest(Arc::clone(&self.port)));
         shared.private_devices.insert(vm.id, PrivateDevices::default());
         drop(shared);
@@ -315,12 +315,12 @@ impl Session {
         }
         let (name, security_context) =
             (body.bytes(open.name_size)?, body.bytes(open.context_size)?);
-        let program: Arc<str> = report::printable(body.bytes(open.program_size)?).into();
+        let program: Arc<str> = printable(body.bytes(open.program_size)?).into();
         if self.processes.contains_key(&id) {
             return Err(Errno::EEXIST);
         }
         let uid = if self.has(wire::FEATURE_USERS) { body.take()? } else { 0 };
-        let user = self.hub.lock().core.user(self.port.vm.id, uid);
+        let user = self.dispatcher.lock().core.user(self.port.vm.id, uid);
         let context = self.context(open.instance, name, user)?;
         let mut identity = Identity::new(id, open.pid);
         (identity.nice, identity.name, identity.uid) = (open.nice, Arc::clone(&program), uid);
@@ -353,7 +353,7 @@ impl Session {
         &self,
         act: impl FnOnce(&mut PrivateDevices, &mut Core) -> T,
     ) -> Result<T, Errno> {
-        let Shared { core, private_devices, .. } = &mut *self.hub.lock();
+        let Shared { core, private_devices, .. } = &mut *self.dispatcher.lock();
         Ok(act(private_devices.get_mut(self.port.vm.id).ok_or(Errno::ENOTCONN)?, core))
     }
 
@@ -361,10 +361,10 @@ impl Session {
         self.processes.remove(&id);
         self.abandon_parked(id);
         self.port.programs.lock().close(id);
-        let mut shared = self.hub.lock();
+        let mut shared = self.dispatcher.lock();
         let (mapping, secrets) = (shared.mappings.remove(process), shared.core.secrets(process));
         shared.core.close(process);
-        self.courier.settle(shared);
+        self.effect_sender.settle(shared);
         // The guest frees the pages once it has the answer, and a copy may still be under way.
         if let Some(mapping) = mapping {
             let mut pages = mapping.lock();
@@ -378,7 +378,7 @@ impl Session {
         if !page_size.is_power_of_two() || page_size < 4096 || !size.is_multiple_of(page_size) {
             return Err(Errno::EINVAL);
         }
-        let mut shared = self.hub.lock();
+        let mut shared = self.dispatcher.lock();
         shared.core.map(process, base, size)?;
         shared
             .mappings
@@ -387,7 +387,7 @@ impl Session {
     }
 
     fn mapping(&self, process: ProcessId) -> Result<Arc<Mapping>, Errno> {
-        self.hub.lock().mappings.get(process).cloned().ok_or(Errno::ENOENT)
+        self.dispatcher.lock().mappings.get(process).cloned().ok_or(Errno::ENOENT)
     }
 
     fn accept(
@@ -401,19 +401,19 @@ impl Session {
         let (addresses, fds): (Vec<u64>, _) =
             (body.take_all(counts.page_count)?, body.take_all(counts.fd_count)?);
         let thread = self.with_core(|core| core.thread(process, tid))?;
-        let range = self.hub.lock().core.delivered_range(thread)?;
+        let range = self.dispatcher.lock().core.delivered_range(thread)?;
         let mapping = self.mapping(process)?;
         self.visibility.check(memory, addresses.iter().copied())?;
         let mut pages = mapping.lock();
         pages.supply(memory, &range, &addresses)?;
         let pages = parking_lot::RwLockWriteGuard::downgrade(pages);
 
-        let mut shared = self.hub.lock();
+        let mut shared = self.dispatcher.lock();
         let accepted = shared.core.accept(thread, &fds)?;
         // Before the token's release, which would otherwise withdraw the stand-ins.
-        self.courier.settle_after(shared, || {
+        self.effect_sender.settle_after(shared, || {
             if let Some(token @ wire::FIRST_AGENT_TOKEN..) = accepted.files {
-                self.hub.relay.accept(self.port.vm.id, token);
+                self.dispatcher.relay.accept(self.port.vm.id, token);
             }
         });
         if let Some(mut staged) = accepted.staged {
@@ -430,7 +430,7 @@ impl Session {
         let mapping = self.mapping(process)?;
         // The pages are locked first, so a buffer allocated after this look finds them gone.
         let mut pages = mapping.lock();
-        let shared = self.hub.lock();
+        let shared = self.dispatcher.lock();
         Ok(pages.give_back(|range| shared.core.is_unused(process, range)))
     }
 

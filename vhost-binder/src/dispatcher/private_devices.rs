@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 
 use binder_core::{ContextId, Core, Tally, User};
 
-use crate::shortage::Spent;
-use crate::vm::Vm;
+use crate::guest::shortage::Spent;
+use crate::guest::vm::Vm;
 
 #[derive(Default)]
 pub struct PrivateDevices {

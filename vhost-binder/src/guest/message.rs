@@ -7,7 +7,7 @@ use binder_core::ReadResult;
 use virtio_binder_protocol::{self as wire, EVENT_ANSWER, Event, WriteReadAnswer};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::port::Port;
+use crate::guest::port::Port;
 
 /// The answer to a request that does not follow the protocol.
 pub const MALFORMED: Errno = Errno::EBADMSG;

@@ -18,9 +18,9 @@ use vm_memory::{
 };
 use zerocopy::IntoBytes;
 
-use crate::programs::Programs;
-use crate::vm::Vm;
-use crate::vring::{self, Memory, Vring};
+use crate::guest::programs::Programs;
+use crate::guest::vm::Vm;
+use crate::guest::vring::{self, Memory, Vring};
 
 /// Past this many waiting events, the VM's requests wait too. What others can add is bounded by
 /// its blocked threads.

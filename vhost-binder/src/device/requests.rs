@@ -6,8 +6,8 @@ use vhost_user_backend::VringT;
 use virtio_queue::{DescriptorChain, Error, QueueOwnedT, QueueT};
 use vm_memory::{Bytes, GuestMemoryMmap};
 
-use crate::fuse;
-use crate::vring::{self, Vring};
+use crate::device::fuse;
+use crate::guest::vring::{self, Vring};
 
 /// A buffer that grew past this for one request is not kept for the next.
 const KEPT: usize = 64 << 10;

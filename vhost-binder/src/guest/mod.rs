@@ -1,0 +1,25 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! One guest as the rest of the daemon sees it: its memory, its event queue and its part of the log.
+
+pub mod mapping;
+pub mod message;
+pub mod payload;
+pub mod port;
+pub mod programs;
+pub mod shortage;
+pub mod visibility;
+pub mod vm;
+pub mod vring;
+
+/// A guest's text, with whatever could move a cursor or start a line written as an escape.
+pub fn printable(bytes: &[u8]) -> String {
+    let escape = |letter: char| {
+        if "\"'\\".contains(letter) {
+            letter.to_string()
+        } else {
+            letter.escape_debug().to_string()
+        }
+    };
+    String::from_utf8_lossy(bytes).chars().map(escape).collect()
+}

@@ -64,7 +64,7 @@ static int vb_attach(struct page *inbox)
 	struct vb_call *call;
 	int err;
 
-	flush_work(&vb_rejoin_work);
+	vb_transport_await_rejoin();
 	if (!vb_has_feature(VIRTIO_BINDER_FEATURE_AGENT))
 		return -EOPNOTSUPP;
 	vb_agent_lost();

@@ -120,36 +120,11 @@ void vb_call_reset(struct vb_call *call, u32 op)
 	vb_call_begin(call, op, call->proc);
 }
 
-/*
- * Appends room to the request, which may move. Within the first 2 KiB this cannot fail. If it does
- * fail, the call has the error.
- */
+/* Appends room to the request, which must stay within its first 2 KiB. */
 void *vb_call_put(struct vb_call *call, size_t size)
 {
-	struct vb_message *message = &call->message;
-	size_t total = message->size + size;
-	struct page *larger;
-
-	if (total > sizeof(call->small) && total > READ_ONCE(vb_terms.max_request)) {
-		pr_warn_ratelimited(KBUILD_MODNAME ": a request of %s (pid %d) is larger than the host's budget for request_bytes\n",
-				    current->comm, current->tgid);
-		call->error = -EMSGSIZE;
-		return NULL;
-	}
-	if (total > call->capacity) {
-		larger = vb_alloc_visible(GFP_KERNEL_ACCOUNT | __GFP_NOWARN, get_order(total));
-		if (!larger) {
-			call->error = -ENOMEM;
-			return NULL;
-		}
-		memcpy(page_address(larger), message->request, message->size);
-		if (call->capacity > sizeof(call->small))
-			put_page(virt_to_page(message->request));
-		message->request = page_address(larger);
-		call->capacity = PAGE_SIZE << get_order(total);
-	}
-	message->size = total;
-	return (void *)message->request + total - size;
+	call->message.size += size;
+	return (void *)call->message.request + call->message.size - size;
 }
 
 /* The host may still be reading a call that it has not answered, so that one is freed later. */
@@ -269,10 +244,10 @@ int vb_call_run_blocking(struct vb_call *call)
 	int err;
 
 	vb_transport_submit(&call->message, proc->app,
-			    limit && READ_ONCE(proc->brisk) ? start + limit : 0, true);
+			    limit && READ_ONCE(proc->waits_are_short) ? start + limit : 0, true);
 	vb_unpin_once_copied(call);
 	err = vb_wait_freezable(&call->done, TASK_INTERRUPTIBLE);
-	WRITE_ONCE(proc->brisk, local_clock() - start < limit);
+	WRITE_ONCE(proc->waits_are_short, local_clock() - start < limit);
 	if (!err)
 		return call->error;
 	vb_note_init(&call->interrupt, VIRTIO_BINDER_OP_INTERRUPT, proc->id, NULL, 0);

@@ -14,7 +14,6 @@ MODULE_DEVICE_TABLE(virtio, vb_ids);
 module_param_named(device_id, vb_ids[0].device, uint, 0444);
 MODULE_PARM_DESC(device_id, "The virtio id to bind to");
 
-int vb_major;
 static struct class vb_class = { .name = KBUILD_MODNAME };
 /* Bit 0 is held while a device is bound. Its holder alone adds names and nodes. */
 static unsigned long vb_bound;
@@ -22,30 +21,13 @@ static struct virtio_device *vb_device;
 /* Tells this sleep from any other. An image for hibernation has the one of its own sleep. */
 static u64 vb_sleep_cookie;
 static bool vb_is_shutting_down;
-/* A name keeps its minor until the module goes, so that binderfs's nodes outlive a device. */
-static const char *vb_names[VB_SHARED_MINORS];
-
-const char *vb_device_name(unsigned int minor)
-{
-	/* Pairs with the store in vb_add_node(). */
-	return minor < VB_SHARED_MINORS ? smp_load_acquire(&vb_names[minor]) : NULL;
-}
 
 static int vb_add_node(struct virtio_device *vdev, const char *name)
 {
-	unsigned int minor = 0;
+	int minor = vb_name_add(name);
 
-	while (vb_device_name(minor) && strcmp(vb_names[minor], name))
-		minor++;
-	if (minor == VB_SHARED_MINORS)
-		return -ENOSPC;
-	if (!vb_names[minor]) {
-		name = kstrdup(name, GFP_KERNEL);
-		if (!name)
-			return -ENOMEM;
-		/* Publishes the text along with the pointer. */
-		smp_store_release(&vb_names[minor], name);
-	}
+	if (minor < 0)
+		return minor;
 	return PTR_ERR_OR_ZERO(device_create(&vb_class, &vdev->dev, MKDEV(vb_major, minor), NULL,
 					     "%s", name));
 }
@@ -54,7 +36,6 @@ static int vb_add_node(struct virtio_device *vdev, const char *name)
 static void vb_give_up(struct virtio_device *vdev)
 {
 	vb_transport_stop(vdev, true);
-	cancel_work_sync(&vb_rejoin_work);
 	vb_proc_wake_all();
 	vb_agent_lost();
 	vb_files_release_from(0);
@@ -108,23 +89,34 @@ static struct vb_call *vb_hello(void)
 }
 
 /* The host has lost the session. The new one knows none of the open files, and so fails them. */
-static void vb_rejoin(struct work_struct *work)
+static int vb_restarted(void)
 {
 	struct vb_call *call = vb_hello();
 
-	if (!call) {
-		schedule_work(&vb_rejoin_work);
-		return;
-	}
+	if (!call)
+		return -ENOMEM;
 	vb_agent_lost();
 	vb_files_release_from(0);
 	/* Nobody waits, so it is freed when it is answered. */
 	call->message.waiter = NULL;
 	vb_transport_submit(&call->message, NULL, 0, false);
 	vb_proc_wake_all();
+	return 0;
 }
 
-DECLARE_WORK(vb_rejoin_work, vb_rejoin);
+static void vb_event(u32 kind, u32 id)
+{
+	if (kind == VIRTIO_BINDER_EVENT_POLLABLE || kind == VIRTIO_BINDER_EVENT_DRAINED)
+		vb_proc_wake(id, kind == VIRTIO_BINDER_EVENT_DRAINED);
+	else if (kind == VIRTIO_BINDER_EVENT_AGENT)
+		vb_agent_filled(id);
+}
+
+static const struct vb_listener vb_listener = {
+	.event = vb_event,
+	.restarted = vb_restarted,
+	.stall_ended = vb_proc_wake_all,
+};
 
 static int vb_start(struct virtio_device *vdev, struct vb_call *first)
 {
@@ -210,7 +202,7 @@ static int __maybe_unused vb_restore(struct virtio_device *vdev)
 	err = vb_start(vdev, call);
 	if (err == -ECONNREFUSED) {
 		/* As after hibernation. */
-		vb_rejoin(NULL);
+		vb_transport_rejoin();
 		err = 0;
 	} else if (err) {
 		vb_give_up(vdev);
@@ -249,21 +241,13 @@ static int vb_shut_down(struct notifier_block *block, unsigned long action, void
 
 static struct notifier_block vb_reboot_watcher = { .notifier_call = vb_shut_down };
 
-static void vb_free_names(void)
-{
-	unsigned int minor;
-
-	for (minor = 0; vb_device_name(minor); minor++)
-		kfree(vb_names[minor]);
-}
-
 static int __init vb_init(void)
 {
 	int err = vb_call_init();
 
 	if (err)
 		return err;
-	err = vb_transport_init();
+	err = vb_transport_init(&vb_listener);
 	if (err)
 		goto call;
 	if (IS_ENABLED(CONFIG_SECURITY) && !VB_HAS_SECURITY_HOOKS)
@@ -271,7 +255,7 @@ static int __init vb_init(void)
 	err = vb_memory_init();
 	if (err)
 		goto transport;
-	err = vb_mapping_init();
+	err = vb_reclaim_init();
 	if (err)
 		goto memory;
 	vb_major = __register_chrdev(0, 0, VB_MINORS, KBUILD_MODNAME, &vb_fops);
@@ -296,7 +280,7 @@ static int __init vb_init(void)
 
 	unregister_reboot_notifier(&vb_reboot_watcher);
 	unregister_virtio_driver(&vb_driver);
-	vb_free_names();
+	vb_names_free();
 agent:
 	misc_deregister(&vb_agent_device);
 filesystem:
@@ -306,7 +290,7 @@ class:
 chrdev:
 	if (vb_major >= 0)
 		__unregister_chrdev(vb_major, 0, VB_MINORS, KBUILD_MODNAME);
-	vb_mapping_exit();
+	vb_reclaim_exit();
 memory:
 	vb_memory_exit();
 transport:
@@ -326,11 +310,11 @@ static void __exit vb_exit(void)
 	unregister_filesystem(&vb_fs_type);
 	class_unregister(&vb_class);
 	__unregister_chrdev(vb_major, 0, VB_MINORS, KBUILD_MODNAME);
-	vb_mapping_exit();
+	vb_reclaim_exit();
 	vb_memory_exit();
 	vb_transport_exit();
 	vb_call_exit();
-	vb_free_names();
+	vb_names_free();
 }
 module_exit(vb_exit);
 

@@ -7,8 +7,7 @@
 
 #include "vb.h"
 
-static atomic_long_t vb_total_pages;
-static struct shrinker *vb_shrinker;
+atomic_long_t vb_total_pages;
 
 static vm_fault_t vb_fault(struct vm_fault *vmf)
 {
@@ -124,8 +123,8 @@ int vb_accept(struct vb_proc *proc, const struct virtio_binder_write_read_answer
 
 	if (!call || fd_count != (files ? files->count : 0))
 		goto out;
-	accept = vb_call_put(call, sizeof(*accept) + page_count * sizeof(__le64) +
-				   fd_count * sizeof(*fds));
+	accept = vb_call_extend(call, sizeof(*accept) + page_count * sizeof(__le64) +
+				      fd_count * sizeof(*fds));
 	if (!accept)
 		goto out;
 	accept->page_count = cpu_to_le32(page_count);
@@ -155,7 +154,8 @@ out:
 	return err;
 }
 
-static void vb_reclaim_from(struct vb_proc *proc)
+/* Frees the pages that hold no buffer. */
+void vb_mapping_reclaim(struct vb_proc *proc)
 {
 	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_RECLAIM, NULL);
 	unsigned long index;
@@ -170,51 +170,4 @@ static void vb_reclaim_from(struct vb_proc *proc)
 		mutex_unlock(&proc->pages_lock);
 	}
 	vb_call_free(call);
-}
-
-static void vb_reclaim(struct work_struct *work)
-{
-	struct vb_proc *proc;
-	unsigned long id;
-
-	for (id = 0; (proc = vb_proc_next(&id, ULONG_MAX)); id++) {
-		if (READ_ONCE(proc->resident))
-			vb_reclaim_from(proc);
-		vb_proc_put(proc);
-		cond_resched();
-	}
-}
-
-static DECLARE_DELAYED_WORK(vb_reclaim_work, vb_reclaim);
-
-static unsigned long vb_count_pages(struct shrinker *shrinker, struct shrink_control *control)
-{
-	return atomic_long_read(&vb_total_pages);
-}
-
-/*
- * Only the host knows which pages are free, and reclaim must not wait for the host. The delay keeps
- * lasting pressure from becoming a flood of requests.
- */
-static unsigned long vb_scan_pages(struct shrinker *shrinker, struct shrink_control *control)
-{
-	queue_delayed_work(system_unbound_wq, &vb_reclaim_work, HZ / 10);
-	return SHRINK_STOP;
-}
-
-int vb_mapping_init(void)
-{
-	vb_shrinker = shrinker_alloc(0, KBUILD_MODNAME);
-	if (!vb_shrinker)
-		return -ENOMEM;
-	vb_shrinker->count_objects = vb_count_pages;
-	vb_shrinker->scan_objects = vb_scan_pages;
-	shrinker_register(vb_shrinker);
-	return 0;
-}
-
-void vb_mapping_exit(void)
-{
-	shrinker_free(vb_shrinker);
-	cancel_delayed_work_sync(&vb_reclaim_work);
 }

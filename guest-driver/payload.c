@@ -32,7 +32,7 @@ static int vb_add_inline(struct vb_call *call, void __user *from, size_t length)
 	struct virtio_binder_segment *segment;
 	size_t copied;
 
-	segment = vb_call_put(call, sizeof(*segment) + ALIGN(length, 8));
+	segment = vb_call_extend(call, sizeof(*segment) + ALIGN(length, 8));
 	if (!segment)
 		return call->error;
 	copied = length - copy_from_user(segment + 1, from, length);
@@ -44,7 +44,7 @@ static int vb_add_inline(struct vb_call *call, void __user *from, size_t length)
 /* Adds a segment whose extents are to follow, and returns its place in the request. */
 static ssize_t vb_begin_segment(struct vb_call *call)
 {
-	struct virtio_binder_segment *segment = vb_call_put(call, sizeof(*segment));
+	struct virtio_binder_segment *segment = vb_call_extend(call, sizeof(*segment));
 
 	if (!segment)
 		return call->error;
@@ -54,7 +54,7 @@ static ssize_t vb_begin_segment(struct vb_call *call)
 
 static int vb_add_extent(struct vb_call *call, size_t place, phys_addr_t address, size_t length)
 {
-	struct virtio_binder_extent *extent = vb_call_put(call, sizeof(*extent));
+	struct virtio_binder_extent *extent = vb_call_extend(call, sizeof(*extent));
 	struct virtio_binder_segment *segment = (void *)call->message.request + place;
 
 	if (!extent)

@@ -1,7 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Open devices, from open to release. */
-#include <linux/module.h>
-#include <linux/poll.h>
+/* The table of open devices. */
 #include <linux/user_namespace.h>
 
 #include "vb.h"
@@ -96,79 +94,18 @@ u32 vb_payer(const struct cred *cred)
 	return from_kuid(&init_user_ns, uid);
 }
 
-/* The process's own notes were ahead of this one, and so are in no queue now. */
-static void vb_closed(struct vb_message *message)
-{
-	vb_proc_put(container_of(message, struct vb_proc, close.message));
-}
-
-static int vb_release(struct inode *inode, struct file *file)
-{
-	struct vb_proc *proc = file->private_data;
-
-	/* The host may write to the pages until it has answered. */
-	vb_note_init(&proc->close, VIRTIO_BINDER_OP_CLOSE, proc->id, NULL, 0);
-	proc->close.message.release = vb_closed;
-	vb_note_post(&proc->close, proc->app);
-	return 0;
-}
-
-static int vb_announce(struct vb_proc *proc, unsigned int minor)
-{
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_OPEN, proc);
-	const char *name = vb_device_name(minor) ?: "";
-	__le32 uid = cpu_to_le32(vb_payer(proc->cred));
-	char *context = NULL, program[TASK_COMM_LEN];
-	size_t name_size = strlen(name), size;
-	struct virtio_binder_open *open;
-	u32 secid, context_size = 0;
-	int context_error, err;
-	void *text;
-
-	if (!call)
-		return -ENOMEM;
-	security_cred_getsecid(proc->cred, &secid);
-	context_error = security_secid_to_secctx(secid, &context, &context_size);
-	if (context_error)
-		context_size = 0;
-	get_task_comm(program, proc->task);
-	size = name_size + context_size + strlen(program);
-	open = vb_call_put(call, sizeof(*open) + size + sizeof(uid));
-	if (open) {
-		*open = (struct virtio_binder_open) {
-			.instance = cpu_to_le32(minor < VB_SHARED_MINORS ? 0 : minor),
-			.pid = cpu_to_le32(proc->task->pid),
-			.nice = cpu_to_le32(task_nice(current)),
-			.context_error = cpu_to_le32(-context_error),
-			.name_size = cpu_to_le32(name_size),
-			.context_size = cpu_to_le32(context_size),
-			.program_size = cpu_to_le32(strlen(program)),
-		};
-		text = open + 1;
-		memcpy(text, name, name_size);
-		memcpy(text + name_size, context, context_size);
-		memcpy(text + name_size + context_size, program, strlen(program));
-		memcpy(text + size, &uid, sizeof(uid));
-	}
-	if (!context_error)
-		security_release_secctx(context, context_size);
-	call->freezable = true;
-	err = open ? vb_call_run(call) : call->error;
-	vb_call_free(call);
-	return err;
-}
-
-static int vb_open(struct inode *inode, struct file *file)
+/* The host knows nothing of it yet. */
+struct vb_proc *vb_proc_new(struct inode *inode, const struct cred *cred)
 {
 	struct vb_proc *proc = kzalloc(sizeof(*proc), GFP_KERNEL_ACCOUNT);
 	__le32 abort = cpu_to_le32(VIRTIO_BINDER_FREEZE_ABORT);
 	int err;
 
 	if (!proc)
-		return -ENOMEM;
+		return ERR_PTR(-ENOMEM);
 	kref_init(&proc->ref);
 	proc->task = get_task_struct(current->group_leader);
-	proc->cred = get_cred(file->f_cred);
+	proc->cred = get_cred(cred);
 	proc->app = vb_app_get(vb_payer(proc->cred));
 	xa_init_flags(&proc->peers, XA_FLAGS_ACCOUNT);
 	init_waitqueue_head(&proc->wait);
@@ -184,59 +121,11 @@ static int vb_open(struct inode *inode, struct file *file)
 				  GFP_KERNEL);
 	if (err < 0) {
 		vb_proc_put(proc);
-		return err;
+		return ERR_PTR(err);
 	}
 	vb_note_init(&proc->flush, VIRTIO_BINDER_OP_FLUSH, proc->id, NULL, 0);
 	vb_note_init(&proc->unmap, VIRTIO_BINDER_OP_UNMAP, proc->id, NULL, 0);
 	vb_note_init(&proc->abort_freeze, VIRTIO_BINDER_OP_FREEZE, proc->id, &abort, sizeof(abort));
 	xa_store_irq(&vb_procs, proc->id, proc, GFP_KERNEL);
-	file->private_data = proc;
-	err = vb_announce(proc, iminor(inode));
-	/* If the host has restarted, a new session is on its way. */
-	if (err == -ECONNREFUSED) {
-		flush_work(&vb_rejoin_work);
-		err = vb_announce(proc, iminor(inode));
-	}
-	if (err)
-		vb_release(inode, file);
-	else
-		file->f_mapping = &proc->mapping;
-	return err == -ECONNREFUSED ? -ENODEV : err;
+	return proc;
 }
-
-static int vb_flush(struct file *file, fl_owner_t owner)
-{
-	struct vb_proc *proc = file->private_data;
-
-	vb_note_post(&proc->flush, proc->app);
-	return 0;
-}
-
-static __poll_t vb_poll(struct file *file, poll_table *table)
-{
-	struct vb_proc *proc = file->private_data;
-	struct vb_call *call;
-	__poll_t events;
-	int err;
-
-	poll_wait(file, &proc->wait, table);
-	call = vb_call_new(VIRTIO_BINDER_OP_POLL, proc);
-	err = call ? vb_call_try(call) : -ENOMEM;
-	if (err)
-		events = err == -EAGAIN ? 0 : EPOLLERR | EPOLLIN;
-	else
-		events = le32_to_cpup((__le32 *)call->answer) ? EPOLLIN : 0;
-	vb_call_free(call);
-	return events;
-}
-
-const struct file_operations vb_fops = {
-	.owner = THIS_MODULE,
-	.open = vb_open,
-	.flush = vb_flush,
-	.release = vb_release,
-	.poll = vb_poll,
-	.mmap = vb_mmap,
-	.unlocked_ioctl = vb_ioctl,
-	.compat_ioctl = compat_ptr_ioctl,
-};

@@ -15,6 +15,9 @@ struct vb_app {
 	u64 rests_until;
 };
 
+/* A daemon that says nothing of apps is taken to have Android's. */
+u32 vb_first_app_uid = 10000;
+
 /* By uid. The lock nests in the transport's. */
 static DEFINE_XARRAY_FLAGS(vb_apps, XA_FLAGS_LOCK_IRQ | XA_FLAGS_ACCOUNT);
 /* Guards the adding and removing of apps. */
@@ -29,7 +32,7 @@ struct vb_app *vb_app_get(u32 uid)
 	struct vb_app *app, *fresh;
 	int err;
 
-	if (uid < READ_ONCE(vb_terms.first_app_uid))
+	if (uid < READ_ONCE(vb_first_app_uid))
 		return NULL;
 	fresh = kzalloc(sizeof(*fresh), GFP_KERNEL_ACCOUNT);
 	if (!fresh)

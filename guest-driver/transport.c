@@ -14,8 +14,8 @@
 /* The host serves requests in order, so this is how many of the apps' can be ahead of another. */
 #define VB_APP_SLOTS 4
 
-/* A daemon that says nothing of apps is taken to have Android's. */
-struct vb_terms vb_terms = { .first_app_uid = 10000 };
+struct vb_terms vb_terms;
+static const struct vb_listener *vb_listener;
 
 /* Guards all of the state below, and both rings. Taken in interrupts. */
 static DEFINE_SPINLOCK(vb_lock);
@@ -148,6 +148,26 @@ static void vb_handle_answer(const struct virtio_binder_event *event, size_t siz
 	vb_finish(message, error == -ENOTCONN ? -ECONNREFUSED : error, event + 1, size);
 }
 
+static void vb_rejoin(struct work_struct *work)
+{
+	if (vb_listener->restarted())
+		schedule_work(work);
+}
+
+static DECLARE_WORK(vb_rejoin_work, vb_rejoin);
+
+/* Starts a new session, in a worker. */
+void vb_transport_rejoin(void)
+{
+	schedule_work(&vb_rejoin_work);
+}
+
+/* Returns once any new session has been asked for, so that later requests belong to it. */
+void vb_transport_await_rejoin(void)
+{
+	flush_work(&vb_rejoin_work);
+}
+
 static void vb_handle_event(const struct virtio_binder_event *event, size_t size)
 {
 	u32 kind = le32_to_cpu(event->kind), id = lower_32_bits(le64_to_cpu(event->id));
@@ -156,32 +176,27 @@ static void vb_handle_event(const struct virtio_binder_event *event, size_t size
 	case VIRTIO_BINDER_EVENT_ANSWER:
 		vb_handle_answer(event, size);
 		break;
-	case VIRTIO_BINDER_EVENT_POLLABLE:
-	case VIRTIO_BINDER_EVENT_DRAINED:
-		vb_proc_wake(id, kind == VIRTIO_BINDER_EVENT_DRAINED);
-		break;
 	case VIRTIO_BINDER_EVENT_RELEASE_FILES:
 		vb_files_release(id);
 		break;
-	case VIRTIO_BINDER_EVENT_AGENT:
-		vb_agent_filled(id);
-		break;
 	case VIRTIO_BINDER_EVENT_RESTARTED:
-		schedule_work(&vb_rejoin_work);
+		vb_transport_rejoin();
 		break;
 	case VIRTIO_BINDER_EVENT_FIRST_APP:
-		WRITE_ONCE(vb_terms.first_app_uid, id);
+		WRITE_ONCE(vb_first_app_uid, id);
 		break;
 	case VIRTIO_BINDER_EVENT_REST:
 		vb_app_rest(id, le32_to_cpu(event->status));
 		break;
+	default:
+		vb_listener->event(kind, id);
 	}
 }
 
 /* During a stall, poll has said that there is nothing to read. */
 static void vb_end_stall(struct work_struct *work)
 {
-	vb_proc_wake_all();
+	vb_listener->stall_ended();
 }
 
 static DECLARE_WORK(vb_stall_work, vb_end_stall);
@@ -497,10 +512,13 @@ void vb_transport_stop(struct virtio_device *vdev, bool for_good)
 	spin_unlock_irq(&vb_lock);
 	if (events)
 		vdev->config->del_vqs(vdev);
+	if (for_good)
+		cancel_work_sync(&vb_rejoin_work);
 }
 
-int vb_transport_init(void)
+int vb_transport_init(const struct vb_listener *listener)
 {
+	vb_listener = listener;
 	vb_buffers = kzalloc(sizeof(*vb_buffers), GFP_KERNEL);
 	return vb_buffers ? 0 : -ENOMEM;
 }

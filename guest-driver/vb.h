@@ -64,7 +64,7 @@ struct vb_proc {
 	wait_queue_head_t wait;
 	bool drained;
 	/* The last wait for a call or a reply was short enough to poll for. */
-	bool brisk;
+	bool waits_are_short;
 	/* A call that has ended, so that a steady flow of ioctls allocates nothing. */
 	struct vb_call *spare;
 	struct vb_note map, unmap, flush, abort_freeze, close;
@@ -109,7 +109,16 @@ struct vb_files {
 
 /* What the host has said at the start of the last session. */
 struct vb_terms {
-	u32 features, max_request, first_app_uid;
+	u32 features, max_request;
+};
+
+/* Who hears of what the transport does not deal with itself. */
+struct vb_listener {
+	/* Called with interrupts off. */
+	void (*event)(u32 kind, u32 id);
+	/* The host has lost the session. This is repeated until it succeeds. */
+	int (*restarted)(void);
+	void (*stall_ended)(void);
 };
 
 /* For each round of a loop whose length a program decides. Returns whether to give up. */
@@ -119,7 +128,14 @@ static inline bool vb_yield(void)
 	return fatal_signal_pending(current);
 }
 
+/* names.c */
+extern int vb_major;
+const char *vb_device_name(unsigned int minor);
+int vb_name_add(const char *name);
+void vb_names_free(void);
+
 /* queue.c */
+extern u32 vb_first_app_uid;
 struct vb_app *vb_app_get(u32 uid);
 void vb_app_put(struct vb_app *app);
 void vb_app_rest(u32 uid, u32 microseconds);
@@ -133,7 +149,7 @@ void vb_queue_wake_resting(void);
 
 /* transport.c */
 extern struct vb_terms vb_terms;
-int vb_transport_init(void);
+int vb_transport_init(const struct vb_listener *listener);
 void vb_transport_exit(void);
 int vb_transport_start(struct virtio_device *vdev, struct vb_message *first);
 void vb_transport_stop(struct virtio_device *vdev, bool for_good);
@@ -141,6 +157,8 @@ void vb_transport_submit(struct vb_message *message, struct vb_app *app, u64 pol
 			 bool gives_way);
 bool vb_transport_withdraw(struct vb_message *message);
 void vb_transport_kick(void);
+void vb_transport_rejoin(void);
+void vb_transport_await_rejoin(void);
 unsigned long vb_transport_last_heard(void);
 bool vb_transport_is_stalled(void);
 bool vb_transport_stall(unsigned long last_heard);
@@ -166,11 +184,6 @@ int vb_ping(struct vb_proc *proc);
 void vb_note_init(struct vb_note *note, u32 op, u32 process, const void *body, size_t size);
 void vb_note_post(struct vb_note *note, struct vb_app *app);
 
-/* device.c */
-extern int vb_major;
-extern struct work_struct vb_rejoin_work;
-const char *vb_device_name(unsigned int minor);
-
 /* agent.c */
 extern struct miscdevice vb_agent_device;
 void vb_agent_filled(u32 position);
@@ -184,8 +197,11 @@ void vb_carrier_exit(void);
 /* binderfs.c */
 extern struct file_system_type vb_fs_type;
 
-/* proc.c */
+/* open.c */
 extern const struct file_operations vb_fops;
+
+/* proc.c */
+struct vb_proc *vb_proc_new(struct inode *inode, const struct cred *cred);
 struct vb_proc *vb_proc_next(unsigned long *id, unsigned long last);
 struct vb_proc *vb_proc_get(u32 id);
 void vb_proc_put(struct vb_proc *proc);
@@ -218,10 +234,15 @@ void vb_memory_exit(void);
 void vb_memory_forget(void);
 bool vb_is_visible(struct page *page);
 struct page *vb_alloc_visible(gfp_t gfp, unsigned int order);
+void *vb_call_extend(struct vb_call *call, size_t size);
+
+/* reclaim.c */
+int vb_reclaim_init(void);
+void vb_reclaim_exit(void);
 
 /* mapping.c */
-int vb_mapping_init(void);
-void vb_mapping_exit(void);
+extern atomic_long_t vb_total_pages;
+void vb_mapping_reclaim(struct vb_proc *proc);
 int vb_mmap(struct file *file, struct vm_area_struct *vma);
 void vb_mapping_free(struct vb_proc *proc);
 int vb_accept(struct vb_proc *proc, const struct virtio_binder_write_read_answer *answer);

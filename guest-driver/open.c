@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The file operations of a device, from open to release. */
+#include <linux/module.h>
+#include <linux/poll.h>
+
+#include "vb.h"
+
+/* The process's own notes were ahead of this one, and so are in no queue now. */
+static void vb_closed(struct vb_message *message)
+{
+	vb_proc_put(container_of(message, struct vb_proc, close.message));
+}
+
+static int vb_release(struct inode *inode, struct file *file)
+{
+	struct vb_proc *proc = file->private_data;
+
+	/* The host may write to the pages until it has answered. */
+	vb_note_init(&proc->close, VIRTIO_BINDER_OP_CLOSE, proc->id, NULL, 0);
+	proc->close.message.release = vb_closed;
+	vb_note_post(&proc->close, proc->app);
+	return 0;
+}
+
+static int vb_announce(struct vb_proc *proc, unsigned int minor)
+{
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_OPEN, proc);
+	const char *name = vb_device_name(minor) ?: "";
+	__le32 uid = cpu_to_le32(vb_payer(proc->cred));
+	char *context = NULL, program[TASK_COMM_LEN];
+	size_t name_size = strlen(name), size;
+	struct virtio_binder_open *open;
+	u32 secid, context_size = 0;
+	int context_error, err;
+	void *text;
+
+	if (!call)
+		return -ENOMEM;
+	security_cred_getsecid(proc->cred, &secid);
+	context_error = security_secid_to_secctx(secid, &context, &context_size);
+	if (context_error)
+		context_size = 0;
+	get_task_comm(program, proc->task);
+	size = name_size + context_size + strlen(program);
+	open = vb_call_extend(call, sizeof(*open) + size + sizeof(uid));
+	if (open) {
+		*open = (struct virtio_binder_open) {
+			.instance = cpu_to_le32(minor < VB_SHARED_MINORS ? 0 : minor),
+			.pid = cpu_to_le32(proc->task->pid),
+			.nice = cpu_to_le32(task_nice(current)),
+			.context_error = cpu_to_le32(-context_error),
+			.name_size = cpu_to_le32(name_size),
+			.context_size = cpu_to_le32(context_size),
+			.program_size = cpu_to_le32(strlen(program)),
+		};
+		text = open + 1;
+		memcpy(text, name, name_size);
+		memcpy(text + name_size, context, context_size);
+		memcpy(text + name_size + context_size, program, strlen(program));
+		memcpy(text + size, &uid, sizeof(uid));
+	}
+	if (!context_error)
+		security_release_secctx(context, context_size);
+	call->freezable = true;
+	err = open ? vb_call_run(call) : call->error;
+	vb_call_free(call);
+	return err;
+}
+
+static int vb_open(struct inode *inode, struct file *file)
+{
+	struct vb_proc *proc = vb_proc_new(inode, file->f_cred);
+	int err;
+
+	if (IS_ERR(proc))
+		return PTR_ERR(proc);
+	file->private_data = proc;
+	err = vb_announce(proc, iminor(inode));
+	/* If the host has restarted, a new session is on its way. */
+	if (err == -ECONNREFUSED) {
+		vb_transport_await_rejoin();
+		err = vb_announce(proc, iminor(inode));
+	}
+	if (err)
+		vb_release(inode, file);
+	else
+		file->f_mapping = &proc->mapping;
+	return err == -ECONNREFUSED ? -ENODEV : err;
+}
+
+static int vb_flush(struct file *file, fl_owner_t owner)
+{
+	struct vb_proc *proc = file->private_data;
+
+	vb_note_post(&proc->flush, proc->app);
+	return 0;
+}
+
+static __poll_t vb_poll(struct file *file, poll_table *table)
+{
+	struct vb_proc *proc = file->private_data;
+	struct vb_call *call;
+	__poll_t events;
+	int err;
+
+	poll_wait(file, &proc->wait, table);
+	call = vb_call_new(VIRTIO_BINDER_OP_POLL, proc);
+	err = call ? vb_call_try(call) : -ENOMEM;
+	if (err)
+		events = err == -EAGAIN ? 0 : EPOLLERR | EPOLLIN;
+	else
+		events = le32_to_cpup((__le32 *)call->answer) ? EPOLLIN : 0;
+	vb_call_free(call);
+	return events;
+}
+
+const struct file_operations vb_fops = {
+	.owner = THIS_MODULE,
+	.open = vb_open,
+	.flush = vb_flush,
+	.release = vb_release,
+	.poll = vb_poll,
+	.mmap = vb_mmap,
+	.unlocked_ioctl = vb_ioctl,
+	.compat_ioctl = compat_ptr_ioctl,
+};

@@ -43,7 +43,7 @@ fn with_fresh_lists<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
 /// Makes sure of some tools, each given as a package and the program that shows it is there.
 /// A library has no such program, and is looked for on Debian only.
 pub fn install(tools: &[(&str, Option<&str>)]) -> Result<()> {
-    if crate::outer::is_inside() {
+    if host::is_inside_outer_guest() {
         return Ok(());
     }
     let _lock = host::lock_cache("apt")?;

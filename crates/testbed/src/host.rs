@@ -35,9 +35,17 @@ pub(crate) fn polling_is_off() -> bool {
     std::env::var_os(NO_POLLING).is_some()
 }
 
+pub(crate) const INSIDE: &str = "TESTBED_INSIDE_OUTER_GUEST";
+pub(crate) const SANITIZED: &str = "TESTBED_SANITIZED";
+
+/// Then nothing can be built or installed, and all has been.
+pub(crate) fn is_inside_outer_guest() -> bool {
+    std::env::var_os(INSIDE).is_some()
+}
+
 /// The end of a wait that starts now. Tests get ten times as long on the sanitized kernel.
 pub(crate) fn deadline(timeout: Duration) -> Instant {
-    Instant::now() + timeout * if crate::KernelChoice::inherited().sanitized { 10 } else { 1 }
+    Instant::now() + timeout * if std::env::var_os(SANITIZED).is_some() { 10 } else { 1 }
 }
 
 /// A command whose process is killed when the thread that started it ends, however that ends.

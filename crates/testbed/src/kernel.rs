@@ -10,7 +10,7 @@ use std::process::Command;
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::debian::{self, Archive};
-use crate::host::{self, capture, command, fingerprint};
+use crate::host::{self, SANITIZED, capture, command, fingerprint};
 
 /// The modules that reach our device, in the order of loading. A kernel may have each built in.
 const VIRTIO_MODULES: [&str; 8] = [
@@ -78,8 +78,6 @@ pub struct KernelChoice {
 
 const VARIABLES: [&str; 4] =
     ["TESTBED_LINUX", "TESTBED_KERNEL", "TESTBED_HEADERS", "TESTBED_MODULES"];
-
-const SANITIZED: &str = "TESTBED_SANITIZED";
 
 impl KernelChoice {
     /// One of Debian's.

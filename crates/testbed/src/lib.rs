@@ -17,6 +17,7 @@ pub mod host;
 mod initramfs;
 mod job;
 mod kernel;
+mod launch;
 mod monitor;
 pub mod outer;
 pub mod programs;

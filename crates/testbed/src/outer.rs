@@ -7,15 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use crate::host::{INSIDE, is_inside_outer_guest};
 use crate::kernel::OUTER_MODULES;
 use crate::{Accelerator, Bed, Driver, Guest, GuestSpec, Kernel, KernelChoice, Vmm, host};
-
-const INSIDE: &str = "TESTBED_INSIDE_OUTER_GUEST";
-
-/// Then nothing can be built or installed, and all has been.
-pub(crate) fn is_inside() -> bool {
-    std::env::var_os(INSIDE).is_some()
-}
 
 fn quote(word: &str) -> String {
     format!("'{}'", word.replace('\'', r"'\''"))
@@ -32,7 +26,7 @@ pub fn rerun(
     arguments: impl IntoIterator<Item = String>,
 ) -> Result<Option<u8>> {
     if vmms.iter().all(|&vmm| vmm == Vmm::Qemu)
-        || is_inside()
+        || is_inside_outer_guest()
         || Accelerator::get() == Accelerator::Kvm
     {
         return Ok(None);

@@ -47,7 +47,7 @@ fn build(package: &str, name: &str, subcommand: &str, options: &[&str]) -> Resul
     static BUILT: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
     let program = host::target().join("release").join(name);
-    if !built.contains(package) && !crate::outer::is_inside() {
+    if !built.contains(package) && !host::is_inside_outer_guest() {
         let mut cargo = cargo(subcommand);
         cargo.args(["--release", "--locked", "--package", package]);
         host::run(cargo.args(program.exists().then_some("--quiet")).args(options))?;

@@ -81,7 +81,7 @@ impl GuestSpec {
             files: Vec::new(),
             command: String::new(),
             stream: None,
-            timeout: Duration::from_secs(if crate::outer::is_inside() { 600 } else { 300 }),
+            timeout: Duration::from_secs(if host::is_inside_outer_guest() { 600 } else { 300 }),
             vmm_arguments: Vec::new(),
         }
     }

@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! How each VMM is started. The binder device and the memory come from `vhost-binder attach-args`,
+//! as they do for a user.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use crate::{Accelerator, Daemon, Driver, GuestSpec, Kernel, Vmm, firmware, host};
+
+impl Vmm {
+    fn attachment(self, spec: &GuestSpec, daemon: Option<&Daemon>) -> Result<String> {
+        let Some(daemon) = daemon else { return Ok(format!("-m {}", spec.memory)) };
+        let vmm: &[&str] = match self {
+            Self::Qemu => &["qemu"],
+            Self::CloudHypervisor => &["cloud-hypervisor"],
+            Self::CloudHypervisorFs => &["cloud-hypervisor", "--carrier"],
+            Self::Crosvm => &["crosvm"],
+        };
+        let memory = format!("--memory={}", spec.memory);
+        let line =
+            daemon.ask(&[&["attach-args", &memory, "--vmm"], vmm, &["--", &spec.name]].concat())?;
+        Ok(spec
+            .attach_edits
+            .iter()
+            .fold(line.trim_end().into(), |line: String, (old, new)| line.replace(old, new)))
+    }
+
+    /// The guest's console goes to standard error, and its shell is on standard input and output.
+    pub(crate) fn command(
+        self,
+        spec: &GuestSpec,
+        daemon: Option<&Daemon>,
+        Kernel { image: kernel, .. }: &Kernel,
+        [initramfs, control]: [&Path; 2],
+    ) -> Result<Command> {
+        ensure!(
+            self == Self::Qemu || daemon.is_some(),
+            "only QEMU boots a guest without our driver"
+        );
+        // A busy host can make the kernel's timer check fail. The rest only saves time.
+        let append = "console=ttyS0 loglevel=5 panic=-1 oops=panic security=selinux no_timer_check \
+                      tsc=reliable cryptomgr.notests";
+        // A nested guest warns of the sizes that QEMU's emulation gives for XSAVE.
+        let xsave = if host::is_inside_outer_guest() { " noxsave" } else { "" };
+        let append =
+            &format!("{append}{xsave}{}", if spec.preemptible { " preempt=full" } else { "" });
+        let disk = control.with_file_name("disk");
+        let (cpus, control) = (spec.cpus.to_string(), control.display());
+        let mut command = host::command("sh");
+        let verb = if self == Self::Crosvm { "--log-level=warn run" } else { "" };
+        command
+            .args(["-fc", &format!("exec \"$0\" {verb} {} \"$@\"", self.attachment(spec, daemon)?)])
+            .arg(self.program()?);
+        match self {
+            Self::Qemu => {
+                let accelerator = Accelerator::get();
+                let cpu = match accelerator {
+                    Accelerator::Kvm => "host",
+                    // An outer guest needs the emulated SVM.
+                    Accelerator::Tcg if spec.driver == Driver::None => "max",
+                    Accelerator::Tcg => "qemu64,+cx16,+popcnt,+ssse3,+sse4.1,+sse4.2",
+                };
+                command.args([
+                    "-nodefaults",
+                    "-no-user-config",
+                    "-display",
+                    "none",
+                    "-machine",
+                    "pc",
+                ]);
+                command.args((!spec.reboots).then_some("-no-reboot"));
+                command.args(["-accel", accelerator.name(), "-cpu", cpu]);
+                // A kernel without ACPI finds only one CPU in each socket.
+                command.args(["-smp", &format!("{cpus},sockets={cpus}")]);
+                command.args([
+                    "-chardev",
+                    "file,id=console,path=/dev/stderr,append=on",
+                    "-serial",
+                    "chardev:console",
+                ]);
+                command.args(["-chardev", "stdio,id=shell,signal=off", "-serial", "chardev:shell"]);
+                command.args(["-qmp", &format!("unix:{control},server=on,wait=off")]);
+                if spec.uefi {
+                    firmware::add_arguments(&mut command, [kernel, initramfs, &disk], append)?;
+                } else {
+                    command
+                        .args(["-append", append, "-initrd"])
+                        .arg(initramfs)
+                        .arg("-kernel")
+                        .arg(kernel);
+                }
+            }
+            Self::CloudHypervisor | Self::CloudHypervisorFs => {
+                command.args([
+                    "--cpus",
+                    &format!("boot={cpus}"),
+                    "--api-socket",
+                    &format!("path={control}"),
+                ]);
+                // It has one serial port. And it reboots a guest that panics, so that has to hang.
+                command.args(["--serial", "file=/dev/stderr", "--console", "tty"]);
+                command
+                    .args(["--cmdline", &format!("{append} shell=hvc0 panic=0"), "--initramfs"])
+                    .arg(initramfs)
+                    .arg("--kernel")
+                    .arg(kernel);
+            }
+            Self::Crosvm => {
+                // Its sandbox needs this directory.
+                command.args((!Path::new("/var/empty").is_dir()).then_some("--disable-sandbox"));
+                command.args(["--cpus", &cpus, "--socket", &control.to_string()]);
+                command.args([
+                    "--serial",
+                    "type=file,path=/dev/stderr,num=1",
+                    "--serial",
+                    "type=stdout,num=2,stdin",
+                ]);
+                command.args(["--params", append, "--initrd"]).arg(initramfs).arg(kernel);
+            }
+        }
+        command.args(&spec.vmm_arguments);
+        Ok(command)
+    }
+}

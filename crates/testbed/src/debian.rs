@@ -114,6 +114,15 @@ impl Archive {
         if self.0.is_some() { attempt() } else { with_fresh_lists(attempt) }
     }
 
+    /// The newest release of a series of Linux that can be had whole, and its image's package.
+    pub fn kernel(&self, series: &str) -> Result<(String, String)> {
+        self.attempt(|| {
+            let packages = capture(self.apt("apt-cache").args(["pkgnames", "linux-"]))?;
+            newest_kernel(series, &packages.lines().collect::<Vec<_>>())
+                .with_context(|| format!("Debian has no Linux {series} with image and headers"))
+        })
+    }
+
     /// The first dependency of a package whose name starts with `prefix`.
     pub fn dependency(&self, package: &str, prefix: &str) -> Result<String> {
         self.attempt(|| {
@@ -135,6 +144,23 @@ impl Archive {
         }
         Ok(())
     }
+}
+
+/// The meta-packages are no guide. They name the last signed image, and while a newer one waits to
+/// be signed, the archive has only that one's headers.
+fn newest_kernel(series: &str, packages: &[&str]) -> Option<(String, String)> {
+    let complete = packages.iter().filter_map(|package| {
+        let release = package.strip_prefix("linux-headers-")?;
+        let version = release.strip_suffix("-amd64")?.strip_prefix(series)?.strip_prefix('.')?;
+        // Other flavours end in a word, such as "cloud" or "rt".
+        version.ends_with(|letter: char| letter.is_ascii_digit()).then_some(())?;
+        let images = ["", "-unsigned"].map(|suffix| format!("linux-image-{release}{suffix}"));
+        let image = images.into_iter().find(|image| packages.contains(&image.as_str()))?;
+        let numbers = version.split(|letter: char| !letter.is_ascii_digit());
+        let numbers: Vec<u32> = numbers.filter_map(|number| number.parse().ok()).collect();
+        Some((numbers, (release.to_owned(), image)))
+    });
+    complete.max().map(|(_, kernel)| kernel)
 }
 
 /// Downloads packages and unpacks them into `root`, without installing them.
@@ -172,4 +198,30 @@ pub fn unpack_source(package: &str, release: &str, root: &Path) -> Result<()> {
             .arg(hash),
     )?;
     capture(command("tar").arg("-xf").arg(archive).current_dir(root)).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_newest_kernel_with_both_an_image_and_headers_is_chosen() {
+        let packages = [
+            "linux-headers-6.1.0-9-amd64",
+            "linux-image-6.1.0-9-amd64",
+            "linux-headers-6.1.0-10-amd64",
+            "linux-image-6.1.0-10-amd64",
+            "linux-image-6.1.0-10-amd64-unsigned",
+            "linux-headers-6.1.0-11-amd64",
+            "linux-headers-6.12-amd64",
+            "linux-image-6.12-amd64",
+            "linux-image-6.12.121+deb12-amd64",
+            "linux-headers-6.12.122+deb12-amd64",
+            "linux-image-6.12.122+deb12-amd64-unsigned",
+            "linux-headers-6.12.123+deb12-rt-amd64",
+            "linux-image-6.12.123+deb12-rt-amd64",
+        ];
+        let image = |series| super::newest_kernel(series, &packages).map(|(_, image)| image);
+        assert_eq!(image("6.1").unwrap(), "linux-image-6.1.0-10-amd64");
+        assert_eq!(image("6.12").unwrap(), "linux-image-6.12.122+deb12-amd64-unsigned");
+        assert_eq!(image("5.10"), None);
+    }
 }

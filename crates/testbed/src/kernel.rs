@@ -265,9 +265,7 @@ fn sources_in(repository: &Path) -> Result<Vec<(PathBuf, Vec<u8>)>> {
 fn unpack_debian(series: &str, root: &Path) -> Result<()> {
     let archive =
         if series == "5.10" { Archive::of("deb", "bullseye", root)? } else { Archive::HOST };
-    let flavour = if series == "6.12" { "6.12-amd64" } else { "amd64" };
-    let image = archive.dependency(&format!("linux-image-{flavour}"), "linux-image-")?;
-    let release = image.trim_start_matches("linux-image-");
+    let (release, image) = archive.kernel(series)?;
     let headers = format!("linux-headers-{release}");
     let common = archive.dependency(&headers, "linux-headers-")?;
     let kbuild = archive.dependency(&headers, "linux-kbuild-")?;

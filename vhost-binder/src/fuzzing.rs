@@ -12,6 +12,7 @@ use vmm_sys_util::epoll::EventSet;
 use crate::config::Config;
 use crate::device::Device;
 use crate::dispatcher::Dispatcher;
+use crate::guest::loss::Mark;
 use crate::guest::payload::SegmentTable;
 use crate::guest::vring::Vring;
 use crate::report::{Graph, Stacks};
@@ -22,7 +23,7 @@ pub fn decode(bytes: &[u8], outgoing: Outgoing, memory: &GuestMemoryMmap) {
         assert!(!error.to_string().contains('\n'));
     }
     assert!(!crate::guest::printable(bytes).contains(char::is_control));
-    if let Ok(payload) = SegmentTable::default().decode(bytes, memory) {
+    if let Ok(payload) = SegmentTable::default().decode(bytes, memory, &Mark::default()) {
         Parcel::default().scan(outgoing, &payload);
     }
 }

@@ -34,6 +34,7 @@ use crate::device::session::{Parking, Session};
 use crate::device::throttle::Throttle;
 use crate::dispatcher::Dispatcher;
 use crate::dispatcher::scheduling::Poller;
+use crate::guest::loss::Watch;
 use crate::guest::message;
 use crate::guest::port::{Port, State};
 use crate::guest::visibility;
@@ -84,6 +85,8 @@ pub struct Device {
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
     /// For the worker to watch.
     pub timer: Arc<OwnedFd>,
+    /// Last, so that it outlives the session.
+    pub memory_watch: Watch,
 }
 
 impl Device {
@@ -93,6 +96,7 @@ impl Device {
         )?));
         let pacing = Mutex::new((Poller::new(dispatcher.config.poll), Throttle::default()));
         Ok(Self {
+            memory_watch: Watch::new(vm.lost_memory.clone(), memory.clone()),
             dispatcher,
             vm,
             memory,
@@ -189,6 +193,9 @@ impl Device {
         let memory = self.memory.memory();
         let taken =
             requests::take(ring, &memory, request, self.vm.policy.budgets.request_bytes as usize)?;
+        if self.vm.lost_memory.is_set() {
+            return Ok(None);
+        }
         *heard |= taken.is_some();
         Ok(Some(taken.map(|taken| session.serve(request, taken, &memory)).is_some()))
     }
@@ -291,6 +298,7 @@ impl VhostUserBackend for Device {
 
     // The library has already swapped the table inside `self.memory`.
     fn update_memory(&self, _memory: Memory) -> io::Result<()> {
+        self.memory_watch.note_table();
         if let Some(session) = &mut self.worker.lock().session {
             session.visibility.forget();
         }
@@ -326,7 +334,9 @@ impl VhostUserBackend for Device {
                 self.tick(requests);
             }
             let served = self.serve_firmware(events, requests);
-            if let Err(error) = served.and_then(|()| self.serve_all(requests)) {
+            if let Err(error) = served.and_then(|()| self.serve_all(requests))
+                && !self.vm.lost_memory.is_set()
+            {
                 let address = requests.get_ref().get_queue().avail_ring();
                 self.vm.warn(format_args!(
                     "the request queue at {address:#x} is broken: {error}; check that the VM's memory is shared"

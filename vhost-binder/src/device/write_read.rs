@@ -78,7 +78,7 @@ impl<'a> WriteRead<'a> {
         let mut sender = Some(sender(fixed, self.retry, self.dispatcher.now()));
         let skipped = self.retry.map_or(0, |retry| retry.written as usize);
         let mut commands = body.padded_bytes(fixed.write_size)?.get(skipped..).ok_or(MALFORMED)?;
-        let mut payload = segments.decode(body.0, self.memory)?;
+        let mut payload = segments.decode(body.0, self.memory, &self.port.vm.lost_memory)?;
         payload.is_visible = self.visibility.check(self.memory, payload.addresses()).is_ok();
         let mut shared = self.dispatcher.lock();
         let thread = match shared.core.thread(process, self.request.thread) {

@@ -9,6 +9,7 @@ use binder_core::{Segment, SenderMemory};
 use virtio_binder_protocol as wire;
 use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileSlice};
 
+use crate::guest::loss::Mark;
 use crate::guest::message::{Body, MALFORMED};
 
 enum Source {
@@ -36,6 +37,7 @@ pub struct Payload<'a> {
     table: &'a SegmentTable,
     request: &'a [u8],
     memory: &'a GuestMemoryMmap,
+    lost_memory: &'a Mark,
     /// Otherwise its extents cannot be read.
     pub is_visible: bool,
 }
@@ -45,6 +47,7 @@ impl SegmentTable {
         &'a mut self,
         request: &'a [u8],
         memory: &'a GuestMemoryMmap,
+        lost_memory: &'a Mark,
     ) -> Result<Payload<'a>, Errno> {
         self.segments.clear();
         self.extents.clear();
@@ -71,7 +74,7 @@ impl SegmentTable {
             };
             self.segments.push((length, source));
         }
-        Ok(Payload { table: self, request, memory, is_visible: true })
+        Ok(Payload { table: self, request, memory, lost_memory, is_visible: true })
     }
 }
 
@@ -125,7 +128,7 @@ impl Payload<'_> {
             }
             offset = range.end;
         }
-        Ok(())
+        if self.lost_memory.is_set() { Err(Errno::EFAULT) } else { Ok(()) }
     }
 }
 

@@ -122,7 +122,8 @@ impl Port {
 
     fn deliver(&self, event: Option<&[&[u8]]>) {
         let state = self.state.read();
-        if *state == State::Closed {
+        // An event could announce bytes that went nowhere.
+        if *state == State::Closed || self.vm.lost_memory.is_set() {
             return;
         }
         let mut backlog = self.backlog.lock();

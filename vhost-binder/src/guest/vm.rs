@@ -10,6 +10,7 @@ use log::Level;
 use parking_lot::Mutex;
 
 use crate::config::VmPolicy;
+use crate::guest::loss::Mark;
 use crate::guest::shortage::Spent;
 
 const LINES_PER_PERIOD: u32 = 20;
@@ -27,6 +28,7 @@ pub struct Vm {
     pub name: String,
     pub policy: VmPolicy,
     pub devices: Vec<BinderDevice>,
+    pub lost_memory: Mark,
     /// When the present period began, and how many lines the guest has caused in it.
     log_budget: Mutex<(Instant, u32)>,
 }
@@ -38,6 +40,7 @@ impl Vm {
             name: policy.name.clone(),
             policy,
             devices,
+            lost_memory: Mark::default(),
             log_budget: Mutex::new((Instant::now(), 0)),
         }
     }

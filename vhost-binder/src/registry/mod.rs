@@ -6,6 +6,7 @@ mod latecomers;
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::RangeInclusive;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
@@ -171,6 +172,7 @@ fn serve_connection(
     }
     daemon.start(listener)?;
     accepted();
+    device.memory_watch.set_vmm(daemon.shutdown_handle());
     match &mut *link.lock() {
         Link { removed: true, .. } => daemon.request_shutdown(),
         Link { connection, .. } => *connection = daemon.shutdown_handle(),
@@ -184,6 +186,12 @@ fn serve_connection(
             "dropping the VMM ({error}), which has shared no memory; {SHARE_MEMORY}"
         )),
         Err(error) => vm.warn(format_args!("dropping the VMM: {error}")),
+    }
+    if let Some((first, last)) = device.memory_watch.lost().map(RangeInclusive::into_inner) {
+        vm.warn(format_args!(
+            "dropping the VMM, because its memory from {first:#x} to {last:#x} can no longer be \
+             used; its file has shrunk, or its file system or pool of huge pages is full"
+        ));
     }
     device.disconnect();
     drop((daemon, device, memory));

@@ -18,6 +18,7 @@ use crate::config::Config;
 use crate::config::flag::Socket;
 use crate::control;
 use crate::dispatcher::Dispatcher;
+use crate::guest::loss;
 use crate::registry::{Registry, RegistryError};
 use crate::server::systemd::Notifier;
 use crate::share;
@@ -63,6 +64,7 @@ pub fn run(config: Config, sandboxed: bool) -> Result<(), ServerError> {
     };
     let mut sockets = listen_for(true)?;
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    loss::handle_faults()?;
     // Each VM takes some 15 descriptors, and the usual soft limit is 1,024.
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).map_err(io::Error::from)?;

@@ -15,6 +15,7 @@ mod fake_manager;
 mod fixture;
 mod layers;
 mod lifecycle;
+mod lost_memory;
 mod manual;
 mod misuse;
 mod peers;

@@ -248,7 +248,8 @@ impl Session {
         }
         let (mut messages, mut ended) = (vec![0; size as usize], Vec::new());
         // The first segment of a request, whatever it holds.
-        self.scratch.segments.decode(body.0, memory)?.read(Segment::Offsets, 0, &mut messages)?;
+        let payload = self.scratch.segments.decode(body.0, memory, &self.port.vm.lost_memory)?;
+        payload.read(Segment::Offsets, 0, &mut messages)?;
         let result = self.dispatcher.relay.receive(&self.port.vm, consumed, &messages, &mut ended);
         ended.into_iter().for_each(|(id, verdict)| self.unpark(id, verdict, memory));
         result

@@ -24,7 +24,7 @@ pub fn run(arguments: &[&str]) -> Result<()> {
         ("who", []) => println!("{}", thread.call(peer, peer::WHO, &Message::default())?.text()),
         ("nice", []) => println!("{}", thread.call(peer, peer::NICE, &Message::default())?.text()),
         ("hold", []) => {
-            thread.oneway(peer, peer::HOLD, &Message::bytes(&peer::pattern(400_000)))?
+            thread.oneway(peer, peer::HOLD, &Message::bytes(&peer::pattern(300_000)))?
         }
         ("bystander", []) => bystander(name)?,
         ("urgent", [count]) => urgent(&mut thread, peer, count.parse()?)?,

@@ -108,7 +108,7 @@ fn the_pages_of_a_burst_come_back_under_pressure() {
     // Here the looper frees its buffer after one reclaim, in the ioctl that it then blocks in.
     a.sh("bt check hold b");
     b.service().sees("holding");
-    b.sh("echo 2 >/proc/sys/vm/drop_caches; sleep 0.3; test $(resident) -gt 390; touch /tmp/go");
+    b.sh("echo 2 >/proc/sys/vm/drop_caches; sleep 0.3; test $(resident) -gt 290; touch /tmp/go");
     b.sh(RECLAIM);
 }
 

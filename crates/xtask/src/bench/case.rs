@@ -8,18 +8,19 @@ use serde::Serialize;
 
 pub const SIZES: [u32; 4] = [16, 4 << 10, 64 << 10, 512 << 10];
 pub const STREAM: u32 = 512 << 10;
-/// Each app's name and arguments. Most ask for a whole default budget.
+/// Each app's name and arguments. Most ask for more than an app's part of a default budget. Linux
+/// takes quadratic time for many more oneway calls than these.
 pub const GREEDY_APPS: [(&str, &str); 15] = [
     ("processes", "8189"),
     ("threads", "24000"),
-    ("completions", "262000"),
+    ("completions", "60000"),
     ("calls", "4000"),
-    ("buffers", "262000"),
+    ("buffers", "60000"),
     ("replies", "60000 a"),
     ("staged_bytes", "500"),
     ("nodes", "60000"),
     ("handles", "1000"),
-    ("watches", "120000"),
+    ("watches", "60000"),
     ("pinned", "1024"),
     ("flushes", "24000"),
     ("array", "1"),

@@ -55,8 +55,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut rows = Vec::new();
     for cases in groups {
         if let Load::Beside(app) = cases[0].load {
-            host::progress(&cases[0].load.to_string());
+            host::progress(&format!("starting the greedy app {app}"));
             let mut rig = greedy::Rig::new(&arguments.kernel, app)?;
+            host::progress(&format!("timing calls {}", cases[0].load));
             rows.extend(run_rounds(&cases, rounds, |case| rig.measure(case.path).map(Some))?);
         } else {
             rows.extend(run_rounds(&cases, rounds, |case| rig.measure(case, milliseconds))?);

@@ -13,6 +13,8 @@ use rustix::time::{ClockId, clock_gettime};
 const COSTLY: Duration = Duration::from_millis(2);
 /// A costly request has to be followed by a pause of so many times its cost.
 const VM_PAUSE: u32 = 3;
+/// For an app it is at least this, or else the cost in milliseconds. Others meet a request twice as
+/// long twice as often, and wait twice as long for it, so the pause grows with the square.
 const APP_PAUSE: u32 = 7;
 /// How much of its pauses a VM can owe.
 const CREDIT: Duration = Duration::from_secs(1);
@@ -28,7 +30,7 @@ impl Debt {
     /// Adds a request that has just ended, and returns how long it is until all are over.
     fn add(&mut self, now: Instant, cost: Duration, pause: u32) -> Duration {
         let owed = self.0.map_or(Duration::ZERO, |end| (end + cost).saturating_duration_since(now));
-        let owed = (owed + cost * pause).min(LONGEST_REST);
+        let owed = owed.saturating_add(cost.saturating_mul(pause)).min(LONGEST_REST);
         self.0 = Some(now + owed);
         owed
     }
@@ -62,7 +64,8 @@ impl Throttle {
 
     /// How long the app has to rest whose request has ended `now`. It goes behind other such apps.
     pub fn app_rest(&mut self, now: Instant, cost: Duration) -> Duration {
-        self.apps.add(now, cost, APP_PAUSE)
+        let milliseconds = u32::try_from(cost.as_millis()).unwrap_or(u32::MAX);
+        self.apps.add(now, cost, milliseconds.max(APP_PAUSE))
     }
 
     /// How long the worker has to sleep after such a request of anyone's.
@@ -86,6 +89,12 @@ mod tests {
             now += throttle.worker_rest(now, COST);
         }
         assert_eq!(now - start, 4000 * COST - CREDIT);
+    }
+
+    #[test]
+    fn an_apps_rest_grows_with_the_square_of_the_cost() {
+        let rest = |cost| Throttle::default().app_rest(Instant::now(), Duration::from_millis(cost));
+        assert_eq!([3, 15, 30, 500].map(|cost| rest(cost).as_millis()), [21, 225, 900, 10_000]);
     }
 
     #[test]

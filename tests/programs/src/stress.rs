@@ -67,6 +67,8 @@ pub fn misbehave(seed: u64) -> Result<()> {
     let device: &Device = Box::leak(Box::new(Device::open(DEVICE, USUAL_MAPPING >> rng.u32(..3))?));
     // Only the uid of the first manager can be a later one.
     let _ = device.ioctl(Ioctl::SetContextManagerExt(object(&mut rng)));
+    // An actor may interrupt itself before the storm begins.
+    signals::catch();
     for _ in 0..3 {
         let mut actor = Actor { device, rng: rng.fork(), buffers: Vec::new(), replies: Vec::new() };
         std::thread::spawn(move || {

@@ -9,18 +9,16 @@
 
 use std::ffi::c_void;
 use std::io;
-use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 use vhost_user_backend::ShutdownHandle;
-use vm_memory::{
-    GuestAddressSpace, GuestMemoryBackend, GuestMemoryRegion, GuestRegionMmap, MmapRegion,
-};
+use vm_memory::{GuestAddressSpace, GuestMemoryBackend, GuestRegionMmap, MmapRegion};
 
 use crate::guest::vring::Memory;
+use crate::guest::{Span, span_of};
 
 /// Every connection. No thread touches a guest's memory while it holds this.
 static CONNECTIONS: Mutex<Vec<Connection>> = Mutex::new(Vec::new());
@@ -39,13 +37,12 @@ impl Mark {
 
 struct Region {
     mapping: Weak<MmapRegion>,
-    span: RangeInclusive<u64>,
+    span: Span,
 }
 
 impl Region {
     fn of(region: &GuestRegionMmap) -> Self {
-        let span = region.start_addr().0..=region.last_addr().0;
-        Self { mapping: Arc::downgrade(&region.get_mmap()), span }
+        Self { mapping: Arc::downgrade(&region.get_mmap()), span: span_of(region) }
     }
 }
 
@@ -56,7 +53,7 @@ struct Connection {
     /// Those of earlier tables are here too, for as long as a copy still uses them.
     regions: Vec<Region>,
     vmm: Option<ShutdownHandle>,
-    lost: Option<RangeInclusive<u64>>,
+    lost: Option<Span>,
 }
 
 impl Connection {
@@ -126,7 +123,7 @@ impl Watch {
     }
 
     /// The guest physical addresses of the first region that was lost.
-    pub fn lost(&self) -> Option<RangeInclusive<u64>> {
+    pub fn lost(&self) -> Option<Span> {
         self.with(|connection| connection.lost.clone())?
     }
 }

@@ -13,6 +13,15 @@ pub mod visibility;
 pub mod vm;
 pub mod vring;
 
+use vm_memory::{GuestMemoryRegion, GuestRegionMmap};
+
+/// A range of guest physical addresses.
+type Span = std::ops::RangeInclusive<u64>;
+
+fn span_of(region: &GuestRegionMmap) -> Span {
+    region.start_addr().0..=region.last_addr().0
+}
+
 /// A guest's text, with whatever could move a cursor or start a line written as an escape.
 pub fn printable(bytes: &[u8]) -> String {
     let escape = |letter: char| {

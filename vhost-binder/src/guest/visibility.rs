@@ -7,23 +7,21 @@
 //! has just written tells the two apart, so a driver probes each region before it uses it. For a
 //! driver that does not, the daemon can at least refuse a region that holds nothing but zeros.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use binder_abi::Errno;
 use rustix::fs::{SeekFrom, seek};
 use virtio_binder_protocol::{Probe, ProbeAnswer};
 use vm_memory::{
-    Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, GuestRegionMmap,
+    Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
     MemoryRegionAddress,
 };
 
 use crate::guest::vm::Vm;
+use crate::guest::{Span, span_of};
 
 pub const SHARE_MEMORY: &str = "start it with shared memory, as `vhost-binder attach-args` shows, \
     and share each DIMM and NUMA node too (QEMU: share=on)";
-
-type Span = RangeInclusive<u64>;
 
 /// What one session has learned about its guest's memory.
 pub struct Visibility {
@@ -91,10 +89,6 @@ pub fn report(vm: &Vm, memory: &GuestMemoryMmap, address: u64, outcome: &str) {
              unless that is a device's memory, {SHARE_MEMORY}"
         ));
     }
-}
-
-fn span_of(region: &GuestRegionMmap) -> Span {
-    region.start_addr().0..=region.last_addr().0
 }
 
 /// The region that holds an address, or else the gap between regions that does.

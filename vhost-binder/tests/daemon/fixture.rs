@@ -11,6 +11,8 @@ use binder_abi::{
 use testbed::Daemon;
 use virtio_binder_client::transport::{Options, Transport};
 use virtio_binder_client::{Connection, Error, Payload, Process, Wait};
+use virtio_binder_protocol::{Extent, Segment, WriteRead};
+use zerocopy::IntoBytes;
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_vhost-binder");
 pub const MAPPING: u32 = 1 << 20;
@@ -76,6 +78,32 @@ pub const ONEWAY: TransactionFlags = TransactionFlags::ONE_WAY;
 /// Sends a command from any thread, and returns what that can read at once.
 pub fn attempt(process: &Process, tid: u32, command: Command, payload: &Payload) -> Vec<Return> {
     process.thread(tid).exchange(&[command], payload, Wait::Try).unwrap_or_default()
+}
+
+/// The body of a request for a oneway call that claims `size` bytes, and has 64 at an address.
+pub fn oneway_from_extent(fixed: WriteRead, offsets: &[u64], size: u64, address: u64) -> Vec<u8> {
+    let mut commands = Vec::new();
+    let header = TransactionData {
+        flags: ONEWAY,
+        data_size: size,
+        offsets_size: 8 * offsets.len() as u64,
+        ..Default::default()
+    };
+    Command::Transaction(header).encode(&mut commands);
+    let fixed = WriteRead { write_size: commands.len().try_into().unwrap(), ..fixed };
+    let inline = Segment { length: offsets.as_bytes().len().try_into().unwrap(), extent_count: 0 };
+    let (data, extent) =
+        (Segment { length: 64, extent_count: 1 }, Extent { address, length: 64, reserved: 0 });
+    [
+        fixed.as_bytes(),
+        &commands,
+        &[0; 4],
+        inline.as_bytes(),
+        offsets.as_bytes(),
+        data.as_bytes(),
+        extent.as_bytes(),
+    ]
+    .concat()
 }
 
 /// Runs `work` while two VMs exchange numbered calls, all of which have to arrive whole.

@@ -7,14 +7,13 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
-use binder_abi::{Command, Return, TransactionData};
+use binder_abi::Return;
 use rustix::fs::{MemfdFlags, memfd_create};
 use testbed::Daemon;
 use vhost::vhost_user::Frontend;
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
 use virtio_binder_client::{Connection, Error, Process};
 use virtio_binder_protocol::*;
-use zerocopy::IntoBytes;
 
 use crate::fixture::*;
 
@@ -50,22 +49,8 @@ fn costs_only_its_vm(lose: impl FnOnce(&Daemon, &Connection)) {
 
 /// Sends a oneway call whose 64 bytes of data are at an address.
 fn send_from(vm: &Connection, sender: &Process, address: u64) -> Result<(), Error> {
-    let mut commands = Vec::new();
-    Command::Transaction(TransactionData { flags: ONEWAY, data_size: 64, ..Default::default() })
-        .encode(&mut commands);
-    let fixed = WriteRead { write_size: commands.len().try_into().unwrap(), ..Default::default() };
-    let (offsets, data) =
-        (Segment { length: 0, extent_count: 0 }, Segment { length: 64, extent_count: 1 });
-    let extent = Extent { address, length: 64, reserved: 0 };
-    let body = [
-        fixed.as_bytes(),
-        &commands,
-        &[0; 4],
-        offsets.as_bytes(),
-        data.as_bytes(),
-        extent.as_bytes(),
-    ];
-    vm.transport().request(OP_WRITE_READ, sender.id(), 1, &body.concat())?.ok().map(drop)
+    let body = oneway_from_extent(WriteRead::default(), &[], 64, address);
+    vm.transport().request(OP_WRITE_READ, sender.id(), 1, &body)?.ok().map(drop)
 }
 
 #[test]

@@ -50,35 +50,9 @@ fn a_rogue_costs_the_others_no_call_and_leaks_no_pointer() {
         (manager_on(&a, "hwbinder"), process_on(&c, "hwbinder"), c.transport());
     let page = ring.allocate().unwrap();
     let send = |fixed: WriteRead, offsets: &[u64], size: u64, address: u64| {
-        let mut commands = Vec::new();
-        let header = TransactionData {
-            flags: ONEWAY,
-            data_size: size,
-            offsets_size: 8 * offsets.len() as u64,
-            ..Default::default()
-        };
-        Command::Transaction(header).encode(&mut commands);
-        let fixed = WriteRead {
-            flags: WR_READ,
-            read_size: 256,
-            write_size: commands.len().try_into().unwrap(),
-            ..fixed
-        };
-        let inline =
-            Segment { length: offsets.as_bytes().len().try_into().unwrap(), extent_count: 0 };
-        let (data, extent) =
-            (Segment { length: 64, extent_count: 1 }, Extent { address, length: 64, reserved: 0 });
-        let body = [
-            fixed.as_bytes(),
-            &commands,
-            &[0; 4],
-            inline.as_bytes(),
-            offsets.as_bytes(),
-            data.as_bytes(),
-            extent.as_bytes(),
-        ];
-        let answer =
-            ring.request(OP_WRITE_READ, rogue.id(), 1, &body.concat()).unwrap().ok().unwrap();
+        let fixed = WriteRead { flags: WR_READ, read_size: 256, ..fixed };
+        let body = oneway_from_extent(fixed, offsets, size, address);
+        let answer = ring.request(OP_WRITE_READ, rogue.id(), 1, &body).unwrap().ok().unwrap();
         *Return::decode_all(&answer[size_of::<WriteReadAnswer>()..]).unwrap().last().unwrap()
     };
     let plain = WriteRead::default();

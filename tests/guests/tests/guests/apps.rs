@@ -197,6 +197,19 @@ fn an_app_gets_only_its_part_of_the_budgets_between_vms() {
 }
 
 #[test]
+fn an_app_gets_only_its_part_of_the_bytes_for_descriptors() {
+    let bed = bed_with("budgets = { descriptor_bytes = '16 MiB' }");
+    let mut phone = Phone::boot(&bed, spec("a"));
+    let mut b = Vm::boot(&bed, &spec("b"));
+    b.serve("bt peer b 2");
+    phone.at_first = phone.holdings();
+    let (app, outcome) = phone.greedy("descriptors 60 b");
+    phone.was_stopped_by("descriptor_bytes", &outcome);
+    phone.bystanders_are_unharmed(&[0, 10002], "b");
+    phone.recovers_from(&[app]);
+}
+
+#[test]
 fn a_flood_of_closes_takes_no_memory() {
     let bed = bed();
     let threads = if is_long_run() { 24_000 } else { 1000 };

@@ -67,7 +67,8 @@ static struct vb_call *vb_hello(void)
 	struct virtio_binder_hello hello = {
 		.features = cpu_to_le64(VIRTIO_BINDER_FEATURE_PROBE | VIRTIO_BINDER_FEATURE_AGENT |
 					VIRTIO_BINDER_FEATURE_USERS |
-					VIRTIO_BINDER_FEATURE_CROWDED),
+					VIRTIO_BINDER_FEATURE_CROWDED |
+					VIRTIO_BINDER_FEATURE_QUICK_FILES),
 		.version = cpu_to_le32(VIRTIO_BINDER_VERSION),
 	};
 

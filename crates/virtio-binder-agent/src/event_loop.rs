@@ -153,11 +153,10 @@ impl State {
 
     fn on_message(&mut self, header: &Header, body: &[u8], context: &mut Context<'_, '_>) {
         let (Self { links, sending, receiving }, id) = (self, header.id);
+        let take = || Take::read_from_prefix(body).map(|(take, _)| take).unwrap_or_default();
         match header.kind {
-            agent::TAKE => {
-                let take = Take::read_from_prefix(body).map(|(take, _)| take).unwrap_or_default();
-                sending.take(id, take, links, context);
-            }
+            agent::TAKE => sending.take(id, take(), links, context),
+            agent::CLAIM => links.streams.claim(id, take(), context),
             agent::OFFER => receiving.offer(id, body, links, context),
             agent::WITHDRAW => receiving.withdraw(id, context),
             agent::CLOSE => {

@@ -34,6 +34,8 @@ pub const WITHDRAW: u32 = 6;
 pub const COMPLAIN: u32 = 7;
 /// In either direction: the link is over. From an agent, a text says why it broke.
 pub const CLOSE: u32 = 8;
+/// To a lender: the file in [`Take`] is the write end of a pipe, and has the link in the id.
+pub const CLAIM: u32 = 9;
 
 /// The device passes this and every higher kind on to the other end of the link in the id.
 pub const FIRST_FORWARDED: u32 = 16;

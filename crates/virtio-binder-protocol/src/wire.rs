@@ -28,6 +28,8 @@ constants! {
     FEATURE_USERS = 1 << 2;
     /// The driver heeds [`EVENT_CROWDED`].
     FEATURE_CROWDED = 1 << 3;
+    /// The driver may use [`WR_PIPE`] and [`ANSWER_QUIET_ACCEPT`], which spare a descriptor a wait.
+    FEATURE_QUICK_FILES = 1 << 4;
 
     /// The lowest token that stands for files which the agent lends. The device chooses those.
     FIRST_AGENT_TOKEN = 1 << 31;
@@ -101,6 +103,8 @@ constants! {
     EVENT_REST = 9;
     /// The host is short of cores. Do not poll for as many microseconds as the status says.
     EVENT_CROWDED = 10;
+    /// A status of [`EVENT_RELEASE_FILES`]: the files have arrived, so do not wait for the answer.
+    RELEASE_AT_ONCE = 1;
 
     /// Read after writing.
     WR_READ = 1 << 0;
@@ -120,6 +124,8 @@ constants! {
     WR_MAY_PASS = 1 << 7;
     /// Send no answer. This is only for what [`ANSWER_PLAIN`] and [`ANSWER_QUIET_REPLY`] allow.
     WR_QUIET = 1 << 8;
+    /// The only file is the write end of a pipe, with no flag such as `O_NONBLOCK`.
+    WR_PIPE = 1 << 9;
 
     /// Check `peer` and repeat the transaction.
     ANSWER_CHECK = 1 << 0;
@@ -145,6 +151,9 @@ constants! {
     ANSWER_BACKLOG = 1 << 10;
     /// If the thread's next request only replies to the delivered call, it may have [`WR_QUIET`].
     ANSWER_QUIET_REPLY = 1 << 11;
+    /// The buffer lacks only a descriptor, at the offset in `reserved`. A driver that writes that
+    /// itself may send its [`OP_ACCEPT`] with the tag 0.
+    ANSWER_QUIET_ACCEPT = 1 << 12;
 
     /// Thaws the process.
     FREEZE_THAW = 0;
@@ -327,7 +336,7 @@ structs! {
         files: u32,
         /// How many files it has.
         file_count: u32,
-        /// Zero.
+        /// Zero, except with [`ANSWER_QUIET_ACCEPT`].
         reserved: u32,
     }
 

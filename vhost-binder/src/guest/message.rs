@@ -95,6 +95,10 @@ pub fn answer_read(port: &Port, result: &ReadResult, returns: &[u8], completed: 
         let is_quiet = delivery.reply_is_foreseeable && delivery.caller.is_none();
         fixed.flags |= flag(is_quiet, wire::ANSWER_QUIET_REPLY);
         fixed.flags |= flag(delivery.has_backlog, wire::ANSWER_BACKLOG);
+        if let Some(offset) = delivery.lone_fd {
+            // The field is reserved, but only for the drivers that ignore the flag.
+            (fixed.flags, fixed.reserved) = (fixed.flags | wire::ANSWER_QUIET_ACCEPT, offset);
+        }
         fixed.peer = delivery.caller.unwrap_or(0);
         fixed.position = size(delivery.position);
         fixed.buffer_offset = delivery.buffer.start;

@@ -7,10 +7,13 @@
 
 mod inbox;
 mod links;
+mod spare;
 mod transfers;
+mod unclaimed;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use binder_abi::Errno;
 use binder_core::{Files, StandIns, User, VmId};
@@ -25,7 +28,8 @@ use crate::guest::vm::Vm;
 use inbox::Inbox;
 use links::End;
 use links::Usage;
-pub use transfers::{Refusal, Transfers};
+pub use transfers::{Asked, Refusal, Transfers};
+pub use unclaimed::UNCLAIMED_FOR;
 
 /// Of an agent's text, the log shows this many bytes.
 const LONGEST_REASON: usize = 300;
@@ -57,11 +61,17 @@ impl Relay {
     }
 
     pub fn save(&self) -> Transfers {
-        self.0.lock().clone()
+        let mut saved = self.0.lock().clone();
+        for vm in saved.guests.keys() {
+            saved.links.withdraw_spares(vm);
+            saved.links.claim_after(vm, Duration::ZERO);
+        }
+        saved
     }
 
     /// Each session has to [rejoin](Self::rejoin).
-    pub fn restore(&self, saved: Transfers) {
+    pub fn restore(&self, mut saved: Transfers) {
+        saved.links.count_write_ends();
         *self.0.lock() = saved;
     }
 
@@ -101,8 +111,14 @@ impl Relay {
         to: (VmId, User),
         program: Arc<str>,
         files: Files,
-    ) -> Result<u32, Refusal> {
-        self.change(|transfers| transfers.ask(from, to, program, files))
+        is_pipe: bool,
+    ) -> Result<Asked, Refusal> {
+        self.change(|transfers| transfers.ask(from, to, program, files, is_pipe))
+    }
+
+    /// Returns whether the VM has unclaimed originals left, which are not due yet.
+    pub fn claim_overdue(&self, vm: VmId) -> bool {
+        self.change(|transfers| transfers.links.claim_after(vm, UNCLAIMED_FOR))
     }
 
     pub fn cancel(&self, vm: VmId, request: u32) {

@@ -2,7 +2,7 @@
 
 //! An agent that does not keep to the protocol, in VM d, beside honest ones.
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::sync::Arc;
 
 use binder_abi::{Command, Errno, FdObject, FlatObject, Handle, Return, TransactionData};
@@ -29,7 +29,8 @@ impl Rogue {
         let transport = transport(&pair.daemon, "d", |_| {});
         let pages: Vec<u64> = (0..INBOX / 4096).map(|_| transport.allocate().unwrap()).collect();
         let rogue = Self { transport, inbox: pages[0], read: 0 };
-        let hello = wire::Hello { features: wire::FEATURE_AGENT.into(), version: 1, reserved: 0 };
+        let features = (wire::FEATURE_AGENT | wire::FEATURE_QUICK_FILES).into();
+        let hello = wire::Hello { features, version: 1, reserved: 0 };
         let open = wire::Open { pid: 7, name_size: 9, ..Default::default() };
         let mut become_manager = wire::Ioctl::default().as_bytes().to_vec();
         let object = FlatObject { flags: FlatObject::ACCEPTS_FDS, ..object(1) };
@@ -88,16 +89,23 @@ impl Rogue {
 
     /// Starts a call to the handle with one descriptor, and returns the agent's request and the tag.
     fn call(&mut self, handle: Handle) -> (u32, u64) {
+        let tag = self.submit(handle, 0, &[]);
+        (self.receive(agent::TAKE).0, tag)
+    }
+
+    /// The descriptor follows `head`, and its token is 1.
+    fn submit(&self, handle: Handle, flags: u32, head: &[u8]) -> u64 {
+        let offset = u32::try_from(head.len()).unwrap();
         let mut commands = Vec::new();
         let data = TransactionData {
             target: handle.0.into(),
-            data_size: 24,
+            data_size: (offset + 24).into(),
             offsets_size: 8,
             ..Default::default()
         };
         Command::Transaction(data).encode(&mut commands);
         let write_size = commands.len().try_into().unwrap();
-        let flags = wire::WR_READ | wire::WR_NONBLOCK;
+        let flags = flags | wire::WR_READ | wire::WR_NONBLOCK;
         let fixed = wire::WriteRead {
             flags,
             write_size,
@@ -111,12 +119,12 @@ impl Rogue {
             fixed.as_bytes(),
             &commands,
             &[0; 4],
-            [8u32, 0, 0, 0, 24, 0].as_bytes(),
+            [8, 0, offset, 0, offset + 24, 0].as_bytes(),
+            head,
             object.as_bytes(),
         ]
         .concat();
-        let tag = self.transport.submit(wire::OP_WRITE_READ, 1, 1, &body).unwrap();
-        (self.receive(agent::TAKE).0, tag)
+        self.transport.submit(wire::OP_WRITE_READ, 1, 1, &body).unwrap()
     }
 
     fn returns(&self, tag: u64) -> Vec<Return> {
@@ -237,4 +245,30 @@ fn a_holder_that_asks_and_never_reads_cannot_fill_the_host() {
     }
     pair.daemon.wait_for("more waits for an agent than descriptor_bytes allows").unwrap();
     pair.pipe_works();
+}
+
+#[test]
+fn a_pipe_that_the_driver_vouches_for_goes_ahead_and_its_agent_hears_of_it_before_any_bytes() {
+    for reloads in [false, true] {
+        let pair = Pair::new("");
+        let mut rogue = Rogue::new(&pair);
+        let ((peer, manager), (keep, arrived)) = (victim(&pair), std::sync::mpsc::channel());
+        let service = peer.serve("x", move |call| {
+            keep.send(call.arguments.fd()?).unwrap();
+            Ok(call.reply())
+        });
+        manager.send(1, &peer.request("x").with_binder(&service)).unwrap();
+        rogue.submit(rogue.take_handle(), wire::WR_PIPE, peer.request("x").raw());
+        let mut stand_in = std::fs::File::from(arrived.recv().unwrap());
+        if reloads {
+            reload(&pair.daemon);
+        }
+        stand_in.write_all(b"ahead").unwrap();
+        let (link, take) = rogue.receive(agent::CLAIM);
+        assert_eq!(take, agent::Take { token: 1, count: 1 }.as_bytes());
+        assert_eq!(rogue.receive(agent::DATA), (link, b"ahead".into()));
+        drop(stand_in);
+        rogue.send(agent::CLOSE, link, &[]);
+        pair.wait_until_nothing_is_open();
+    }
 }

@@ -63,9 +63,27 @@ impl Pair {
         assert_eq!(std::io::read_to_string(reader).unwrap(), "through");
     }
 
-    fn wait_until_nothing_is_open(&self) {
+    pub fn wait_until_nothing_is_open(&self) {
         self.daemon.ask_until(&["status", "--json"], "\"descriptors\": []").unwrap();
     }
+}
+
+#[test]
+fn pipes_that_were_made_in_advance_lead_to_their_own_readers_also_after_a_reload() {
+    let pair = Pair::new("");
+    let pass = |number: u8| {
+        if number % 7 == 6 {
+            reload(&pair.daemon);
+        }
+        let (reader, writer) = std::io::pipe().unwrap();
+        (number, reader, pair.pass(writer).unwrap())
+    };
+    for (number, reader, mut stand_in) in (0..30).map(pass).collect::<Vec<_>>() {
+        write!(stand_in, "{number}").unwrap();
+        drop(stand_in);
+        assert_eq!(std::io::read_to_string(reader).unwrap(), number.to_string());
+    }
+    pair.wait_until_nothing_is_open();
 }
 
 fn sealed(bytes: &[u8], seals: SealFlags) -> File {

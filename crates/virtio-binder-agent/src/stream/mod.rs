@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use virtio_binder_protocol::agent::{self, Descriptor};
+use virtio_binder_protocol::agent::{self, Descriptor, Take};
 
 use crate::classify::Inode;
 use crate::context::Context;
@@ -66,6 +66,20 @@ impl Streams {
         let relay = Relay::new(Endpoint::original(file, descriptor.kind), descriptor.link, roles);
         self.all.insert(descriptor.link, Stream { relay, stand_in: None, lingers: false });
         self.unwatched.push(descriptor.link);
+    }
+
+    /// Begins to relay the write end of a pipe that has gone ahead to its receiver.
+    pub fn claim(&mut self, link: u32, take: Take, context: &mut Context<'_, '_>) {
+        self.remove(link, context);
+        let (kind, flags) = (agent::KIND_PIPE, agent::FLAG_WRITE);
+        let taken = context.services.driver.take(take.token, 1);
+        match taken.and_then(|mut files| files.pop().ok_or(io::ErrorKind::NotFound.into())) {
+            Ok(file) => self.lend(file, &Descriptor { kind, flags, link, ..Descriptor::default() }),
+            Err(error) => {
+                let reason = format!("the agent cannot take it: {error}");
+                context.send(agent::CLOSE, link, reason.as_bytes());
+            }
+        }
     }
 
     /// Notes in a description that its file is a stand-in, unless that has bytes in it or on their

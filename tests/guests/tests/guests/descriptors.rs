@@ -153,7 +153,7 @@ fn a_hung_agent_harms_only_calls_with_descriptors_and_only_its_own_vms() {
         r#"ok, ok, ok, "on""#
     );
     // Its VM's own calls fail in the end, and a service with one thread gets that thread back.
-    assert_eq!(steps(&mut a, "b r w = pipe, b send c w"), "ok, BR_FAILED_REPLY");
+    assert_eq!(steps(&mut a, "b r w = pipe, b send c r"), "ok, BR_FAILED_REPLY");
     bed.daemon.wait_for("its own VM's agent did not answer in time").unwrap();
     inward.sees("BR_FAILED_REPLY");
     assert_eq!(a.says("bt check who single"), FOREIGNER);
@@ -161,6 +161,24 @@ fn a_hung_agent_harms_only_calls_with_descriptors_and_only_its_own_vms() {
     b.sh("kill -CONT $(cat /jobs/agent.pid)");
     assert_eq!(steps(&mut a, "b send c w, c write w again, b read r 9"), r#"ok, ok, "again""#);
     assert_eq!(steps(&mut a, "c close w"), "ok");
+    wait_until_nothing_is_open(&bed);
+}
+
+#[test]
+fn the_write_end_of_a_pipe_waits_for_neither_agent() {
+    let bed = bed();
+    let [mut a, mut b] = cast(&bed, spec);
+    // The first has b's agent make stand-ins in advance, before it passes these bytes on.
+    let first = "a r w = pipe, a send b w, b write w first, a read r 9";
+    assert_eq!(steps(&mut a, first), r#"ok, ok, ok, "first""#);
+    let signal = |vms: [&mut Vm; 2], name: &str| {
+        vms.map(|vm| vm.sh(&format!("kill -{name} $(cat /jobs/agent.pid)")))
+    };
+    signal([&mut a, &mut b], "STOP");
+    let second = "a r w = pipe, a send b w, a close w, b write w second, b close w";
+    assert_eq!(steps(&mut a, second), ["ok"; 5].join(", "));
+    signal([&mut a, &mut b], "CONT");
+    assert_eq!(steps(&mut a, "a read r 9, a read r 9"), r#""second", """#);
     wait_until_nothing_is_open(&bed);
 }
 
@@ -269,7 +287,8 @@ fn nothing_is_left_of_ten_thousand_descriptors_and_of_kills_among_them() {
 
     let mut figures = Vec::new();
     for (vm, (fds, kib)) in [&mut a, &mut b].into_iter().zip(before) {
-        vm.sh(&format!("until test $({open}) -le {fds}; do :; done"));
+        // It has between one and four stand-ins in reserve.
+        vm.sh(&format!("until test $({open}) -le $(({fds} + 3)); do :; done"));
         let (after, agent) = (used_kib(vm), agent_kib(vm));
         figures.push(format!("guest {kib} -> {after} KiB, agent {agent} KiB"));
         // A leak of 300 bytes for each descriptor would show.

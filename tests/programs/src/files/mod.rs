@@ -7,7 +7,7 @@ mod operations;
 mod soak;
 
 use std::collections::BTreeMap;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -51,6 +51,11 @@ fn handle(thread: &mut Thread, call: &Received) -> Result<Message> {
             Ok("ok".into())
         }
         ["give", ref names @ ..] => return Ok(Message::giving(copies(names)?, &[])),
+        ["lend", to, name, ref steps @ ..] => lend(thread, to, name, &steps.join(" ")),
+        ["drop", ref steps @ ..] => {
+            drop(call.take_files());
+            steps.join(" ").split(", ").try_fold(String::new(), |_, line| step(thread, line))
+        }
         ["use"] => soak::use_all(call.take_files()),
         [verb @ ("send" | "post" | "fetch"), to, ref names @ ..] => pass(thread, verb, to, names),
         ref words => operations::run(words),
@@ -78,6 +83,13 @@ fn pass(thread: &mut Thread, verb: &str, to: &str, names: &[&str]) -> Result<Str
         "post" => thread.oneway(other, 1, &message).map(|()| "ok".into()),
         _ => thread.call(other, 1, &message).map(|reply| reply.text()),
     }
+}
+
+/// The call keeps no descriptor of its own, so one of the steps can close the last.
+fn lend(thread: &mut Thread, to: &str, name: &str, steps: &str) -> Result<String> {
+    let other = look_up(thread, &actor(to))?;
+    let message = Message::lending(&[get(name)?.as_fd()], format!("drop {steps}").as_bytes());
+    Ok(thread.call(other, 1, &message)?.text())
 }
 
 fn serve(name: &str) -> Result<()> {

@@ -29,8 +29,11 @@ use crate::guest::visibility::{self, Visibility};
 pub use agent::Parking;
 pub use saved::SavedSession;
 
-const FEATURES: u32 =
-    wire::FEATURE_PROBE | wire::FEATURE_AGENT | wire::FEATURE_USERS | wire::FEATURE_CROWDED;
+const FEATURES: u32 = wire::FEATURE_PROBE
+    | wire::FEATURE_AGENT
+    | wire::FEATURE_USERS
+    | wire::FEATURE_CROWDED
+    | wire::FEATURE_QUICK_FILES;
 
 /// The body of a successful answer.
 type Answer = Result<Vec<u8>, Errno>;
@@ -203,7 +206,9 @@ impl Session {
         if answer == Err(MALFORMED) {
             self.port.vm.warn(format_args!("a request with op {} is malformed", request.op));
         }
-        if (request.op, request.tag) == (wire::OP_AGENT_SEND, 0) {
+        let may_be_quiet = request.op == wire::OP_AGENT_SEND
+            || (request.op == wire::OP_ACCEPT && self.has(wire::FEATURE_QUICK_FILES));
+        if may_be_quiet && request.tag == 0 {
             return;
         }
         message::answer(

@@ -1,18 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Building a request, and the ways of waiting for its answer. */
-#include <linux/module.h>
-#include <linux/sched/clock.h>
-
 #include "vb.h"
 
 #define VB_BRIEF_TIMEOUT (30 * HZ)
 /* The host has stalled after so many silent periods. Counting them leaves out a pause of the VM. */
 #define VB_PERIOD (HZ / 10)
 #define VB_SILENT_PERIODS 10
-
-static unsigned int poll_us = 500;
-module_param(poll_us, uint, 0644);
-MODULE_PARM_DESC(poll_us, "The longest that a thread polls for an answer before it sleeps; 0 for never");
 
 static struct kmem_cache *vb_call_cache;
 
@@ -134,39 +127,6 @@ void vb_call_free_spare(struct vb_proc *proc)
 		kmem_cache_free(vb_call_cache, proc->spare);
 }
 
-/* Polling turns preemption off, and a real-time kernel's spin locks need it. */
-static u64 vb_poll_limit(void)
-{
-	if (IS_ENABLED(CONFIG_PREEMPT_RT) ||
-	    time_before64(get_jiffies_64(), READ_ONCE(vb_terms.crowded_until)))
-		return 0;
-	return min(READ_ONCE(poll_us), 10000U) * NSEC_PER_USEC;
-}
-
-static struct vb_app *vb_app_of(const struct vb_call *call)
-{
-	return call->proc ? call->proc->app : NULL;
-}
-
-/* Returns whether the call has ended already. */
-static bool vb_submit(struct vb_call *call, struct vb_poll *poll)
-{
-	if (poll->firm || poll->end)
-		call->ended = vb_transport_poll(call, vb_app_of(call), poll);
-	else
-		vb_transport_submit(&call->message, vb_app_of(call));
-	return call->ended;
-}
-
-/* The answer takes less time than a switch to another task and back. */
-static bool vb_submit_prompt(struct vb_call *call)
-{
-	u64 limit = vb_poll_limit();
-	struct vb_poll poll = { .firm = limit ? local_clock() + limit / 2 : 0 };
-
-	return vb_submit(call, &poll);
-}
-
 static int vb_await(struct vb_call *call)
 {
 	call->ended = !(call->freezable ? vb_wait_freezable(&call->done, TASK_KILLABLE) :
@@ -245,35 +205,19 @@ static bool vb_unpin_once_copied(struct vb_call *call)
 
 /*
  * Like vb_call_run(), for a read that may block. A signal ends that through the host, which then
- * answers either with EINTR or with what it had already handed over, so nothing is lost. It is
- * polled for only if the process's last such wait was short, or if the agent may be needed at once.
+ * answers either with EINTR or with what it had already handed over, so nothing is lost.
  *
  * The host may need the pages of a request with files until it answers, so that must have none.
  */
 int vb_call_run_blocking(struct vb_call *call, bool is_call)
 {
-	u64 limit = vb_poll_limit(), start = limit ? local_clock() : 0;
 	struct vb_proc *proc = call->proc;
-	bool *is_near = is_call ? &proc->reply_is_near : &proc->work_is_near;
-	bool *is_prompt = is_call ? &proc->calls_locally : &proc->work_waits;
-	struct vb_poll poll = { .awaits_any_event = true };
+	u64 since;
 
-	if (limit && READ_ONCE(*is_prompt)) {
-		WRITE_ONCE(*is_prompt, false);
-		poll.firm = start + limit / 2;
-	}
-	/*
-	 * A reply from another VM takes the time to wake that. To wait longer would cost more
-	 * than it saves whenever the host has put that VM's thread on our core.
-	 */
-	if (is_call)
-		limit *= 2;
-	if (limit && (READ_ONCE(*is_near) || call->files))
-		poll.end = start + limit;
-	call->ended = vb_submit(call, &poll) || vb_unpin_once_copied(call) ||
+	call->ended = vb_submit_blocking(call, is_call, &since) || vb_unpin_once_copied(call) ||
 		      !vb_wait_freezable(&call->done, TASK_INTERRUPTIBLE);
-	if (limit)
-		WRITE_ONCE(*is_near, local_clock() - start < limit);
+	if (since)
+		vb_note_wait(proc, is_call, since);
 	if (call->ended)
 		return call->error;
 	vb_note_init(&call->interrupt, VIRTIO_BINDER_OP_INTERRUPT, proc->id, NULL, 0);

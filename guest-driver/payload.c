@@ -33,7 +33,7 @@ static int vb_add_inline(struct vb_call *call, void __user *from, size_t length)
 	segment = vb_call_extend(call, sizeof(*segment) + ALIGN(length, 8));
 	if (!segment)
 		return call->error;
-	copied = length ? length - copy_from_user(segment + 1, from, length) : 0;
+	copied = length - vb_copy_in(segment + 1, from, length);
 	call->message.size -= ALIGN(length, 8) - ALIGN(copied, 8);
 	*segment = (struct virtio_binder_segment) { .length = cpu_to_le32(copied) };
 	return 0;
@@ -203,6 +203,8 @@ int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
 		return 0;
 	err = vb_add_segment(call, data->data.ptr.offsets, data->offsets_size) ?:
 	      vb_add_segment(call, data->data.ptr.buffer, data->data_size);
+	if (!data->offsets_size)
+		return err;
 
 	for (index = 0; !err && !file_error && vb_read_object(data, index, &object); index++) {
 		if (object.header.type == BINDER_TYPE_FD) {

@@ -21,12 +21,10 @@ struct vb_proc *vb_proc_next(unsigned long *id, unsigned long last)
 	return proc;
 }
 
-struct vb_proc *vb_proc_get(u32 id)
+struct vb_proc *vb_proc_find(u32 id)
 {
 	struct vb_proc *proc;
 
-	if (!id)
-		return NULL;
 	rcu_read_lock();
 	proc = xa_load(&vb_procs, id);
 	if (proc && !kref_get_unless_zero(&proc->ref))
@@ -35,7 +33,7 @@ struct vb_proc *vb_proc_get(u32 id)
 	return proc;
 }
 
-static void vb_proc_free(struct kref *ref)
+void vb_proc_free(struct kref *ref)
 {
 	struct vb_proc *proc = container_of(ref, struct vb_proc, ref);
 
@@ -50,12 +48,6 @@ static void vb_proc_free(struct kref *ref)
 	put_cred(proc->cred);
 	put_task_struct(proc->task);
 	kfree_rcu(proc, rcu);
-}
-
-void vb_proc_put(struct vb_proc *proc)
-{
-	if (proc)
-		kref_put(&proc->ref, vb_proc_free);
 }
 
 /* Called with interrupts off. */

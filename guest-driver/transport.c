@@ -5,7 +5,6 @@
  */
 #include <linux/hashtable.h>
 #include <linux/sched/clock.h>
-#include <linux/sched/stat.h>
 
 #include "vb.h"
 
@@ -19,7 +18,7 @@ static const struct vb_listener *vb_listener;
 
 /* Guards all of the state below, and both rings. Taken in interrupts. */
 static DEFINE_SPINLOCK(vb_lock);
-/* Whoever has found these set may use them until the end of an RCU read-side section. */
+/* Whoever has found these set may use them while it has the lock, or preemption off, or RCU. */
 static struct virtqueue *vb_events, *vb_requests;
 /* Buffers have been added, and the host may need a kick once the lock is released. */
 static bool vb_events_added, vb_requests_added;
@@ -55,11 +54,10 @@ static u32 vb_system_slots, vb_app_slots;
 static unsigned int vb_slot_count;
 
 static unsigned long vb_enter(void)
-	__acquires(&vb_lock) __acquires(RCU)
+	__acquires(&vb_lock)
 {
 	unsigned long flags;
 
-	rcu_read_lock();
 	spin_lock_irqsave(&vb_lock, flags);
 	return flags;
 }
@@ -78,7 +76,7 @@ static void vb_notify(struct virtqueue *events, struct virtqueue *requests)
  * real-time kernel cannot release the lock that way, and there the lock lends us its priority.
  */
 static void vb_leave(unsigned long flags)
-	__releases(&vb_lock) __releases(RCU)
+	__releases(&vb_lock)
 {
 	struct virtqueue *events = NULL, *requests = NULL;
 
@@ -97,7 +95,6 @@ static void vb_leave(unsigned long flags)
 		vb_notify(events, requests);
 		preempt_enable();
 	}
-	rcu_read_unlock();
 }
 
 static void vb_release_finished(struct work_struct *work)
@@ -126,6 +123,9 @@ static void vb_finish(struct vb_message *message, int error, const void *answer,
 	if (!list_empty(&message->link))
 		vb_queue_remove(message);
 	if (call) {
+		/* Once complete, the call may be gone. RCU keeps its thread. */
+		struct task_struct *halter = call->halter;
+
 		call->error = error;
 		call->answered = answer;
 		call->answer_size = size;
@@ -133,6 +133,8 @@ static void vb_finish(struct vb_message *message, int error, const void *answer,
 			memcpy(call->answer, answer, size);
 		if (!call->polls)
 			complete(&call->done);
+		if (halter && halter != current)
+			kick_process(halter);
 	} else if (message->release) {
 		list_add_tail(&message->link, &vb_finished);
 		schedule_work(&vb_finished_work);
@@ -298,11 +300,12 @@ static bool vb_add_request(struct vb_message *message, bool for_app)
 {
 	unsigned int index = ffz(vb_system_slots | vb_app_slots);
 	void *slot = vb_buffers->slots[index], *request = message->request;
-	struct scatterlist sg;
+	struct scatterlist sg = { };
 
 	if (message->size <= VB_SMALL_REQUEST)
 		request = memcpy(slot, request, message->size);
-	sg_init_one(&sg, request, message->size);
+	sg_init_marker(&sg, 1);
+	sg_set_buf(&sg, request, message->size);
 	if (virtqueue_add_outbuf(vb_requests, &sg, 1, slot, GFP_ATOMIC))
 		return false;
 	if (for_app)
@@ -413,14 +416,25 @@ void vb_transport_submit(struct vb_message *message, struct vb_app *app)
 	vb_leave(flags);
 }
 
-static bool vb_cpu_is_wanted(void)
+/* The host may have put its worker on our core, where it waits for us to stop polling. */
+static bool vb_worker_is_late(void)
 {
-	return need_resched() || !single_task_running() || signal_pending(current);
+	unsigned long flags = vb_enter();
+	bool is_late;
+
+	if (vb_requests)
+		vb_take_slots_back();
+	is_late = vb_system_slots | vb_app_slots;
+	/* The slots may have been awaited. */
+	if (vb_backlog)
+		vb_send();
+	vb_leave(flags);
+	return is_late;
 }
 
 /* Returns when the used ring has moved, or with false when polling should stop. */
 static bool vb_spin(struct vb_message *message, struct virtqueue *events, unsigned int seen,
-		    const struct vb_poll *poll)
+		    struct vb_poll *poll)
 {
 	u64 now;
 
@@ -428,6 +442,11 @@ static bool vb_spin(struct vb_message *message, struct virtqueue *events, unsign
 		now = local_clock();
 		if (now >= poll->firm && (now >= poll->end || vb_cpu_is_wanted()))
 			return false;
+		if (poll->taken_by && now >= poll->taken_by) {
+			poll->taken_by = 0;
+			if (vb_worker_is_late())
+				return false;
+		}
 		cpu_relax();
 	}
 	return true;
@@ -447,7 +466,6 @@ bool vb_transport_poll(struct vb_call *call, struct vb_app *app, struct vb_poll 
 
 	/* A poller has the whole guest's interrupt off, so it must stay on its CPU. */
 	preempt_disable();
-	rcu_read_lock();
 	flags = vb_enter();
 	vb_pollers++;
 	call->polls = true;
@@ -469,7 +487,6 @@ bool vb_transport_poll(struct vb_call *call, struct vb_app *app, struct vb_poll 
 	call->polls = false;
 	ended = !hash_hashed(&message->unanswered);
 	vb_leave(flags);
-	rcu_read_unlock();
 	preempt_enable();
 	return ended;
 }

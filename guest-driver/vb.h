@@ -7,14 +7,15 @@
 #include <linux/kref.h>
 #include <linux/miscdevice.h>
 #include <linux/sched/signal.h>
+#include <linux/sched/stat.h>
 #include <linux/sizes.h>
 #include <linux/slab.h>
-#include <linux/uaccess.h>
 #include <linux/virtio.h>
 #include <linux/xarray.h>
 #include <uapi/linux/android/binder.h>
 
 #include "compat.h"
+#include "user.h"
 #include "virtio_binder.h"
 
 #define VB_MAX_MAPPING SZ_4M
@@ -75,8 +76,10 @@ struct vb_proc {
 	/* For poll, and for a freeze that waits until drained is set. */
 	wait_queue_head_t wait;
 	bool drained;
-	/* The last wait for work, and the last for a reply, was short enough to poll for. */
-	bool work_is_near, reply_is_near;
+	/* How long its last wait for work and its last for a reply took, in nanoseconds. */
+	u64 work_time, reply_time;
+	/* When that reply came, by local_clock(). */
+	u64 replied_at;
 	/* Its last call was served in this VM, and the host has more work for its next read. */
 	bool calls_locally, work_waits;
 	/*
@@ -105,6 +108,8 @@ struct vb_call {
 	bool freezable;
 	/* The thread polls, and so needs no completion. The transport's lock guards this. */
 	bool polls;
+	/* The thread may halt its CPU, which then needs an interrupt to see the answer. */
+	struct task_struct *halter;
 	/* The thread knows that the transport has finished with it. */
 	bool ended;
 	/* The error is the host's, and not one of the driver's own. */
@@ -125,6 +130,8 @@ struct vb_call {
 struct vb_poll {
 	/* Until the first it keeps its CPU, and until the second it gives way to any other task. */
 	u64 firm, end;
+	/* It stops at this time if the host has not even taken the request. 0 stands for never. */
+	u64 taken_by;
 	/* It is firm only until an event comes, since that wakes the thread that it has called. */
 	bool awaits_any_event;
 };
@@ -161,6 +168,11 @@ static inline bool vb_yield(void)
 {
 	cond_resched();
 	return fatal_signal_pending(current);
+}
+
+static inline bool vb_cpu_is_wanted(void)
+{
+	return need_resched() || !single_task_running() || signal_pending(current);
 }
 
 /* timeout.c */
@@ -211,6 +223,16 @@ bool vb_transport_stall(unsigned long last_heard);
 static inline bool vb_has_feature(u32 feature)
 {
 	return READ_ONCE(vb_terms.features) & feature;
+}
+
+/* polling.c */
+bool vb_submit_prompt(struct vb_call *call);
+bool vb_submit_blocking(struct vb_call *call, bool is_call, u64 *since);
+void vb_note_wait(struct vb_proc *proc, bool is_call, u64 since);
+
+static inline struct vb_app *vb_app_of(const struct vb_call *call)
+{
+	return call->proc ? call->proc->app : NULL;
 }
 
 /* call.c */
@@ -264,11 +286,23 @@ extern const struct file_operations vb_fops;
 /* proc.c */
 struct vb_proc *vb_proc_new(struct inode *inode, const struct cred *cred);
 struct vb_proc *vb_proc_next(unsigned long *id, unsigned long last);
-struct vb_proc *vb_proc_get(u32 id);
-void vb_proc_put(struct vb_proc *proc);
+struct vb_proc *vb_proc_find(u32 id);
+void vb_proc_free(struct kref *ref);
 void vb_proc_wake(u32 id, bool drained);
 void vb_proc_wake_all(void);
 u32 vb_payer(const struct cred *cred);
+
+/* The id 0 stands for a peer that is not in this VM. */
+static inline struct vb_proc *vb_proc_get(u32 id)
+{
+	return id ? vb_proc_find(id) : NULL;
+}
+
+static inline void vb_proc_put(struct vb_proc *proc)
+{
+	if (proc)
+		kref_put(&proc->ref, vb_proc_free);
+}
 
 /* ioctl.c, write_read.c, payload.c */
 long vb_ioctl(struct file *file, unsigned int cmd, unsigned long arg);

@@ -38,7 +38,10 @@ static int vb_add_transaction(struct vb_io *io, struct virtio_binder_write_read 
 	struct vb_proc *peer = NULL;
 	int err;
 
-	memcpy(&sent, argument, _IOC_SIZE(cmd));
+	if (_IOC_SIZE(cmd) == sizeof(sent))
+		memcpy(&sent, argument, sizeof(sent));
+	else
+		memcpy(&sent.transaction_data, argument, sizeof(sent.transaction_data));
 	io->calls = cmd == BC_TRANSACTION || cmd == BC_TRANSACTION_SG;
 	io->prompt |= !io->calls || (sent.transaction_data.flags & TF_ONE_WAY);
 	io->handle = sent.transaction_data.target.handle;
@@ -49,7 +52,7 @@ static int vb_add_transaction(struct vb_io *io, struct virtio_binder_write_read 
 		u32 caller = io->calls ? 0 : vb_recall(&io->proc->caller);
 
 		fixed->flags |= cpu_to_le32(VIRTIO_BINDER_WR_CHECKED);
-		if (!io->peer && io->calls)
+		if (!io->peer && io->calls && !xa_empty(&io->proc->peers))
 			io->peer = xa_to_value(xa_load(&io->proc->peers, io->handle));
 		else if (!io->peer && sent.transaction_data.offsets_size)
 			io->peer = caller;
@@ -75,7 +78,7 @@ static int vb_add_commands(struct vb_io *io, struct virtio_binder_write_read *fi
 	u32 cmd, *copy = vb_call_put(io->call, 0);
 
 	/* As a rule this is all. As on Linux, the last command may reach past the buffer's end. */
-	copied -= copy_from_user(copy, next, copied);
+	copied -= vb_copy_in(copy, next, copied);
 	while (total < left && total < VB_MAX_COMMANDS) {
 		copy = vb_call_put(io->call, 0);
 		if (total + sizeof(cmd) > copied &&
@@ -152,7 +155,7 @@ static int vb_take_returns(struct vb_io *io, struct virtio_binder_write_read_ans
 		size = position;
 		more = true;
 	}
-	if (copy_to_user((void __user *)buffer + io->position, returns, size) ||
+	if (vb_copy_out((void __user *)buffer + io->position, returns, size) ||
 	    ((flags & VIRTIO_BINDER_ANSWER_SPAWN) && put_user(BR_SPAWN_LOOPER, buffer))) {
 		io->rejects |= delivers;
 		return -EFAULT;
@@ -216,6 +219,7 @@ static int vb_step(struct vb_io *io)
 	struct virtio_binder_write_read fixed = { };
 	u32 __user *buffer = u64_to_user_ptr(io->bwr->read_buffer);
 	int err, last = vb_build(io, &fixed);
+	const u32 noop = BR_NOOP;
 	size_t size;
 	u32 flags;
 
@@ -260,7 +264,7 @@ static int vb_step(struct vb_io *io)
 		return io->bwr->read_size ? -EFAULT : 0;
 	/* If this faults now, so does the copy of the returns, as a rule. */
 	if (!io->bwr->read_consumed && !(io->flags & VIRTIO_BINDER_WR_RESUME))
-		put_user(BR_NOOP, buffer);
+		vb_copy_out(buffer, &noop, sizeof(noop));
 	return err ?: vb_take_returns(io, answer, size);
 }
 
@@ -292,7 +296,8 @@ int vb_write_read(struct file *file, struct binder_write_read *bwr)
 	 * A buffer with no room for BR_NOOP fails the ioctl after the write and before any wait.
 	 * The probe changes nothing, as the commands may be in the same memory.
 	 */
-	if (io.reading && !bwr->read_consumed && (get_user(word, buffer) || put_user(word, buffer)))
+	if (io.reading && !bwr->read_consumed &&
+	    (vb_copy_in(&word, buffer, sizeof(word)) || vb_copy_out(buffer, &word, sizeof(word))))
 		io.reading = false;
 	result = vb_write_quietly(io.call, bwr, io.reading);
 	while (result > 0) {

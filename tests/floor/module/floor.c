@@ -6,7 +6,6 @@
  */
 #include <linux/module.h>
 #include <linux/sched/clock.h>
-#include <linux/sched/stat.h>
 
 #include "vb.h"
 
@@ -35,7 +34,8 @@ struct floor_file {
 	struct floor_message *page;
 	unsigned long address;
 	unsigned int device, deliveries;
-	bool is_near[FLOOR_OTHER], serves_foreign;
+	u64 last_wait[FLOOR_OTHER], replied_at;
+	bool serves_foreign;
 };
 
 static unsigned int poll_us = 500;
@@ -44,7 +44,7 @@ module_param(poll_us, uint, 0444);
 static DEFINE_SPINLOCK(floor_lock);
 static struct virtqueue *floor_queues[2];
 static struct floor_message *floor_events, *floor_requests;
-static unsigned int floor_sent, floor_taken;
+static unsigned int floor_sent, floor_returned, floor_taken;
 
 static void floor_offer(struct floor_message *event)
 {
@@ -83,6 +83,16 @@ static void floor_interrupt(struct virtqueue *queue)
 	spin_unlock(&floor_lock);
 }
 
+/* Returns whether the host has taken every request. */
+static bool floor_take_requests(void)
+{
+	unsigned int size;
+
+	while (virtqueue_get_buf(floor_queues[1], &size))
+		floor_returned++;
+	return floor_returned == floor_sent;
+}
+
 static void floor_send(const struct floor_message *message)
 {
 	struct floor_message *slot = &floor_requests[floor_sent++ % FLOOR_BUFFERS];
@@ -91,41 +101,64 @@ static void floor_send(const struct floor_message *message)
 
 	sg_init_one(&sg, memcpy(slot, message, size), size);
 	if (floor_sent % 16 == 0)
-		while (virtqueue_get_buf(floor_queues[1], &size))
-			;
+		floor_take_requests();
 	virtqueue_add_outbuf(floor_queues[1], &sg, 1, slot, GFP_ATOMIC);
 	virtqueue_kick(floor_queues[1]);
+}
+
+static void floor_poll(struct floor_waiter *waiter, struct vb_poll *poll)
+{
+	u64 now;
+
+	while (!waiter->done) {
+		if (floor_take_events()) {
+			poll->firm = poll->awaits_any_event ? 0 : poll->firm;
+			continue;
+		}
+		now = local_clock();
+		if (now >= poll->firm && (now >= poll->end || !single_task_running()))
+			break;
+		if (poll->taken_by && now >= poll->taken_by) {
+			poll->taken_by = 0;
+			if (!floor_take_requests())
+				break;
+		}
+		cpu_relax();
+	}
+	while (!virtqueue_enable_cb(floor_queues[0]))
+		floor_take_events();
 }
 
 /* Replaces a request with its answer. The guest has one CPU. */
 static void floor_exchange(struct floor_file *own, struct floor_message *message)
 {
+	u64 limit = poll_us * NSEC_PER_USEC, start = limit ? local_clock() : 0;
+	u64 *last = &own->last_wait[message->kind], halt_end = 0;
 	struct floor_waiter waiter = { .message = message };
-	u64 limit = poll_us * NSEC_PER_USEC, start = limit ? local_clock() : 0, firm = 0, now;
-	bool *is_near = &own->is_near[message->kind], is_call = message->kind == FLOOR_CALL;
-	bool blocks = is_call || message->kind == FLOOR_READ;
+	struct vb_poll poll = { .taken_by = start + limit / 5 };
+	bool is_call = message->kind == FLOOR_CALL;
 
-	if (!blocks || (is_call && message->handle == 1))
-		firm = start + limit / 2;
-	if (is_call)
-		limit *= 2;
+	poll.awaits_any_event = is_call || message->kind == FLOOR_READ;
+	if (!poll.awaits_any_event || (is_call && message->handle == 1))
+		poll.firm = start + limit / 2;
+	if (is_call && start - own->replied_at < limit)
+		poll.end = *last < 2 * limit ? start + 2 * limit : 0;
+	else if (poll.awaits_any_event)
+		poll.end = *last < (is_call ? limit / 4 : limit) ? start + limit : 0;
+	if (VB_CAN_HALT && message->kind != FLOOR_READ && *last < 4 * limit)
+		halt_end = start + 4 * limit;
 	message->waiter = (uintptr_t)&waiter;
 	spin_lock_irq(&floor_lock);
-	if (limit)
+	if (poll.firm || poll.end)
 		virtqueue_disable_cb(floor_queues[0]);
 	floor_send(message);
-	while (limit && !waiter.done) {
-		if (floor_take_events()) {
-			firm = blocks ? 0 : firm;
-			continue;
-		}
-		now = local_clock();
-		if (now >= firm && (!*is_near || now >= start + limit || !single_task_running()))
-			break;
-		cpu_relax();
+	if (poll.firm || poll.end)
+		floor_poll(&waiter, &poll);
+	while (halt_end && !waiter.done && single_task_running() && local_clock() < halt_end) {
+		spin_unlock(&floor_lock);
+		vb_safe_halt();
+		spin_lock_irq(&floor_lock);
 	}
-	while (limit && !virtqueue_enable_cb(floor_queues[0]))
-		floor_take_events();
 	waiter.task = current;
 	while (!waiter.done) {
 		set_current_state(TASK_IDLE);
@@ -134,8 +167,10 @@ static void floor_exchange(struct floor_file *own, struct floor_message *message
 		spin_lock_irq(&floor_lock);
 	}
 	spin_unlock_irq(&floor_lock);
-	if (limit && blocks)
-		*is_near = local_clock() - start < limit;
+	if (limit && poll.awaits_any_event) {
+		*last = local_clock() - start;
+		own->replied_at = start + *last;
+	}
 }
 
 /* Of all the commands, only a transaction counts. It is the last. */

@@ -8,7 +8,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::{Accelerator, Arch, Daemon, Driver, GuestSpec, Kernel, Vmm, firmware, host};
+use crate::{Accelerator, Arch, Daemon, Driver, GuestSpec, Kernel, Vmm, firmware, host, tsc};
 
 impl Vmm {
     fn attachment(self, spec: &GuestSpec, daemon: Option<&Daemon>) -> Result<String> {
@@ -51,7 +51,9 @@ impl Vmm {
         // temporary `int3`, which is fatal. Most patches come at boot, so init starts the others.
         let is_emulated_x86 = arch.is_native() && Accelerator::get() == Accelerator::Tcg;
         let boot_cpus = if is_emulated_x86 && spec.cpus > 1 { " maxcpus=1" } else { "" };
-        let append = &format!("{ports} {append}{xsave}{preempt}{boot_cpus}");
+        let clock =
+            if is_emulated_x86 { format!(" tsc_early_khz={}", tsc::khz()) } else { String::new() };
+        let append = &format!("{ports} {append}{xsave}{preempt}{boot_cpus}{clock}");
         let disk = control.with_file_name("disk");
         let (cpus, control) = (spec.cpus.to_string(), control.display());
         let mut command = host::command("sh");

@@ -26,6 +26,7 @@ mod monitor;
 pub mod outer;
 pub mod programs;
 mod spec;
+mod tsc;
 mod vmm;
 
 pub use accel::Accelerator;

@@ -7,6 +7,7 @@ mod apps;
 mod beside;
 mod binderfs;
 mod calls;
+mod clock;
 mod costs;
 mod descriptors;
 mod differential;

@@ -105,7 +105,16 @@ impl Relay {
         context.watch(self.endpoint.as_fd(), self.link, set)
     }
 
-    pub fn watch_or_break(&self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
+    /// Data that came with the link's first message may have filled the file, which is then
+    /// watched already.
+    pub fn begin_watching(&mut self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
+        if self.sink.as_ref().is_some_and(|sink| sink.is_watched) {
+            return Ok(());
+        }
+        self.watch_or_break(context)
+    }
+
+    fn watch_or_break(&self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
         self.watch_events(context)
             .map_err(|error| Ending::Broken(format!("watching it failed: {error}")))
     }

@@ -191,7 +191,7 @@ impl Streams {
     /// Does what could be left until an event's messages had gone, since others wait for those.
     pub fn catch_up(&mut self, context: &mut Context<'_, '_>) {
         while let Some(link) = self.unwatched.pop() {
-            self.drive(link, context, Relay::begin_watching);
+            self.drive(link, context, Relay::watch_or_break);
         }
         if !self.ended.is_empty() {
             self.make_spare();

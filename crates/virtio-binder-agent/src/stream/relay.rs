@@ -58,8 +58,8 @@ struct Sink {
     owed: usize,
     /// No more will come, and once all is written a socket is to be shut down.
     is_ended: bool,
-    /// The file is watched for room. Most never fill up, and each would report room at once.
-    is_watched: bool,
+    /// The file is to be watched for room. Most never fill up, and each would report room at once.
+    has_filled: bool,
 }
 
 pub struct Relay {
@@ -72,6 +72,8 @@ pub struct Relay {
     /// The other end takes and sends nothing more, so the link is over once all is written.
     is_hung_up: bool,
     has_sent_hang_up: bool,
+    /// The events for which the file is registered, once it is.
+    watched: Option<EventSet>,
     /// The bytes that have gone each way, and one for each packet.
     pub taken: u64,
     pub given: u64,
@@ -92,29 +94,27 @@ impl Relay {
             watch: None,
             is_hung_up: false,
             has_sent_hang_up: false,
+            watched: None,
             taken: 0,
             given: 0,
         }
     }
 
+    /// Registers the file for the events that it needs now, whatever it was registered for before.
     /// Errors and hang-ups are reported without being asked for.
-    pub fn watch_events(&self, context: &mut Context<'_, '_>) -> std::io::Result<()> {
+    pub fn watch_events(&mut self, context: &mut Context<'_, '_>) -> std::io::Result<()> {
         let mut set = EventSet::empty();
         set.set(EventSet::IN | EventSet::READ_HANG_UP, self.source.is_some());
-        set.set(EventSet::OUT, self.sink.as_ref().is_some_and(|sink| sink.is_watched));
+        set.set(EventSet::OUT, self.sink.as_ref().is_some_and(|sink| sink.has_filled));
+        match self.watched.replace(set) {
+            Some(earlier) if earlier == set => return Ok(()),
+            Some(_) => context.unwatch(self.endpoint.as_fd()),
+            None => {}
+        }
         context.watch(self.endpoint.as_fd(), self.link, set)
     }
 
-    /// Data that came with the link's first message may have filled the file, which is then
-    /// watched already.
-    pub fn begin_watching(&mut self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
-        if self.sink.as_ref().is_some_and(|sink| sink.is_watched) {
-            return Ok(());
-        }
-        self.watch_or_break(context)
-    }
-
-    fn watch_or_break(&self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
+    pub fn watch_or_break(&mut self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
         self.watch_events(context)
             .map_err(|error| Ending::Broken(format!("watching it failed: {error}")))
     }
@@ -192,10 +192,8 @@ impl Relay {
                 sink.begun += written.unwrap_or(0);
                 sink.cost += cost(bytes.len());
                 sink.pending.push_back(bytes.into());
-                if !std::mem::replace(&mut sink.is_watched, true) {
-                    context.unwatch(self.endpoint.as_fd());
-                    self.watch_or_break(context)?;
-                }
+                sink.has_filled = true;
+                self.watch_or_break(context)?;
             }
             (None, _) => {}
         }

@@ -10,6 +10,8 @@ const SAMPLES: usize = 16;
 /// Since Linux 6.12, a thread that has just gone to sleep still counts. So two guests that just
 /// fill two cores show about 2 waiters, and four guests about 4.
 const USUAL_WAITERS: usize = 3;
+/// In a flood of interrupts, the two VMMs' own threads count too, for many samples in a row.
+const MOST_USUAL_WAITERS: usize = 4;
 /// The host looks less crowded while nobody polls, so only a new attempt shows whether it still is.
 const QUIET_FOR: Duration = Duration::from_millis(250);
 
@@ -28,7 +30,9 @@ impl Crowding {
         self.waiters.rotate_right(1);
         // One spike must not be enough.
         self.waiters[0] = waiting().min(2 * USUAL_WAITERS);
-        if self.waiters.iter().sum::<usize>() <= SAMPLES * USUAL_WAITERS {
+        if self.waiters.iter().sum::<usize>() <= SAMPLES * USUAL_WAITERS
+            || self.waiters.iter().all(|&waiters| waiters <= MOST_USUAL_WAITERS)
+        {
             self.next_look = Some(now + INTERVAL);
             return None;
         }
@@ -49,12 +53,12 @@ mod tests {
 
     #[test]
     fn lasting_crowding_is_reported_again_before_the_last_report_runs_out() {
-        assert!((5..=6).contains(&reports_in_a_second(|_| 4)));
+        assert!((5..=6).contains(&reports_in_a_second(|tick| 4 + usize::from(tick % 8 == 0))));
     }
 
     #[test]
     fn the_usual_waiters_and_short_spikes_are_not_reported() {
-        assert_eq!(reports_in_a_second(|_| 3), 0);
+        assert_eq!(reports_in_a_second(|_| 4), 0);
         assert_eq!(reports_in_a_second(|tick| if tick % 20 < 2 { 100 } else { 2 }), 0);
     }
 }

@@ -10,13 +10,15 @@
 #[path = "../../../vhost-binder/src/dispatcher/scheduling.rs"]
 mod scheduling;
 
+#[path = "../../../vhost-binder/src/guest/mutex.rs"]
+mod mutex;
+
 use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use parking_lot::Mutex;
 use vhost::vhost_user::{Listener, VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{VhostUserBackend, VhostUserDaemon, VringMutex, VringT};
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
@@ -26,6 +28,7 @@ use vm_memory::{Bytes, GuestAddressSpace, GuestMemoryAtomic, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
+use mutex::WorkerMutex;
 use scheduling::{Kind, Load, Poller};
 
 type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
@@ -61,7 +64,7 @@ struct Service {
 
 struct Host {
     /// By guest and by device.
-    services: Mutex<[[Service; 2]; 2]>,
+    services: WorkerMutex<[[Service; 2]; 2]>,
     guests: [(Memory, OnceLock<VringMutex>); 2],
     load: Load,
 }
@@ -116,7 +119,7 @@ impl Host {
 struct Device {
     host: Arc<Host>,
     guest: usize,
-    poller: Mutex<Poller>,
+    poller: WorkerMutex<Poller>,
 }
 
 impl Device {
@@ -180,12 +183,12 @@ fn main() -> Result<()> {
     };
     scheduling::prefer_short_slices();
     let guests = [(); 2].map(|()| (Memory::new(GuestMemoryMmap::new()), OnceLock::new()));
-    let host = Arc::new(Host { services: Mutex::default(), guests, load: Load::open() });
+    let host = Arc::new(Host { services: WorkerMutex::default(), guests, load: Load::open() });
     let listeners = [Listener::new(first, true)?, Listener::new(second, true)?];
     println!("listening");
     let mut daemons = Vec::new();
     for (guest, mut listener) in listeners.into_iter().enumerate() {
-        let poller = Mutex::new(Poller::new(Duration::from_micros(poll_us.parse()?)));
+        let poller = WorkerMutex::new(Poller::new(Duration::from_micros(poll_us.parse()?)));
         let device = Arc::new(Device { host: Arc::clone(&host), guest, poller });
         let daemon = VhostUserDaemon::new("floor".into(), device, host.guests[guest].0.clone());
         let started = daemon.and_then(|mut daemon| daemon.start(&mut listener).map(|()| daemon));

@@ -4,24 +4,27 @@
 //! calls one daemon can carry.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::MutexGuard;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
+use crate::guest::mutex::WorkerMutex;
 
-pub struct TimedLock<T>(Mutex<(T, Duration)>);
+pub struct TimedLock<T>(WorkerMutex<(T, Duration)>);
 
 pub struct Guard<'a, T> {
-    inner: MutexGuard<'a, (T, Duration)>,
+    lock: &'a TimedLock<T>,
+    /// `None` only within [`Self::unlocked`], which has the guard to itself.
+    inner: Option<MutexGuard<'a, (T, Duration)>>,
     since: Instant,
 }
 
 impl<T> TimedLock<T> {
     pub fn new(value: T) -> Self {
-        Self(Mutex::new((value, Duration::ZERO)))
+        Self(WorkerMutex::new((value, Duration::ZERO)))
     }
 
     pub fn lock(&self) -> Guard<'_, T> {
-        Guard { inner: self.0.lock(), since: Instant::now() }
+        Guard { lock: self, inner: Some(self.0.lock()), since: Instant::now() }
     }
 
     pub fn time_held(&self) -> Duration {
@@ -32,16 +35,22 @@ impl<T> TimedLock<T> {
 impl<T> Guard<'_, T> {
     /// Releases the lock while `work` runs.
     pub fn unlocked<R>(&mut self, work: impl FnOnce() -> R) -> R {
-        self.inner.1 += self.since.elapsed();
-        let result = MutexGuard::unlocked(&mut self.inner, work);
-        self.since = Instant::now();
+        self.release();
+        let result = work();
+        *self = self.lock.lock();
         result
+    }
+
+    fn release(&mut self) {
+        if let Some(mut inner) = self.inner.take() {
+            inner.1 += self.since.elapsed();
+        }
     }
 }
 
 impl<T> Drop for Guard<'_, T> {
     fn drop(&mut self) {
-        self.inner.1 += self.since.elapsed();
+        self.release();
     }
 }
 
@@ -49,13 +58,13 @@ impl<T> Deref for Guard<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        &self.inner.0
+        &self.inner.as_ref().expect("the lock is held").0
     }
 }
 
 impl<T> DerefMut for Guard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
-        &mut self.inner.0
+        &mut self.inner.as_mut().expect("the lock is held").0
     }
 }
 

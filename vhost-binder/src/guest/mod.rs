@@ -7,6 +7,7 @@ pub mod gate;
 pub mod loss;
 pub mod mapping;
 pub mod message;
+pub mod mutex;
 pub mod payload;
 pub mod port;
 pub mod programs;

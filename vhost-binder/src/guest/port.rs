@@ -20,6 +20,7 @@ use vm_memory::{
 };
 use zerocopy::IntoBytes;
 
+use crate::guest::mutex::WorkerMutex;
 use crate::guest::programs::Programs;
 use crate::guest::vm::Vm;
 use crate::guest::vring::{self, Memory, Vring};
@@ -57,7 +58,7 @@ pub struct Port {
     /// Held for reading during each write to the guest, so that a change waits for those.
     state: RwLock<State>,
     /// Events that the guest has no buffers for yet. Taken after `state` and before the ring.
-    backlog: Mutex<VecDeque<Box<[u8]>>>,
+    backlog: WorkerMutex<VecDeque<Box<[u8]>>>,
     /// Something is to be written once the guest runs. This spares most wake-ups the relay's lock.
     write_pending: AtomicBool,
 }
@@ -77,7 +78,7 @@ impl Port {
             memory,
             ring,
             state: RwLock::new(State::Running),
-            backlog: Mutex::default(),
+            backlog: WorkerMutex::default(),
             write_pending: AtomicBool::new(false),
         }
     }

@@ -17,11 +17,11 @@ use std::time::Duration;
 
 use binder_abi::Errno;
 use binder_core::{Files, StandIns, User, VmId};
-use parking_lot::Mutex;
 use virtio_binder_protocol::AgentInbox;
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
 
 use crate::guest::message::MALFORMED;
+use crate::guest::mutex::WorkerMutex;
 use crate::guest::port::Port;
 use crate::guest::printable;
 use crate::guest::vm::Vm;
@@ -49,7 +49,7 @@ pub struct Census {
 
 /// Its lock is taken before a port's, and never together with the core's.
 #[derive(Default)]
-pub struct Relay(Mutex<Transfers>);
+pub struct Relay(WorkerMutex<Transfers>);
 
 impl Relay {
     /// Makes a change, and delivers the messages that it causes.

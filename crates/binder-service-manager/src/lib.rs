@@ -60,7 +60,8 @@ pub struct Stability(u8);
 impl Stability {
     const VENDOR: Self = Self(0b00_0011);
     const SYSTEM: Self = Self(0b00_1100);
-    const VINTF: Self = Self(0b11_1111);
+    /// Any partition may. Only a name that the VINTF manifest declares can be given to such an object.
+    pub const VINTF: Self = Self(0b11_1111);
 }
 
 /// An object, as a service manager keeps it.
@@ -159,6 +160,12 @@ impl Dialect {
         )
     }
 
+    /// `getService`, which also has a lazy service started. Its reply differs between releases, so
+    /// follow it with [`Self::check`].
+    pub fn get(&self, name: &str) -> (u32, Parcel) {
+        (1, self.header(INTERFACE).with_str(name))
+    }
+
     /// What the manager has under that name.
     pub fn read_check(&self, reply: &Parcel) -> Result<Option<Service>, Error> {
         let mut reader = reply.reader();
@@ -195,4 +202,11 @@ pub fn read_exception(reader: &mut Reader<'_>) -> Result<(), Error> {
         0 => Ok(()),
         exception => Err(Error::Exception(exception)),
     }
+}
+
+/// The text that comes with the exception in an AIDL reply, if there is any.
+pub fn exception_text(reply: &Parcel) -> Option<String> {
+    let mut reader = reply.reader();
+    read_exception(&mut reader).err()?;
+    reader.string().ok().filter(|text| !text.is_empty())
 }

@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use binder_abi::{FdObject, FlatObject};
-use binder_service_manager::{Dialect, Reader, read_exception};
+use binder_service_manager::{Dialect, Reader, Service, read_exception};
 
 use crate::{Binder, Error, Payload, Result};
 
@@ -41,7 +41,7 @@ impl Message {
     #[must_use]
     pub fn with_binder(mut self, binder: &Binder) -> Self {
         self.objects.push(binder.clone());
-        Self { payload: self.dialect.with_service(self.payload, binder.flat().into()), ..self }
+        Self { payload: self.dialect.with_service(self.payload, binder.service()), ..self }
     }
 
     /// Appends a bare `FileDescriptor`, as `dump` takes one. The message keeps it open.
@@ -89,11 +89,12 @@ impl Message {
         Ok(values)
     }
 
-    pub(crate) fn find(&self, object: FlatObject) -> Result<Binder> {
+    pub(crate) fn find(&self, Service { object, stability, .. }: Service) -> Result<Binder> {
         let is_it = |binder: &&Binder| {
             (binder.flat().kind, binder.flat().binder) == (object.kind, object.binder)
         };
-        self.objects.iter().find(is_it).cloned().ok_or(Error::Malformed)
+        let found = self.objects.iter().find(is_it).ok_or(Error::Malformed)?;
+        Ok(Binder(found.0.clone(), stability))
     }
 }
 
@@ -136,6 +137,6 @@ impl Values<'_> {
     /// Reads an object, or null.
     pub fn binder(&mut self) -> Result<Option<Binder>> {
         let service = self.message.dialect.read_service(&mut self.reader)?;
-        service.map(|service| self.message.find(service.object)).transpose()
+        service.map(|service| self.message.find(service)).transpose()
     }
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use binder_abi::{FlatObject, Handle, PtrCookie};
-use binder_service_manager::Dialect;
+use binder_service_manager::{Dialect, Service, Stability};
 
 use crate::runtime::{Local, Remote, Runtime};
 use crate::{Error, Message, Payload, Result, Values};
@@ -41,29 +41,31 @@ impl Peer {
         interface: &str,
         handler: impl Fn(&mut Call<'_>) -> Result<Message> + Send + Sync + 'static,
     ) -> Binder {
-        Binder(Object::Local(self.0.add_local(interface, Box::new(handler))))
+        Object::Local(self.0.add_local(interface, Box::new(handler))).into()
     }
 
     /// Begins a call to an interface.
+    ///
+    /// On `vndbinder` it has the vendor's header, unless [`Self::look_up`] or [`Self::register`] has
+    /// found that the service manager there wants the system's, as rsbinder's does.
     pub fn request(&self, interface: &str) -> Message {
-        Message::new(self.0.dialect, self.0.dialect.header(interface))
+        let dialect = self.0.dialect();
+        Message::new(dialect, dialect.header(interface))
     }
 
     /// Whatever has handle 0, for a service manager that this crate has no dialect for.
     pub fn manager(&self) -> Binder {
         // It needs no reference, and releasing one that was never taken does nothing.
-        Binder(Object::Remote(Arc::new(Remote {
-            runtime: Arc::clone(&self.0),
-            handle: Handle::MANAGER,
-        })))
+        let remote = Remote { runtime: Arc::clone(&self.0), handle: Handle::MANAGER };
+        Object::Remote(Arc::new(remote)).into()
     }
 
     fn ask_manager(&self, (code, payload): (u32, Payload)) -> Result<Message> {
-        self.0.call(Handle::MANAGER, code, &Message::new(self.0.dialect, payload))
+        self.0.call(Handle::MANAGER, code, &Message::new(self.0.dialect(), payload))
     }
 
     fn managers_dialect(&self) -> Result<Dialect> {
-        self.0.dialect.negotiate(|code, payload| match self.ask_manager((code, payload)) {
+        self.0.negotiate(|code, payload| match self.ask_manager((code, payload)) {
             Err(Error::Parcel(error)) => Ok(Some(error)),
             other => other.map(|_| None),
         })
@@ -73,15 +75,13 @@ impl Peer {
     pub fn look_up(&self, name: &str) -> Result<Option<Binder>> {
         let dialect = self.managers_dialect()?;
         let reply = self.ask_manager(dialect.check(name))?;
-        dialect.read_check(&reply.payload)?.map(|service| reply.find(service.object)).transpose()
+        dialect.read_check(&reply.payload)?.map(|service| reply.find(service)).transpose()
     }
 
     /// Registers an object with the service manager, in place of any that has the name.
     pub fn register(&self, name: &str, binder: &Binder) -> Result<()> {
         self.0.check_own(binder)?;
-        self.ask_manager(self.managers_dialect()?.add(name, binder.flat().into()))?
-            .results()
-            .map(drop)
+        self.ask_manager(self.managers_dialect()?.add(name, binder.service()))?.results().map(drop)
     }
 }
 
@@ -111,9 +111,39 @@ pub(crate) enum Object {
 
 /// A strong reference to an object, in this process or another.
 #[derive(Clone)]
-pub struct Binder(pub(crate) Object);
+pub struct Binder(pub(crate) Object, pub(crate) Option<Stability>);
+
+impl From<Object> for Binder {
+    fn from(object: Object) -> Self {
+        Self(object, None)
+    }
+}
 
 impl Binder {
+    /// Marks an object of this process as VINTF-stable, as `@VintfStability` does for a HAL.
+    ///
+    /// A client in another partition than the object's refuses to call any other, with `BAD_TYPE`.
+    /// Android's service manager registers it only under a name that the VINTF manifest declares.
+    /// An object of another process keeps the stability that it came with.
+    #[must_use]
+    pub fn vintf_stable(self) -> Self {
+        match self.0 {
+            Object::Local(_) => Self(self.0, Some(Stability::VINTF)),
+            Object::Remote(_) => self,
+        }
+    }
+
+    /// Whether it is marked as VINTF-stable.
+    pub fn is_vintf_stable(&self) -> bool {
+        self.1 == Some(Stability::VINTF)
+    }
+
+    pub(crate) fn service(&self) -> Service {
+        let mut service = Service::from(self.flat());
+        service.stability = self.1;
+        service
+    }
+
     pub(crate) fn flat(&self) -> FlatObject {
         // The worst minimum priority, which changes no thread's.
         const FLAGS: u32 = 0x7f | FlatObject::ACCEPTS_FDS;

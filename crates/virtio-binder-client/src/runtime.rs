@@ -84,7 +84,8 @@ impl Drop for Remote {
 }
 
 pub struct Runtime {
-    pub dialect: Dialect,
+    /// What the API level and the device say, and what the service manager was last found to speak.
+    dialects: (Dialect, Mutex<Dialect>),
     connection: Connection,
     process: Process,
     spare_tids: Mutex<Vec<u32>>,
@@ -109,7 +110,7 @@ impl Runtime {
             name.trim_end(),
         )?;
         let runtime = Arc::new(Self {
-            dialect,
+            dialects: (dialect, Mutex::new(dialect)),
             connection,
             process,
             spare_tids: Mutex::default(),
@@ -123,6 +124,17 @@ impl Runtime {
         runtime.with_tid(|tid| runtime.process.thread(tid).ioctl(Ioctl::SetMaxThreads(15)))?;
         runtime.spawn_looper(Command::EnterLooper)?;
         Ok(runtime)
+    }
+
+    pub fn dialect(&self) -> Dialect {
+        *lock(&self.dialects.1)
+    }
+
+    pub fn negotiate(
+        &self,
+        ask: impl FnMut(u32, Payload) -> Result<Option<ParcelError>>,
+    ) -> Result<Dialect> {
+        self.dialects.0.negotiate(ask).inspect(|&dialect| *lock(&self.dialects.1) = dialect)
     }
 
     pub fn shut_down(&self) {
@@ -345,14 +357,14 @@ impl Runtime {
         let payload = self.process.payload(data)?;
         let objects = payload.objects().filter(|object| object.is_strong()).map(|object| {
             let Some(handle) = object.handle() else {
-                return Ok(Binder(Object::Local(self.local(object.binder)?)));
+                return Ok(Object::Local(self.local(object.binder)?).into());
             };
             self.write(&[Command::Acquire(handle)])?;
-            Ok(Binder(Object::Remote(Arc::new(Remote { runtime: Arc::clone(self), handle }))))
+            Ok(Object::Remote(Arc::new(Remote { runtime: Arc::clone(self), handle })).into())
         });
         let objects = objects.collect::<Result<_>>()?;
         let files = self.process.take_files(data).into_iter().map(Arc::new).collect();
-        Ok(Message { dialect: self.dialect, payload, objects, files })
+        Ok(Message { dialect: self.dialect(), payload, objects, files })
     }
 
     fn serve(self: &Arc<Self>, data: &TransactionData) -> Result<()> {
@@ -372,7 +384,7 @@ impl Runtime {
         }
         let status = |code: i32| {
             (
-                Message::new(self.dialect, Payload::default().with_i32(code)),
+                Message::new(self.dialect(), Payload::default().with_i32(code)),
                 TransactionFlags::STATUS_CODE,
             )
         };

@@ -166,10 +166,14 @@ fn main() -> Result<()> {
             println!("{}", find(name)?.greet("guest")?);
             Ok(())
         }
+        ["stability", name] => {
+            println!("{:?}", find(name)?.as_binder().stability());
+            Ok(())
+        }
         ["shout", name] => shout(&find(name)?),
         ["visit", ref names @ ..] => visit(names),
         _ => bail!(
-            "usage: binder-demo serve NAME [NEXT] | client | greet NAME | shout NAME | visit NAME..."
+            "usage: binder-demo serve NAME [NEXT] | client | greet NAME | shout NAME | stability NAME | visit NAME..."
         ),
     }
 }

@@ -82,6 +82,12 @@ impl FlatObject {
     pub const PRIORITY_MASK: u32 = 0xff;
     /// Calls to the object may carry file descriptors.
     pub const ACCEPTS_FDS: u32 = 0x100;
+    /// On Android's kernels, the bits that hold the scheduling policy of that priority.
+    pub const SCHED_POLICY_MASK: u32 = 3 << Self::SCHED_POLICY_SHIFT;
+    /// The lowest of those bits.
+    pub const SCHED_POLICY_SHIFT: u32 = 9;
+    /// On Android's kernels, calls to the object run at their caller's real-time priority.
+    pub const INHERIT_RT: u32 = 0x800;
     /// Calls to the object come with the caller's security context.
     pub const TXN_SECURITY_CTX: u32 = 0x1000;
 

@@ -13,6 +13,7 @@ use zeroize::Zeroize;
 
 use crate::budget::Account;
 use crate::failure::Verdict;
+use crate::log::Stamp;
 use crate::mapping::Mapping;
 use crate::node::Strength;
 use crate::work::{Queue, Work};
@@ -122,6 +123,8 @@ pub(crate) struct Buffer {
     /// The receiver knows of the buffer, and may free it.
     pub delivered: bool,
     pub needs_wipe: bool,
+    #[serde(deserialize_with = "crate::layout::since_2")]
+    pub stamp: Stamp,
 }
 
 impl Buffer {

@@ -2,7 +2,7 @@
 
 //! Contexts, which decide where handle 0 leads, and who may be there.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use binder_abi::{Errno, FlatObject};
 use serde::{Deserialize, Serialize};
@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::budget::Account;
 use crate::node::Strength;
 use crate::process::Process;
+use crate::transaction::Attempt;
 use crate::{ContextId, Core, Effect, NodeId, ProcessId, VmId};
 
 #[derive(Default, Serialize, Deserialize)]
@@ -22,6 +23,9 @@ pub(crate) struct Context {
     observers: BTreeSet<VmId>,
     observed_codes: BTreeSet<u32>,
     revision: u64,
+    /// By observer and code: the text that a call has to hold in order to concern it.
+    #[serde(skip)]
+    interests: BTreeMap<VmId, BTreeMap<u32, Box<[u8]>>>,
 }
 
 impl Context {
@@ -32,6 +36,7 @@ impl Context {
     pub fn forget(&mut self, vm: VmId) {
         self.unpin(vm);
         self.observers.remove(&vm);
+        self.interests.remove(&vm);
     }
 }
 
@@ -77,6 +82,16 @@ impl Core {
         }
     }
 
+    /// Like [`Self::observe`], for an observer that cares only about one name. From then on it is
+    /// spared its own calls, those with other codes, and those that pass an object and are known to
+    /// lack `text`. A restored core has forgotten this, and reports them all again.
+    pub fn observe_only(&mut self, context: ContextId, observer: VmId, code: u32, text: &[u8]) {
+        self.observe(context, observer, code);
+        if let Some(context) = self.contexts.get_mut(context) {
+            context.interests.entry(observer).or_default().insert(code, text.into());
+        }
+    }
+
     /// A number that changes with each event that [`Self::observe`] reports.
     pub fn revision(&self, context: ContextId) -> Option<u64> {
         Some(self.contexts.get(context)?.revision)
@@ -88,12 +103,30 @@ impl Core {
         context.observers.iter().for_each(|&vm| self.effects.push(vm, Effect::Revised));
     }
 
-    /// A call to `node` has been queued for its owner.
-    pub(crate) fn note_call(&mut self, owner: ProcessId, node: NodeId, code: u32) {
-        let id = self.processes[owner].context;
-        let context = self.contexts.get(id).filter(|context| context.manager == Some(node));
-        if context.is_some_and(|context| context.observed_codes.contains(&code)) {
-            self.revise(id);
+    /// A transaction has been queued. `payload` is known if it may be a registration.
+    pub(crate) fn note_call(
+        &mut self,
+        call: &Attempt,
+        receiver: ProcessId,
+        payload: Option<&[u8]>,
+    ) {
+        let Some(node) = call.node else { return };
+        let context = self.contexts.get_mut(self.processes[receiver].context);
+        let Some(context) = context.filter(|context| context.manager == Some(node)) else { return };
+        let (sender, code) = (self.threads[call.sender].vm, self.threads[call.sender].sending.code);
+        if !context.observed_codes.contains(&code) {
+            return;
+        }
+        context.revision += 1;
+        let may_hold =
+            |text: &[u8]| payload.is_none_or(|all| memchr::memmem::find(all, text).is_some());
+        for &vm in &context.observers {
+            let texts = context.interests.get(&vm);
+            if texts
+                .is_none_or(|texts| vm != sender && texts.get(&code).is_some_and(|it| may_hold(it)))
+            {
+                self.effects.push(vm, Effect::Revised);
+            }
         }
     }
 

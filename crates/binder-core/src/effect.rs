@@ -60,7 +60,7 @@ pub struct ReadResult {
     pub more: bool,
     /// `BR_SPAWN_LOOPER` belongs at the start of the read buffer.
     pub spawn_looper: bool,
-    /// The nice value that the thread is to take.
+    /// The nice value, or the [priority](crate::Core::begin), that the thread is to take.
     pub nice: Option<i32>,
     /// If there is none, the highest that the thread may keep.
     pub nice_limit: Option<i32>,

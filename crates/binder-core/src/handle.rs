@@ -15,9 +15,12 @@ use crate::{Core, NodeId, ProcessId, Resource, WatchId};
 pub(crate) struct Reference {
     pub node: NodeId,
     pub account: Account,
-    counts: ByStrength<u64>,
+    pub counts: ByStrength<u64>,
     /// By `watch::Kind`.
     pub watches: [Option<WatchId>; 2],
+    /// Orders the handles to one object, for the logs.
+    #[serde(deserialize_with = "crate::layout::since_2")]
+    pub ticket: u64,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -36,6 +39,11 @@ impl HandleTable {
         self.slots.get(handle.0 as usize)?.as_ref()
     }
 
+    /// Each with its number.
+    pub fn iter(&self) -> impl Iterator<Item = (u32, &Reference)> {
+        (0..).zip(&self.slots).filter_map(|(number, slot)| Some((number, slot.as_ref()?)))
+    }
+
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
         self.slots.iter().flatten().map(|reference| reference.node)
     }
@@ -51,7 +59,7 @@ impl HandleTable {
     }
 
     /// Takes the lowest free number that is at least `lowest`.
-    fn insert(&mut self, lowest: u32, node: NodeId, account: Account) -> Handle {
+    fn insert(&mut self, lowest: u32, node: NodeId, account: Account, ticket: u64) -> Handle {
         let number = loop {
             if let Some(&number) = self.free.range(lowest..).next() {
                 break number;
@@ -60,8 +68,13 @@ impl HandleTable {
             self.slots.push(None);
         };
         self.free.remove(&number);
-        self.slots[number as usize] =
-            Some(Reference { node, account, counts: ByStrength::default(), watches: [None; 2] });
+        self.slots[number as usize] = Some(Reference {
+            node,
+            account,
+            counts: ByStrength::default(),
+            watches: [None; 2],
+            ticket,
+        });
         Handle(number)
     }
 
@@ -98,7 +111,8 @@ impl Core {
             None => {
                 self.charge(account, Resource::Handles, 1)?;
                 let lowest = u32::from(self.manager_for(holder) != Some(node));
-                let handle = self.processes[holder].handles.insert(lowest, node, account);
+                let ticket = self.next_ticket();
+                let handle = self.processes[holder].handles.insert(lowest, node, account, ticket);
                 self.nodes[node].holders.insert(holder, handle);
                 handle
             }

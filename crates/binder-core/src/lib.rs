@@ -30,10 +30,13 @@ mod handle;
 mod inspect;
 mod interface;
 mod ioctl;
+mod layout;
+mod log;
 mod mapping;
 mod memory;
 mod node;
 mod parcel;
+mod priority;
 mod process;
 mod read;
 mod stack;
@@ -59,6 +62,7 @@ pub use effect::{Delivery, Effect, Effects, ReadResult, Receipt};
 pub use failure::Failure;
 pub use freeze::FrozenStatus;
 pub use inspect::{CallInfo, Party, ProcessInfo};
+pub use log::{Log, LogCursor};
 pub use memory::{HostMemory, Segment, SenderMemory};
 pub use parcel::{Outgoing, Parcel, Piece};
 pub use process::Identity;
@@ -89,7 +93,7 @@ slotmap::new_key_type! {
 /// It can be saved with serde, right after [`Self::settle`] and while no transaction is prepared.
 /// The restored core has the same ids and gives the same effects, but does not trace. Only what a
 /// core has saved may be restored, since other data can make its methods panic.
-// A change to its fields, or to those of any type within, is a new version of the daemon's state.
+// A change to its fields, or to those of any type within, is a new `LAYOUT`.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Core {
     vms: SlotMap<VmId, vm::Vm>,

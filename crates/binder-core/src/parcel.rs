@@ -7,7 +7,9 @@
 
 use std::ops::Range;
 
-use binder_abi::{BufferObject, Errno, FdArrayObject, MAX_MAPPING, Object, TransactionData};
+use binder_abi::{
+    BufferObject, Errno, FdArrayObject, Handle, MAX_MAPPING, Object, TransactionData,
+};
 use zerocopy::IntoBytes;
 
 use crate::interface::Interface;
@@ -79,6 +81,10 @@ pub struct Parcel {
     pub(crate) defect: Option<Failure>,
     pub(crate) security_context: Vec<u8>,
     pub(crate) interface: Interface,
+    /// Of a reply.
+    pub(crate) first_word: i32,
+    /// The data and the buffers of a small call that passes an object to handle 0.
+    pub(crate) registration: Option<Box<[u8]>>,
     offsets: Vec<u64>,
     holes: Vec<Hole>,
     data_size: u32,
@@ -87,6 +93,8 @@ pub struct Parcel {
     /// The buffer object that the last fix-up concerned, and how far into it that reached.
     last_fixup: Option<(usize, u64)>,
 }
+
+const LARGEST_REGISTRATION: u64 = 4096;
 
 const UNREADABLE_DATA: Failure = Failure::new(Errno::EFAULT, "the data cannot be read");
 const BAD_OBJECT: Failure = Failure::invalid("an offset does not lead to a whole, aligned object");
@@ -103,8 +111,31 @@ impl Parcel {
         self.security_context.clear();
         self.last_fixup = None;
         self.defect = self.try_scan(memory).err();
-        self.interface =
-            if outgoing.is_reply { Interface::default() } else { Interface::of(memory) };
+        (self.first_word, self.registration) = (0, None);
+        if outgoing.is_reply {
+            self.interface = Interface::default();
+            // A reply may be shorter than a word.
+            let _ = memory.read(Segment::Data, 0, self.first_word.as_mut_bytes());
+        } else {
+            self.interface = Interface::of(memory);
+            let has_objects = self.defect.is_none() && !self.entries.is_empty();
+            if has_objects && outgoing.header.handle() == Handle::MANAGER {
+                self.registration = self.copy_if_small(memory);
+            }
+        }
+    }
+
+    fn copy_if_small(&self, memory: &impl SenderMemory) -> Option<Box<[u8]>> {
+        self.outgoing.length(0).filter(|&length| length <= LARGEST_REGISTRATION)?;
+        let mut bytes = Vec::new();
+        for (segment, range) in
+            [(Segment::Data, 0..self.data_size)].into_iter().chain(self.buffers())
+        {
+            let start = bytes.len();
+            bytes.resize(start + range.len(), 0);
+            memory.read(segment, 0, &mut bytes[start..]).ok()?;
+        }
+        Some(bytes.into())
     }
 
     fn try_scan(&mut self, memory: &impl SenderMemory) -> Result<(), Failure> {

@@ -25,7 +25,8 @@ pub struct Identity {
     pub id: u32,
     /// The pid of the opener.
     pub pid: i32,
-    /// The nice value that its threads return to when idle.
+    /// The nice value that its threads return to when idle. If this has a [policy](Core::begin),
+    /// they are given priorities as on Android's kernels.
     pub nice: i32,
     /// Its security context, or why it has none.
     pub security_context: Result<Box<[u8]>, Errno>,
@@ -33,12 +34,16 @@ pub struct Identity {
     pub name: Arc<str>,
     /// The uid whose part of the budgets it uses.
     pub uid: u32,
+    /// The name of the device, for [logs](Core::write_log).
+    #[serde(deserialize_with = "crate::layout::since_2")]
+    pub device: Arc<str>,
 }
 
 impl Identity {
     /// A process of root's with normal priority, no security context and no name.
     pub fn new(id: u32, pid: i32) -> Self {
-        Self { id, pid, nice: 0, security_context: Err(Errno::EINVAL), name: "".into(), uid: 0 }
+        let (name, device) = Default::default();
+        Self { id, pid, nice: 0, security_context: Err(Errno::EINVAL), name, uid: 0, device }
     }
 }
 

@@ -2,10 +2,11 @@
 
 //! The read half of `BINDER_WRITE_READ`, and `poll`.
 
-use binder_abi::{Errno, FlatObject, Return, TransactionData, TransactionDataSecctx};
+use binder_abi::{Errno, Return, TransactionData, TransactionDataSecctx};
 use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
+use crate::priority;
 use crate::work::{Completion, Queue, Work};
 use crate::{BufferId, Core, Delivery, Effect, ProcessId, ReadResult, Receipt, Resource, ThreadId};
 
@@ -118,7 +119,7 @@ impl Core {
         let thread = &mut self.threads[id];
         thread.serves_process = free;
         if free {
-            thread.set_nice(self.processes[thread.process].identity.nice);
+            thread.set_nice(priority::when_idle(self.processes[thread.process].identity.nice));
         }
     }
 
@@ -280,21 +281,5 @@ impl Core {
         self.buffers[id].frame.is_some_and(|frame| self.is_outermost_at(frame, thread.nice))
             && thread.todo.is_empty()
             && !thread.write_blocked
-    }
-
-    /// A call runs at its caller's priority and a oneway call at the receiver's own, unless the
-    /// object asks for better. The thread may have been reniced while it waited, so the result says
-    /// this even if it seems to change nothing.
-    fn lend_priority(&mut self, receiver: ThreadId, id: BufferId, result: &mut ReadResult) {
-        let (buffer, thread) = (&self.buffers[id], &mut self.threads[receiver]);
-        let Some(node) = buffer.target else { return };
-        let ceiling = (self.nodes[node].flags & FlatObject::PRIORITY_MASK).cast_signed();
-        if buffer.is_oneway() {
-            thread.set_nice(ceiling.min(thread.nice));
-            result.nice_limit = (ceiling < 19).then_some(ceiling);
-        } else {
-            thread.set_nice(ceiling.min(buffer.sender_nice));
-            result.nice = Some(thread.nice);
-        }
     }
 }

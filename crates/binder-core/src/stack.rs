@@ -18,6 +18,7 @@
 //! 7. `from_parent` leads through the whole chain. One thread's stack follows `to_parent` where
 //!    the thread received the frame, and `from_parent` where it sent it.
 
+use binder_abi::TransactionFlags;
 use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
@@ -41,6 +42,16 @@ pub(crate) struct Frame {
     /// How many frames `from_parent` leads through.
     depth: usize,
     pub label: Label,
+    #[serde(deserialize_with = "crate::layout::since_2")]
+    pub sent_as: SentAs,
+}
+
+/// What the logs show of a call, even when its buffer has been freed.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct SentAs {
+    pub tid: u32,
+    pub flags: TransactionFlags,
+    pub priority: i32,
 }
 
 impl Core {
@@ -58,7 +69,7 @@ impl Core {
     pub(crate) fn push_sent(
         &mut self,
         sender: ThreadId,
-        reply_accepts_fds: bool,
+        sent_as: SentAs,
         account: Account,
     ) -> FrameId {
         self.spend(account, Resource::Calls, 1);
@@ -68,10 +79,11 @@ impl Core {
             to: None,
             to_parent: None,
             saved_nice: 0,
-            reply_accepts_fds,
+            reply_accepts_fds: sent_as.flags.contains(TransactionFlags::ACCEPT_FDS),
             account,
             depth: self.chain_length(sender),
             label: self.threads[sender].sending,
+            sent_as,
         });
         self.threads[sender].stack = Some(frame);
         frame
@@ -127,6 +139,14 @@ impl Core {
     pub(crate) fn is_free_for_process_work(&self, thread: ThreadId) -> bool {
         let thread = &self.threads[thread];
         thread.stack.is_none() && thread.todo.is_empty()
+    }
+
+    /// Rule 7, from the top down.
+    pub(crate) fn stack_of(&self, thread: ThreadId) -> impl Iterator<Item = FrameId> {
+        std::iter::successors(self.threads[thread].stack, move |&frame| {
+            let frame = &self.frames[frame];
+            if frame.to == Some(thread) { frame.to_parent } else { frame.from_parent }
+        })
     }
 
     /// Ends a call that will get no reply. If its caller is dead, so is the call that the caller

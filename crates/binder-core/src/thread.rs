@@ -7,11 +7,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
 use crate::inspect::Label;
+use crate::priority;
 use crate::work::{Queue, Todo};
 use crate::{BufferId, Core, FrameId, ProcessId, Read, Resource, ThreadId, User, VmId};
 
 pub(crate) const NO_ERROR: ExtendedError =
     ExtendedError { id: 0, command: Return::Ok.code(), param: 0 };
+
+/// Bits of the looper state that Linux's logs show.
+const REGISTERED: u8 = 1;
+const ENTERED: u8 = 2;
+const EXITED: u8 = 4;
+const INVALID: u8 = 8;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Pool {
@@ -60,12 +67,15 @@ pub(crate) struct Thread {
     /// The transaction that it sent last, or is sending.
     pub sending: Label,
     pub last_error: ExtendedError,
-    /// The nice value that the thread came with, and the one that it should have now.
+    /// The priority that the thread came with, and the one that it should have now.
     pub nice_on_entry: i32,
     pub nice: i32,
     pub polls: bool,
     entered_looper: bool,
     registered_looper: bool,
+    /// `EXITED` and `INVALID`, which only the logs show.
+    #[serde(deserialize_with = "crate::layout::since_2")]
+    looper_marks: u8,
 }
 
 impl Thread {
@@ -73,9 +83,15 @@ impl Thread {
         self.entered_looper || self.registered_looper
     }
 
+    pub fn looper_state(&self) -> u8 {
+        self.looper_marks
+            | if self.registered_looper { REGISTERED } else { 0 }
+            | if self.entered_looper { ENTERED } else { 0 }
+    }
+
     /// Objects carry minimum priorities that are no nice value, and those change nothing.
     pub fn set_nice(&mut self, nice: i32) {
-        if (-20..=19).contains(&nice) {
+        if (-20..=19).contains(&nice) || priority::has_policy(nice) {
             self.nice = nice;
         }
     }
@@ -112,6 +128,12 @@ impl Core {
     }
 
     /// Starts a `BINDER_WRITE_READ`, or a part of one, by a thread that has this nice value.
+    ///
+    /// For the priorities of Android's kernels, a word with a scheduling policy takes the place of
+    /// the nice value: here, in [`Identity::nice`](crate::Identity::nice), and so in the results.
+    /// From the lowest byte up, it holds the nice value, the real-time priority, Linux's number for
+    /// the policy, and `0x40`. A result has `0x60` there if the priority is lent to the thread, and
+    /// so has to be cut to what the thread's resource limits allow.
     pub fn begin(&mut self, thread: ThreadId, nice: i32) {
         let thread = &mut self.threads[thread];
         thread.nice_on_entry = nice;
@@ -144,7 +166,13 @@ impl Core {
     }
 
     pub(crate) fn enter_looper(&mut self, thread: ThreadId) {
-        self.threads[thread].entered_looper = true;
+        let thread = &mut self.threads[thread];
+        thread.entered_looper = true;
+        thread.looper_marks |= if thread.registered_looper { INVALID } else { 0 };
+    }
+
+    pub(crate) fn exit_looper(&mut self, thread: ThreadId) {
+        self.threads[thread].looper_marks |= EXITED;
     }
 
     pub(crate) fn register_looper(&mut self, thread: ThreadId) {
@@ -153,6 +181,8 @@ impl Core {
         if !thread.entered_looper && pool.spawn_requested {
             pool.spawn_requested = false;
             pool.spawned = pool.spawned.saturating_add(1);
+        } else {
+            thread.looper_marks |= INVALID;
         }
         thread.registered_looper = true;
     }

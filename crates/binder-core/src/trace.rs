@@ -2,11 +2,18 @@
 
 //! Counts of what each VM sends, and an account of each transaction while someone listens.
 
+use std::ops::RangeInclusive;
+
+use binder_abi::TransactionFlags;
 use serde::{Deserialize, Serialize};
 
 use crate::failure::Verdict;
 use crate::inspect::Label;
+use crate::transaction::Attempt;
 use crate::{BufferId, Core, Effect, Failure, FrameId, Party, ThreadId, VmId};
+
+/// Those of AIDL and HIDL. Any other first word may be a program's data, which no trace shows.
+const EXCEPTIONS: RangeInclusive<i32> = -9..=-1;
 
 /// What a VM has sent since it was added.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,6 +67,10 @@ pub struct Trace {
     pub interface: Option<String>,
     /// The size of its buffer, or 0 if it failed.
     pub size: usize,
+    /// The status that a reply with `TF_STATUS_CODE` consists of.
+    pub status: Option<i32>,
+    /// The exception with which a reply begins, if its call named an interface.
+    pub exception: Option<i32>,
 }
 
 impl Core {
@@ -79,29 +90,16 @@ impl Core {
         step: Step,
         threads: [Option<ThreadId>; 2],
         size: usize,
-    ) -> Effect {
+    ) -> Box<Trace> {
         let (from, to) =
             (self.party(label.sender, threads[0]), self.party(label.receiver, threads[1]));
         let interface = label.interface.name();
-        let trace = Trace { id: label.id, step, from, to, code: label.code, interface, size };
-        Effect::Trace(Box::new(trace))
+        let (id, code) = (label.id, label.code);
+        Box::new(Trace { id, step, from, to, code, interface, size, status: None, exception: None })
     }
 
-    fn trace_sending(&mut self, sender: ThreadId, step: Step, to: Option<ThreadId>, size: usize) {
-        if self.tracing {
-            let thread = &self.threads[sender];
-            self.effects
-                .push(thread.vm, self.describe(&thread.sending, step, [Some(sender), to], size));
-        }
-    }
-
-    pub(crate) fn note_sent(
-        &mut self,
-        sender: ThreadId,
-        buffer: BufferId,
-        answers: Option<FrameId>,
-    ) {
-        let (buffer, answers) = (&self.buffers[buffer], answers.map(|frame| &self.frames[frame]));
+    pub(crate) fn note_sent(&mut self, attempt: &Attempt, buffer: BufferId) {
+        let (buffer, answers) = (&self.buffers[buffer], attempt.answers.map(|id| &self.frames[id]));
         let (vm, size) = (buffer.origin.0, buffer.range.len());
         let traffic = &mut self.vms[vm].traffic;
         let (count, step) = match answers {
@@ -111,13 +109,32 @@ impl Core {
         };
         *count += 1;
         traffic.bytes = traffic.bytes.wrapping_add(size as u64);
-        self.trace_sending(sender, step, answers.and_then(|call| call.from), size);
+        if !self.tracing {
+            return;
+        }
+        let threads = [Some(attempt.sender), answers.and_then(|call| call.from)];
+        let mut trace = self.describe(&self.threads[attempt.sender].sending, step, threads, size);
+        let word = Some(attempt.first_word);
+        match answers {
+            Some(_) if buffer.header.flags.contains(TransactionFlags::STATUS_CODE) => {
+                trace.status = word;
+            }
+            Some(call) if call.label.interface.name().is_some() => {
+                trace.exception = word.filter(|word| EXCEPTIONS.contains(word));
+            }
+            _ => {}
+        }
+        self.effects.push(vm, Effect::Trace(trace));
     }
 
     pub(crate) fn note_failure(&mut self, sender: ThreadId, failure: Failure) {
         let vm = self.threads[sender].vm;
         self.vms[vm].traffic.failures += 1;
-        self.trace_sending(sender, Step::Failed(failure), None, 0);
+        if self.tracing {
+            let label = &self.threads[sender].sending;
+            let trace = self.describe(label, Step::Failed(failure), [Some(sender), None], 0);
+            self.effects.push(vm, Effect::Trace(trace));
+        }
     }
 
     pub(crate) fn trace_abandonment(&mut self, frame: FrameId, verdict: Verdict) {
@@ -127,7 +144,8 @@ impl Core {
         let (label, caller) = (&self.frames[frame].label, self.frames[frame].from);
         let step = Step::Failed(Failure::unanswered(verdict));
         let vm = self.processes.get(label.sender).map(|process| process.vm);
-        self.effects.push(vm.unwrap_or_default(), self.describe(label, step, [caller, None], 0));
+        let trace = self.describe(label, step, [caller, None], 0);
+        self.effects.push(vm.unwrap_or_default(), Effect::Trace(trace));
     }
 
     pub(crate) fn trace_receipt(&mut self, receiver: ThreadId, buffer: BufferId) {
@@ -143,6 +161,8 @@ impl Core {
             code: buffer.header.code,
             interface: None,
             size: buffer.range.len(),
+            status: None,
+            exception: None,
         };
         self.effects.push(buffer.account.peer, Effect::Trace(Box::new(trace)));
     }

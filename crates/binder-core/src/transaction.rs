@@ -12,7 +12,10 @@ use binder_abi::{
 use crate::budget::Account;
 use crate::buffer::Buffer;
 use crate::inspect::Label;
+use crate::log::Stamp;
 use crate::node::Strength;
+use crate::priority;
+use crate::stack::SentAs;
 use crate::thread::NO_ERROR;
 use crate::translate::Permits;
 use crate::work::{Completion, Queue, Work};
@@ -80,10 +83,19 @@ pub enum Preparation {
 
 /// One attempt to send. Its label is the sender's `sending`.
 #[derive(Clone, Copy, Debug)]
-struct Attempt {
-    sender: ThreadId,
+pub(crate) struct Attempt {
+    pub sender: ThreadId,
     /// The call that this answers.
-    answers: Option<FrameId>,
+    pub answers: Option<FrameId>,
+    /// The rest is for reports.
+    pub is_reply: bool,
+    pub is_oneway: bool,
+    pub handle: Handle,
+    pub node: Option<NodeId>,
+    /// Of the data and of the offsets.
+    pub sizes: [u32; 2],
+    /// What a reply begins with.
+    pub first_word: i32,
 }
 
 /// A transaction whose payload is to be copied. It must be passed to [`Core::commit`].
@@ -95,6 +107,8 @@ pub struct Prepared {
     receiver: ProcessId,
     range: Range<u32>,
     secret: bool,
+    /// [`Parcel::registration`].
+    registration: Option<Box<[u8]>>,
 }
 
 impl Prepared {
@@ -169,7 +183,18 @@ impl Core {
             interface: parcel.interface,
             sent: sender.now,
         };
-        let attempt = Attempt { sender: thread, answers };
+        let header = &parcel.outgoing.header;
+        let attempt = Attempt {
+            sender: thread,
+            answers,
+            is_reply,
+            is_oneway: parcel.outgoing.is_oneway(),
+            handle: header.handle(),
+            node: route.as_ref().map_or(None, |route| route.node),
+            sizes: [header.data_size, header.offsets_size]
+                .map(|size| u32::try_from(size).unwrap_or(u32::MAX)),
+            first_word: parcel.first_word,
+        };
         self.threads[thread].last_error = ExtendedError { id: number, ..NO_ERROR };
         if let Some(frame) = answers {
             self.pop_received(thread, frame);
@@ -187,6 +212,7 @@ impl Core {
                     receiver: buffer.receiver,
                     range: buffer.range.clone(),
                     secret: buffer.header.flags.contains(TransactionFlags::CLEAR_BUF),
+                    registration: parcel.registration.take(),
                 })
             }
             Err(failure) => {
@@ -339,7 +365,8 @@ impl Core {
                 sender_euid: if same_vm { sender.euid } else { config.foreign_uid(sender.euid) },
                 ..parcel.outgoing.header
             },
-            sender_nice: if same_vm { nice } else { nice.max(config.best_nice) },
+            sender_nice: if same_vm { nice } else { priority::across_vms(nice, config) },
+            stamp: Stamp { tid: self.threads[thread].tid, sent: sender.now },
             target: route.node,
             account,
             ..Buffer::default()
@@ -361,12 +388,13 @@ impl Core {
 
     /// Queues a prepared transaction for its receiver, which may have died in the meantime.
     pub fn commit(&mut self, prepared: Prepared, contents: Contents) {
-        let Prepared { attempt, buffer, .. } = prepared;
-        if let Err(failure) =
-            self.store(buffer, contents).and_then(|()| self.dispatch(&attempt, buffer))
-        {
-            self.release_buffer(buffer);
-            self.fail(&attempt, failure);
+        let Prepared { attempt, buffer, receiver, registration, .. } = &prepared;
+        match self.store(*buffer, contents).and_then(|()| self.dispatch(attempt, *buffer)) {
+            Ok(()) => self.note_call(attempt, *receiver, registration.as_deref()),
+            Err(failure) => {
+                self.release_buffer(*buffer);
+                self.fail(attempt, failure);
+            }
         }
     }
 
@@ -389,8 +417,12 @@ impl Core {
 
     fn dispatch(&mut self, attempt: &Attempt, id: BufferId) -> Result<(), Failure> {
         let buffer = &self.buffers[id];
-        let Buffer { receiver, account, target, oversized, .. } = *buffer;
-        let flags = buffer.header.flags;
+        let Buffer { receiver, account, oversized, .. } = *buffer;
+        let sent_as = SentAs {
+            tid: buffer.stamp.tid,
+            flags: buffer.header.flags,
+            priority: buffer.sender_nice,
+        };
         let oneway_target = buffer.target.filter(|_| buffer.is_oneway());
         let mut completion =
             if buffer.spam_suspect { Completion::SpamSuspect } else { Completion::Plain };
@@ -399,7 +431,7 @@ impl Core {
 
         if let Some(frame) = attempt.answers {
             let caller = self.frames[frame].from.ok_or(DEAD_CALLER)?;
-            self.note_sent(attempt.sender, id, Some(frame));
+            self.note_sent(attempt, id);
             self.pop_sent(frame);
             self.queue(Queue::Thread(caller), Work::Deliver(id));
             self.queue(own, Work::Complete(completion));
@@ -409,7 +441,7 @@ impl Core {
                 completion = Completion::TargetFrozen;
                 self.drop_outdated(node, id);
             }
-            self.note_sent(attempt.sender, id, None);
+            self.note_sent(attempt, id);
             self.queue_oneway(node, id);
             self.queue(own, Work::Complete(completion));
         } else {
@@ -421,12 +453,8 @@ impl Core {
                 Some(waiter) => Queue::Thread(waiter),
                 None => self.idle_thread_or_process(receiver),
             };
-            let frame = self.push_sent(
-                attempt.sender,
-                flags.contains(TransactionFlags::ACCEPT_FDS),
-                account,
-            );
-            self.note_sent(attempt.sender, id, None);
+            let frame = self.push_sent(attempt.sender, sent_as, account);
+            self.note_sent(attempt, id);
             self.buffers[id].frame = Some(frame);
             let place = self.queue(queue, Work::Deliver(id));
             if let (true, Some(mapping)) = (oversized, &mut self.processes[receiver].mapping) {
@@ -437,9 +465,6 @@ impl Core {
         }
         self.processes[receiver].freezer.incoming += 1;
         self.spend(Account::own(self.threads[attempt.sender].user), Resource::Completions, 1);
-        if let Some(node) = target {
-            self.note_call(receiver, node, self.threads[attempt.sender].sending.code);
-        }
         Ok(())
     }
 
@@ -468,6 +493,7 @@ impl Core {
             param: failure.errno.map_or(0, Errno::negated),
         };
         self.note_failure(attempt.sender, failure);
+        self.log_failure(attempt, error);
         let sender = &mut self.threads[attempt.sender];
         sender.write_blocked = true;
         self.effects

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use slotmap::SecondaryMap;
 
 use crate::budget::{Ledger, RESOURCES};
+use crate::log::FailedLog;
 use crate::{Core, Parts, ProcessId, Resource, Traffic, VmId};
 
 /// The uid of a caller from another VM, unless it is mapped: nobody.
@@ -25,6 +26,8 @@ pub struct VmConfig {
     uids: Vec<(RangeInclusive<u32>, NonZeroU32)>,
     callees: Option<BTreeSet<Box<str>>>,
     limits: [usize; RESOURCES],
+    #[serde(deserialize_with = "crate::layout::since_2")]
+    pub(crate) best_rt_priority: u8,
 }
 
 impl VmConfig {
@@ -39,6 +42,7 @@ impl VmConfig {
             uids: Vec::new(),
             callees: None,
             limits: Resource::default_limits(),
+            best_rt_priority: 0,
         };
         config.security_context(&Self::default_security_context(name))
     }
@@ -67,6 +71,14 @@ impl VmConfig {
     #[must_use]
     pub fn best_nice(mut self, nice: i32) -> Self {
         self.best_nice = nice;
+        self
+    }
+
+    /// Sets the highest real-time priority that its callers lend in other VMs. With 0, which is the
+    /// default, they lend only their nice value.
+    #[must_use]
+    pub fn best_rt_priority(mut self, priority: u8) -> Self {
+        self.best_rt_priority = priority;
         self
     }
 
@@ -116,6 +128,8 @@ pub(crate) struct Vm {
     /// another takes its slot, since handles to its objects can still be watched.
     pub used: SecondaryMap<VmId, Ledger>,
     pub traffic: Traffic,
+    #[serde(deserialize_with = "crate::layout::since_2")]
+    pub failed: FailedLog,
 }
 
 impl Vm {
@@ -132,6 +146,7 @@ impl Core {
             processes: BTreeMap::new(),
             used: SecondaryMap::new(),
             traffic: Traffic::default(),
+            failed: FailedLog::default(),
         })
     }
 
@@ -146,6 +161,7 @@ impl Core {
         while let Some((_, &process)) = self.vms[vm].processes.first_key_value() {
             self.close(process);
         }
+        self.vms[vm].failed = FailedLog::default();
         self.contexts
             .values_mut()
             .filter(|context| context.reserved_for.is_some())

@@ -31,12 +31,12 @@ enum Phase {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Watch {
-    kind: Kind,
+    pub kind: Kind,
     watcher: ProcessId,
     account: Account,
     cookie: u64,
     phase: Phase,
-    cleared: bool,
+    pub cleared: bool,
     /// The latest state of the object's process, and whether it changed since a notice was read.
     frozen: bool,
     changed: bool,

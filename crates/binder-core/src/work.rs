@@ -58,6 +58,10 @@ impl Todo {
         self.entries.len() - self.gaps
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = Work> {
+        self.entries.iter().filter_map(|(_, work)| *work)
+    }
+
     pub fn peek(&self) -> Option<Work> {
         self.entries.front()?.1
     }

@@ -76,7 +76,7 @@ impl Core {
             Command::AcquireDone(object) => self.confirm_hold(process, object, Strong),
             Command::RegisterLooper => self.register_looper(thread),
             Command::EnterLooper => self.enter_looper(thread),
-            Command::ExitLooper => {}
+            Command::ExitLooper => self.exit_looper(thread),
             Command::RequestDeathNotification(watch) => {
                 result = lenient(self.watch(process, Death, watch))
             }

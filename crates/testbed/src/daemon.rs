@@ -95,6 +95,13 @@ impl Daemon {
         }
     }
 
+    /// Starts `trace`, and returns once it is listening.
+    pub fn trace(&self, arguments: &[&str]) -> Result<Child> {
+        let child = Child::spawn(self.command().arg("trace").args(arguments), Some)?;
+        child.stderr.wait_for("tracing", 0, Instant::now() + Duration::from_secs(60))?;
+        Ok(child)
+    }
+
     /// A path in its directory.
     pub fn file(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)

@@ -56,6 +56,26 @@ pub struct Event {
     pub(super) code: u32,
     pub(super) size: u64,
     pub(super) reason: Option<String>,
+    #[serde(default)]
+    pub(super) status: Option<i32>,
+    #[serde(default)]
+    pub(super) exception: Option<i32>,
+}
+
+/// As libbinder's `Status.h` names it.
+fn exception_name(exception: i32) -> &'static str {
+    match exception {
+        -1 => "EX_SECURITY",
+        -2 => "EX_BAD_PARCELABLE",
+        -3 => "EX_ILLEGAL_ARGUMENT",
+        -4 => "EX_NULL_POINTER",
+        -5 => "EX_ILLEGAL_STATE",
+        -6 => "EX_NETWORK_MAIN_THREAD",
+        -7 => "EX_UNSUPPORTED_OPERATION",
+        -8 => "EX_SERVICE_SPECIFIC",
+        -9 => "EX_PARCELABLE",
+        _ => "unknown",
+    }
 }
 
 impl Event {
@@ -86,6 +106,8 @@ impl Event {
             interface: trace.interface,
             code: trace.code,
             reason,
+            status: trace.status,
+            exception: trace.exception,
             ..Self::lost(time, trace.size as u64)
         }
     }
@@ -101,11 +123,15 @@ impl fmt::Display for Event {
         match self.kind {
             Kind::Call => writeln!(f, "{time:11.6} call   #{id} {ends}: {method}, {size} bytes"),
             Kind::Oneway => writeln!(f, "{time:11.6} oneway #{id} {ends}: {method}, {size} bytes"),
-            Kind::Reply => writeln!(
-                f,
-                "{time:11.6} reply  #{} {ends}: {size} bytes",
-                self.reply_to.unwrap_or(*id)
-            ),
+            Kind::Reply => {
+                let call = self.reply_to.unwrap_or(*id);
+                write!(f, "{time:11.6} reply  #{call} {ends}: {size} bytes")?;
+                match (self.status, self.exception) {
+                    (Some(status), _) => writeln!(f, ", status {status}"),
+                    (_, Some(code)) => writeln!(f, ", exception {code} ({})", exception_name(code)),
+                    (None, None) => writeln!(f),
+                }
+            }
             Kind::Failed => writeln!(
                 f,
                 "{time:11.6} FAILED #{id} {ends}: {method}: {}",

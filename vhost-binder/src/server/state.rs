@@ -25,7 +25,8 @@ use crate::relay::Transfers;
 use crate::share::{SavedShare, Share};
 
 const MAGIC: [u8; 12] = *b"vhost-binder";
-const VERSION: u32 = 1;
+/// So far, only the core has changed between versions.
+const VERSION: u32 = Core::LAYOUT;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StateError {
@@ -102,7 +103,9 @@ pub fn decode(file: File) -> Result<(State, Core), StateError> {
         Deserialize::deserialize(&mut *input).or(Err(StateError::Missing))?;
     match u32::from_le_bytes(version) {
         _ if magic != MAGIC => Err(StateError::Missing),
-        VERSION => Ok(Deserialize::deserialize(input)?),
+        version @ 1..=VERSION => {
+            Ok((State::deserialize(&mut *input)?, Core::deserialize_layout(version, input)?))
+        }
         other => Err(StateError::Newer(other)),
     }
 }

@@ -5,11 +5,10 @@
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
-use std::time::{Duration, Instant};
 
-use binder_abi::{Command, Ioctl, Return};
+use binder_abi::{Command, Ioctl, Return, TransactionData, TransactionFlags};
 use serde_json::{Value, json};
-use testbed::{Child, Daemon};
+use testbed::Daemon;
 use virtio_binder_client::{Connection, Payload, Process, Wait};
 
 use crate::fixture::*;
@@ -36,12 +35,6 @@ fn pair(daemon: &Daemon, names: [&str; 2]) -> [Process; 2] {
     let keep = [Command::Acquire(binder_abi::Handle(1)), Command::FreeBuffer(buffer)];
     first.thread(1).exchange(&keep, &Payload::default(), Wait::No).unwrap();
     [first, second]
-}
-
-fn trace(daemon: &Daemon, arguments: &[&str]) -> Child {
-    let child = Child::spawn(daemon.command().arg("trace").args(arguments), Some).unwrap();
-    child.stderr.wait_for("tracing", 0, Instant::now() + Duration::from_secs(60)).unwrap();
-    child
 }
 
 #[test]
@@ -90,7 +83,7 @@ fn two_wedged_chains_are_named_as_a_cycle() {
 fn status_graph_and_metrics_show_the_state_and_a_guests_name_stays_text() {
     let daemon = daemon();
     let [first, second] = pair(&daemon, [NASTY, "second"]);
-    let mut tracer = trace(&daemon, &[]);
+    let mut tracer = daemon.trace(&[]).unwrap();
     attempt(&second, 1, call(SYNC), &request("a\"b"));
     first.read();
     assert!(tracer.terminate().unwrap());
@@ -141,7 +134,7 @@ fn a_trace_has_calls_and_the_reasons_for_failures_and_can_be_filtered() {
         &["--process", "second"],
         &["--perfetto", file.to_str().unwrap()],
     ]
-    .map(|arguments| trace(&daemon, arguments));
+    .map(|arguments| daemon.trace(arguments).unwrap());
     round_trip(&second, &first, b"hello");
     assert_eq!(attempt(&third, 1, call_to(5, SYNC), &Payload::default()), [Return::FailedReply]);
     assert!(tracers.iter_mut().all(|tracer| tracer.terminate().unwrap()));
@@ -168,6 +161,33 @@ fn a_trace_has_calls_and_the_reasons_for_failures_and_can_be_filtered() {
     let shape: Vec<String> =
         events.map(|event| format!("{}{}", event["ph"].as_str().unwrap(), event["pid"])).collect();
     assert_eq!(shape, ["B1", "s1", "B3", "f3", "s3", "E3", "f1", "E1", "i5"]);
+}
+
+#[test]
+fn a_trace_shows_a_replys_status_or_exception_and_none_of_its_data() {
+    let daemon = daemon();
+    let [server, client] = pair(&daemon, ["server", "client"]);
+    let mut tracer = daemon.trace(&[]).unwrap();
+    let (named, nameless) = (request("demo.IRadio"), Payload::default());
+    let cases = [
+        (&named, SYNC, -3, ", exception -3 (EX_ILLEGAL_ARGUMENT)"),
+        (&nameless, TransactionFlags::STATUS_CODE, -74, ", status -74"),
+        (&named, SYNC, 0, ""),
+        (&named, SYNC, -1234, ""),
+        (&nameless, SYNC, -3, ""),
+    ];
+    for (payload, flags, word, _) in cases {
+        attempt(&client, 1, call(SYNC), payload);
+        server.read();
+        let reply = Command::Reply(TransactionData { flags, ..TransactionData::default() });
+        attempt(&server, 1, reply, &Payload::default().with_i32(word));
+        client.read();
+    }
+    assert!(tracer.terminate().unwrap());
+    let lines = tracer.stdout.lines();
+    let ends = lines.iter().filter(|line| line.contains(" reply "));
+    let ends: Vec<_> = ends.map(|line| line.split_once(" bytes").unwrap().1).collect();
+    assert_eq!(ends, cases.map(|case| case.3));
 }
 
 #[test]

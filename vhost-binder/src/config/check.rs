@@ -14,9 +14,11 @@ use toml::Spanned;
 
 use super::file::{self, File, NumberOrText, Text};
 use super::flag::{Socket, check_group, check_name};
+use super::hidl::Instance;
 use super::text::Mistake;
 use super::{
-    Budgets, Config, ContextPolicy, LONGEST_POLL, STANDARD_DEVICES, SharePolicy, VmPolicy,
+    Budgets, Config, ContextPolicy, HIDL_DEVICE, LONGEST_POLL, STANDARD_DEVICES, SharePolicy,
+    VmPolicy,
 };
 use crate::socket::{Group, LONGEST_PATH};
 
@@ -74,6 +76,30 @@ fn device(name: &Text) -> Result<String> {
 
 fn security_context(text: &Text) -> Result<&str> {
     word(text, ":_.,-", 1024)
+}
+
+fn check_service_names(here: &Text, there: &Text, device: &str) -> Result<()> {
+    let [own, renamed] = [here, there].map(|name| Instance::parse(name.get_ref()));
+    if device != HIDL_DEVICE {
+        require(own.is_none(), here, "a HIDL service needs device = \"hwbinder\"")?;
+        // What Android's service managers allow.
+        return [here, there].into_iter().try_for_each(|name| word(name, "_-./", 127).map(drop));
+    }
+    let form = "on hwbinder, write it like android.hardware.light@2.0::ILight/default";
+    require(own.is_some(), here, form)?;
+    require(renamed.is_some(), there, form)?;
+    let [own, renamed] = [own, renamed].map(|name| name.map(|name| name.interface.whole));
+    require(own == renamed, there, "only the instance, after the slash, can be renamed")
+}
+
+/// A HIDL service is registered under all its versions.
+fn is_same_service(one: &str, other: &str) -> bool {
+    match (Instance::parse(one), Instance::parse(other)) {
+        (Some(one), Some(other)) => {
+            one.interface.is_like(&other.interface) && one.instance == other.instance
+        }
+        _ => one == other,
+    }
 }
 
 fn path(text: &Text, directory: &Path) -> Result<PathBuf> {
@@ -193,6 +219,9 @@ impl<'a> Checker<'a> {
         if let Some(nice) = &vm.best_nice {
             policy.best_nice = within(nice, -20..=19)?;
         }
+        if let Some(priority) = &vm.best_rt_priority {
+            policy.best_rt_priority = within(priority, 0..=99)?.try_into().unwrap_or(0);
+        }
         for range in &vm.uid_map {
             let (first, there) = (within(&range.from, 0..=u32::MAX - 1)?, foreign_uid(&range.to)?);
             let count = range
@@ -264,14 +293,10 @@ impl<'a> Checker<'a> {
     }
 
     fn add_share(&mut self, share: &file::Share, broker: &VmConfig) -> Result<()> {
-        // What Android's service managers allow.
-        let service_name = |name: &Text| word(name, "_-./", 127).map(String::from);
-        let service = service_name(&share.service)?;
-        let name_there = service_name(share.name_there.as_ref().unwrap_or(&share.service))?;
         let device = share.device.as_ref().map_or(Ok("binder".into()), device)?;
-        if let Some(text) = &share.device {
-            require(device != "hwbinder", text, "HIDL's service manager is not supported")?;
-        }
+        let renamed = share.name_there.as_ref().unwrap_or(&share.service);
+        check_service_names(&share.service, renamed, &device)?;
+        let (service, name_there) = (share.service.get_ref(), renamed.get_ref().clone());
         let context = |name: &Text| {
             self.declared(name)?;
             let found = self
@@ -303,7 +328,7 @@ impl<'a> Checker<'a> {
                     && there == self.config.context_of(&self.config.policy(&other.to), &device);
                 (other.to == *to || same_manager)
                     && other.device == device
-                    && other.name_there == name_there
+                    && is_same_service(&other.name_there, &name_there)
             };
             let is_new = !self.config.shares.iter().chain(&shares).any(competes);
             require(
@@ -318,6 +343,7 @@ impl<'a> Checker<'a> {
                 to: to.clone(),
                 name_there: name_there.clone(),
                 broker: broker.clone(),
+                starts_service: share.start,
             });
         }
         self.config.shares.extend(shares);

@@ -36,9 +36,10 @@ impl Display for Explanation<'_> {
             }
         }
         for share in &config.shares {
+            let start = if share.starts_service { ", and have it started" } else { "" };
             writeln!(
                 f,
-                "share {} from {} to {} as {}",
+                "share {} from {} to {} as {}{start}",
                 share.service, share.from, share.to, share.name_there
             )?;
         }
@@ -78,6 +79,9 @@ fn identity(f: &mut Formatter<'_>, vm: &VmPolicy) -> fmt::Result {
         f,
         "  in other VMs, its callers have the context {context} and lend nice {nice} at best"
     )?;
+    if vm.best_rt_priority > 0 {
+        writeln!(f, "    a real-time caller lends priority {} at best", vm.best_rt_priority)?;
+    }
     for (own, there) in &vm.uid_map {
         let (first, last) = (own.start(), own.end());
         if first == last {

@@ -48,6 +48,7 @@ pub struct Vm {
     #[serde(default)]
     pub uid_map: Vec<UidRange>,
     pub best_nice: Option<Spanned<i32>>,
+    pub best_rt_priority: Option<Number>,
     #[serde(default)]
     pub own_manager: Vec<Text>,
     pub android_api: Option<Number>,
@@ -80,6 +81,8 @@ pub struct Share {
     #[serde(rename = "as")]
     pub name_there: Option<Text>,
     pub device: Option<Text>,
+    #[serde(default)]
+    pub start: bool,
 }
 
 /// A number, or text that stands for one.

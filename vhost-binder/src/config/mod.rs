@@ -8,6 +8,7 @@ mod doubts;
 mod explain;
 mod file;
 pub mod flag;
+pub mod hidl;
 mod paths;
 mod reword;
 pub mod size;
@@ -30,6 +31,7 @@ use flag::{Socket, VmFlag};
 
 /// The devices that every VM has, shared or not.
 pub const STANDARD_DEVICES: [&str; 3] = ["binder", "hwbinder", "vndbinder"];
+const HIDL_DEVICE: &str = "hwbinder";
 pub const LONGEST_POLL: u32 = 10_000;
 /// This is room for more VMs than a host can run.
 const LARGEST_FILE: u64 = 4 << 20;
@@ -65,6 +67,7 @@ pub struct VmPolicy {
     /// Ranges of its own uids, each with the first that they show as in other VMs.
     uid_map: Vec<(RangeInclusive<u32>, NonZeroU32)>,
     best_nice: i32,
+    best_rt_priority: u8,
     pub budgets: Budgets,
     own_manager: Vec<String>,
     pub android_api: u32,
@@ -81,6 +84,7 @@ impl VmPolicy {
             security_context: VmConfig::default_security_context(name),
             uid_map: Vec::new(),
             best_nice: 0,
+            best_rt_priority: 0,
             budgets: budgets.clone(),
             own_manager: Vec::new(),
             android_api: *binder_service_manager::API_LEVELS.end(),
@@ -95,7 +99,8 @@ impl VmPolicy {
     pub fn core(&self) -> VmConfig {
         let mut config = VmConfig::new(&self.name)
             .security_context(&self.security_context)
-            .best_nice(self.best_nice);
+            .best_nice(self.best_nice)
+            .best_rt_priority(self.best_rt_priority);
         if let Some(names) = &self.may_call {
             config = config.may_call(names.iter().map(String::as_str));
         }
@@ -132,6 +137,14 @@ pub struct SharePolicy {
     pub name_there: String,
     /// Who the managers see asking.
     pub broker: VmConfig,
+    /// The source's manager is asked to start it, if it is not running.
+    pub starts_service: bool,
+}
+
+impl SharePolicy {
+    pub fn is_hidl(&self) -> bool {
+        self.device == HIDL_DEVICE
+    }
 }
 
 #[derive(Debug)]

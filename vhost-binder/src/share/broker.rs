@@ -8,24 +8,26 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binder_abi::{Command, Errno, Handle, HandleCookie, Return, TransactionData, TransactionFlags};
+use binder_abi::{Command, Errno, Handle, HandleCookie, Return, TransactionFlags};
 use binder_core::{
-    Contents, ContextId, Core, HostMemory, Identity, Parcel as Scanned, Preparation, ProcessId,
-    Read, Sender, Stop, ThreadId, VmConfig, VmId,
+    ContextId, Core, Identity, ProcessId, Read, Sender, Stop, ThreadId, VmConfig, VmId,
 };
-use binder_service_manager::{self as manager, Parcel};
+use binder_service_manager::{self as manager, exception_text};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use zerocopy::{FromBytes, IntoBytes};
 
+use super::message::{Call, Message};
 use crate::dispatcher::mailbox::{Mail, Mailbox};
 use crate::dispatcher::{Dispatcher, EffectSender};
 use crate::guest::gate::{self, Pass};
+use crate::guest::printable;
 
 const MAPPING: u32 = 1 << 20;
 const READ_SIZE: usize = 512;
 /// After this long, `status` says that a manager is not answering.
 const SLOW: Duration = Duration::from_secs(1);
+/// A manager's words are cut to so many letters.
+const LONGEST_TEXT: usize = 200;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CallError {
@@ -35,8 +37,11 @@ pub enum CallError {
     Failed,
     #[error("another registration came first")]
     Overtaken,
-    #[error(transparent)]
-    Reply(#[from] manager::Error),
+    #[error("the answer is false")]
+    Declined,
+    /// With the manager's own words.
+    #[error("{0}{words}", words = .1.as_ref().map_or(String::new(), |it| format!(", \"{it}\"")))]
+    Reply(manager::Error, Option<String>),
 }
 
 /// All of a broker that a reload hands over, but for its mail.
@@ -182,22 +187,23 @@ impl Broker {
         }
     }
 
-    pub fn observe(&mut self, context: ContextId, code: u32) {
-        self.dispatcher.lock().core.observe(context, self.state.vm, code);
+    /// Makes it news when a manager comes, goes, or gets a call with this code and this text.
+    pub fn observe(&mut self, context: ContextId, code: u32, text: &[u8]) {
+        self.dispatcher.lock().core.observe_only(context, self.state.vm, code, text);
     }
 
     pub fn revision(&self, context: ContextId) -> Option<u64> {
         self.dispatcher.lock().core.revision(context)
     }
 
-    /// Waits for a death notice, or for news of an observed manager.
-    pub fn wait_for_news(&mut self, timeout: Option<Duration>) {
+    /// Waits for a death notice, or for news of an observed manager. Returns whether any came.
+    pub fn wait_for_news(&mut self, timeout: Option<Duration>) -> bool {
         // The outcomes of its own calls have made it readable too, and are no news.
         self.mailbox.mail.lock().readable = false;
         let is_readable = self.with_core(|core, thread| core.poll(thread));
         self.wait(timeout, |mail| is_readable || mail.readable || mail.news);
-        self.mailbox.mail.lock().news = false;
         self.take_notices();
+        std::mem::take(&mut self.mailbox.mail.lock().news)
     }
 
     /// Has `report` run if the next call is slow.
@@ -226,15 +232,14 @@ impl Broker {
         self.returns.extend(Return::decode_all(&bytes).into_iter().flatten());
     }
 
-    /// Calls a context's manager, unless a `revision` is given and is past. The reply's handles
+    /// Makes a call in a context, unless a `revision` is given and is past. The reply's handles
     /// last until `read` returns.
     pub fn call<T>(
         &mut self,
         context: ContextId,
-        code: u32,
-        parcel: &Parcel,
+        call: &Call,
         revision: Option<u64>,
-        read: impl FnOnce(&Parcel, &mut Self) -> Result<T, manager::Error>,
+        read: impl FnOnce(&Message, &mut Self) -> Result<T, manager::Error>,
     ) -> Result<T, CallError> {
         let (process, mut sender) = (self.state.process, Sender::default());
         sender.now = self.dispatcher.now();
@@ -243,7 +248,7 @@ impl Broker {
                 return Err(CallError::Overtaken);
             }
             core.switch_context(process, context);
-            send(core, thread, &sender, code, parcel).ok_or(CallError::Failed)
+            call.send(core, thread, &sender).ok_or(CallError::Failed)
         })?;
         self.state.is_calling = true;
         self.finish_call(read)
@@ -251,7 +256,7 @@ impl Broker {
 
     fn finish_call<T>(
         &mut self,
-        read: impl FnOnce(&Parcel, &mut Self) -> Result<T, manager::Error>,
+        read: impl FnOnce(&Message, &mut Self) -> Result<T, manager::Error>,
     ) -> Result<T, CallError> {
         let outcome = loop {
             match self.returns.pop_front() {
@@ -267,57 +272,20 @@ impl Broker {
         self.note_the_rest();
         let header = outcome?;
         let accepted = self.with_core(|core, thread| core.accept(thread, &[]));
-        let reply = accepted.ok().and_then(|accepted| unpack(&header, accepted.staged?.bytes()));
-        let result = match reply {
+        let reply = accepted.ok().and_then(|it| Message::unpack(&header, it.staged?.bytes()));
+        let result = match &reply {
             None => Err(manager::Error::Malformed),
             Some(reply) if header.flags.contains(TransactionFlags::STATUS_CODE) => {
-                reply.reader().i32().and_then(|status| Err(manager::Error::Status(status)))
+                reply.parcel.reader().i32().and_then(|status| Err(manager::Error::Status(status)))
             }
-            Some(reply) => read(&reply, self),
+            Some(reply) => read(reply, self),
         };
         self.write(Command::FreeBuffer(header.buffer));
-        Ok(result?)
+        result.map_err(|error| {
+            let words = reply.filter(|_| matches!(error, manager::Error::Exception(_)));
+            let words = words.and_then(|reply| exception_text(&reply.parcel));
+            let cut = |words: String| words.chars().take(LONGEST_TEXT).collect::<String>();
+            CallError::Reply(error, words.map(|words| printable(cut(words).as_bytes())))
+        })
     }
-}
-
-/// If this returns `Some`, the thread will read the call's outcome.
-fn send(
-    core: &mut Core,
-    thread: ThreadId,
-    sender: &Sender,
-    code: u32,
-    parcel: &Parcel,
-) -> Option<()> {
-    let (data_size, offsets_size) =
-        (parcel.data.len() as u64, parcel.offsets.as_bytes().len() as u64);
-    let mut command = Vec::new();
-    Command::Transaction(TransactionData {
-        code,
-        data_size,
-        offsets_size,
-        ..TransactionData::default()
-    })
-    .encode(&mut command);
-    core.begin(thread, 0);
-    let Stop::Send(outgoing, _) = core.write(thread, &mut &command[..]) else { return None };
-    let (memory, mut scanned) = (
-        HostMemory { offsets: &parcel.offsets, data: &parcel.data, buffers: &[] },
-        Scanned::default(),
-    );
-    scanned.scan(outgoing, &memory);
-    if let Preparation::Ready(prepared) = core.prepare(thread, &mut scanned, sender) {
-        let mut staged = prepared.stage();
-        let filled = staged.fill(&scanned, &memory);
-        core.commit(prepared, filled.map_or(Contents::Unreadable, |()| Contents::Staged(staged)));
-    }
-    Some(())
-}
-
-fn unpack(header: &TransactionData, buffer: &[u8]) -> Option<Parcel> {
-    let size = |size: u64| usize::try_from(size).ok();
-    let mut parcel = Parcel::bytes(buffer.get(..size(header.data_size)?)?);
-    let offsets =
-        buffer.get(size(header.offsets - header.buffer)?..)?.get(..size(header.offsets_size)?)?;
-    parcel.offsets.extend(offsets.chunks_exact(8).flat_map(u64::read_from_bytes));
-    Some(parcel)
 }

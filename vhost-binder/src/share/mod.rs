@@ -4,7 +4,11 @@
 //! with another's. Calls to it then go straight through the core.
 
 mod broker;
+mod hidl;
+mod manager;
+mod message;
 mod reconciler;
+mod refusal;
 
 use std::io;
 use std::sync::Arc;
@@ -19,7 +23,7 @@ use crate::config::SharePolicy;
 use crate::dispatcher::Endpoint;
 use crate::dispatcher::mailbox::{Mail, Mailbox};
 use crate::registry::Registry;
-use broker::{Broker, BrokerState, CallError};
+use broker::{Broker, BrokerState};
 use reconciler::Reconciler;
 
 /// Why a share is not live. Each names a VM.
@@ -35,10 +39,13 @@ pub enum Waiting {
     Service(String),
     #[error("waiting for the name to be free: VM {0} has its own service there")]
     Name(String),
-    #[error(
-        "waiting for the service manager in VM {0} to agree: {1}; check android_api, [broker] and the guest's policy"
-    )]
-    Refused(String, CallError),
+    #[error("waiting for the service in VM {0} to say which interfaces it has")]
+    Chain(String),
+    #[error("waiting for another service in VM {0}: this one denies that it has the interface")]
+    Interface(String),
+    /// With the reason and the cure.
+    #[error("waiting for the service manager in VM {0} to agree: {1}")]
+    Refused(String, String),
 }
 
 /// Each handle in here has a reference of its own.
@@ -132,7 +139,7 @@ impl Share {
         std::thread::Builder::new().name("share".into()).spawn(move || {
             let (state, mailbox) = (Arc::clone(&share.broker), Arc::clone(&share.mailbox));
             let broker = Broker::new(Arc::clone(&registry.dispatcher), state, mailbox);
-            Reconciler { share, registry, broker }.run()
+            Reconciler::new(share, registry, broker).run()
         })?;
         Ok(started)
     }

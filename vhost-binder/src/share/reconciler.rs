@@ -6,34 +6,39 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binder_abi::Handle;
-use binder_core::ContextId;
-use binder_service_manager::{Dialect, Service, read_exception};
+use binder_service_manager::Service;
 use log::Level;
 
-use super::broker::{Broker, CallError};
+use super::broker::Broker;
+use super::manager::{Found, Manager};
 use super::{Held, Share, Waiting};
 use crate::config::SharePolicy;
 use crate::registry::Registry;
 
 /// Not all that a share waits for has an event, such as the death of a target's own service.
 const RETRY: Duration = Duration::from_secs(1);
+/// A refusal makes the guest log an error, and so does a lookup that its policy denies. The time
+/// between those doubles up to this, and starts again with any news.
+const LONGEST_RETRY: Duration = Duration::from_secs(64);
 /// The least time between two rounds, however busy a manager is.
 const PACE: Duration = Duration::from_millis(20);
 
-/// One side's service manager.
-struct Manager {
-    vm: String,
-    context: ContextId,
-    dialect: Dialect,
-}
-
 pub struct Reconciler {
-    pub share: Arc<Share>,
-    pub registry: Arc<Registry>,
-    pub broker: Broker,
+    share: Arc<Share>,
+    registry: Arc<Registry>,
+    broker: Broker,
+    /// Something may have changed since the source's manager was last asked.
+    has_news: bool,
+    backoff: Duration,
+    /// Those that the service is to have in the target, if they are known.
+    names: Vec<String>,
 }
 
 impl Reconciler {
+    pub fn new(share: Arc<Share>, registry: Arc<Registry>, broker: Broker) -> Self {
+        Self { share, registry, broker, has_news: true, backoff: RETRY, names: Vec::new() }
+    }
+
     pub fn run(mut self) -> ! {
         let mut logged = self.share.state.lock().is_ok().then_some(Ok(()));
         loop {
@@ -46,107 +51,84 @@ impl Reconciler {
                 let text = state.as_ref().map_or_else(Waiting::to_string, |()| "live".into());
                 vm.log(Level::Info, format_args!("{service} from {from}: {text}"));
             }
-            // Our own registration is news too, so a refusal must not bring the next at once.
-            self.broker.sleep(if matches!(state, Err(Waiting::Refused(..))) {
-                RETRY
-            } else {
-                PACE
-            });
-            self.broker.wait_for_news(state.is_err().then_some(RETRY));
+            self.wait(state.err());
+        }
+    }
+
+    fn wait(&mut self, reason: Option<Waiting>) {
+        // However much news a guest makes, it must not fill another's log.
+        let pause = if matches!(reason, Some(Waiting::Refused(..))) { RETRY } else { PACE };
+        let retry = reason.map(|reason| match reason {
+            Waiting::Answer(_) => PACE,
+            Waiting::Vm(_) | Waiting::Manager(_) | Waiting::Name(_) => RETRY,
+            _ => {
+                let next = LONGEST_RETRY.min(2 * self.backoff);
+                std::mem::replace(&mut self.backoff, next)
+            }
+        });
+        self.broker.sleep(pause);
+        if self.broker.wait_for_news(retry.map(|retry| retry.saturating_sub(pause))) {
+            (self.has_news, self.backoff) = (true, RETRY);
         }
     }
 
     fn reconcile(&mut self) -> Result<(), Waiting> {
-        let policy = self.share.policy.clone();
-        let found =
-            self.manager(&policy.from).and_then(|source| self.check(&source, &policy.service));
-        if let Ok(Some((handle, service))) = found {
-            self.broker.watch(handle);
-            let old = self.share.held.lock().service.replace((handle, service));
-            self.broker.release(old.map(|(old, _)| old));
+        let share = Arc::clone(&self.share);
+        let (handle, service) = self.service(&share)?;
+        let (policy, broker) = (&share.policy, &mut self.broker);
+        let mut target = Manager::of(&share, &policy.to, &self.registry)?;
+        target.observe(broker, &policy.name_there)?;
+        if self.names.is_empty() {
+            self.names = target.names_for(broker, handle, &policy.name_there)?;
         }
-        let Held { mut service, registered } = *self.share.held.lock();
-        let dead = service.take_if(|(handle, _)| self.broker.is_dead(*handle));
-        self.share.held.lock().service = service;
-        self.broker.release(dead.map(|(dead, _)| dead));
-        let Some((handle, service)) = service else {
-            return Err(found.err().unwrap_or(Waiting::Service(policy.from)));
-        };
 
-        let target = self.manager(&policy.to)?;
         // A manager serves calls in order. So if no other registration is queued between the look
         // and ours, ours replaces nothing that the look did not see.
-        let revision = self.broker.revision(target.context);
-        let present = self.check(&target, &policy.name_there)?.map(|(present, _)| present);
-        let is_foreign =
-            present.is_some_and(|present| Some(present) != registered && present != handle);
-        self.broker.release(present);
-        if is_foreign {
-            return Err(Waiting::Name(policy.to));
+        let (revision, registered) =
+            (broker.revision(target.context), share.held.lock().registered);
+        let mut is_there = true;
+        for name in &self.names {
+            let present = target.find(broker, name)?.map(|(present, _)| present);
+            broker.release(present);
+            if present.is_some_and(|present| Some(present) != registered && present != handle) {
+                return Err(Waiting::Name(policy.to.clone()));
+            }
+            is_there &= present == Some(handle);
         }
-        if present != Some(handle) {
-            let (code, parcel) = target.dialect.add(&policy.name_there, service);
-            self.ask(&target, |broker| {
-                broker.call(target.context, code, &parcel, revision, |reply, _| {
-                    read_exception(&mut reply.reader())
-                })
-            })?;
+        if !is_there {
+            target.register(broker, &self.names, service, revision)?;
         }
-        self.broker.acquire(handle);
-        self.share.held.lock().registered = Some(handle);
-        self.broker.release(registered);
+        broker.acquire(handle);
+        share.held.lock().registered = Some(handle);
+        broker.release(registered);
         Ok(())
     }
 
-    fn manager(&mut self, name: &str) -> Result<Manager, Waiting> {
-        let missing = || Waiting::Vm(name.into());
-        let (vm, device) =
-            (self.registry.find(name).ok_or_else(missing)?, &self.share.policy.device);
-        let context = vm.context(device.as_bytes()).ok_or_else(missing)?;
-        let dialect = Dialect::new(vm.policy.android_api, device).ok_or_else(missing)?;
-        let mut manager = Manager { vm: name.into(), context, dialect };
-        manager.dialect = dialect.negotiate(|code, parcel| {
-            self.ask(&manager, |broker| {
-                match broker.call(context, code, &parcel, None, |_, _| Ok(())) {
-                    Err(CallError::Reply(error)) => Ok(Some(error)),
-                    other => other.map(|()| None),
-                }
-            })
-        })?;
-        self.broker.observe(context, manager.dialect.add_code());
-        Ok(manager)
+    /// The service, which is looked up again only if there is a reason to.
+    fn service(&mut self, share: &Arc<Share>) -> Result<(Handle, Service), Waiting> {
+        let is_due = std::mem::take(&mut self.has_news) || share.held.lock().service.is_none();
+        let found = if is_due { self.look_up(share) } else { Ok(None) };
+        if let Ok(Some((handle, service))) = found {
+            self.names.clear();
+            self.broker.watch(handle);
+            let old = share.held.lock().service.replace((handle, service));
+            self.broker.release(old.map(|(old, _)| old));
+        }
+        let Held { mut service, .. } = *share.held.lock();
+        let dead = service.take_if(|(handle, _)| self.broker.is_dead(*handle));
+        share.held.lock().service = service;
+        self.broker.release(dead.map(|(dead, _)| dead));
+        service.ok_or_else(|| found.err().unwrap_or(Waiting::Service(share.policy.from.clone())))
     }
 
-    /// What a manager has under a name, with a reference to it.
-    fn check(
-        &mut self,
-        manager: &Manager,
-        name: &str,
-    ) -> Result<Option<(Handle, Service)>, Waiting> {
-        let (code, parcel) = manager.dialect.check(name);
-        self.ask(manager, |broker| {
-            broker.call(manager.context, code, &parcel, None, |reply, broker| {
-                // The broker has no objects, so whatever the core has translated is a handle.
-                let found = manager
-                    .dialect
-                    .read_check(reply)?
-                    .and_then(|service| Some((service.object.handle()?, service)));
-                Ok(found.inspect(|(handle, _)| broker.acquire(*handle)))
-            })
-        })
-    }
-
-    fn ask<T>(
-        &mut self,
-        manager: &Manager,
-        call: impl FnOnce(&mut Broker) -> Result<T, CallError>,
-    ) -> Result<T, Waiting> {
-        let (share, vm) = (Arc::clone(&self.share), manager.vm.clone());
-        self.broker.when_slow(move || *share.state.lock() = Err(Waiting::Answer(vm)));
-        call(&mut self.broker).map_err(|error| match error {
-            CallError::Dead => Waiting::Manager(manager.vm.clone()),
-            CallError::Overtaken => Waiting::Answer(manager.vm.clone()),
-            other => Waiting::Refused(manager.vm.clone(), other),
-        })
+    fn look_up(&mut self, share: &Arc<Share>) -> Result<Found, Waiting> {
+        let (policy, broker) = (&share.policy, &mut self.broker);
+        let mut source = Manager::of(share, &policy.from, &self.registry)?;
+        source.observe(broker, &policy.service)?;
+        let found = source.find(broker, &policy.service)?;
+        if found.is_none() && policy.starts_service {
+            source.start(broker, &policy.service)?;
+        }
+        Ok(found)
     }
 }

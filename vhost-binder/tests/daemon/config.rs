@@ -39,6 +39,7 @@ fn the_files_that_are_shipped_are_valid() {
 fn a_mistake_names_the_file_the_line_and_the_key() {
     let start = "[[vm]]\nname = 'a'\n[[vm]]\nname = 'b'\n";
     let share = "own_manager = ['binder']\n[[share]]\nservice = 's'\nfrom = 'a'\n";
+    let hidl = share.replace("'s'", "'a@1.0::IA/a'");
     let cases = [
         (
             "sockt = 'x'",
@@ -114,7 +115,16 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
         ),
         (&format!("may_call = []\n{share}to = ['b']"), "10: to: b could not call it"),
         (&format!("{share}to = ['b', 'b']"), "9: to: the manager of b already gets"),
-        (&format!("{share}to = ['b']\ndevice = 'hwbinder'"), "10: device: HIDL's"),
+        (
+            &format!("{share}to = ['b']\ndevice = 'hwbinder'"),
+            "7: service: on hwbinder, write it like",
+        ),
+        (&format!("{hidl}to = ['b']"), "7: service: a HIDL service needs device"),
+        (
+            &format!("{hidl}to = ['b']\ndevice = 'hwbinder'\nas = 'a@1.1::IA/b'"),
+            "11: as: only the instance",
+        ),
+        ("best_rt_priority = 100", "5: best_rt_priority: it must be from 0 to 99"),
     ];
     for (text, expected) in cases {
         for line_end in ["\n", "\r\n"] {

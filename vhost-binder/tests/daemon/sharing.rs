@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use binder_abi::{FlatObject, Handle, TransactionFlags};
+use binder_abi::{Command, FlatObject, Handle, TransactionData, TransactionFlags};
 use binder_service_manager::Dialect;
 use testbed::Daemon;
 use virtio_binder_client::Payload;
@@ -87,15 +87,7 @@ fn a_name_that_the_target_registers_at_the_last_moment_is_not_replaced() {
         (FakeManager::new(&b, 36), b.open_process("binder", 7, MAPPING).unwrap());
     let check = target.next().unwrap();
     let (code, add) = Dialect::new(36, "binder").unwrap().add("there", object(9).into());
-    attempt(
-        &own,
-        1,
-        binder_abi::Command::Transaction(binder_abi::TransactionData {
-            code,
-            ..Default::default()
-        }),
-        &add,
-    );
+    attempt(&own, 1, Command::Transaction(TransactionData { code, ..Default::default() }), &add);
     target.answer(&check).unwrap();
     target.run();
     shows(&daemon, "VM b has its own service there");
@@ -129,4 +121,67 @@ fn a_managers_lies_register_nothing() {
         shows(&daemon, complaint);
     }
     target.process.expect_nothing();
+}
+
+#[test]
+fn each_of_androids_refusals_comes_with_its_cure() {
+    let exception = |code: i32, text: &str| Payload::default().with_i32(code).with_str(text);
+    let declare = "; declare there in the VINTF manifest of VM b";
+    let allow = "; let [broker]'s security_context add there in the SELinux policy of VM b";
+    let long = format!("\x1b{}", "x".repeat(1000));
+    for (reply, expected) in [
+        (
+            exception(-3, "VINTF declaration error."),
+            format!("-3, \"VINTF declaration error.\"{declare}"),
+        ),
+        (exception(-3, ""), format!("the answer is exception -3{declare}")),
+        (exception(-3, "Invalid service name."), "name.\"; choose another name".into()),
+        (exception(-1, "SELinux denied."), format!("-1, \"SELinux denied.\"{allow}\n")),
+        (exception(-1, "App UIDs cannot add services."), "services.\"; give [broker] a uid".into()),
+        (exception(-1, ""), format!("-1{allow}, and give [broker] a uid")),
+        (exception(-5, &long), format!("-5, \"\\u{{1b}}{}\"; ", "x".repeat(199))),
+    ] {
+        let daemon = sharing([36, 36]);
+        source(&daemon, 36);
+        let mut target = FakeManager::new(&attach(&daemon, "b"), 36);
+        target.answer(&target.next().unwrap()).unwrap();
+        target.reply(&target.next().unwrap(), TransactionFlags::empty(), &reply).unwrap();
+        let log = daemon.wait_for("to agree").unwrap() + "\n";
+        assert!(log.contains(&expected), "{log}");
+    }
+}
+
+#[test]
+fn a_live_share_asks_again_only_when_its_own_name_is_registered() {
+    let daemon = sharing([36, 36]);
+    source(&daemon, 36);
+    let b = attach(&daemon, "b");
+    let (mut target, own) =
+        (FakeManager::new(&b, 36), b.open_process("binder", 7, MAPPING).unwrap());
+    let mut next_caller = || {
+        let asked = target.next().unwrap();
+        target.answer(&asked).unwrap();
+        asked.header.sender_pid
+    };
+    let register = |tid: u32, name: &str| {
+        let (code, add) = Dialect::new(36, "binder").unwrap().add(name, object(9).into());
+        attempt(
+            &own,
+            tid,
+            Command::Transaction(TransactionData { code, ..Default::default() }),
+            &add,
+        );
+    };
+    // The broker, like any caller from another VM, has pid 0.
+    assert_eq!([next_caller(), next_caller()], [0, 0]);
+    shows(&daemon, "there: live");
+    for (tid, name) in (1..).zip(["other", "therefore", "not.there"]) {
+        register(tid, name);
+        assert_eq!(next_caller(), 7);
+        // That nothing happens has no event.
+        std::thread::sleep(Duration::from_millis(200));
+    }
+    register(9, "there");
+    assert_eq!([next_caller(), next_caller()], [7, 0]);
+    shows(&daemon, "VM b has its own service there");
 }

@@ -219,6 +219,49 @@ static const struct super_operations vb_super_ops = {
 	.evict_inode = vb_fs_evict,
 };
 
+static int vb_fs_fill_logs(struct dentry *dir)
+{
+	static const char * const names[] = {
+		[VIRTIO_BINDER_LOG_STATE] = "state",
+		[VIRTIO_BINDER_LOG_TRANSACTIONS] = "transactions",
+		[VIRTIO_BINDER_LOG_PROCESS] = "proc",
+		[VIRTIO_BINDER_LOG_FAILED] = "failed_transaction_log",
+	};
+	struct dentry *entry;
+	u32 kind;
+
+	for (kind = 0; kind < ARRAY_SIZE(names); kind++) {
+		bool is_dir = kind == VIRTIO_BINDER_LOG_PROCESS;
+
+		entry = vb_fs_create(dir, names[kind], is_dir ? S_IFDIR | 0755 : S_IFREG | 0444,
+				     is_dir ? &vb_pid_dir_fops : &vb_log_fops, 0);
+		if (IS_ERR(entry))
+			return PTR_ERR(entry);
+		if (is_dir)
+			d_inode(entry)->i_op = &vb_pid_dir_ops;
+		else
+			vb_log_choose(d_inode(entry), kind, 0);
+	}
+	return 0;
+}
+
+static int vb_fs_add_logs(struct dentry *root)
+{
+	struct dentry *dir;
+	int err;
+
+	inode_lock(d_inode(root));
+	dir = vb_fs_create(root, "binder_logs", S_IFDIR | 0755, &simple_dir_operations, 0);
+	inode_unlock(d_inode(root));
+	/* A device may have that name. */
+	if (IS_ERR(dir))
+		return PTR_ERR(dir) == -EEXIST ? 0 : PTR_ERR(dir);
+	inode_lock(d_inode(dir));
+	err = vb_fs_fill_logs(dir);
+	inode_unlock(d_inode(dir));
+	return err;
+}
+
 static int vb_fs_fill(struct super_block *sb, struct fs_context *fc)
 {
 	static const char * const features[] = {
@@ -226,6 +269,7 @@ static int vb_fs_fill(struct super_block *sb, struct fs_context *fc)
 	};
 	static const struct tree_descr nothing = { "" };
 	int i, err = simple_fill_super(sb, BINDERFS_SUPER_MAGIC, &nothing);
+	struct vb_mount *mount = sb->s_fs_info;
 	struct dentry *dir;
 	struct inode *root;
 
@@ -256,6 +300,8 @@ static int vb_fs_fill(struct super_block *sb, struct fs_context *fc)
 	inode_unlock(d_inode(dir));
 	for (i = 0; err >= 0 && vb_device_name(i); i++)
 		err = vb_fs_add_device(sb, vb_device_name(i));
+	if (err >= 0 && mount->global_stats)
+		err = vb_fs_add_logs(sb->s_root);
 	return min(err, 0);
 }
 
@@ -264,7 +310,7 @@ static int vb_fs_get_tree(struct fs_context *fc)
 	return get_tree_nodev(fc, vb_fs_fill);
 }
 
-/* Android mounts with stats=global. The statistics are the host's, so that option adds nothing. */
+/* Android mounts with stats=global, which adds the logs. */
 static const struct fs_parameter_spec vb_fs_options[] = {
 	fsparam_u32("max", 0),
 	fsparam_string("stats", 1),
@@ -328,6 +374,8 @@ static void vb_fs_kill(struct super_block *sb)
 {
 	struct vb_mount *mount = sb->s_fs_info;
 
+	/* Only the entries that hold a reference may be left, which those of pids do not. */
+	shrink_dcache_sb(sb);
 	vb_kill_super(sb);
 	kfree(mount);
 }

@@ -39,16 +39,22 @@ static bool vb_has_payload_pages(const struct vb_call *call)
 	return call->pinned || !list_empty(&call->pages);
 }
 
-static void vb_put_payload_pages(struct vb_call *call)
+void vb_put_pages(struct list_head *pages)
 {
 	struct page *page, *next;
-	size_t step;
 
-	list_for_each_entry_safe(page, next, &call->pages, lru) {
+	list_for_each_entry_safe(page, next, pages, lru) {
 		list_del(&page->lru);
 		put_page(page);
 		cond_resched();
 	}
+}
+
+static void vb_put_payload_pages(struct vb_call *call)
+{
+	size_t step;
+
+	vb_put_pages(&call->pages);
 	while (call->pinned_count) {
 		step = min_t(size_t, call->pinned_count, SZ_1K);
 		call->pinned_count -= step;
@@ -62,6 +68,7 @@ static void vb_put_payload_pages(struct vb_call *call)
 
 static void vb_call_clear(struct vb_call *call)
 {
+	vb_boost_end(call);
 	if (call->interrupt.message.request)
 		vb_transport_withdraw(&call->interrupt.message);
 	if (call->files)

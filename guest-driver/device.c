@@ -68,7 +68,9 @@ static struct vb_call *vb_hello(void)
 		.features = cpu_to_le64(VIRTIO_BINDER_FEATURE_PROBE | VIRTIO_BINDER_FEATURE_AGENT |
 					VIRTIO_BINDER_FEATURE_USERS |
 					VIRTIO_BINDER_FEATURE_CROWDED |
-					VIRTIO_BINDER_FEATURE_QUICK_FILES),
+					VIRTIO_BINDER_FEATURE_QUICK_FILES |
+					VIRTIO_BINDER_FEATURE_PRIORITIES |
+					VIRTIO_BINDER_FEATURE_LOGS),
 		.version = cpu_to_le32(VIRTIO_BINDER_VERSION),
 	};
 
@@ -236,9 +238,12 @@ static int __init vb_init(void)
 
 	if (err)
 		return err;
-	err = vb_transport_init(&vb_listener);
+	err = vb_priority_init();
 	if (err)
 		goto call;
+	err = vb_transport_init(&vb_listener);
+	if (err)
+		goto priority;
 	if (IS_ENABLED(CONFIG_SECURITY) && !VB_HAS_SECURITY_HOOKS)
 		pr_warn(KBUILD_MODNAME ": this kernel exports no security_binder_* hooks, so its policy does not cover binder\n");
 	err = vb_memory_init();
@@ -278,6 +283,8 @@ memory:
 	vb_memory_exit();
 transport:
 	vb_transport_exit();
+priority:
+	vb_priority_exit();
 call:
 	vb_call_exit();
 	return err;
@@ -297,6 +304,7 @@ static void __exit vb_exit(void)
 	vb_reclaim_exit();
 	vb_memory_exit();
 	vb_transport_exit();
+	vb_priority_exit();
 	vb_call_exit();
 }
 module_exit(vb_exit);

@@ -22,12 +22,11 @@ static int vb_release(struct inode *inode, struct file *file)
 	return 0;
 }
 
-static int vb_announce(struct vb_proc *proc, unsigned int minor)
+static int vb_announce(struct vb_proc *proc, unsigned int minor, const char *name)
 {
 	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_OPEN, proc);
-	const char *name = vb_device_name(minor) ?: "";
 	__le32 uid = cpu_to_le32(vb_payer(proc->cred));
-	size_t name_size = strlen(name), size;
+	size_t name_size = strnlen(name, VIRTIO_BINDER_MAX_NAME), size;
 	struct virtio_binder_open *open;
 	struct vb_context context = { };
 	char program[TASK_COMM_LEN];
@@ -47,7 +46,7 @@ static int vb_announce(struct vb_proc *proc, unsigned int minor)
 		*open = (struct virtio_binder_open) {
 			.instance = cpu_to_le32(vb_device_instance(minor)),
 			.pid = cpu_to_le32(proc->task->pid),
-			.nice = cpu_to_le32(task_nice(current)),
+			.nice = vb_priority(proc),
 			.context_error = cpu_to_le32(-context_error),
 			.name_size = cpu_to_le32(name_size),
 			.context_size = cpu_to_le32(context_size),
@@ -70,17 +69,23 @@ static int vb_announce(struct vb_proc *proc, unsigned int minor)
 static int vb_open(struct inode *inode, struct file *file)
 {
 	struct vb_proc *proc = vb_proc_new(inode, file->f_cred);
+	struct name_snapshot own;
+	const char *name;
 	int err;
 
 	if (IS_ERR(proc))
 		return PTR_ERR(proc);
 	file->private_data = proc;
-	err = vb_announce(proc, iminor(inode));
+	/* A private device's name is only for the logs. */
+	take_dentry_name_snapshot(&own, file->f_path.dentry);
+	name = vb_device_name(iminor(inode)) ?: (const char *)own.name.name;
+	err = vb_announce(proc, iminor(inode), name);
 	/* If the host has restarted, a new session is on its way. */
 	if (err == -ECONNREFUSED) {
 		vb_transport_await_rejoin();
-		err = vb_announce(proc, iminor(inode));
+		err = vb_announce(proc, iminor(inode), name);
 	}
+	release_dentry_name_snapshot(&own);
 	if (err)
 		vb_release(inode, file);
 	else

@@ -106,6 +106,7 @@ struct vb_proc *vb_proc_new(struct inode *inode, const struct cred *cred)
 	proc->task = get_task_struct(current->group_leader);
 	proc->cred = get_cred(cred);
 	proc->app = vb_app_get(vb_payer(proc->cred));
+	proc->android_priorities = vb_wants_android_priorities();
 	xa_init_flags(&proc->peers, XA_FLAGS_ACCOUNT);
 	init_waitqueue_head(&proc->wait);
 	mutex_init(&proc->pages_lock);

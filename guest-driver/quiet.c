@@ -12,7 +12,7 @@
 #define VB_PLAIN_SECRET BIT(31)
 #define VB_PLAIN_OFFSET GENMASK(30, 10)
 #define VB_PLAIN_SIZE GENMASK(9, 0)
-/* Added to a nice value, which then is not 0. */
+/* Added to a priority, which then is not 0. */
 #define VB_NICE_BIAS (1 - MIN_NICE)
 /* Binder returns nothing to a buffer that has no room for the largest return after BR_NOOP. */
 #define VB_LEAST_READ (2 * sizeof(u32) + _IOC_SIZE(BR_TRANSACTION_SEC_CTX))
@@ -112,7 +112,7 @@ int vb_write_quietly(struct vb_call *call, struct binder_write_read *bwr, bool c
 	bwr->write_consumed = bwr->write_size;
 	if (frees)
 		return 0;
-	vb_set_nice(nice - VB_NICE_BIAS);
+	vb_set_priority(nice - VB_NICE_BIAS);
 	if (vb_copy_out(u64_to_user_ptr(bwr->read_buffer), returns, sizeof(returns)))
 		return -EFAULT;
 	bwr->read_consumed = sizeof(returns);

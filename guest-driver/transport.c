@@ -131,6 +131,8 @@ static void vb_finish(struct vb_message *message, int error, const void *answer,
 		call->answer_size = size;
 		if (answer)
 			memcpy(call->answer, answer, size);
+		if (call->heir)
+			vb_boost_begin(call);
 		if (!call->polls)
 			complete(&call->done);
 		if (halter && halter != current)

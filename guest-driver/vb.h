@@ -5,6 +5,7 @@
 
 #include <linux/completion.h>
 #include <linux/kref.h>
+#include <linux/kthread.h>
 #include <linux/miscdevice.h>
 #include <linux/sched/signal.h>
 #include <linux/sched/stat.h>
@@ -71,6 +72,8 @@ struct vb_proc {
 	const struct cred *cred;
 	/* NULL if it is one of the system's. */
 	struct vb_app *app;
+	/* The parameter android_priorities, as it was when the device was opened. */
+	bool android_priorities;
 	/* The process in this VM that each handle led to when it was last called. */
 	struct xarray peers;
 	/* For poll, and for a freeze that waits until drained is set. */
@@ -85,7 +88,7 @@ struct vb_proc {
 	/*
 	 * What its last delivery has shown, each with the receiver's tid in the upper half: who
 	 * waits for that thread's reply, which buffer it can free without asking, and to which
-	 * nice value it returns if it replies without asking.
+	 * priority it returns if it replies without asking.
 	 */
 	atomic64_t caller, plain_buffer, quiet_reply;
 	/* A call that has ended, so that a steady flow of ioctls allocates nothing. */
@@ -101,8 +104,9 @@ struct vb_proc {
 /* A request whose answer a thread waits for. */
 struct vb_call {
 	struct vb_message message;
-	/* Who makes it, if that is a process. This is valid only while the thread waits. */
+	/* Who makes it, if that is a process or an app. Valid only while the thread waits. */
 	struct vb_proc *proc;
+	struct vb_app *app;
 	struct completion done;
 	/* The thread holds no lock, so it can be frozen while it waits. */
 	bool freezable;
@@ -110,6 +114,10 @@ struct vb_call {
 	bool polls;
 	/* The thread may halt its CPU, which then needs an interrupt to see the answer. */
 	struct task_struct *halter;
+	/* The thread, if the answer may lend it a real-time priority, and whether boost is queued. */
+	struct task_struct *heir;
+	bool boosts;
+	struct kthread_work boost;
 	/* The thread knows that the transport has finished with it. */
 	bool ended;
 	/* The error is the host's, and not one of the driver's own. */
@@ -232,7 +240,7 @@ void vb_note_wait(struct vb_proc *proc, bool is_call, u64 since);
 
 static inline struct vb_app *vb_app_of(const struct vb_call *call)
 {
-	return call->proc ? call->proc->app : NULL;
+	return call->proc ? call->proc->app : call->app;
 }
 
 /* call.c */
@@ -241,6 +249,7 @@ void vb_call_exit(void);
 struct vb_call *vb_call_new(u32 op, struct vb_proc *proc);
 void vb_call_reset(struct vb_call *call, u32 op);
 void vb_call_free(struct vb_call *call);
+void vb_put_pages(struct list_head *pages);
 void vb_call_free_spare(struct vb_proc *proc);
 int vb_call_run(struct vb_call *call);
 int vb_call_post(struct vb_call *call);
@@ -272,6 +281,11 @@ void vb_carrier_exit(void);
 /* binderfs.c */
 int vb_fs_init(void);
 void vb_fs_exit(void);
+
+/* logs.c */
+extern const struct file_operations vb_log_fops, vb_pid_dir_fops;
+extern const struct inode_operations vb_pid_dir_ops;
+void vb_log_choose(struct inode *inode, u32 kind, pid_t pid);
 
 /* nodes.c */
 int vb_nodes_init(void);
@@ -329,9 +343,40 @@ static inline u32 vb_recall(atomic64_t *memo)
 	return lower_32_bits(value);
 }
 
-/* Gives the thread a nice value, or the nearest that it is allowed. */
-static inline void vb_set_nice(int nice)
+/* priority.c */
+int vb_priority_init(void);
+void vb_priority_exit(void);
+bool vb_wants_android_priorities(void);
+u32 vb_priority_word(void);
+void vb_set_policy(struct task_struct *task, u32 word);
+void vb_boost_begin(struct vb_call *call);
+
+/* After this, only the thread itself changes its priority. The call must have ended. */
+static inline void vb_boost_end(struct vb_call *call)
 {
+	if (call->boosts)
+		kthread_flush_work(&call->boost);
+	call->boosts = false;
+}
+
+static inline bool vb_has_policy(u32 word)
+{
+	return word / VIRTIO_BINDER_PRIORITY_HAS_POLICY == 1;
+}
+
+/* The thread's priority, as the host is told of it. */
+static inline __le32 vb_priority(const struct vb_proc *proc)
+{
+	return cpu_to_le32(proc->android_priorities ? vb_priority_word() : task_nice(current));
+}
+
+/* Gives the thread a priority from the host, or the nearest that it is allowed. */
+static inline void vb_set_priority(int nice)
+{
+	if (vb_has_policy(nice)) {
+		vb_set_policy(current, nice);
+		return;
+	}
 	if (nice == task_nice(current))
 		return;
 	if (nice_to_rlimit(nice) > rlimit(RLIMIT_NICE) && !capable(CAP_SYS_NICE))

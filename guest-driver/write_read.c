@@ -184,7 +184,9 @@ static int vb_build(struct vb_io *io, struct virtio_binder_write_read *fixed)
 
 	io->prompt = flags & VIRTIO_BINDER_WR_NONBLOCK;
 	io->calls = false;
-	fixed->nice = cpu_to_le32(task_nice(current));
+	fixed->nice = vb_priority(io->proc);
+	if (io->proc->android_priorities)
+		io->call->heir = current;
 	vb_call_put(io->call, sizeof(*fixed));
 	if (io->writing) {
 		int err = vb_add_commands(io, fixed);
@@ -236,10 +238,11 @@ static int vb_step(struct vb_io *io)
 	flags = le32_to_cpu(answer->flags);
 	io->bwr->write_consumed += le32_to_cpu(answer->written);
 	io->peer = 0;
+	vb_boost_end(io->call);
 	if (flags & VIRTIO_BINDER_ANSWER_NICE)
-		vb_set_nice(le32_to_cpu(answer->nice));
+		vb_set_priority(le32_to_cpu(answer->nice));
 	if (flags & VIRTIO_BINDER_ANSWER_NICE_LIMIT)
-		vb_set_nice(min_t(int, le32_to_cpu(answer->nice), task_nice(current)));
+		vb_set_priority(min_t(int, le32_to_cpu(answer->nice), task_nice(current)));
 
 	if (flags & VIRTIO_BINDER_ANSWER_WRITE_FAILED) {
 		io->bwr->read_consumed = 0;

@@ -30,6 +30,10 @@ constants! {
     FEATURE_CROWDED = 1 << 3;
     /// The driver may use [`WR_PIPE`] and [`ANSWER_QUIET_ACCEPT`], which spare a descriptor a wait.
     FEATURE_QUICK_FILES = 1 << 4;
+    /// The driver may put a priority with [`PRIORITY_HAS_POLICY`] wherever a nice value goes.
+    FEATURE_PRIORITIES = 1 << 5;
+    /// The driver may use [`OP_LOG`].
+    FEATURE_LOGS = 1 << 6;
 
     /// The lowest token that stands for files which the agent lends. The device chooses those.
     FIRST_AGENT_TOKEN = 1 << 31;
@@ -37,6 +41,8 @@ constants! {
     MAX_AGENT_SEND = 512 << 10;
     /// The size of the inbox that the guest module gives its agent.
     AGENT_INBOX_SIZE = 256 << 10;
+    /// The longest text of a log.
+    MAX_LOG = 16 << 20;
 
     /// Starts a session: [`Hello`], answered with [`HelloAnswer`] and the names of the devices.
     OP_HELLO = 1;
@@ -82,6 +88,8 @@ constants! {
     OP_AGENT_DETACH = 21;
     /// [`AgentSend`], and a segment with the agent's messages.
     OP_AGENT_SEND = 22;
+    /// Asks for a log: [`Log`] and page addresses. Answered with the text's length, as a [`Value`].
+    OP_LOG = 23;
 
     /// The answer to the request whose tag is the id.
     EVENT_ANSWER = 1;
@@ -154,6 +162,26 @@ constants! {
     /// The buffer lacks only a descriptor, at the offset in `reserved`. A driver that writes that
     /// itself may send its [`OP_ACCEPT`] with the tag 0.
     ANSWER_QUIET_ACCEPT = 1 << 12;
+
+    /// Within a priority that has a policy, the bits of the nice value.
+    PRIORITY_NICE = 0xff;
+    /// The bits of the real-time priority.
+    PRIORITY_REAL_TIME = 0xff << 8;
+    /// The bits of the scheduling policy, as Linux numbers it.
+    PRIORITY_POLICY = 0xff << 16;
+    /// In an answer: give the thread only as much of this as its resource limits allow.
+    PRIORITY_LENT = 1 << 29;
+    /// With the top bit clear, this tells a priority that has a policy from a nice value.
+    PRIORITY_HAS_POLICY = 1 << 30;
+
+    /// The log `state`.
+    LOG_STATE = 0;
+    /// The log `transactions`.
+    LOG_TRANSACTIONS = 1;
+    /// The log `proc/PID`.
+    LOG_PROCESS = 2;
+    /// The log `failed_transaction_log`.
+    LOG_FAILED = 3;
 
     /// Thaws the process.
     FREEZE_THAW = 0;
@@ -364,6 +392,22 @@ structs! {
         last: u64,
         /// 1 if the device has read the number there, and otherwise 0.
         visible: u32,
+        /// Zero.
+        reserved: u32,
+    }
+
+    /// Which log to write, and where.
+    Log {
+        /// One of the `LOG_` values.
+        kind: u32,
+        /// The pid, for [`LOG_PROCESS`].
+        pid: i32,
+        /// The reader's uid.
+        uid: u32,
+        /// The guest's page size.
+        page_size: u32,
+        /// How many 64-bit page addresses follow. Nothing is written unless all of the text fits.
+        page_count: u32,
         /// Zero.
         reserved: u32,
     }

@@ -160,7 +160,7 @@ pub fn run(bytes: &[u8]) {
                 let fixed = [input.word(255), size, size, 0];
                 guest.prepare(wire::OP_AGENT_SEND, 0, 0, &[fixed.as_bytes(), &message].concat());
             }
-            24..29 => guest.prepare(input.word(23), process, thread, input.bytes(64)),
+            24..29 => guest.prepare(input.word(24), process, thread, input.bytes(64)),
             29 => guest.vmm.restart(
                 (input.below(2) > 0).then(|| [input.below(3).into(), input.below(3).into()]),
                 input.below(2) > 0,

@@ -3,9 +3,11 @@
 //! One driver's time on the device, and every request of its but `WRITE_READ`.
 
 mod agent;
+mod logs;
 mod saved;
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -33,7 +35,9 @@ const FEATURES: u32 = wire::FEATURE_PROBE
     | wire::FEATURE_AGENT
     | wire::FEATURE_USERS
     | wire::FEATURE_CROWDED
-    | wire::FEATURE_QUICK_FILES;
+    | wire::FEATURE_QUICK_FILES
+    | wire::FEATURE_PRIORITIES
+    | wire::FEATURE_LOGS;
 
 /// The body of a successful answer.
 type Answer = Result<Vec<u8>, Errno>;
@@ -55,6 +59,8 @@ pub struct Session {
     scratch: Scratch,
     features: u64,
     parking: Parking,
+    /// Hides the core's ids in the logs.
+    log_secret: u64,
 }
 
 impl Drop for Session {
@@ -78,6 +84,7 @@ impl Session {
             scratch: Scratch::default(),
             features: 0,
             parking,
+            log_secret: RandomState::new().hash_one(()),
         }
     }
 
@@ -196,6 +203,7 @@ impl Session {
             {
                 self.serve_agent(request.op, body, memory).map(|()| Vec::new())
             }
+            wire::OP_LOG if self.has(wire::FEATURE_LOGS) => self.log(body, memory),
             wire::OP_OPEN => self.open(request.process, body),
             wire::OP_FORGET => self.forget(body),
             _ => self.serve_process(&request, body, memory),
@@ -347,6 +355,7 @@ impl Session {
         let context = self.context(open.instance, name, user)?;
         let mut identity = Identity::new(id, open.pid);
         (identity.nice, identity.name, identity.uid) = (open.nice, Arc::clone(&program), uid);
+        identity.device = printable(name).into();
         identity.security_context =
             message::errno(open.context_error).map_or_else(|| Ok(security_context.into()), Err);
         let vm = self.port.vm.id;

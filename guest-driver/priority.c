@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The priorities of Android's kernels. The host decides which one a thread is to have, and this
+ * gives it.
+ *
+ * A thread that has been lent a real-time priority may not get the CPU at its own, and so could
+ * never raise itself. Its answer comes in an interrupt, where no priority can be changed. So a
+ * kernel thread of the highest priority does that.
+ */
+#include <linux/bitfield.h>
+#include <linux/module.h>
+#include <uapi/linux/sched/types.h>
+
+#include "vb.h"
+
+static bool android_priorities;
+static struct kthread_worker vb_booster;
+static struct task_struct *vb_booster_task;
+
+static int vb_set_parameter(const char *text, const struct kernel_param *parameter)
+{
+	bool on = true;
+
+	if (!VB_CAN_SET_POLICY && (!text || !kstrtobool(text, &on)) && on) {
+		pr_err(KBUILD_MODNAME ": android_priorities needs a kernel that exports sched_setattr_nocheck\n");
+		return -EOPNOTSUPP;
+	}
+	return param_set_bool(text, parameter);
+}
+
+static const struct kernel_param_ops vb_parameter_ops = {
+	.flags = KERNEL_PARAM_OPS_FL_NOARG,
+	.set = vb_set_parameter,
+	.get = param_get_bool,
+};
+module_param_cb(android_priorities, &vb_parameter_ops, &android_priorities, 0644);
+MODULE_PARM_DESC(android_priorities, "Inherit real-time priority as Android's kernels do, in devices that are opened from now on");
+
+bool vb_wants_android_priorities(void)
+{
+	if (!READ_ONCE(android_priorities))
+		return false;
+	if (vb_has_feature(VIRTIO_BINDER_FEATURE_PRIORITIES))
+		return true;
+	pr_warn_once(KBUILD_MODNAME ": android_priorities has no effect until vhost-binder is upgraded and this module is loaded again\n");
+	return false;
+}
+
+u32 vb_priority_word(void)
+{
+	return VIRTIO_BINDER_PRIORITY_HAS_POLICY |
+	       FIELD_PREP(VIRTIO_BINDER_PRIORITY_POLICY, current->policy) |
+	       FIELD_PREP(VIRTIO_BINDER_PRIORITY_REAL_TIME, current->rt_priority) |
+	       (u8)task_nice(current);
+}
+
+static bool vb_is_real_time(u32 policy)
+{
+	return policy == SCHED_FIFO || policy == SCHED_RR;
+}
+
+static struct sched_attr vb_attributes(u32 word)
+{
+	u32 policy = FIELD_GET(VIRTIO_BINDER_PRIORITY_POLICY, word);
+	u32 real_time = FIELD_GET(VIRTIO_BINDER_PRIORITY_REAL_TIME, word);
+
+	return (struct sched_attr) {
+		.sched_policy = policy,
+		/* A child must not keep what its parent was lent for one call. */
+		.sched_flags = SCHED_FLAG_RESET_ON_FORK,
+		.sched_nice = clamp_t(int, (s8)word, MIN_NICE, MAX_NICE),
+		.sched_priority = vb_is_real_time(policy) ? real_time : 0,
+	};
+}
+
+static bool vb_runs_at(struct task_struct *task, const struct sched_attr *wanted)
+{
+	if (task->policy != wanted->sched_policy)
+		return false;
+	if (vb_is_real_time(wanted->sched_policy))
+		return task->rt_priority == wanted->sched_priority;
+	return task_nice(task) == wanted->sched_nice;
+}
+
+/* Cuts a priority to the task's resource limits. Returns false if those allow no change. */
+static bool vb_limit(struct task_struct *task, struct sched_attr *wanted)
+{
+	unsigned long real_time = task_rlimit(task, RLIMIT_RTPRIO);
+	unsigned long nice = min_t(unsigned long, task_rlimit(task, RLIMIT_NICE), NICE_WIDTH);
+
+	if (vb_may_set_any_priority(task))
+		return true;
+	if (vb_is_real_time(wanted->sched_policy)) {
+		wanted->sched_priority = min_t(unsigned long, wanted->sched_priority, real_time);
+		if (real_time)
+			return true;
+		wanted->sched_policy = SCHED_NORMAL;
+		wanted->sched_nice = MIN_NICE;
+	}
+	wanted->sched_nice = max_t(int, wanted->sched_nice, rlimit_to_nice(nice));
+	return nice;
+}
+
+void vb_set_policy(struct task_struct *task, u32 word)
+{
+	struct sched_attr wanted = vb_attributes(word);
+
+	if (vb_runs_at(task, &wanted))
+		return;
+	if ((word & VIRTIO_BINDER_PRIORITY_LENT) && !vb_limit(task, &wanted))
+		return;
+	if (!vb_is_real_time(wanted.sched_policy) && task->policy == wanted.sched_policy)
+		set_user_nice(task, wanted.sched_nice);
+	else
+		vb_set_attributes(task, &wanted);
+}
+
+static u32 vb_answered_priority(const struct vb_call *call)
+{
+	const struct virtio_binder_write_read_answer *answer = (void *)call->answer;
+
+	if (call->answer_size < sizeof(*answer) ||
+	    !(le32_to_cpu(answer->flags) & VIRTIO_BINDER_ANSWER_NICE))
+		return 0;
+	return le32_to_cpu(answer->nice);
+}
+
+static void vb_boost(struct kthread_work *work)
+{
+	struct vb_call *call = container_of(work, struct vb_call, boost);
+
+	vb_set_policy(call->heir, vb_answered_priority(call));
+}
+
+/* Called with interrupts off, for a call that has its answer and an heir. */
+void vb_boost_begin(struct vb_call *call)
+{
+	u32 word = vb_answered_priority(call);
+	struct sched_attr wanted = vb_attributes(word);
+
+	if (!vb_has_policy(word) || !wanted.sched_priority || vb_runs_at(call->heir, &wanted))
+		return;
+	kthread_init_work(&call->boost, vb_boost);
+	call->boosts = true;
+	kthread_queue_work(&vb_booster, &call->boost);
+}
+
+int vb_priority_init(void)
+{
+	struct sched_attr highest = {
+		.sched_policy = SCHED_FIFO,
+		.sched_priority = MAX_RT_PRIO - 1,
+	};
+
+	kthread_init_worker(&vb_booster);
+	vb_booster_task = kthread_run(kthread_worker_fn, &vb_booster, "vb_booster");
+	if (IS_ERR(vb_booster_task))
+		return PTR_ERR(vb_booster_task);
+	vb_set_attributes(vb_booster_task, &highest);
+	return 0;
+}
+
+void vb_priority_exit(void)
+{
+	kthread_stop(vb_booster_task);
+}

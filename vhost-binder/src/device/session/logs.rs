@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The `LOG` request: a file of binderfs's `binder_logs`, written to pages of the guest's.
+
+use std::fmt::{self, Write};
+
+use binder_abi::Errno;
+use binder_core::{Log, LogCursor};
+use virtio_binder_protocol as wire;
+use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+
+use super::{Answer, Session, value};
+use crate::guest::message::{self, Body, MALFORMED};
+
+const CUT: &str = "\n(the rest is cut off)\n";
+
+/// Text that refuses to grow beyond the protocol's limit.
+#[derive(Default)]
+struct Text(String);
+
+impl Write for Text {
+    fn write_str(&mut self, more: &str) -> fmt::Result {
+        if self.0.len() + more.len() + CUT.len() > wire::MAX_LOG as usize {
+            self.0 += CUT;
+            return Err(fmt::Error);
+        }
+        self.0.write_str(more)
+    }
+}
+
+impl Session {
+    pub(super) fn log(&mut self, mut body: Body<'_>, memory: &GuestMemoryMmap) -> Answer {
+        let wire::Log { kind, pid, uid, page_size, page_count, .. } = body.take()?;
+        let pages: Vec<u64> = body.take_all(page_count)?;
+        let log = match kind {
+            wire::LOG_STATE => Log::State,
+            wire::LOG_TRANSACTIONS => Log::Transactions,
+            wire::LOG_PROCESS => Log::Process(pid),
+            wire::LOG_FAILED => Log::FailedTransactions,
+            _ => return Err(Errno::EOPNOTSUPP),
+        };
+        if !page_size.is_power_of_two() || page_size < 4096 {
+            return Err(MALFORMED);
+        }
+        self.visibility.check(memory, pages.iter().copied())?;
+        let (vm, mut text) = (self.port.vm.id, Text::default());
+        // A long log is a costly request, for which an app has to rest.
+        self.last_user = self.dispatcher.lock().core.user(vm, uid);
+        let mut cursor = LogCursor::new(log, vm, self.dispatcher.now(), self.log_secret);
+        while self.dispatcher.lock().core.write_log(&mut cursor, &mut text) == Ok(true) {}
+
+        let pieces = text.0.as_bytes().chunks(page_size as usize);
+        if pieces.len() <= pages.len() {
+            for (piece, &page) in pieces.zip(&pages) {
+                memory.write_slice(piece, GuestAddress(page)).or(Err(Errno::EFAULT))?;
+            }
+        }
+        Ok(value(message::size(text.0.len())))
+    }
+}

@@ -24,6 +24,13 @@ pub fn run(arguments: &[&str]) -> Result<()> {
     match (*check, rest) {
         ("who", []) => println!("{}", thread.call(peer, peer::WHO, &Message::default())?.text()),
         ("nice", []) => println!("{}", thread.call(peer, peer::NICE, &Message::default())?.text()),
+        ("priority" | "starved", []) => {
+            if *check == "starved" {
+                thread.call(peer, peer::STARVE, &Message::default())?;
+            }
+            println!("{}", thread.call(peer, peer::PRIORITY, &Message::default())?.text());
+        }
+        ("lend", []) => thread.oneway(peer, peer::PRIORITY, &Message::default())?,
         ("hold", []) => {
             thread.oneway(peer, peer::HOLD, &Message::bytes(&peer::pattern(300_000)))?
         }

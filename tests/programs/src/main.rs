@@ -39,9 +39,12 @@ fn main() -> Result<()> {
         }
         ["stress", seed, seconds] => stress::supervise(seed.parse()?, seconds.parse()?),
         ["misbehave", seed] => stress::misbehave(seed.parse()?),
-        [how @ ("as" | "nice" | "fifo"), number, program, ref rest @ ..] => {
-            launch::run(how, number.parse()?, program, rest)
-        }
+        [
+            how @ ("as" | "nice" | "fifo" | "rr" | "batch" | "idle"),
+            number,
+            program,
+            ref rest @ ..,
+        ] => launch::run(how, number.parse()?, program, rest),
         ["script", ref rest @ ..] => script::run(rest),
         _ => bail!("unknown arguments {arguments:?}"),
     }

@@ -6,11 +6,11 @@ use std::io::{Read, Write};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use anyhow::{Context, Result, bail, ensure};
-use binder_abi::FlatObject;
+use binder_abi::{FlatObject, TransactionFlags};
 use zerocopy::IntoBytes;
 
 use crate::rpc::{INTERRUPTIONS, Message, Received, Thread, gettid};
-use crate::{manager, signals};
+use crate::{launch, manager, signals};
 
 /// Checks that the bytes are `pattern`, and replies with them reversed.
 pub const REVERSE: u32 = 1;
@@ -45,9 +45,14 @@ pub const SLOW: u32 = 13;
 pub const HOLD: u32 = 14;
 /// Copies from the first descriptor to the second, on a thread of its own.
 pub const COPY: u32 = 15;
+/// Replies with the policy and the priority that the call runs at. A oneway call prints them.
+pub const PRIORITY: u32 = 16;
+/// Starts a thread that spins at the real-time priority 10 until the next `PRIORITY`.
+pub const STARVE: u32 = 17;
 
 static LAST_CHECKED: AtomicU64 = AtomicU64::new(0);
 static NUMBER: AtomicU64 = AtomicU64::new(0);
+static STARVING: AtomicBool = AtomicBool::new(false);
 static NUMBERING: AtomicBool = AtomicBool::new(false);
 
 /// Bytes that differ with their position and with the length.
@@ -126,6 +131,24 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
             String::new()
         }
         NICE => rustix::process::getpriority_process(None)?.to_string(),
+        PRIORITY => {
+            STARVING.store(false, SeqCst);
+            if call.header.flags.contains(TransactionFlags::ONE_WAY) {
+                println!("a oneway call runs at {}", launch::priority()?);
+            }
+            launch::priority()?
+        }
+        STARVE => {
+            STARVING.store(true, SeqCst);
+            let (started, start) = std::sync::mpsc::channel();
+            std::thread::spawn(move || {
+                let is_started = started.send(launch::set_fifo_priority(10)).is_ok();
+                while is_started && STARVING.load(SeqCst) {
+                    std::hint::spin_loop();
+                }
+            });
+            start.recv()?.map(|()| String::new())?
+        }
         SLOW => {
             std::thread::sleep(std::time::Duration::from_millis(2));
             String::new()

@@ -5,6 +5,7 @@
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -24,8 +25,12 @@ pub static INTERRUPTIONS: AtomicU64 = AtomicU64::new(0);
 pub const OWN_OBJECT: PtrCookie =
     PtrCookie { ptr: 0x1122_3344_5566_7788, cookie: 0x99aa_bbcc_ddee_ff00 };
 
+/// `FLAGS` can give it other flags, in hexadecimal.
 pub fn own_object() -> FlatObject {
-    FlatObject::local(OWN_OBJECT, true, 0x7f | FlatObject::ACCEPTS_FDS)
+    static FLAGS: LazyLock<Option<u32>> = LazyLock::new(|| {
+        u32::from_str_radix(std::env::var("FLAGS").ok()?.strip_prefix("0x")?, 16).ok()
+    });
+    FlatObject::local(OWN_OBJECT, true, FLAGS.unwrap_or(0x7f | FlatObject::ACCEPTS_FDS))
 }
 
 /// Objects, and then bytes.

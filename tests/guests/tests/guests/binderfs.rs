@@ -14,7 +14,10 @@ fn a_mount_shows_the_shared_devices_and_an_added_one_is_private() {
     let [mut a, mut b] = system(&bed, "1");
     a.sh(MOUNT);
     b.sh(MOUNT);
-    assert_eq!(a.says("echo $(ls /mnt)"), "binder binder-control features hwbinder vndbinder");
+    assert_eq!(
+        a.says("echo $(ls /mnt)"),
+        "binder binder-control binder_logs features hwbinder vndbinder"
+    );
     assert_eq!(
         a.says("cd /mnt/features; echo $(grep . *); cd /"),
         "extended_error:1 freeze_notification:1 oneway_spam_detection:1"

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use testbed::{Bed, GuestSpec, KernelChoice, host};
 
-use crate::fixture::{Vm, bed_with, is_long_run, reference, spec};
+use crate::fixture::{MOUNT_LOGS, Vm, bed_with, is_long_run, reference, spec};
 
 struct Pair {
     linux: Vm,
@@ -129,4 +129,17 @@ fn scripts_spread_over_three_vms_agree_with_linux() {
     let mut pair = Pair::new(true);
     pair.agree_on_files("portable");
     pair.agree_on_seeds(if is_long_run() { 2000 } else { 60 });
+}
+
+#[test]
+fn the_logs_agree_with_linuxs_after_each_step() {
+    let mut pair = Pair::new(false);
+    pair.modes = ["logged"; 2];
+    [&mut pair.linux, &mut pair.ours].into_iter().for_each(|vm| drop(vm.sh(MOUNT_LOGS)));
+    let trace = pair.agree_on("file /scripts/portable/calls").join("\n")
+        + &pair.agree_on("file /scripts/portable/deaths").join("\n");
+    for text in [" l 12 ", " dead node ", " d yes", " proc P1.0", "incoming code", "pending code"] {
+        assert!(trace.contains(text), "no log has {text:?}");
+    }
+    pair.agree_on_seeds(if is_long_run() { 1000 } else { 20 });
 }

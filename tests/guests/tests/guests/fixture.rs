@@ -9,6 +9,12 @@ use testbed::{Arch, Bed, Driver, Guest, GuestSpec, Job, KernelChoice, host, prog
 pub const FOREIGNER: &str = "uid 65534 pid 0";
 pub const FIRST_RELEASE: &str = "5ba513f";
 
+/// Makes either driver's logs appear in [`LOGS`].
+pub const MOUNT_LOGS: &str = "mkdir /mnt; if [ -e /sys/module/binder_linux ]; \
+    then mount -t debugfs none /mnt; ln -s /mnt/binder /logs; \
+    else mount -t binder -o stats=global binder /mnt; ln -s /mnt/binder_logs /logs; fi";
+pub const LOGS: &str = "/logs";
+
 pub fn is_long_run() -> bool {
     std::env::var_os("TESTBED_LONG").is_some()
 }
@@ -34,6 +40,11 @@ pub fn pc_bed() -> Bed {
 /// With a kernel that the first release's module builds for.
 pub fn first_release_bed(config: &str) -> Bed {
     Bed::new(&KernelChoice::debian("6.12"), &["a", "b", "c"], config).unwrap()
+}
+
+#[track_caller]
+pub fn share_shows(bed: &Bed, state: &str) {
+    bed.daemon.ask_until(&["status"], state).unwrap();
 }
 
 pub fn spec(name: &str) -> GuestSpec {
@@ -96,6 +107,11 @@ impl Vm {
         let service = self.bg(command);
         service.sees("ready");
         self.service = Some(service);
+    }
+
+    #[track_caller]
+    pub fn pid_of(&mut self, program: &Program) -> String {
+        self.says(&format!("echo {}", program.0.pid()))
     }
 
     pub fn service(&self) -> &Program {

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 
 use testbed::{Bed, Child, GuestSpec, host, programs};
 
-use crate::fixture::{Program, Vm, aidl_spec, bed_with};
+use crate::fixture::{Program, Vm, aidl_spec, bed_with, share_shows};
 
 /// A service manager, and a program that speaks to it.
 #[derive(Clone, Copy)]
@@ -84,7 +84,7 @@ impl System {
 
 #[track_caller]
 fn shows(bed: &Bed, state: &str) {
-    bed.daemon.ask_until(&["status"], &format!("to b: {state}")).unwrap();
+    share_shows(bed, &format!("to b: {state}"));
 }
 
 fn a_share_recovers_from_each_restart(stack: Stack) {

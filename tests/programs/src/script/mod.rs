@@ -6,6 +6,7 @@
 mod agent;
 mod describe;
 mod dialect;
+mod logs;
 mod payload;
 mod random;
 mod worker;
@@ -25,6 +26,10 @@ struct Conductor {
     agents: Agents,
     /// Leave out what differs between VMs by design.
     portable: bool,
+    /// Add what the driver's logs say after each step.
+    is_logged: bool,
+    /// How many threads have been left waiting.
+    blocked: usize,
     dialect: Dialect,
     pids: Vec<String>,
     trace: Vec<String>,
@@ -33,8 +38,8 @@ struct Conductor {
 impl Conductor {
     /// Runs `P.T words`, and returns the result.
     fn step(&mut self, line: &str) -> Result<String> {
-        let (thread, words) = line.split_once(' ').unwrap_or((line, ""));
-        let line = &format!("{thread} {}", self.dialect.step(words));
+        let (thread, step) = line.split_once(' ').unwrap_or((line, ""));
+        let line = &format!("{thread} {}", self.dialect.step(step));
         let raw = self.agents.run(line).with_context(|| format!("in the step {line:?}"))?;
         let words = raw.split(' ').map(|word| match word.strip_prefix("from=") {
             None => self.dialect.word(word).to_owned(),
@@ -50,6 +55,12 @@ impl Conductor {
         });
         let result = words.collect::<Vec<_>>().join(" ");
         self.trace.push(format!("{line} => {result}"));
+        self.blocked += usize::from(result == "blocked");
+        self.blocked -= usize::from(matches!(step, "join" | "signal")).min(self.blocked);
+        // A later step may have woken a blocked thread, and nothing tells whether that has run yet.
+        if self.is_logged && self.blocked == usize::from(result == "blocked") {
+            self.trace.extend(logs::read(&self.pids)?);
+        }
         Ok(result)
     }
 
@@ -79,18 +90,21 @@ impl Conductor {
 }
 
 /// `local` uses everything, `portable` what can cross VMs, and `spread` has other VMs take part.
+/// `logged` is like `local`, with the logs in the trace.
 pub fn run(arguments: &[&str]) -> Result<()> {
     let (mode, task) = match arguments {
         ["agent", name] => return agent::serve(name),
-        [mode @ ("local" | "portable" | "spread"), task @ ..] => (*mode, task),
+        [mode @ ("local" | "logged" | "portable" | "spread"), task @ ..] => (*mode, task),
         _ => bail!("unknown arguments {arguments:?}"),
     };
     let mut agents = Agents::new(if mode == "spread" { &["b", "c"] } else { &[] })?;
     let pids = (0..PROCESSES)
         .map(|process| agents.run(&format!("{process}.0 pid")))
         .collect::<Result<_>>()?;
-    let (portable, dialect) = (mode != "local", Dialect::of_this_kernel()?);
-    let mut conductor = Conductor { agents, portable, dialect, pids, trace: Vec::new() };
+    let (portable, dialect) = (matches!(mode, "portable" | "spread"), Dialect::of_this_kernel()?);
+    let is_logged = mode == "logged";
+    let mut conductor =
+        Conductor { agents, portable, is_logged, blocked: 0, dialect, pids, trace: Vec::new() };
     match task {
         ["file", path] => conductor.play_file(path)?,
         ["trace", seed] => {

@@ -72,11 +72,18 @@ fn padded<const SIZE: usize>(text: &[u8]) -> [u8; SIZE] {
     std::array::from_fn(|index| text.get(index).copied().unwrap_or(0))
 }
 
-/// Android's init makes a second node, with the boot id in its name, for the same device.
 const ASHMEM: &str = "/dev/ashmem";
 
+/// Android's init makes a second node for the same device, with the boot id in its name. Its
+/// SELinux policy lets only old apps open the first.
+fn ashmem_node() -> String {
+    let boot_id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let second = format!("{ASHMEM}{}", boot_id.trim_end());
+    if fs::stat(&second).is_ok() { second } else { ASHMEM.into() }
+}
+
 pub fn is_ashmem((major, minor): (u32, u32)) -> bool {
-    fs::stat(ASHMEM).is_ok_and(|node| node.st_rdev == fs::makedev(major, minor))
+    fs::stat(ashmem_node()).is_ok_and(|node| node.st_rdev == fs::makedev(major, minor))
 }
 
 pub fn describe_ashmem(file: BorrowedFd<'_>, driver: &dyn Driver) -> Result<Descriptor, String> {
@@ -140,7 +147,7 @@ impl Copy {
             fs::ftruncate(&file, size)?;
             (file, None)
         } else {
-            let file = fs::open(ASHMEM, OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())
+            let file = fs::open(ashmem_node(), OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())
                 .map_err(|error| io::Error::other(format!("{ASHMEM}: {error}")))?;
             exchange_name(file.as_fd(), SET_NAME, name)?;
             control(file.as_fd(), SET_SIZE, size)?;

@@ -131,11 +131,15 @@ fn dumpsys_and_cmd_reach_a_service_in_another_vm() {
 #[test]
 fn an_immutable_blob_crosses_on_real_ashmem() {
     let bed = Bed::new(&KernelChoice::debian("5.10"), &["a", "b"], "").unwrap();
-    // Android's init gives the device this second name, and libcutils looks for it first.
-    let command = "cp -a /dev/ashmem /dev/ashmem$(cat /proc/sys/kernel/random/boot_id)";
+    // Android's init gives the device this second name, and libcutils looks for it first. Its
+    // policy keeps the agent from the first name, as the move does in one guest.
+    let command = |name: &str| {
+        let tool = if name == "a" { "mv" } else { "cp -a" };
+        format!("{tool} /dev/ashmem /dev/ashmem$(cat /proc/sys/kernel/random/boot_id)")
+    };
     let with_ashmem = |name: &str| GuestSpec {
         modules: vec!["ashmem_linux"],
-        command: command.into(),
+        command: command(name),
         ..spec(name)
     };
     let (_a, mut b) = greeter_and_client(&bed, with_ashmem);

@@ -114,7 +114,7 @@ struct vb_call {
 	bool polls;
 	/* The thread may halt its CPU, which then needs an interrupt to see the answer. */
 	struct task_struct *halter;
-	/* The thread, if the answer may lend it a real-time priority, and whether boost is queued. */
+	/* The thread, if it may be lent a real-time priority, and whether boost is queued. */
 	struct task_struct *heir;
 	bool boosts;
 	struct kthread_work boost;

@@ -143,3 +143,22 @@ fn a_guest_cannot_flood_the_log() {
     daemon.wait_for("VM b: driver attached").unwrap();
     assert!(daemon.log().lines().len() < 100);
 }
+
+#[test]
+fn a_log_is_written_only_where_it_fits_and_a_wrong_request_for_one_is_refused() {
+    let daemon = daemon();
+    let ring = transport(&daemon, "a", |_| {});
+    let hello = Hello { version: VERSION, features: u64::MAX, reserved: 0 };
+    ring.request(OP_HELLO, 0, 0, hello.as_bytes()).unwrap().ok().unwrap();
+    let ask = |log: Log, pages: &[u64]| {
+        let answer = ring.request(OP_LOG, 0, 0, &[log.as_bytes(), pages.as_bytes()].concat());
+        let answer = answer.unwrap();
+        answer.error.map_or_else(|| Ok(answer.ok().unwrap().to_vec()), Err)
+    };
+    let state = Log { kind: LOG_STATE, page_size: 4096, ..Log::default() };
+    assert_eq!(ask(state, &[]).unwrap(), "binder state:\n".len().as_bytes()[..4]);
+    assert_eq!(ask(Log { page_count: 1, ..state }, &[u64::MAX - 3]), Err(Errno::EFAULT));
+    assert_eq!(ask(Log { page_count: u32::MAX, ..state }, &[0]), Err(Errno::EBADMSG));
+    assert_eq!(ask(Log { page_size: 0, ..state }, &[]), Err(Errno::EBADMSG));
+    assert_eq!(ask(Log { kind: 99, ..state }, &[]), Err(Errno::EOPNOTSUPP));
+}

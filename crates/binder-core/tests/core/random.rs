@@ -3,9 +3,10 @@
 //! Seeded property tests: random calls, replies and deaths, and random nonsense.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use binder_abi::*;
-use binder_core::{Files, ProcessId, VmId};
+use binder_core::{Core, Files, Log, LogCursor, ProcessId, VmId};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use zerocopy::IntoBytes;
@@ -423,10 +424,24 @@ fn nonsense() -> impl Strategy<Value = Nonsense> {
     (0..PROCESSES, 0..THREADS, 0..60u32, any_command())
 }
 
+fn write_logs(core: &Core, vms: &[VmId]) {
+    for &vm in vms {
+        for log in [Log::State, Log::FailedTransactions] {
+            let (mut cursor, mut text) =
+                (LogCursor::new(log, vm, Duration::ZERO, 0), String::new());
+            while core.write_log(&mut cursor, &mut text).unwrap() {}
+            assert!(text.is_empty() || text.ends_with('\n'), "{text}");
+        }
+    }
+}
+
 fn talk_nonsense(model: &mut Model, &(process, thread, choice, (command, ref memory)): &Nonsense) {
     let (actor, world) = (model.actor(process, thread), &mut model.world);
     world.sender.files = Files { token: 1, count: usize::from(choice % 8 == 0), error: None };
-    let _ = world.write_with(actor, command, memory, |_| {});
+    // Another VM can ask for its logs while a payload is being copied.
+    let vms = if choice % 10 == 5 { &model.vms[..] } else { &[] };
+    let _ = world.write_with(actor, command, memory, |core| write_logs(core, vms));
+    write_logs(&world.core, vms);
     let id = world.core.thread(actor.0, actor.1);
     match choice {
         0 => _ = world.ioctl(actor, Ioctl::ThreadExit(0)),

@@ -27,20 +27,13 @@
 #define security_binder_transfer_file(from, to, file) 0
 #endif
 
-/* Older kernels do not export these, and Kbuild looks for them. */
+/* Older kernels do not export this, so Kbuild looks for it. */
 #ifdef VB_HAS_SETATTR
 #define VB_CAN_SET_POLICY true
 #define vb_set_attributes sched_setattr_nocheck
 #else
 #define VB_CAN_SET_POLICY false
 #define vb_set_attributes(task, attributes) ((void)(attributes))
-#endif
-#if defined(VB_HAS_NOAUDIT)
-#define vb_may_set_any_priority(task) has_capability_noaudit(task, CAP_SYS_NICE)
-#elif defined(VB_HAS_SETATTR)
-#define vb_may_set_any_priority(task) has_capability(task, CAP_SYS_NICE)
-#else
-#define vb_may_set_any_priority(task) false
 #endif
 
 #if LINUX_VERSION_CODE < KERNEL_VERSION(5, 10, 220)

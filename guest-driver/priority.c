@@ -88,8 +88,6 @@ static bool vb_limit(struct task_struct *task, struct sched_attr *wanted)
 	unsigned long real_time = task_rlimit(task, RLIMIT_RTPRIO);
 	unsigned long nice = min_t(unsigned long, task_rlimit(task, RLIMIT_NICE), NICE_WIDTH);
 
-	if (vb_may_set_any_priority(task))
-		return true;
 	if (vb_is_real_time(wanted->sched_policy)) {
 		wanted->sched_priority = min_t(unsigned long, wanted->sched_priority, real_time);
 		if (real_time)
@@ -101,18 +99,36 @@ static bool vb_limit(struct task_struct *task, struct sched_attr *wanted)
 	return nice;
 }
 
-void vb_set_policy(struct task_struct *task, u32 word)
+static bool vb_is_capable(void)
+{
+	return ns_capable_noaudit(&init_user_ns, CAP_SYS_NICE);
+}
+
+static void vb_give(struct task_struct *task, u32 word, bool is_capable)
 {
 	struct sched_attr wanted = vb_attributes(word);
 
-	if (vb_runs_at(task, &wanted))
-		return;
-	if ((word & VIRTIO_BINDER_PRIORITY_LENT) && !vb_limit(task, &wanted))
+	if ((word & VIRTIO_BINDER_PRIORITY_LENT) && !is_capable && !vb_limit(task, &wanted))
 		return;
 	if (!vb_is_real_time(wanted.sched_policy) && task->policy == wanted.sched_policy)
 		set_user_nice(task, wanted.sched_nice);
 	else
 		vb_set_attributes(task, &wanted);
+}
+
+void vb_set_policy(u32 word)
+{
+	struct sched_attr wanted = vb_attributes(word);
+
+	if (!vb_runs_at(current, &wanted))
+		vb_give(current, word, vb_is_capable());
+}
+
+/* A module cannot ask for another task's capability, but only the task itself can change that. */
+void vb_boost_prepare(struct vb_call *call)
+{
+	call->heir = current;
+	call->heir_is_capable = vb_is_capable();
 }
 
 static u32 vb_answered_priority(const struct vb_call *call)
@@ -129,7 +145,7 @@ static void vb_boost(struct kthread_work *work)
 {
 	struct vb_call *call = container_of(work, struct vb_call, boost);
 
-	vb_set_policy(call->heir, vb_answered_priority(call));
+	vb_give(call->heir, vb_answered_priority(call), call->heir_is_capable);
 }
 
 /* Called with interrupts off, for a call that has its answer and an heir. */

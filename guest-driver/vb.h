@@ -116,7 +116,7 @@ struct vb_call {
 	struct task_struct *halter;
 	/* The thread, if it may be lent a real-time priority, and whether boost is queued. */
 	struct task_struct *heir;
-	bool boosts;
+	bool heir_is_capable, boosts;
 	struct kthread_work boost;
 	/* The thread knows that the transport has finished with it. */
 	bool ended;
@@ -348,7 +348,8 @@ int vb_priority_init(void);
 void vb_priority_exit(void);
 bool vb_wants_android_priorities(void);
 u32 vb_priority_word(void);
-void vb_set_policy(struct task_struct *task, u32 word);
+void vb_set_policy(u32 word);
+void vb_boost_prepare(struct vb_call *call);
 void vb_boost_begin(struct vb_call *call);
 
 /* After this, only the thread itself changes its priority. The call must have ended. */
@@ -374,7 +375,7 @@ static inline __le32 vb_priority(const struct vb_proc *proc)
 static inline void vb_set_priority(int nice)
 {
 	if (vb_has_policy(nice)) {
-		vb_set_policy(current, nice);
+		vb_set_policy(nice);
 		return;
 	}
 	if (nice == task_nice(current))

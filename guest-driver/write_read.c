@@ -185,8 +185,8 @@ static int vb_build(struct vb_io *io, struct virtio_binder_write_read *fixed)
 	io->prompt = flags & VIRTIO_BINDER_WR_NONBLOCK;
 	io->calls = false;
 	fixed->nice = vb_priority(io->proc);
-	if (io->proc->android_priorities)
-		io->call->heir = current;
+	if (io->proc->android_priorities && io->reading)
+		vb_boost_prepare(io->call);
 	vb_call_put(io->call, sizeof(*fixed));
 	if (io->writing) {
 		int err = vb_add_commands(io, fixed);

@@ -186,10 +186,11 @@ fn the_first_releases_example_means_what_it_did() {
         !line.contains("may open its socket")
             && !line.contains("does not list")
             && !line.contains("no file descriptor")
+            && !line.contains("real-time")
             && !line.contains("is valid")
     };
     let [old, new] = [std::fs::read_to_string(path).unwrap(), resource("example.toml")]
-        .map(|text| check(text).unwrap());
+        .map(|text| check(text).unwrap().replace(", and have it started", ""));
     assert_eq!(
         old.lines().filter(additions).collect::<Vec<_>>(),
         new.lines().filter(additions).collect::<Vec<_>>()

@@ -2,6 +2,8 @@
 
 //! Greedy apps beside bystanders, on our driver and on Linux's. The benchmark has the times.
 
+use std::time::{Duration, Instant};
+
 use serde_json::Value;
 use testbed::{Bed, Driver, GuestSpec, KernelChoice};
 
@@ -67,16 +69,18 @@ impl<'a> Phone<'a> {
         }
     }
 
-    /// Nothing tells when that has happened, so this asks until the guest's time is up.
+    /// Nothing tells when that has happened, so this asks again and again.
     #[track_caller]
     fn recovers_from(&mut self, apps: &[Program]) {
         apps.iter().for_each(|app| self.vm.stop(&app.0).unwrap());
+        // Before the guest's own time is up, which would hide what is left.
+        let deadline = Instant::now() + Duration::from_secs(150);
         loop {
             let now = self.holdings();
             if now == self.at_first {
                 return;
             }
-            assert!(!self.vm.has_timed_out(), "{now:?} is not {:?}", self.at_first);
+            assert!(Instant::now() < deadline, "{now:?} is not {:?}", self.at_first);
         }
     }
 

@@ -50,7 +50,15 @@ impl Vmm {
         // While Linux patches its code, another of QEMU's emulated x86 CPUs may go on running the
         // temporary `int3`, which is fatal. Most patches come at boot, so init starts the others.
         let is_emulated_x86 = arch.is_native() && Accelerator::get() == Accelerator::Tcg;
-        let boot_cpus = if is_emulated_x86 && spec.cpus > 1 { " maxcpus=1" } else { "" };
+        // In a machine with room for only one CPU, the emulator drops the guest's memory barriers,
+        // and so a virtqueue now and then loses an interrupt. Linux is told to ignore that room.
+        let is_emulated = self == Self::Qemu && (is_emulated_x86 || !arch.is_native());
+        let needs_spare_socket = is_emulated && spec.cpus == 1 && spec.driver != Driver::None;
+        let boot_cpus = match spec.cpus {
+            _ if needs_spare_socket => " nr_cpus=1",
+            2.. if is_emulated_x86 => " maxcpus=1",
+            _ => "",
+        };
         let clock =
             if is_emulated_x86 { format!(" tsc_early_khz={}", tsc::khz()) } else { String::new() };
         let append = &format!("{ports} {append}{xsave}{preempt}{boot_cpus}{clock}");
@@ -66,7 +74,8 @@ impl Vmm {
                 command.args(["-nodefaults", "-no-user-config", "-display", "none"]);
                 command.args((!spec.reboots).then_some("-no-reboot"));
                 // A kernel without ACPI finds only one CPU in each socket.
-                command.args(["-smp", &format!("{cpus},sockets={cpus}")]);
+                let most = if needs_spare_socket { 2 } else { spec.cpus };
+                command.args(["-smp", &format!("{cpus},sockets={most},maxcpus={most}")]);
                 command.args([
                     "-chardev",
                     "file,id=console,path=/dev/stderr,append=on",

@@ -57,8 +57,9 @@ impl Conductor {
         self.trace.push(format!("{line} => {result}"));
         self.blocked += usize::from(result == "blocked");
         self.blocked -= usize::from(matches!(step, "join" | "signal")).min(self.blocked);
-        // A later step may have woken a blocked thread, and nothing tells whether that has run yet.
-        if self.is_logged && self.blocked == usize::from(result == "blocked") {
+        // Nothing tells whether a blocked thread has sent its call yet, or has run since it was woken.
+        let only_waits = step == "block";
+        if self.is_logged && self.blocked == usize::from(only_waits) {
             self.trace.extend(logs::read(&self.pids)?);
         }
         Ok(result)

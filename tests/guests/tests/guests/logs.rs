@@ -2,7 +2,9 @@
 
 //! binderfs's `binder_logs`. The differential test compares what they say of processes with Linux's.
 
-use crate::fixture::{LOGS, MOUNT_LOGS, Vm, bed, reference, spec, system};
+use testbed::GuestSpec;
+
+use crate::fixture::{LOGS, MOUNT_LOGS, Vm, bed, reference, spec, system, system_of};
 
 /// With `#` in place of each run of digits that follows one of these words.
 fn without_numbers(line: &str, words: &[&str]) -> String {
@@ -81,7 +83,8 @@ fn a_guests_logs_show_its_dealings_with_other_vms_and_nothing_else_of_them() {
 #[test]
 fn a_long_log_comes_whole_and_a_pid_has_a_file_while_it_has_a_device_open() {
     let bed = bed();
-    let [mut a] = system(&bed, "");
+    // A thousand threads need this much in a sanitized kernel.
+    let [mut a] = system_of(&bed, "", |name| GuestSpec { memory: 1024, ..spec(name) });
     a.sh(&format!("{MOUNT_LOGS}; bt edge add /mnt/binder-control own"));
     let own = a.bg("BINDER=/mnt/own bt manager");
     own.sees("ready");

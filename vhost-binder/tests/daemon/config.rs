@@ -186,11 +186,13 @@ fn the_first_releases_example_means_what_it_did() {
         !line.contains("may open its socket")
             && !line.contains("does not list")
             && !line.contains("no file descriptor")
-            && !line.contains("real-time")
             && !line.contains("is valid")
     };
     let [old, new] = [std::fs::read_to_string(path).unwrap(), resource("example.toml")]
-        .map(|text| check(text).unwrap().replace(", and have it started", ""));
+        .map(|text| check(text).unwrap());
+    // Only today's example sets these.
+    let new = new.replace(", and have it started", "");
+    let new = new.replace("    a real-time caller lends priority 3 at best\n", "");
     assert_eq!(
         old.lines().filter(additions).collect::<Vec<_>>(),
         new.lines().filter(additions).collect::<Vec<_>>()

@@ -44,6 +44,21 @@ impl Allocator {
         Some(self.recent.start - length..self.recent.start)
     }
 
+    /// Takes just this range. Returns false if it is empty or not all free.
+    pub fn take(&mut self, range: &Range<u32>) -> bool {
+        self.make_recent(0..0);
+        let around = self.by_start.range(..=range.start).next_back();
+        let Some((&start, &end)) =
+            around.filter(|(_, end)| !range.is_empty() && range.end <= **end)
+        else {
+            return false;
+        };
+        self.remove(start..end);
+        self.make_recent(start..range.start);
+        self.make_recent(range.end..end);
+        true
+    }
+
     pub fn free(&mut self, mut range: Range<u32>) {
         if !self.recent.is_empty() && self.recent.end == range.start {
             range.start = std::mem::take(&mut self.recent).start;

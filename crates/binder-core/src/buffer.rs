@@ -29,8 +29,8 @@ pub(crate) type Origin = (VmId, i32);
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Staged {
     #[serde(with = "serde_bytes")]
-    bytes: Vec<u8>,
-    secret: bool,
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) secret: bool,
 }
 
 impl Staged {

@@ -15,11 +15,11 @@ use crate::{ContextId, Core, Effect, NodeId, ProcessId, VmId};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Context {
-    manager: Option<NodeId>,
+    pub manager: Option<NodeId>,
     /// The name of the only VM that may manage it.
     pub reserved_for: Option<Box<str>>,
     /// Who first managed it. A uid means something only within its VM.
-    first_manager: Option<(VmId, u32)>,
+    pub first_manager: Option<(VmId, u32)>,
     observers: BTreeSet<VmId>,
     observed_codes: BTreeSet<u32>,
     revision: u64,
@@ -155,14 +155,11 @@ impl Core {
         veto: Option<Errno>,
     ) -> Result<(), Errno> {
         let Process { vm, user, context: id, .. } = self.processes[process];
-        let context = self.contexts.get_mut(id).ok_or(Errno::ENODEV)?;
-        if context.manager.is_some() {
+        if self.contexts.get(id).ok_or(Errno::ENODEV)?.manager.is_some() {
             return Err(Errno::EBUSY);
         }
         veto.map_or(Ok(()), Err)?;
-        let is_reserved =
-            context.reserved_for.as_ref().is_some_and(|name| *name != self.vms[vm].config.name);
-        if is_reserved || *context.first_manager.get_or_insert((vm, euid)) != (vm, euid) {
+        if !self.claim_context(id, vm, euid) {
             self.effects.push(vm, Effect::ManagerRefused(self.processes[process].identity.pid));
             return Err(Errno::EPERM);
         }
@@ -173,8 +170,24 @@ impl Core {
             count.local += 1;
             count.owner_holds = true;
         }
+        self.install_manager(id, node);
+        Ok(())
+    }
+
+    /// Returns whether this uid of this VM may manage a context now. If so, no other may later.
+    pub(crate) fn claim_context(&mut self, id: ContextId, vm: VmId, euid: u32) -> bool {
+        self.contexts.get_mut(id).is_some_and(|context| {
+            context.manager.is_none()
+                && context
+                    .reserved_for
+                    .as_ref()
+                    .is_none_or(|name| *name == self.vms[vm].config.name)
+                && *context.first_manager.get_or_insert((vm, euid)) == (vm, euid)
+        })
+    }
+
+    pub(crate) fn install_manager(&mut self, id: ContextId, node: NodeId) {
         self.contexts[id].manager = Some(node);
         self.revise(id);
-        Ok(())
     }
 }

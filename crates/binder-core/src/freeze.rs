@@ -18,7 +18,7 @@ pub(crate) struct Freezer {
     pub got_oneway: bool,
     /// Transactions that are queued for the process, and calls that it is serving.
     pub incoming: usize,
-    awaited: bool,
+    pub awaited: bool,
 }
 
 /// What `BINDER_GET_FROZEN_INFO` reports.

@@ -45,7 +45,7 @@ impl HandleTable {
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
-        self.slots.iter().flatten().map(|reference| reference.node)
+        self.iter().map(|(_, reference)| reference.node)
     }
 
     pub fn len(&self) -> usize {
@@ -76,6 +76,17 @@ impl HandleTable {
             ticket,
         });
         Handle(number)
+    }
+
+    /// Adds a handle above all others, and leaves so many numbers free below it.
+    pub fn append(&mut self, gap: u32, reference: Reference) -> Handle {
+        for _ in 0..gap {
+            self.free.insert(self.end());
+            self.slots.push(None);
+        }
+        let handle = Handle(self.end());
+        self.slots.push(Some(reference));
+        handle
     }
 
     fn remove(&mut self, handle: Handle) -> Option<Reference> {

@@ -39,6 +39,7 @@ mod parcel;
 mod priority;
 mod process;
 mod read;
+mod snapshot;
 mod stack;
 mod thread;
 mod trace;
@@ -67,6 +68,7 @@ pub use memory::{HostMemory, Segment, SenderMemory};
 pub use parcel::{Outgoing, Parcel, Piece};
 pub use process::Identity;
 pub use read::Read;
+pub use snapshot::{RestoredVm, SavedProcess, SavedVm, Snapshot, SnapshotError};
 pub use trace::{Step, Trace, Traffic};
 pub use transaction::{Clearance, Contents, Files, Preparation, Prepared, Sender};
 pub use users::{Parts, Shortage, Tally, User};
@@ -92,7 +94,8 @@ slotmap::new_key_type! {
 ///
 /// It can be saved with serde, right after [`Self::settle`] and while no transaction is prepared.
 /// The restored core has the same ids and gives the same effects, but does not trace. Only what a
-/// core has saved may be restored, since other data can make its methods panic.
+/// core has saved may be restored, since other data can make its methods panic. A
+/// [snapshot](Self::save_vm) of one VM has no such limit.
 // A change to its fields, or to those of any type within, is a new `LAYOUT`.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Core {

@@ -18,7 +18,7 @@ use crate::{BufferId, Failure, VmId};
 const NO_ROOM: Failure = Failure::new(Errno::ENOSPC, "the target's mapping has no room");
 
 /// One origin's share of the oneway space.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct OnewayUse {
     buffers: u32,
     bytes: u32,
@@ -45,7 +45,7 @@ pub(crate) struct Mapping {
     oneway_room: u32,
     oneway_use: BTreeMap<Origin, OnewayUse>,
     foreign_use: SecondaryMap<VmId, ForeignUse>,
-    spam_reported: bool,
+    pub spam_reported: bool,
 }
 
 impl Mapping {
@@ -112,13 +112,32 @@ impl Mapping {
         Ok(())
     }
 
-    /// Counts a oneway buffer, after which its sender has `room` left. Returns true, once in each
-    /// shortage, if that sender holds much.
-    fn count_oneway(&mut self, origin: Origin, length: u32, room: u32) -> bool {
+    /// Gives a buffer of a snapshot the range that it had, if that is free, and sets its address.
+    pub fn reserve_in_place(&mut self, buffer: &mut Buffer) -> bool {
+        let Range { start, end } = buffer.range;
+        let fits = self.allocator.take(&buffer.range)
+            && (!buffer.is_oneway() || end - start <= self.oneway_room);
+        if fits {
+            buffer.header.buffer = self.base + u64::from(start);
+        }
+        if fits && buffer.is_oneway() {
+            self.add_oneway(buffer.origin, end - start);
+        }
+        fits
+    }
+
+    fn add_oneway(&mut self, origin: Origin, length: u32) -> OnewayUse {
         self.oneway_room -= length;
         let used = self.oneway_use.entry(origin).or_default();
         used.buffers += 1;
         used.bytes += length;
+        *used
+    }
+
+    /// Counts a oneway buffer, after which its sender has `room` left. Returns true, once in each
+    /// shortage, if that sender holds much.
+    fn count_oneway(&mut self, origin: Origin, length: u32, room: u32) -> bool {
+        let used = self.add_oneway(origin, length);
         if room >= self.size / 10 {
             self.spam_reported = false;
             return false;

@@ -52,14 +52,14 @@ pub(crate) struct Count {
     pub local: u64,
     /// The owner has been told to hold a reference.
     pub owner_holds: bool,
-    unconfirmed: bool,
+    pub unconfirmed: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Node {
     /// `None` once the owner has died.
     pub owner: Option<ProcessId>,
-    account: Account,
+    pub account: Account,
     pub object: PtrCookie,
     /// The flags that the object had when it was first sent.
     pub flags: u32,
@@ -81,7 +81,7 @@ impl Node {
             }
     }
 
-    fn is_needed(&self) -> bool {
+    pub fn is_needed(&self) -> bool {
         self.is_used(Strength::Strong) || self.is_used(Strength::Weak)
     }
 }

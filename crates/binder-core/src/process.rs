@@ -82,7 +82,17 @@ impl Core {
     ) -> Result<ProcessId, Errno> {
         let user = self.user(vm, identity.uid);
         self.charge(Account::own(user), Resource::Processes, 1)?;
-        let ticket = self.next_ticket();
+        Ok(self.add_process(user, context, identity))
+    }
+
+    /// It has been paid for.
+    pub(crate) fn add_process(
+        &mut self,
+        user: User,
+        context: ContextId,
+        identity: Identity,
+    ) -> ProcessId {
+        let (vm, ticket) = (user.vm(), self.next_ticket());
         let process = self.processes.insert(Process {
             ticket,
             vm,
@@ -102,7 +112,7 @@ impl Core {
             detects_spam: false,
         });
         self.vms[vm].processes.insert(ticket, process);
-        Ok(process)
+        process
     }
 
     /// Gives a process its one mapping: `size` bytes at the address `base`.

@@ -34,13 +34,13 @@ pub(crate) struct Frame {
     pub from_parent: Option<FrameId>,
     /// The thread that serves the call, from receipt until it replies or dies.
     pub to: Option<ThreadId>,
-    to_parent: Option<FrameId>,
+    pub to_parent: Option<FrameId>,
     /// The nice value that the receiver returns to when it replies.
-    saved_nice: i32,
+    pub saved_nice: i32,
     pub reply_accepts_fds: bool,
-    account: Account,
+    pub account: Account,
     /// How many frames `from_parent` leads through.
-    depth: usize,
+    pub depth: usize,
     pub label: Label,
     #[serde(deserialize_with = "crate::layout::since_2")]
     pub sent_as: SentAs,

@@ -25,7 +25,7 @@ pub(crate) struct Pool {
     /// Threads that wait for the process's work. The last, whose caches are warmest, goes first.
     pub idle: Vec<ThreadId>,
     pub max_spawned: u32,
-    spawned: u32,
+    pub spawned: u32,
     pub spawn_requested: bool,
 }
 
@@ -79,6 +79,11 @@ pub(crate) struct Thread {
 }
 
 impl Thread {
+    pub fn new(process: ProcessId, user: User, tid: u32) -> Self {
+        let (vm, last_error) = (user.vm(), NO_ERROR);
+        Self { process, vm, user, tid, must_return: true, last_error, ..Self::default() }
+    }
+
     pub fn is_looper(&self) -> bool {
         self.entered_looper || self.registered_looper
     }
@@ -87,6 +92,12 @@ impl Thread {
         self.looper_marks
             | if self.registered_looper { REGISTERED } else { 0 }
             | if self.entered_looper { ENTERED } else { 0 }
+    }
+
+    pub fn set_looper_state(&mut self, state: u8) {
+        self.registered_looper = state & REGISTERED != 0;
+        self.entered_looper = state & ENTERED != 0;
+        self.looper_marks = state & (EXITED | INVALID);
     }
 
     /// Objects carry minimum priorities that are no nice value, and those change nothing.
@@ -114,15 +125,7 @@ impl Core {
         }
         let user = self.processes[process].user;
         self.charge(Account::own(user), Resource::Threads, 1)?;
-        let thread = self.threads.insert(Thread {
-            process,
-            vm: user.vm(),
-            user,
-            tid,
-            must_return: true,
-            last_error: NO_ERROR,
-            ..Thread::default()
-        });
+        let thread = self.threads.insert(Thread::new(process, user, tid));
         self.processes[process].threads.insert(tid, thread);
         Ok(thread)
     }

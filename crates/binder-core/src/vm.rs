@@ -125,7 +125,7 @@ pub(crate) struct Vm {
     /// By ticket.
     pub processes: BTreeMap<u64, ProcessId>,
     /// By the VM that it was dealing with. The entry for one that has been removed stays until
-    /// another takes its slot, since handles to its objects can still be watched.
+    /// another takes its slot, and can only get less.
     pub used: SecondaryMap<VmId, Ledger>,
     pub traffic: Traffic,
     #[serde(deserialize_with = "crate::layout::since_2")]

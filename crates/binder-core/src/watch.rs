@@ -22,7 +22,7 @@ pub(crate) enum Kind {
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-enum Phase {
+pub(crate) enum Phase {
     Quiet,
     Queued(Place),
     /// Holds its ticket among the unacknowledged.
@@ -32,14 +32,14 @@ enum Phase {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Watch {
     pub kind: Kind,
-    watcher: ProcessId,
-    account: Account,
-    cookie: u64,
-    phase: Phase,
+    pub watcher: ProcessId,
+    pub account: Account,
+    pub cookie: u64,
+    pub phase: Phase,
     pub cleared: bool,
     /// The latest state of the object's process, and whether it changed since a notice was read.
-    frozen: bool,
-    changed: bool,
+    pub frozen: bool,
+    pub changed: bool,
 }
 
 /// Notices that have been read, by kind, cookie and age. Cookies need not be unique.
@@ -61,8 +61,9 @@ impl Core {
         let node = reference.node;
         // The watcher pays, or else an app that has spent its part could fail a service's ioctl.
         let user = self.processes[watcher].user;
-        let account =
-            Account { payer: reference.account.peer, peer: reference.account.payer, user };
+        // There is no count for dealings with a VM that has gone.
+        let giver = Some(reference.account.payer).filter(|&vm| self.vms.contains_key(vm));
+        let account = Account { peer: giver.unwrap_or(user.vm()), ..Account::own(user) };
         self.charge(account, Resource::Watches, 1)?;
         let owner = self.nodes[node].owner;
         let id = self.watches.insert(Watch {
@@ -171,7 +172,7 @@ impl Core {
 
     /// Writes a notice, and says whether it ends the read: the program may make calls in answer.
     pub(crate) fn read_notice(&mut self, id: WatchId) -> bool {
-        let Watch { kind, watcher, cookie, cleared, frozen, .. } = self.watches[id];
+        let Watch { kind, cookie, cleared, frozen, .. } = self.watches[id];
         let notice = match kind {
             Kind::Death => Return::DeadBinder(cookie),
             Kind::Freeze if cleared => {
@@ -185,10 +186,15 @@ impl Core {
             }),
         };
         notice.encode(&mut self.effects.returns);
+        self.await_acknowledgement(id);
+        true
+    }
+
+    pub(crate) fn await_acknowledgement(&mut self, id: WatchId) {
+        let Watch { kind, watcher, cookie, .. } = self.watches[id];
         let ticket = self.next_ticket();
         self.watches[id].phase = Phase::Read(ticket);
         self.processes[watcher].unacknowledged.insert((kind, cookie, ticket), id);
-        true
     }
 
     pub(crate) fn read_cleared(&mut self, id: WatchId) {

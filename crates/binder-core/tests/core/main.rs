@@ -5,4 +5,5 @@
 mod boundary;
 mod foresight;
 mod random;
+mod snapshots;
 mod world;

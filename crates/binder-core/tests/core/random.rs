@@ -6,19 +6,19 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use binder_abi::*;
-use binder_core::{Core, Files, Log, LogCursor, ProcessId, VmId};
+use binder_core::{Core, Files, Log, LogCursor, ProcessId, SnapshotError, VmId};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use zerocopy::IntoBytes;
 
 use crate::world::{Actor, Memory, World, header};
 
-const PROCESSES: usize = 4;
-const THREADS: usize = 3;
+pub const PROCESSES: usize = 4;
+pub const THREADS: usize = 3;
 /// One more thread in each process serves, at the end, the calls that the others are too busy for.
 const ALL_THREADS: usize = THREADS + 1;
 
-fn runner() -> TestRunner {
+pub fn runner() -> TestRunner {
     let cases = if std::env::var_os("TESTBED_LONG").is_some() { 50_000 } else { 1000 };
     TestRunner::new(Config {
         cases,
@@ -29,7 +29,7 @@ fn runner() -> TestRunner {
 }
 
 #[derive(Clone, Debug)]
-enum Action {
+pub enum Action {
     /// The VM, if it is another one, dies during the copy.
     Call {
         handle: u32,
@@ -51,7 +51,7 @@ enum Action {
     ResetVm,
 }
 
-fn action() -> impl Strategy<Value = Action> {
+pub fn action() -> impl Strategy<Value = Action> {
     let objects = || prop::collection::vec((prop::bool::weighted(0.8), 1..3u32), 0..3);
     let meanwhile = || prop::option::weighted(0.01, 0..2usize);
     prop_oneof![
@@ -91,32 +91,56 @@ struct Process {
 
 /// Programs that keep to the protocol, and what each of them expects.
 #[derive(Default)]
-struct Model {
-    world: World,
-    vms: [VmId; 2],
+pub struct Model {
+    pub world: World,
+    pub vms: [VmId; 2],
     processes: [Process; PROCESSES],
     /// For each call, the first of its chain.
     chains: Vec<u32>,
     delivered: HashSet<u32>,
     replies: usize,
-    dead_replies: usize,
+    pub dead_replies: usize,
     deepest: usize,
+    /// An altered snapshot has been restored, so any process may be the manager.
+    pub is_altered: bool,
 }
 
 impl Model {
-    fn new() -> Self {
+    pub fn new() -> Self {
+        Self::with_vms(|world| [world.vm(), world.vm()])
+    }
+
+    pub fn with_vms(vms: impl FnOnce(&mut World) -> [VmId; 2]) -> Self {
         let mut world = World::new();
         world.has_users = true;
-        let mut model = Self { vms: [world.vm(), world.vm()], world, ..Self::default() };
+        let mut model = Self { vms: vms(&mut world), world, ..Self::default() };
         (0..PROCESSES).for_each(|process| model.open(process));
         model
     }
 
+    /// A process that the snapshot lacks is opened anew.
+    pub fn restore(&mut self, vm: usize, bytes: &[u8]) -> Result<(), SnapshotError> {
+        let (vms, restored) = (self.vms, self.world.restore(self.vms[vm], bytes)?);
+        for process in (0..PROCESSES).filter(|process| vms[process % 2] == vms[vm]) {
+            self.processes[process].id = match restored.iter().find(|it| it.0 == pid(process)) {
+                Some(&(_, id)) => id,
+                None => self.world.open(vms[vm], pid(process)).0,
+            };
+        }
+        Ok(())
+    }
+
+    pub fn reset(&mut self, vm: usize) {
+        self.world.core.reset_vm(self.vms[vm]);
+        self.reopen_vm(vm);
+    }
+
     fn open(&mut self, process: usize) {
-        let actor = self.world.open(self.vms[process % 2], process.try_into().unwrap());
+        let actor = self.world.open(self.vms[process % 2], pid(process));
         self.processes[process] = Process { id: actor.0, ..Process::default() };
         if process == 0 {
-            self.world.ioctl(actor, Ioctl::SetContextManager(0)).unwrap();
+            let result = self.world.ioctl(actor, Ioctl::SetContextManager(0));
+            assert!(result.is_ok() || self.is_altered, "{result:?}");
         }
     }
 
@@ -181,7 +205,7 @@ impl Model {
         }
     }
 
-    fn collect_blocked_reads(&mut self) {
+    pub fn collect_blocked_reads(&mut self) {
         for (process, thread) in all_threads() {
             if self.processes[process].threads[thread].blocked
                 && let Some(result) = self.world.finished(self.actor(process, thread))
@@ -222,7 +246,7 @@ impl Model {
         self.read(process, thread, matches!(command, Command::Transaction(data) if data.flags.contains(TransactionFlags::ONE_WAY)));
     }
 
-    fn act(&mut self, process: usize, thread: usize, action: &Action) {
+    pub fn act(&mut self, process: usize, thread: usize, action: &Action) {
         let actor = self.actor(process, thread);
         if self.processes[process].threads[thread].blocked {
             self.world.core.interrupt(actor.0, actor.1);
@@ -283,17 +307,14 @@ impl Model {
                 self.world.core.close(actor.0);
                 self.open(process);
             }
-            (Action::ResetVm, _) => {
-                self.world.core.reset_vm(self.vms[process % 2]);
-                self.reopen_vm(process % 2);
-            }
+            (Action::ResetVm, _) => self.reset(process % 2),
             _ => drop(self.read(process, thread, false)),
         }
         self.collect_blocked_reads();
     }
 
     /// Has every thread read and reply until nothing moves. No call may be left open then.
-    fn finish(&mut self) {
+    pub fn finish(&mut self) {
         let reply = Action::Reply { objects: Vec::new(), meanwhile: None };
         let mut quiet_rounds = 0;
         while quiet_rounds < 2 {
@@ -312,7 +333,14 @@ impl Model {
                 }
             }
         }
+        for (process, thread) in all_threads() {
+            assert_eq!(self.processes[process].threads[thread].stack, []);
+        }
     }
+}
+
+fn pid(process: usize) -> i32 {
+    process.try_into().unwrap()
 }
 
 fn all_threads() -> impl Iterator<Item = (usize, usize)> {
@@ -327,9 +355,6 @@ fn every_call_has_exactly_one_outcome_and_nothing_is_left() {
         let mut model = Model::new();
         steps.iter().for_each(|(process, thread, action)| model.act(*process, *thread, action));
         model.finish();
-        for (process, thread) in all_threads() {
-            prop_assert_eq!(&model.processes[process].threads[thread].stack, &[]);
-        }
         model.processes.iter().for_each(|process| model.world.core.close(process.id));
         prop_assert!(model.world.core.is_empty());
         let (replies, dead_replies, deepest) = reached.get();
@@ -418,9 +443,9 @@ fn any_command() -> impl Strategy<Value = (Command, Memory)> {
 }
 
 /// A process, a thread, what else it does, and its command.
-type Nonsense = (usize, usize, u32, (Command, Memory));
+pub type Nonsense = (usize, usize, u32, (Command, Memory));
 
-fn nonsense() -> impl Strategy<Value = Nonsense> {
+pub fn nonsense() -> impl Strategy<Value = Nonsense> {
     (0..PROCESSES, 0..THREADS, 0..60u32, any_command())
 }
 
@@ -435,7 +460,10 @@ fn write_logs(core: &Core, vms: &[VmId]) {
     }
 }
 
-fn talk_nonsense(model: &mut Model, &(process, thread, choice, (command, ref memory)): &Nonsense) {
+pub fn talk_nonsense(
+    model: &mut Model,
+    &(process, thread, choice, (command, ref memory)): &Nonsense,
+) {
     let (actor, world) = (model.actor(process, thread), &mut model.world);
     world.sender.files = Files { token: 1, count: usize::from(choice % 8 == 0), error: None };
     // Another VM can ask for its logs while a payload is being copied.

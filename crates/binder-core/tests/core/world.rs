@@ -3,6 +3,7 @@
 //! Stands in for the daemon and the guests.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use binder_abi::{
     Command, Errno, FlatObject, Ioctl, Object, Return, TransactionData, TransactionFlags,
@@ -80,6 +81,38 @@ impl World {
         (process, 0)
     }
 
+    pub fn save(&mut self, vm: VmId) -> Vec<u8> {
+        self.settle();
+        self.core.save_vm(vm, &[self.context]).bytes
+    }
+
+    /// Puts a snapshot in the place of a VM's processes. Each takes over the memory and the reads of
+    /// the one that had its pid. Returns them with their pids.
+    pub fn restore(
+        &mut self,
+        vm: VmId,
+        bytes: &[u8],
+    ) -> Result<Vec<(i32, ProcessId)>, SnapshotError> {
+        let snapshot = Snapshot::check(bytes, &VmConfig::new("vm"), 1)?;
+        let old: Vec<_> = self.core.processes().into_iter().filter(|it| it.vm == vm).collect();
+        self.settle();
+        self.core.reset_vm(vm);
+        self.settle_without(Some(vm));
+        let new = self.core.restore_vm(vm, &snapshot, &[self.context], 256, Duration::ZERO);
+        let pids = snapshot.processes().iter().map(|process| process.identity.pid);
+        let new: Vec<(i32, ProcessId)> = pids.zip(new.processes).collect();
+        for &(pid, process) in &new {
+            let old = old.iter().find(|old| old.party.pid == pid).map(|old| old.party.process);
+            let rename =
+                |actor: Actor| if Some(actor.0) == old { (process, actor.1) } else { actor };
+            let memory = old.and_then(|old| self.mappings.remove(&old));
+            self.mappings.insert(process, memory.unwrap_or_default());
+            self.reads.iter_mut().for_each(|actor| *actor = rename(*actor));
+            self.finished = self.finished.drain().map(|(actor, it)| (rename(actor), it)).collect();
+        }
+        Ok(new)
+    }
+
     pub fn ioctl(&mut self, (process, tid): Actor, ioctl: Ioctl) -> Result<Ioctl, Errno> {
         let thread = self.core.thread(process, tid)?;
         self.core.ioctl(thread, ioctl, 0, None)
@@ -116,6 +149,7 @@ impl World {
             let contents = match prepared.destination() {
                 Some(range) => {
                     let mapping = self.mappings.get_mut(&prepared.receiver()).unwrap();
+                    mapping.resize(mapping.len().max(range.end as usize), 0);
                     mapping[range.start as usize..range.end as usize]
                         .copy_from_slice(staged.bytes());
                     Contents::InPlace
@@ -163,9 +197,13 @@ impl World {
     }
 
     pub fn settle(&mut self) {
+        self.settle_without(None);
+    }
+
+    fn settle_without(&mut self, gone: Option<VmId>) {
         let mut effects = Effects::default();
         self.core.settle(&mut effects);
-        for (vm, effect) in effects.iter() {
+        for (vm, effect) in effects.iter().filter(|(vm, _)| Some(*vm) != gone) {
             if let Some(history) = &mut self.history {
                 let returns =
                     if let Effect::Read(read) = effect { effects.returns(read) } else { &[] };
@@ -177,7 +215,9 @@ impl World {
             };
             let returns =
                 result.error.map_or(Ok(Return::decode_all(effects.returns(result)).unwrap()), Err);
-            self.finished.insert(self.reads[usize::try_from(result.receipt.tag).unwrap()], returns);
+            // An altered snapshot can have any tag.
+            let actor = self.reads.get(usize::try_from(result.receipt.tag).unwrap());
+            self.finished.extend(actor.map(|&actor| (actor, returns)));
         }
     }
 

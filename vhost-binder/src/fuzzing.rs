@@ -2,22 +2,27 @@
 
 //! What the fuzz targets need of the daemon: its decoders, and devices that no socket drives.
 
+use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use binder_core::{Core, Outgoing, Parcel};
+use vhost::vhost_user::message::{VhostTransferStateDirection, VhostTransferStatePhase};
 use vhost_user_backend::{VhostUserBackend, VringT};
-use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
+use vm_memory::GuestMemoryAtomic;
 use vmm_sys_util::epoll::EventSet;
 
 use crate::config::Config;
 use crate::device::Device;
 use crate::dispatcher::Dispatcher;
 use crate::dispatcher::scheduling::Load;
+pub use crate::guest::GuestMemoryMmap;
 use crate::guest::loss::Mark;
 use crate::guest::payload::SegmentTable;
 use crate::guest::vring::Vring;
 use crate::report::{Graph, Stacks};
+use crate::snapshot::{self, Output};
 
 /// Decodes `bytes` as a configuration, a name, and the segments of a transaction.
 pub fn decode(bytes: &[u8], outgoing: Outgoing, memory: &GuestMemoryMmap) {
@@ -95,6 +100,25 @@ impl Vmm {
         self.device
             .handle_event(1, EventSet::IN, &self.rings, 0)
             .expect("an error would end the worker");
+    }
+
+    /// Takes a snapshot and restores it, with a right header for whatever `alter` makes of its body.
+    /// Returns whether it is accepted.
+    pub fn save_and_restore(&self, alter: impl FnOnce(&mut Vec<u8>)) -> io::Result<bool> {
+        let begin = |direction: VhostTransferStateDirection| {
+            let (phase, pipe) = (VhostTransferStatePhase::STOPPED, OwnedFd::from(io::pipe()?.0));
+            let file = self.device.set_device_state_fd(direction, phase, pipe.into())?;
+            file.ok_or(io::Error::other("the device has a file of its own"))
+        };
+        self.rings.iter().for_each(|ring| ring.set_enabled(false));
+        self.device.stop_vring(0)?;
+        let saved = snapshot::read_body(&begin(VhostTransferStateDirection::SAVE)?, u64::MAX);
+        let mut body = Output(saved.map_err(io::Error::other)?);
+        alter(&mut body.0);
+        body.write_to(&begin(VhostTransferStateDirection::LOAD)?)?;
+        let is_accepted = self.device.check_device_state().is_ok();
+        self.rings.iter().for_each(|ring| ring.set_enabled(true));
+        Ok(is_accepted)
     }
 
     /// Stops the rings and starts them again, at these indices if any are given.

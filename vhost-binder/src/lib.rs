@@ -18,6 +18,7 @@
 //! | `dispatcher` | the core that all VMs share, and the delivery of its effects |
 //! | `relay` | the links between the guests' agents |
 //! | `guest` | one guest's memory and event queue |
+//! | `snapshot` | the file in which a VMM keeps one VM's binder |
 //! | `channel` | the messages between the two processes |
 //! | `config` | the configuration |
 //! | `socket` | listening sockets and their files |
@@ -39,6 +40,7 @@ mod relay;
 mod report;
 mod server;
 mod share;
+mod snapshot;
 mod socket;
 mod supervisor;
 

@@ -4,6 +4,8 @@
 //!
 //! Nothing here keeps its user to the protocol, so it also serves to test the device.
 
+mod migration;
+
 use std::collections::{HashMap, VecDeque};
 use std::fs::File;
 use std::net::Shutdown;
@@ -16,7 +18,9 @@ use std::time::{Duration, Instant};
 use binder_abi::Errno;
 use rustix::fs::{MemfdFlags, memfd_create};
 use vhost::vhost_user::message::{VhostUserConfigFlags, VhostUserHeaderFlag};
-use vhost::vhost_user::{Frontend, VhostUserFrontend, VhostUserProtocolFeatures};
+use vhost::vhost_user::{
+    Frontend, VhostUserFrontend, VhostUserProtocolFeatures, VhostUserVirtioFeatures,
+};
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
 use virtio_binder_protocol::{
     EVENT_ANSWER, EVENT_NOP, EVENT_RESTARTED, EVENT_SIZE, Event, Request,
@@ -168,7 +172,7 @@ impl Transport {
 
     /// Sends the features again, as some VMMs do before each start.
     pub fn renegotiate(&self) -> Result<()> {
-        set_features(&self.frontend, &self.options).map_err(Error::other)
+        set_features(&self.frontend, &self.options, false).map_err(Error::other)
     }
 
     /// Reads the configuration space.
@@ -437,15 +441,19 @@ fn dial(path: &Path, options: &Options, wakers: &Epoll) -> Result<(UnixStream, F
     Ok((socket, frontend))
 }
 
-fn set_features(frontend: &Frontend, options: &Options) -> vhost::Result<()> {
-    let unwanted = u64::from(!options.event_idx) << VIRTIO_RING_F_EVENT_IDX;
+fn set_features(frontend: &Frontend, options: &Options, logs: bool) -> vhost::Result<()> {
+    let unwanted = (u64::from(!options.event_idx) << VIRTIO_RING_F_EVENT_IDX)
+        | (u64::from(!logs) * VhostUserVirtioFeatures::LOG_ALL.bits());
     frontend.set_features(frontend.get_features()? & !unwanted)
 }
 
 fn negotiate(frontend: &mut Frontend, options: &Options) -> vhost::Result<()> {
     frontend.set_owner()?;
-    set_features(frontend, options)?;
-    let wanted = VhostUserProtocolFeatures::REPLY_ACK | VhostUserProtocolFeatures::CONFIG;
+    set_features(frontend, options, false)?;
+    let wanted = VhostUserProtocolFeatures::REPLY_ACK
+        | VhostUserProtocolFeatures::CONFIG
+        | VhostUserProtocolFeatures::LOG_SHMFD
+        | VhostUserProtocolFeatures::DEVICE_STATE;
     let offered = frontend.get_protocol_features()?;
     frontend.set_protocol_features(offered & wanted)?;
     frontend.set_hdr_flags(VhostUserHeaderFlag::NEED_REPLY);

@@ -5,7 +5,8 @@
 use binder_abi::{Command, Ioctl, Object, Return};
 use binder_core::Stop;
 use binder_service_manager::{API_LEVELS, Dialect, Parcel};
-use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+use vhost_binder::fuzzing::GuestMemoryMmap;
+use vm_memory::{Bytes, GuestAddress};
 
 use crate::input::Input;
 use crate::world::World;

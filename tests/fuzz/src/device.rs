@@ -3,9 +3,9 @@
 //! The device: two guests that send any requests and scribble on their rings.
 
 use binder_abi::{FlatObject, Ioctl, PtrCookie};
-use vhost_binder::fuzzing::{Host, Vmm};
+use vhost_binder::fuzzing::{GuestMemoryMmap, Host, Vmm};
 use virtio_binder_protocol::{self as wire, Request, agent};
-use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+use vm_memory::{Bytes, GuestAddress};
 use zerocopy::IntoBytes;
 
 use crate::input::Input;
@@ -115,6 +115,11 @@ fn ioctl(ioctl: Ioctl) -> Vec<u8> {
 }
 
 pub fn run(bytes: &[u8]) {
+    run_with(bytes, |_, _| {});
+}
+
+/// `meddle` gets the turn after each of a guest's.
+pub fn run_with(bytes: &[u8], meddle: fn(&Vmm, &mut Input<'_>)) {
     let (mut input, host) = (
         Input::new(bytes),
         Host::new("poll_us = 0\nbudgets = { request_bytes = 8192, private_devices = 1 }"),
@@ -174,6 +179,7 @@ pub fn run(bytes: &[u8]) {
             );
         }
         guest.vmm.kick();
+        meddle(&guest.vmm, &mut input);
     }
     drop(guests);
     assert!(host.is_empty());

@@ -7,6 +7,7 @@ mod decoders;
 mod device;
 mod input;
 mod machine;
+mod snapshot;
 #[allow(dead_code, reason = "the core's own tests use the rest")]
 #[path = "../../../crates/binder-core/tests/core/world.rs"]
 mod world;
@@ -15,10 +16,11 @@ mod world;
 pub type Target = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [Target; 4] = [
+pub const TARGETS: [Target; 5] = [
     ("decoders", decoders::run),
     ("core", machine::run),
     ("device", device::run),
+    ("snapshot", snapshot::run),
     ("agent", agent::run),
 ];
 

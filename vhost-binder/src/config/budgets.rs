@@ -57,6 +57,25 @@ impl Budgets {
         self.core.iter().map(|(resource, &limit)| (resource.name(), limit as u64)).chain(own)
     }
 
+    pub fn limit(&self, resource: Resource) -> usize {
+        self.core[&resource]
+    }
+
+    /// More bytes than the snapshot of a VM with these budgets can have.
+    pub fn largest_snapshot(&self) -> u64 {
+        // What involves other VMs can fill each budget a second time.
+        let bytes_for_each = |resource: Resource| match resource {
+            Resource::Processes => 32 << 10,
+            Resource::Threads => 2 << 10,
+            Resource::Buffers | Resource::Calls => 512,
+            Resource::StagedBytes => 2,
+            _ => 128,
+        };
+        let of_core =
+            Resource::all().map(|it| (self.limit(it) as u64).saturating_mul(bytes_for_each(it)));
+        of_core.fold(4 * u64::from(self.descriptor_bytes) + (16 << 20), u64::saturating_add)
+    }
+
     pub(super) fn apply(&self, config: VmConfig) -> VmConfig {
         self.core.iter().fold(config.parts(self.parts), |config, (&resource, &limit)| {
             config.limit(resource, limit)

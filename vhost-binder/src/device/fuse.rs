@@ -8,8 +8,10 @@
 
 use binder_abi::Errno;
 use virtio_queue::DescriptorChain;
-use vm_memory::{Bytes, GuestMemoryMmap};
+use vm_memory::Bytes;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::guest::GuestMemoryMmap;
 
 /// The start of `fuse_in_header`.
 #[derive(FromBytes)]

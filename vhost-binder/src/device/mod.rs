@@ -10,9 +10,11 @@ mod fuse;
 mod requests;
 mod saved;
 mod session;
+mod snapshot;
 mod throttle;
 mod write_read;
 
+use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering;
@@ -20,6 +22,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use vhost::vhost_user::message::{VhostTransferStateDirection, VhostTransferStatePhase};
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{VhostUserBackend, VringT};
 use virtio_binder_protocol::{CARRIER_TAG, EVENT_RESTARTED};
@@ -34,9 +37,11 @@ use vmm_sys_util::event::{
 
 use crate::device::crowding::Crowding;
 use crate::device::session::{Parking, Session};
+use crate::device::snapshot::Transfer;
 use crate::device::throttle::Throttle;
 use crate::dispatcher::Dispatcher;
 use crate::dispatcher::scheduling::{Kind, Poller};
+use crate::guest::dirty_log::{DirtyLog, Logging};
 use crate::guest::gate::{self, Pass};
 use crate::guest::loss::Watch;
 use crate::guest::message;
@@ -76,6 +81,8 @@ struct Worker {
     /// The wake-ups until then.
     empty_kicks: u32,
     request: Vec<u8>,
+    /// Those of a snapshot, until the rings start.
+    witnesses: Vec<u64>,
 }
 
 impl Worker {
@@ -98,6 +105,9 @@ pub struct Device {
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
     /// The library shows the rings only to the worker, which notes this one at its first event.
     events: OnceLock<Vring>,
+    /// These two are for the thread of the VMM's messages alone.
+    logging: Mutex<Logging>,
+    transfer: Mutex<Option<Transfer>>,
     /// For the worker to watch.
     pub timer: Arc<OwnedFd>,
     /// Last, so that it outlives the session.
@@ -120,6 +130,8 @@ impl Device {
             pacing,
             exit,
             events: OnceLock::new(),
+            logging: Mutex::default(),
+            transfer: Mutex::default(),
             timer: Parking::new_timer()?,
         })
     }
@@ -148,7 +160,9 @@ impl Device {
         {
             return;
         }
-        if std::mem::take(&mut worker.stopped) {
+        let was_stopped = std::mem::take(&mut worker.stopped);
+        if was_stopped {
+            worker.witnesses.clear();
             let was_reset = events.queue_next_avail() == 0;
             worker.session.take_if(|session| !session.survives_restart(was_reset));
         }
@@ -164,8 +178,10 @@ impl Device {
                 ),
             );
             message::notify(&session.port, EVENT_RESTARTED, 0);
-            // The guest may still await the interrupt for an event that the last daemon wrote.
-            // This fails only if one is pending.
+        }
+        if inherited || was_stopped {
+            // The guest may still await the interrupt for an event that the last daemon wrote, or
+            // that was written just before a snapshot. This fails only if one is pending.
             let _ = events.signal_used_queue();
         }
         session.flush();
@@ -296,7 +312,7 @@ impl Device {
 }
 
 impl VhostUserBackend for Device {
-    type Bitmap = ();
+    type Bitmap = DirtyLog;
     type Vring = Vring;
 
     fn num_queues(&self) -> usize {
@@ -311,6 +327,13 @@ impl VhostUserBackend for Device {
         (1 << VIRTIO_F_VERSION_1)
             | (1 << VIRTIO_RING_F_EVENT_IDX)
             | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits()
+            | VhostUserVirtioFeatures::LOG_ALL.bits()
+    }
+
+    fn acked_features(&self, features: u64) {
+        let mut logging = self.logging.lock();
+        logging.is_on = features & VhostUserVirtioFeatures::LOG_ALL.bits() != 0;
+        logging.update(&self.memory.memory());
     }
 
     fn protocol_features(&self) -> VhostUserProtocolFeatures {
@@ -319,6 +342,8 @@ impl VhostUserBackend for Device {
             | VhostUserProtocolFeatures::REPLY_ACK
             | VhostUserProtocolFeatures::RESET_DEVICE
             | VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS
+            | VhostUserProtocolFeatures::LOG_SHMFD
+            | VhostUserProtocolFeatures::DEVICE_STATE
     }
 
     /// That of the virtio-fs carrier. Any range reads, because a failure makes some VMMs panic.
@@ -334,10 +359,25 @@ impl VhostUserBackend for Device {
     // The library has already swapped the table inside `self.memory`.
     fn update_memory(&self, _memory: Memory) -> io::Result<()> {
         self.memory_watch.note_table();
-        if let Some(session) = &mut self.worker.lock().session {
+        self.logging.lock().update(&self.memory.memory());
+        let mut worker = self.worker.lock();
+        if let Some(session) = &mut worker.session {
             session.visibility.forget();
         }
-        Ok(())
+        self.require_restored_memory(&worker)
+    }
+
+    fn set_device_state_fd(
+        &self,
+        direction: VhostTransferStateDirection,
+        _phase: VhostTransferStatePhase,
+        _pipe: File,
+    ) -> io::Result<Option<File>> {
+        self.begin_transfer(direction).map(Some)
+    }
+
+    fn check_device_state(&self) -> io::Result<()> {
+        self.end_transfer()
     }
 
     fn reset_device(&self) {

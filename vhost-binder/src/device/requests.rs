@@ -4,9 +4,10 @@
 
 use vhost_user_backend::VringT;
 use virtio_queue::{DescriptorChain, Error, QueueOwnedT, QueueT};
-use vm_memory::{Bytes, GuestMemoryMmap};
+use vm_memory::Bytes;
 
 use crate::device::fuse;
+use crate::guest::GuestMemoryMmap;
 use crate::guest::vm::Vm;
 use crate::guest::vring::{self, Vring};
 

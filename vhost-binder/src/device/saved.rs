@@ -9,11 +9,11 @@ use std::sync::Arc;
 use rustix::time::{Itimerspec, TimerfdTimerFlags, Timespec, timerfd_settime};
 use serde::{Deserialize, Serialize};
 use vhost_user_backend::VringT;
-use vm_memory::GuestMemoryMmap;
 
 use super::Device;
 use super::session::SavedSession;
 use crate::dispatcher::Dispatcher;
+use crate::guest::GuestMemoryMmap;
 use crate::guest::vm::Vm;
 use crate::guest::vring::{Memory, Vring};
 
@@ -43,8 +43,8 @@ impl Device {
         }
     }
 
-    /// Gives the worker its first event, which [`Self::restore`] depends on. This must come before
-    /// any message of the VMM's, since a kick would hold the worker up at the gate.
+    /// Gives the worker its first event, which a restored session depends on. This must come
+    /// before any message of the VMM's, since a kick would hold the worker up at the gate.
     pub fn meet_worker(&self) -> io::Result<()> {
         let it_value = Timespec { tv_sec: 0, tv_nsec: 1 };
         let at_once = Itimerspec { it_interval: Timespec::default(), it_value };

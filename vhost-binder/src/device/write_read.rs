@@ -10,11 +10,11 @@ use binder_core::{
     StandIns, Stop, ThreadId, User, VmId,
 };
 use virtio_binder_protocol::{self as wire, Event, Request, WriteReadAnswer};
-use vm_memory::GuestMemoryMmap;
 use zerocopy::IntoBytes;
 
 use crate::dispatcher::scheduling::Kind;
 use crate::dispatcher::{Dispatcher, EffectSender, Locked};
+use crate::guest::GuestMemoryMmap;
 use crate::guest::mapping::Mapping;
 use crate::guest::message::{self, Body, MALFORMED};
 use crate::guest::payload::{Payload, SegmentTable};
@@ -22,7 +22,7 @@ use crate::guest::port::Port;
 use crate::guest::visibility::Visibility;
 
 /// The room for returns in one event.
-const CAPACITY: usize =
+pub const CAPACITY: usize =
     wire::EVENT_SIZE as usize - size_of::<Event>() - size_of::<WriteReadAnswer>();
 
 /// Memory that is kept from request to request, so that a steady flow of calls allocates none.

@@ -32,10 +32,19 @@ impl PrivateDevices {
         self.tally
             .check(user, 1, budgets.private_devices as usize, &budgets.parts)
             .map_err(|shortage| Spent::new("private_devices", shortage))?;
+        Ok(self.add(core, instance, user))
+    }
+
+    /// The instance is new, and fits the budget.
+    pub fn add(&mut self, core: &mut Core, instance: u32, user: User) -> ContextId {
         self.tally.add(user, 1);
         let context = core.add_context(None);
         self.contexts.insert(instance, (context, user));
-        Ok(context)
+        context
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (u32, ContextId, User)> {
+        self.contexts.iter().map(|(&instance, &(context, user))| (instance, context, user))
     }
 
     pub fn forget(&mut self, core: &mut Core, instance: u32) {

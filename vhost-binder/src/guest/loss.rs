@@ -5,7 +5,8 @@
 //! A touch of a mapped file raises `SIGBUS` if the file has shrunk, or if its file system or pool of
 //! huge pages has no page left to give. The handler marks the VM, puts blank memory in the region's
 //! place so that the touch can finish, and drops the VMM. Whoever reads a guest's memory has to look
-//! at the mark afterwards, since it may have read those blanks.
+//! at the mark afterwards, since it may have read those blanks. A dirty log that vanishes is dealt
+//! with in the same way.
 
 use std::ffi::c_void;
 use std::io;
@@ -15,10 +16,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 use vhost_user_backend::ShutdownHandle;
-use vm_memory::{GuestAddressSpace, GuestMemoryBackend, GuestRegionMmap, MmapRegion};
+use vm_memory::{GuestAddressSpace, GuestMemoryBackend};
 
+use crate::guest::dirty_log::DirtyLog;
 use crate::guest::vring::Memory;
-use crate::guest::{Span, span_of};
+use crate::guest::{GuestRegionMmap, Span, span_of};
+
+type MmapRegion = vm_memory::MmapRegion<DirtyLog>;
 
 /// Every connection. No thread touches a guest's memory while it holds this.
 static CONNECTIONS: Mutex<Vec<Connection>> = Mutex::new(Vec::new());
@@ -67,19 +71,21 @@ impl Connection {
     }
 
     /// Returns whether the address is this connection's, and can now be touched.
-    fn recover(&mut self, address: usize) -> bool {
+    fn recover(&mut self, address: *mut c_void) -> bool {
         // A new table is in use before the device hears of it.
         self.note_table();
         let found = self.regions.iter().find_map(|region| {
             let mapping = region.mapping.upgrade()?;
-            let offset = address.checked_sub(mapping.as_ptr().addr())?;
-            (offset < mapping.size()).then_some((mapping, &region.span))
+            let offset = address.addr().checked_sub(mapping.as_ptr().addr());
+            let is_log = mapping.bitmap().is_at(address.addr());
+            let is_it = is_log || offset.is_some_and(|offset| offset < mapping.size());
+            is_it.then_some((mapping, &region.span, is_log))
         });
-        let Some((mapping, span)) = found else { return false };
+        let Some((mapping, span, is_log)) = found else { return false };
         self.lost.get_or_insert_with(|| span.clone());
         self.mark.0.store(true, Ordering::SeqCst);
         self.vmm.as_ref().inspect(|vmm| vmm.shutdown());
-        blank_out(&mapping).is_ok()
+        blank_out(&mapping, is_log.then_some(address)).is_ok()
     }
 }
 
@@ -136,18 +142,25 @@ impl Drop for Watch {
     }
 }
 
+/// Replaces a region, or else the page of its dirty log that holds this address.
 #[expect(unsafe_code, reason = "vm-memory cannot replace a mapping in place")]
-fn blank_out(mapping: &MmapRegion) -> rustix::io::Result<()> {
+fn blank_out(mapping: &MmapRegion, in_log: Option<*mut c_void>) -> rustix::io::Result<()> {
+    let page = rustix::param::page_size();
+    let (start, length) = match in_log {
+        Some(address) => (address.map_addr(|address| address - address % page), page),
+        None => (mapping.as_ptr().cast(), mapping.size()),
+    };
     let replace = |length: usize| {
         let (access, flags) = (
             ProtFlags::READ | ProtFlags::WRITE,
             MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE,
         );
-        // SAFETY: The range is that which the kernel mapped for `mapping`, which is alive. It stays
-        // readable and writable, and all access to it is volatile, since a guest may change it.
-        unsafe { mmap_anonymous(mapping.as_ptr().cast(), length, access, flags) }.map(drop)
+        // SAFETY: The range is that which the kernel mapped for `mapping`, which is alive, or a page
+        // of the log that the faulting thread is using. It stays readable and writable, and all
+        // access to it is volatile or atomic, since another process may change it.
+        unsafe { mmap_anonymous(start, length, access, flags) }.map(drop)
     };
-    match (replace(mapping.size()), mapping.file_offset()) {
+    match (replace(length), mapping.file_offset().filter(|_| in_log.is_none())) {
         // The kernel has rounded a mapping of huge pages up to whole ones, and will not split one.
         (Err(rustix::io::Errno::INVAL), Some(file)) => {
             let page = usize::try_from(rustix::fs::fstat(file.file())?.st_blksize).ok();
@@ -163,7 +176,7 @@ fn blank_out(mapping: &MmapRegion) -> rustix::io::Result<()> {
 #[expect(unsafe_code, reason = "the kernel passes a raw pointer")]
 extern "C" fn on_sigbus(_signal: libc::c_int, info: *mut libc::siginfo_t, _context: *mut c_void) {
     // SAFETY: With `SA_SIGINFO` the kernel passes a whole `siginfo_t`. Any bits are a valid address.
-    let (code, address) = unsafe { ((*info).si_code, (*info).si_addr().addr()) };
+    let (code, address) = unsafe { ((*info).si_code, (*info).si_addr()) };
     let interrupted = nix::errno::Errno::last_raw();
     let is_fault = [libc::BUS_ADRERR, libc::BUS_OBJERR, libc::BUS_MCEERR_AR].contains(&code);
     if !(is_fault && connections().iter_mut().any(|connection| connection.recover(address))) {
@@ -176,6 +189,8 @@ extern "C" fn on_sigbus(_signal: libc::c_int, info: *mut libc::siginfo_t, _conte
 /// Installs the handler, for the whole process.
 #[expect(unsafe_code, reason = "signal-hook cannot resume after a fault")]
 pub fn handle_faults() -> io::Result<()> {
+    // The first call asks the kernel, which the sandbox would not let the handler do.
+    let _ = rustix::param::page_size();
     let action =
         SigAction::new(SigHandler::SigAction(on_sigbus), SaFlags::SA_SIGINFO, SigSet::empty());
     // SAFETY: `on_sigbus` says why it is sound where it runs. The old handler is not used.

@@ -9,11 +9,12 @@ use binder_abi::Errno;
 use binder_core::{Parcel, Piece, Staged};
 use parking_lot::{RwLock, RwLockWriteGuard};
 use serde::{Deserialize, Serialize};
-use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileSlice};
+use vm_memory::bitmap::MS;
+use vm_memory::{Address, GuestAddress, GuestMemoryBackend, VolatileSlice};
 
-use crate::guest::message;
 use crate::guest::payload::Payload;
 use crate::guest::port::Port;
+use crate::guest::{GuestMemoryMmap, message};
 
 pub struct Mapping {
     port: Arc<Port>,
@@ -30,10 +31,10 @@ pub struct Pages {
 
 #[derive(Serialize, Deserialize)]
 pub struct SavedMapping {
-    size: u32,
-    page_size: u32,
+    pub size: u32,
+    pub page_size: u32,
     /// Each page that the guest has supplied, with its index.
-    pages: Vec<(usize, u64)>,
+    pub pages: Vec<(usize, u64)>,
 }
 
 impl Mapping {
@@ -159,7 +160,7 @@ impl Pages {
         memory: &GuestMemoryMmap,
         offset: u32,
         length: u32,
-        mut visit: impl FnMut(u32, VolatileSlice<'_>) -> Result<(), Errno>,
+        mut visit: impl FnMut(u32, VolatileSlice<'_, MS<'_, GuestMemoryMmap>>) -> Result<(), Errno>,
     ) -> Result<(), Errno> {
         let mut done = 0;
         while done < length {

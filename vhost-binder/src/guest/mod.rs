@@ -3,6 +3,7 @@
 //! One guest as the rest of the daemon sees it: its memory, its event queue and its part of the log.
 
 pub mod activity;
+pub mod dirty_log;
 pub mod gate;
 pub mod loss;
 pub mod mapping;
@@ -15,8 +16,13 @@ pub mod shortage;
 pub mod visibility;
 pub mod vm;
 pub mod vring;
+pub mod witnesses;
 
-use vm_memory::{GuestMemoryRegion, GuestRegionMmap};
+use vm_memory::GuestMemoryRegion;
+
+/// A guest's memory. Each write to it is noted in the dirty log.
+pub type GuestMemoryMmap = vm_memory::GuestMemoryMmap<dirty_log::DirtyLog>;
+type GuestRegionMmap = vm_memory::GuestRegionMmap<dirty_log::DirtyLog>;
 
 /// A range of guest physical addresses.
 type Span = std::ops::RangeInclusive<u64>;

@@ -7,8 +7,10 @@ use std::ops::Range;
 use binder_abi::Errno;
 use binder_core::{Segment, SenderMemory};
 use virtio_binder_protocol as wire;
-use vm_memory::{Address, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileSlice};
+use vm_memory::bitmap::BitmapSlice;
+use vm_memory::{Address, GuestAddress, GuestMemoryBackend, VolatileSlice};
 
+use crate::guest::GuestMemoryMmap;
 use crate::guest::loss::Mark;
 use crate::guest::message::{Body, MALFORMED};
 
@@ -97,7 +99,7 @@ impl Payload<'_> {
         &self,
         segment: Segment,
         mut offset: u32,
-        mut to: VolatileSlice<'_>,
+        mut to: VolatileSlice<'_, impl BitmapSlice>,
     ) -> Result<(), Errno> {
         if to.is_empty() {
             return Ok(());
@@ -120,7 +122,7 @@ impl Payload<'_> {
             for from in self.memory.get_slices(address, to.len().min((range.end - offset) as usize))
             {
                 let from = from.or(Err(Errno::EFAULT))?;
-                from.copy_to_volatile_slice(to);
+                from.copy_to_volatile_slice(to.clone());
                 to = to.offset(from.len()).or(Err(Errno::EFAULT))?;
             }
             if to.is_empty() {
@@ -138,6 +140,6 @@ impl SenderMemory for Payload<'_> {
     }
 
     fn read(&self, segment: Segment, offset: u32, into: &mut [u8]) -> Result<(), Errno> {
-        self.copy(segment, offset, into.into())
+        self.copy(segment, offset, VolatileSlice::from(into))
     }
 }

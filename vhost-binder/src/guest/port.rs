@@ -12,22 +12,21 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
-use vhost_user_backend::{VringState, VringT};
+use vhost_user_backend::VringT;
 use virtio_binder_protocol::{EVENT_NOP, Event};
 use virtio_queue::QueueT;
-use vm_memory::{
-    Address, Bytes, GuestAddressSpace, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
-};
+use vm_memory::{Address, Bytes, GuestAddressSpace, GuestMemoryBackend, GuestMemoryRegion};
 use zerocopy::IntoBytes;
 
+use crate::guest::GuestMemoryMmap;
 use crate::guest::mutex::WorkerMutex;
 use crate::guest::programs::Programs;
 use crate::guest::vm::Vm;
-use crate::guest::vring::{self, Memory, Vring};
+use crate::guest::vring::{self, Memory, Vring, VringState};
 
 /// Past this many waiting events, the VM's requests wait too. What others can add is bounded by
 /// its blocked threads.
-const CONGESTED: usize = 1024;
+pub const CONGESTED: usize = 1024;
 
 /// The most descriptors in an event buffer.
 const LONGEST_CHAIN: usize = 16;
@@ -67,7 +66,7 @@ pub struct Port {
 pub struct SavedPort {
     programs: Programs,
     state: State,
-    backlog: Vec<ByteBuf>,
+    pub backlog: Vec<ByteBuf>,
 }
 
 impl Port {

@@ -12,16 +12,16 @@ use std::sync::Arc;
 use binder_abi::Errno;
 use rustix::fs::{SeekFrom, seek};
 use virtio_binder_protocol::{Probe, ProbeAnswer};
-use vm_memory::{
-    Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
-    MemoryRegionAddress,
-};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryRegion, MemoryRegionAddress};
 
 use crate::guest::vm::Vm;
-use crate::guest::{Span, span_of};
+use crate::guest::{GuestMemoryMmap, GuestRegionMmap, Span, span_of};
 
 pub const SHARE_MEMORY: &str = "start it with shared memory, as `vhost-binder attach-args` shows, \
     and share each DIMM and NUMA node too (QEMU: share=on)";
+
+/// The unit in which memory is looked at.
+pub(super) const PAGE: u16 = 4096;
 
 /// What one session has learned about its guest's memory.
 pub struct Visibility {
@@ -104,24 +104,25 @@ fn span_at(memory: &GuestMemoryMmap, address: u64) -> Span {
 /// Whether no region holds the address, or the whole of that region reads as zeros. Memory that a
 /// running guest uses never does, but a new file behind a private mapping does.
 pub fn is_blank(memory: &GuestMemoryMmap, address: u64) -> bool {
-    const STEP: u16 = 4096;
     let Some(region) = memory.find_region(GuestAddress(address)) else { return true };
-    let is_zero = |offset: u64| {
-        let mut bytes = [0; STEP as usize];
-        region.read(&mut bytes, MemoryRegionAddress(offset)).is_err() || bytes == [0; STEP as usize]
-    };
-    // Reading a hole would fill it.
-    let next_data = |offset: u64| {
-        let found = region.file_offset().map_or(Some(offset), |file| {
-            let position = seek(file.file(), SeekFrom::Data(file.start().checked_add(offset)?));
-            match position {
-                Ok(position) => position.checked_sub(file.start()),
-                Err(error) => (error != rustix::io::Errno::NXIO).then_some(offset),
-            }
-        });
-        found.filter(|&offset| offset < region.len())
-    };
-    let mut data =
-        std::iter::successors(next_data(0), |offset| next_data(offset.checked_add(STEP.into())?));
-    is_zero(address - region.start_addr().0) && data.all(is_zero)
+    let next = |offset: &u64| next_data(region, offset.checked_add(PAGE.into())?);
+    let mut data = std::iter::successors(next_data(region, 0), next);
+    is_zero(region, address - region.start_addr().0) && data.all(|offset| is_zero(region, offset))
+}
+
+pub(super) fn is_zero(region: &GuestRegionMmap, offset: u64) -> bool {
+    let mut bytes = [0; PAGE as usize];
+    region.read(&mut bytes, MemoryRegionAddress(offset)).is_err() || bytes == [0; PAGE as usize]
+}
+
+/// The first offset from this one on that is in no hole of the region's file. Reading a hole would
+/// fill it.
+pub(super) fn next_data(region: &GuestRegionMmap, offset: u64) -> Option<u64> {
+    let found = region.file_offset().map_or(Some(offset), |file| {
+        match seek(file.file(), SeekFrom::Data(file.start().checked_add(offset)?)) {
+            Ok(position) => position.checked_sub(file.start()),
+            Err(error) => (error != rustix::io::Errno::NXIO).then_some(offset),
+        }
+    });
+    found.filter(|&offset| offset < region.len())
 }

@@ -8,20 +8,21 @@ use std::sync::atomic::{Ordering, fence};
 use std::sync::{Arc, MutexGuard};
 
 use parking_lot::{RwLock, RwLockReadGuard};
-use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
+use vhost_user_backend::{VringMutex, VringStateGuard, VringStateMutGuard, VringT};
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::{DescriptorChain, Error, Queue, QueueOwnedT, QueueT};
-use vm_memory::{Bytes, GuestAddress, GuestMemoryAtomic, GuestMemoryMmap};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryAtomic};
 
-use crate::guest::gate;
 use crate::guest::vm::Vm;
+use crate::guest::{GuestMemoryMmap, gate};
 
 /// A VM's memory, as the VMM last described it.
 pub type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
+pub type VringState = vhost_user_backend::VringState<Memory>;
 
 #[derive(Clone)]
 pub struct Vring {
-    inner: VringMutex,
+    inner: VringMutex<Memory>,
     /// Held for reading during work on the guest's memory that the ring's own lock does not cover.
     /// Taken before that lock.
     at_work: Arc<RwLock<()>>,
@@ -124,6 +125,13 @@ impl VringT<Memory> for Vring {
         }
     }
 
+    /// Events may be waiting when a ring starts, and not every VMM kicks it then.
+    fn set_kick(&self, file: Option<File>) {
+        // This fails only if a kick is pending, or if this is no eventfd.
+        let _ = file.as_ref().map(|file| rustix::io::write(file, &1u64.to_ne_bytes()));
+        self.inner.set_kick(file);
+    }
+
     /// The kick descriptor may be replaced between the wake-up and this read, and an error from
     /// here would end the worker for good.
     fn read_kick(&self) -> io::Result<bool> {
@@ -147,7 +155,6 @@ impl VringT<Memory> for Vring {
         fn queue_used_idx(&self) -> Result<u16, Error>;
         fn set_queue_size(&self, size: u16);
         fn set_queue_event_idx(&self, enabled: bool);
-        fn set_kick(&self, file: Option<File>);
         fn set_err(&self, file: Option<File>);
     }
 }

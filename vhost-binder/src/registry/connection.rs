@@ -10,14 +10,14 @@ use log::Level;
 use parking_lot::Mutex;
 use vhost::vhost_user::{Error as VhostError, Listener};
 use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
-use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryBackend, GuestMemoryMmap};
+use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryBackend};
 use vmm_sys_util::epoll::EventSet;
 
 use crate::device::{self, Device};
 use crate::dispatcher::Dispatcher;
-use crate::guest::gate;
 use crate::guest::visibility::SHARE_MEMORY;
 use crate::guest::vm::Vm;
+use crate::guest::{GuestMemoryMmap, gate};
 
 /// A VM's device, with the supervisor's number for its connection.
 pub type Slot = Mutex<Option<(u64, Arc<Device>)>>;
@@ -52,9 +52,8 @@ impl Connection {
             );
             watch.map_err(DaemonError::StartDaemon)?;
         }
-        if self.is_inherited {
-            device.meet_worker().map_err(DaemonError::StartDaemon)?;
-        } else {
+        device.meet_worker().map_err(DaemonError::StartDaemon)?;
+        if !self.is_inherited {
             vm.log(Level::Info, format_args!("VMM connected"));
         }
         *self.slot.lock() = Some((self.number, Arc::clone(&device)));

@@ -9,10 +9,10 @@ use binder_core::VmId;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use virtio_binder_protocol::{AgentInbox, EVENT_AGENT};
-use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+use vm_memory::{Bytes, GuestAddress};
 
-use crate::guest::message;
 use crate::guest::port::Port;
+use crate::guest::{GuestMemoryMmap, message};
 
 /// What one VM has caused. It stays in order, and takes turns with what the others have.
 #[derive(Clone, Serialize, Deserialize)]
@@ -34,9 +34,45 @@ pub struct Inbox {
     begun: usize,
 }
 
+pub fn is_inbox_size(size: u32) -> bool {
+    size.is_power_of_two() && (4 << 10..=16 << 20).contains(&size)
+}
+
+/// Where the buffer is, and how far it has been written and read. Snapshots hold this.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Position {
+    address: u64,
+    size: u32,
+    written: u32,
+    consumed: u32,
+}
+
+impl Position {
+    pub fn is_valid(&self) -> bool {
+        is_inbox_size(self.size) && self.written.wrapping_sub(self.consumed) <= self.size
+    }
+}
+
 impl Inbox {
     pub fn new(AgentInbox { address, size, start }: AgentInbox) -> Self {
-        Self { address, size, written: start, consumed: start, queues: VecDeque::new(), begun: 0 }
+        Self::at(Position { address, size, written: start, consumed: start })
+    }
+
+    pub fn at(Position { address, size, written, consumed }: Position) -> Self {
+        Self { address, size, written, consumed, queues: VecDeque::new(), begun: 0 }
+    }
+
+    pub fn position(&self) -> Position {
+        let Self { address, size, written, consumed, .. } = *self;
+        Position { address, size, written, consumed }
+    }
+
+    /// All that is still to be written to the buffer, in an order in which it could be.
+    pub fn unwritten(&self) -> Vec<u8> {
+        let messages = self.queues.iter().flat_map(|queue| &queue.messages);
+        let mut bytes = messages.map(|message| &message[..]).collect::<Vec<_>>().concat();
+        bytes.drain(..self.begun);
+        bytes
     }
 
     /// How many bytes from `source` wait in host memory.

@@ -20,6 +20,11 @@ pub const STREAM_BYTES: usize = (agent::WINDOW + agent::MAX_BODY) as usize;
 /// Room beyond a budget, for headers and for the last messages of links that have closed.
 const SLACK: u64 = 1 << 20;
 
+/// How many bytes of one VM's may wait for an agent, with this `descriptor_bytes`.
+pub fn most_backlog(budget: u32) -> u64 {
+    u64::from(budget) + u64::from(budget / 64) + SLACK
+}
+
 slotmap::new_key_type! {
     pub struct LinkId;
 }
@@ -81,10 +86,10 @@ pub struct Usage {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Agent {
     pub inbox: Inbox,
-    links: BTreeMap<u32, LinkId>,
+    pub links: BTreeMap<u32, LinkId>,
     /// How many links lead to each of its files.
     files: BTreeMap<u32, usize>,
-    last_number: u32,
+    pub last_number: u32,
     /// The oldest is first. They are withdrawn from a state that is saved.
     #[serde(skip)]
     pub spares: VecDeque<Spare>,
@@ -177,9 +182,8 @@ impl Links {
 
     /// Whether more from `source` waits for an agent than the payer's budget accounts for.
     pub fn is_backed_up(&self, to: VmId, source: VmId, budget: u32) -> bool {
-        let limit = u64::from(budget);
         let backlog = self.agents.get(to).map_or(0, |agent| agent.inbox.backlog(source));
-        backlog as u64 > limit + limit / 64 + SLACK
+        backlog as u64 > most_backlog(budget)
     }
 
     pub fn find(&self, end: End) -> Option<LinkId> {

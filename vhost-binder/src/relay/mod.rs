@@ -7,6 +7,7 @@
 
 mod inbox;
 mod links;
+mod snapshot;
 mod spare;
 mod transfers;
 mod unclaimed;
@@ -25,9 +26,12 @@ use crate::guest::mutex::WorkerMutex;
 use crate::guest::port::Port;
 use crate::guest::printable;
 use crate::guest::vm::Vm;
+use crate::snapshot::Output;
 use inbox::Inbox;
+pub use inbox::is_inbox_size;
 use links::End;
 use links::Usage;
+pub use snapshot::RelaySnapshot;
 pub use transfers::{Asked, Refusal, Transfers};
 pub use unclaimed::UNCLAIMED_FOR;
 
@@ -75,6 +79,14 @@ impl Relay {
         *self.0.lock() = saved;
     }
 
+    pub fn write_snapshot(&self, vm: VmId, to: &mut Output) {
+        self.0.lock().write_snapshot(vm, to);
+    }
+
+    pub fn load_snapshot(&self, vm: VmId, saved: &RelaySnapshot<'_>) {
+        self.change(|transfers| transfers.load_snapshot(vm, saved));
+    }
+
     pub fn rejoin(&self, port: Arc<Port>) {
         self.0.lock().links.ports.insert(port.vm.id, port);
     }
@@ -119,6 +131,11 @@ impl Relay {
     /// Returns whether the VM has unclaimed originals left, which are not due yet.
     pub fn claim_overdue(&self, vm: VmId) -> bool {
         self.change(|transfers| transfers.links.claim_after(vm, UNCLAIMED_FOR))
+    }
+
+    /// Whether a request still waits for the VM's agent.
+    pub fn is_asking(&self, vm: VmId, request: u32) -> bool {
+        self.0.lock().guests.get(vm).is_some_and(|guest| guest.requests.contains_key(&request))
     }
 
     pub fn cancel(&self, vm: VmId, request: u32) {

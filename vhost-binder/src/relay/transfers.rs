@@ -68,34 +68,34 @@ pub enum Asked {
 
 /// A transaction that waits for its sender's agent.
 #[derive(Clone, Serialize, Deserialize)]
-struct Request {
-    to: VmId,
+pub struct Request {
+    pub to: VmId,
     user: User,
     count: usize,
     program: Arc<str>,
     /// Once its files are described.
-    token: Option<u32>,
+    pub token: Option<u32>,
 }
 
 /// Stand-ins that their receiver has not accepted yet.
-#[derive(Clone, Serialize, Deserialize)]
-struct Offer {
-    from: VmId,
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Offer {
+    pub from: VmId,
     /// The program and its VM.
-    sender: String,
-    links: Vec<LinkId>,
+    pub sender: String,
+    pub links: Vec<LinkId>,
     /// The links whose lenders wait for `START`, so that a transaction that fails takes no bytes.
-    unstarted: Vec<LinkId>,
+    pub unstarted: Vec<LinkId>,
 }
 
 /// A VM whose driver has a session.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Guest {
     can_have_agent: bool,
-    requests: BTreeMap<u32, Request>,
-    offers: BTreeMap<u32, Offer>,
-    last_request: u32,
-    last_token: u32,
+    pub requests: BTreeMap<u32, Request>,
+    pub offers: BTreeMap<u32, Offer>,
+    pub last_request: u32,
+    pub last_token: u32,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]

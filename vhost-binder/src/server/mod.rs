@@ -26,9 +26,6 @@ use crate::guest::{gate, loss};
 use crate::registry::Registry;
 use inheritance::Inheritance;
 
-/// No request takes nearly so long. It is less than the supervisor waits.
-const LONGEST_REQUEST: Duration = Duration::from_secs(5);
-
 #[derive(Debug, thiserror::Error)]
 enum ServerError {
     #[error("{0}")]
@@ -170,7 +167,7 @@ impl Server {
                     _ = registry.find(&vm).map(|vm| vm.warn(format_args!("{text}")))
                 }
                 (Order::Freeze, Some(file)) => {
-                    self.closed = self.closed.take().or_else(|| gate::close(LONGEST_REQUEST));
+                    self.closed = self.closed.take().or_else(|| gate::close(gate::LONGEST_REQUEST));
                     let saved = match self.closed {
                         Some(_) => state::save(registry, &control.shares, file.into()),
                         None => Err(io::Error::other("one of its threads is stuck")),

@@ -8,6 +8,7 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
 
 use event_manager::EventSet;
 use rustix::io::Errno;
@@ -20,6 +21,9 @@ use crate::channel::frames::{Frame, FrameStream, malformed};
 
 /// A message that has been under way at so many crashes is taken for their cause.
 const MOST_ATTEMPTS: u32 = 3;
+
+/// For so long, a reload waits for a VMM that is reading or writing a snapshot.
+const LONGEST_TRANSFER: Duration = Duration::from_secs(5);
 
 fn vhost_user_stream(socket: impl Into<OwnedFd>) -> FrameStream {
     FrameStream::new(socket, u32::try_from(MAX_MSG_SIZE).unwrap_or(u32::MAX))
@@ -104,6 +108,9 @@ pub struct Connection {
     setup: Setup,
     /// The message that is under way, and how often it has been sent.
     request: Option<(Frame, u32)>,
+    /// When the VMM was first given a snapshot's file, if it has asked for nothing else since. Only
+    /// the process that made the file can finish the transfer.
+    transfer: Option<Instant>,
     /// There is none between a crash and the next process.
     pub backend: Option<Backend>,
     /// That of a process which is starting.
@@ -117,7 +124,15 @@ impl Connection {
         let (backend, listener) = Backend::open()?;
         let (vmm, backend) = (vhost_user_stream(vmm), Some(backend));
         Ok((
-            Self { number, vmm, setup: Setup::default(), request: None, backend, successor: None },
+            Self {
+                number,
+                vmm,
+                setup: Setup::default(),
+                request: None,
+                transfer: None,
+                backend,
+                successor: None,
+            },
             listener,
         ))
     }
@@ -142,21 +157,27 @@ impl Connection {
         Ok(())
     }
 
-    /// Whether the serving process is at a message, or is about to drop the VMM for one.
+    /// Whether the serving process is at a message or a snapshot, or is about to drop the VMM.
     pub fn has_request(&self) -> bool {
-        self.request.is_some()
+        self.request.is_some() || self.is_transferring()
     }
 
-    fn wants_request(&self) -> bool {
-        self.request.is_none() && self.backend.is_some() && self.vmm.is_flushed()
+    fn is_transferring(&self) -> bool {
+        self.transfer.is_some_and(|since| since.elapsed() < LONGEST_TRANSFER)
+    }
+
+    fn wants_request(&self, takes_requests: bool) -> bool {
+        (takes_requests || self.is_transferring())
+            && self.request.is_none()
+            && self.backend.is_some()
+            && self.vmm.is_flushed()
     }
 
     /// Moves what can be moved. An error ends the connection.
     pub fn advance(&mut self, takes_requests: bool) -> io::Result<()> {
         self.successor.iter_mut().chain(&mut self.backend).for_each(Backend::advance);
         self.vmm.flush()?;
-        if takes_requests
-            && self.wants_request()
+        if self.wants_request(takes_requests)
             && let (Some(frame), Some(backend)) = (self.vmm.receive()?, &mut self.backend)
         {
             backend.send([frame.clone()]);
@@ -165,6 +186,9 @@ impl Connection {
         if let Some(backend) = self.backend.as_mut().filter(|backend| backend.awaited == 0)
             && let Some((frame, _)) = self.request.take()
         {
+            let has_file = frame.code == u32::from(FrontendReq::SET_DEVICE_STATE_FD)
+                && backend.reply.as_ref().is_some_and(|reply| !reply.files.is_empty());
+            self.transfer = has_file.then(|| self.transfer.unwrap_or_else(Instant::now));
             self.setup.record(frame, backend.reply.as_ref())?;
             backend.reply.take().into_iter().for_each(|reply| self.vmm.queue(reply));
         }
@@ -183,7 +207,7 @@ impl Connection {
 
     pub fn interests(&self, takes_requests: bool) -> impl Iterator<Item = Interest<'_>> {
         let input =
-            if takes_requests && self.wants_request() { EventSet::IN } else { EventSet::empty() };
+            if self.wants_request(takes_requests) { EventSet::IN } else { EventSet::empty() };
         let backends = self.backend.iter().chain(&self.successor).filter_map(Backend::interest);
         backends.chain([Interest::of(&self.vmm, input)])
     }

@@ -17,7 +17,7 @@ const VERSION_1: u32 = 1;
 /// Above the 509 slots that the back end offers.
 const MOST_MEMORY_MESSAGES: usize = 1024;
 
-/// What is repeated, in this order: these, then the memory, and then each ring's.
+/// What is repeated, in this order: these, then the memory and its dirty log, and then each ring's.
 const OF_DEVICE: [FrontendReq; 3] =
     [FrontendReq::SET_PROTOCOL_FEATURES, FrontendReq::SET_OWNER, FrontendReq::SET_FEATURES];
 const OF_RING: [FrontendReq; 7] = [
@@ -34,6 +34,7 @@ const OF_RING: [FrontendReq; 7] = [
 pub struct Setup {
     device: BTreeMap<FrontendReq, Frame>,
     memory: Vec<Frame>,
+    log: Option<Frame>,
     rings: BTreeMap<u8, BTreeMap<FrontendReq, Frame>>,
 }
 
@@ -57,6 +58,7 @@ impl Setup {
             FrontendReq::SET_MEM_TABLE => self.memory = vec![frame],
             FrontendReq::ADD_MEM_REG => self.memory.push(frame),
             FrontendReq::REM_MEM_REG => self.remove_region(frame),
+            FrontendReq::SET_LOG_BASE => self.log = Some(frame),
             FrontendReq::GET_VRING_BASE => {
                 let ring = self.rings.entry(index).or_default();
                 // A VMM sends these again when it starts the ring, whose memory may have gone by then.
@@ -80,12 +82,15 @@ impl Setup {
             _ if OF_DEVICE.contains(&code) => {
                 let features =
                     frame.body.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
+                let lacks = |feature: VhostUserVirtioFeatures| {
+                    code == FrontendReq::SET_FEATURES && features & feature.bits() == 0
+                };
                 // Without that feature the rings are enabled, and the message for it is an error.
-                if code == FrontendReq::SET_FEATURES
-                    && features & VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits() == 0
-                {
+                if lacks(VhostUserVirtioFeatures::PROTOCOL_FEATURES) {
                     self.forget_enabling();
                 }
+                // Memory can outgrow a log that is not in use, and a back end would then refuse it.
+                self.log.take_if(|_| lacks(VhostUserVirtioFeatures::LOG_ALL));
                 self.device.insert(code, frame);
             }
             _ if OF_RING.contains(&code) => {
@@ -121,6 +126,6 @@ impl Setup {
         // A back end acknowledges nothing until it has been asked for its features.
         [request(FrontendReq::GET_FEATURES)]
             .into_iter()
-            .chain(device.chain(&self.memory).chain(rings).cloned())
+            .chain(device.chain(&self.memory).chain(&self.log).chain(rings).cloned())
     }
 }

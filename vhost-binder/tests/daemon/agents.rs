@@ -6,14 +6,16 @@ use std::io::{Read, Write};
 use std::sync::Arc;
 
 use binder_abi::{Command, Errno, FdObject, FlatObject, Handle, Return, TransactionData};
+use rustix::fs::SealFlags;
 use virtio_binder_client::Peer;
 use virtio_binder_client::transport::Transport;
 use virtio_binder_protocol::agent::{self, Descriptor, FileReply, FileRequest, Header};
 use virtio_binder_protocol::{self as wire, WriteReadAnswer};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::descriptors::Pair;
+use crate::descriptors::{Pair, sealed};
 use crate::fixture::*;
+use crate::snapshots::{assert_has_sample, paused};
 
 const INBOX: u32 = 64 << 10;
 
@@ -271,4 +273,30 @@ fn a_pipe_that_the_driver_vouches_for_goes_ahead_and_its_agent_hears_of_it_befor
         rogue.send(agent::CLOSE, link, &[]);
         pair.wait_until_nothing_is_open();
     }
+}
+
+#[test]
+fn todays_version_of_a_snapshot_keeps_what_an_agent_was_sent_and_ends_its_links() {
+    let pair = Pair::new("");
+    let mut rogue = Rogue::new(&pair);
+    let ((peer, manager), (reader, mut writer)) = (victim(&pair), std::io::pipe().unwrap());
+    manager
+        .send(1, &peer.request("x").with_binder(&peer.serve("x", |call| Ok(call.reply()))))
+        .unwrap();
+    let parked = rogue.submit(rogue.take_handle(), 0, b"parked..");
+    rogue.receive(agent::TAKE);
+    let memory = sealed(b"unread", SealFlags::WRITE | SealFlags::GROW | SealFlags::SHRINK);
+    paused(&rogue.transport, || {
+        manager.send(1, &peer.request("x").with_fd(memory).with_fd(reader)).unwrap();
+        let snapshot = rogue.transport.save().unwrap();
+        assert_has_sample("descriptors", &snapshot);
+        // Saving has left the pipe alone.
+        writer.write_all(b"open").unwrap();
+        rogue.transport.load(&snapshot).unwrap();
+    });
+    let offered = Descriptor::decode_all(&rogue.receive(agent::OFFER).1).unwrap();
+    assert_eq!(rogue.receive(agent::DATA), (offered[0].link, b"unread".into()));
+    assert_eq!([(); 2].map(|()| rogue.receive(agent::CLOSE).0), [offered[0].link, offered[1].link]);
+    assert!(rogue.returns(parked).contains(&Return::DeadReply));
+    pair.wait_until_nothing_is_open();
 }

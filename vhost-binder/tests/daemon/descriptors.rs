@@ -86,7 +86,7 @@ fn pipes_that_were_made_in_advance_lead_to_their_own_readers_also_after_a_reload
     pair.wait_until_nothing_is_open();
 }
 
-fn sealed(bytes: &[u8], seals: SealFlags) -> File {
+pub fn sealed(bytes: &[u8], seals: SealFlags) -> File {
     let mut file = File::from(rustix::fs::memfd_create("sent", MemfdFlags::ALLOW_SEALING).unwrap());
     file.write_all(bytes).and_then(|()| file.rewind()).unwrap();
     rustix::fs::fcntl_add_seals(&file, seals).unwrap();

@@ -18,13 +18,14 @@ use log::Level;
 use rustix::time::{self, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 use serde::{Deserialize, Serialize};
 use virtio_binder_protocol::{self as wire, Request};
-use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
+use vm_memory::{GuestAddress, GuestMemoryBackend};
 
 use super::Session;
 use crate::device::write_read::{self, Crossing, Retry, WriteRead};
+use crate::guest::GuestMemoryMmap;
 use crate::guest::message::{self, Body, MALFORMED};
 use crate::guest::shortage::Spent;
-use crate::relay::{Asked, Refusal, UNCLAIMED_FOR};
+use crate::relay::{Asked, Refusal, UNCLAIMED_FOR, is_inbox_size};
 
 /// An agent has ten of these to answer. Counting them leaves out the time for which a VM is paused.
 const TICK: Duration = Duration::from_secs(1);
@@ -43,20 +44,28 @@ struct SavedRequest {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Parked {
     #[serde(with = "SavedRequest")]
-    request: Request,
+    pub request: Request,
     #[serde(with = "serde_bytes")]
-    body: Vec<u8>,
-    written: u32,
-    user: User,
-    program: Arc<str>,
-    ticks: u32,
+    pub body: Vec<u8>,
+    pub written: u32,
+    pub user: User,
+    pub program: Arc<str>,
+    pub ticks: u32,
     /// A signal has come, which is to end the read that follows.
-    interrupted: bool,
+    pub interrupted: bool,
 }
 
 impl Parked {
+    pub fn new(request: Request, body: &[u8], written: u32, user: User, program: Arc<str>) -> Self {
+        Self { request, body: body.into(), written, user, program, ticks: 0, interrupted: false }
+    }
+
+    pub fn cost_of(body: &[u8]) -> usize {
+        size_of::<Self>() + body.len()
+    }
+
     fn cost(&self) -> usize {
-        size_of::<Self>() + self.body.len()
+        Self::cost_of(&self.body)
     }
 }
 
@@ -138,21 +147,13 @@ impl Session {
         let is_pipe = is_pipe && self.has(wire::FEATURE_QUICK_FILES);
         let (vm, parking, relay) = (&self.port.vm, &mut self.parking, &self.dispatcher.relay);
         let program: Arc<str> = self.port.programs.lock().describe_process(request.process).into();
-        let (cost, user, budgets) = (size_of::<Parked>() + body.len(), to.1, &vm.policy.budgets);
+        let (cost, user, budgets) = (Parked::cost_of(body), to.1, &vm.policy.budgets);
         let room =
             parking.bytes.check(user, cost, budgets.descriptor_bytes as usize, &budgets.parts);
         let asked = room
             .map_err(|shortage| Spent::new("descriptor_bytes", shortage).into())
             .and_then(|()| relay.ask(vm, to, Arc::clone(&program), files, is_pipe));
-        let parked = Parked {
-            request,
-            body: body.into(),
-            written,
-            user,
-            program,
-            ticks: 0,
-            interrupted: false,
-        };
+        let parked = Parked::new(request, body, written, user, program);
         match asked {
             Ok(Asked::Agent(id)) => parking.insert(id, parked),
             Ok(Asked::Nobody(stand_ins)) => {
@@ -242,6 +243,12 @@ impl Session {
             for id in self.parking.select(|parked| parked.ticks > PATIENCE) {
                 self.unpark(id, Err(Refusal::TimedOut), memory);
             }
+            // Those that have come from a snapshot.
+            for id in self.parking.select(|_| true) {
+                if !self.dispatcher.relay.is_asking(self.port.vm.id, id) {
+                    self.unpark(id, Err(Refusal::Gone), memory);
+                }
+            }
         }
         let are_unclaimed = self.dispatcher.relay.claim_overdue(self.port.vm.id);
         let otherwise = TICK * u32::from(!self.parking.parked.is_empty());
@@ -269,7 +276,7 @@ impl Session {
         if !self.port.vm.policy.passes_descriptors {
             return Err(Errno::EPERM);
         }
-        if !inbox.size.is_power_of_two() || !(4 << 10..=16 << 20).contains(&inbox.size) {
+        if !is_inbox_size(inbox.size) {
             return Err(MALFORMED);
         }
         if !memory.check_range(GuestAddress(inbox.address), inbox.size as usize) {

@@ -7,9 +7,10 @@ use std::fmt::{self, Write};
 use binder_abi::Errno;
 use binder_core::{Log, LogCursor};
 use virtio_binder_protocol as wire;
-use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+use vm_memory::{Bytes, GuestAddress};
 
-use super::{Answer, Session, value};
+use super::{Answer, Session, is_page_size, value};
+use crate::guest::GuestMemoryMmap;
 use crate::guest::message::{self, Body, MALFORMED};
 
 const CUT: &str = "\n(the rest is cut off)\n";
@@ -39,7 +40,7 @@ impl Session {
             wire::LOG_FAILED => Log::FailedTransactions,
             _ => return Err(Errno::EOPNOTSUPP),
         };
-        if !page_size.is_power_of_two() || page_size < 4096 {
+        if !is_page_size(page_size) {
             return Err(MALFORMED);
         }
         self.visibility.check(memory, pages.iter().copied())?;

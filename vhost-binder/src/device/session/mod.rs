@@ -5,6 +5,7 @@
 mod agent;
 mod logs;
 mod saved;
+mod snapshot;
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
@@ -15,7 +16,6 @@ use binder_abi::{Errno, Ioctl};
 use binder_core::{ContextId, Core, Identity, ProcessId, User};
 use log::Level;
 use virtio_binder_protocol::{self as wire, Request};
-use vm_memory::GuestMemoryMmap;
 use zerocopy::IntoBytes;
 
 use crate::device::requests::Taken;
@@ -26,10 +26,11 @@ use crate::dispatcher::{Dispatcher, EffectSender, Endpoint, Shared};
 use crate::guest::mapping::Mapping;
 use crate::guest::message::{self, Body, MALFORMED, flag};
 use crate::guest::port::{Port, State};
-use crate::guest::printable;
 use crate::guest::visibility::{self, Visibility};
+use crate::guest::{GuestMemoryMmap, printable};
 pub use agent::Parking;
 pub use saved::SavedSession;
+pub use snapshot::SessionSnapshot;
 
 const FEATURES: u32 = wire::FEATURE_PROBE
     | wire::FEATURE_AGENT
@@ -299,6 +300,16 @@ impl Session {
         self.port = Arc::new(self.port.successor());
     }
 
+    /// Makes the VM known to the relay and to the dispatcher, with no processes yet.
+    fn attach(&mut self, features: u64) {
+        (self.greeted, self.features) = (true, features);
+        self.visibility.driver_probes = self.has(wire::FEATURE_PROBE);
+        self.dispatcher.relay.join(Arc::clone(&self.port), self.has(wire::FEATURE_AGENT));
+        let (vm, mut shared) = (self.port.vm.id, self.dispatcher.lock());
+        shared.endpoints.insert(vm, Endpoint::Guest(Arc::clone(&self.port)));
+        shared.private_devices.insert(vm, PrivateDevices::default());
+    }
+
     fn hello(&mut self, mut body: Body<'_>) -> Answer {
         let hello: wire::Hello = body.take()?;
         if hello.version < wire::VERSION {
@@ -310,15 +321,8 @@ impl Session {
             return Err(Errno::EPROTONOSUPPORT);
         }
         self.restart();
-        self.greeted = true;
+        self.attach(hello.features & u64::from(FEATURES));
         let vm = &self.port.vm;
-        self.features = hello.features & u64::from(FEATURES);
-        self.visibility.driver_probes = self.has(wire::FEATURE_PROBE);
-        self.dispatcher.relay.join(Arc::clone(&self.port), self.has(wire::FEATURE_AGENT));
-        let mut shared = self.dispatcher.lock();
-        shared.endpoints.insert(vm.id, Endpoint::Guest(Arc::clone(&self.port)));
-        shared.private_devices.insert(vm.id, PrivateDevices::default());
-        drop(shared);
         if self.has(wire::FEATURE_USERS) {
             message::notify(
                 &self.port,
@@ -407,7 +411,7 @@ impl Session {
 
     fn map(&mut self, process: ProcessId, map: wire::Map) -> Result<(), Errno> {
         let wire::Map { base, size, page_size } = map;
-        if !page_size.is_power_of_two() || page_size < 4096 || !size.is_multiple_of(page_size) {
+        if !is_page_size(page_size) || !size.is_multiple_of(page_size) {
             return Err(Errno::EINVAL);
         }
         let mut shared = self.dispatcher.lock();
@@ -498,6 +502,10 @@ impl Session {
             Ok(value(0))
         })
     }
+}
+
+fn is_page_size(size: u32) -> bool {
+    size.is_power_of_two() && size >= 4096
 }
 
 fn value(value: u32) -> Vec<u8> {

@@ -1,0 +1,242 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! A session's part of a snapshot. All of one is read and checked before any of it takes effect.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use binder_core::{ContextId, Resource, RestoredVm, SavedProcess, Snapshot};
+use serde::{Deserialize, Serialize};
+use serde_bytes::Bytes;
+use virtio_binder_protocol::{EVENT_SIZE, Event, Request};
+
+use super::agent::Parked;
+use super::{FEATURES, Session, is_page_size};
+use crate::device::write_read::CAPACITY;
+use crate::dispatcher::Shared;
+use crate::guest::mapping::{Mapping, SavedMapping};
+use crate::guest::port::{CONGESTED, State};
+use crate::guest::printable;
+use crate::guest::vm::Vm;
+use crate::relay::RelaySnapshot;
+use crate::snapshot::{Input, Output, Refusal, require};
+
+/// No configuration gives a VM nearly so many.
+const MOST_DEVICES: usize = 4096;
+
+#[derive(Serialize, Deserialize)]
+struct Head {
+    greeted: bool,
+    suspended: Option<u64>,
+    asleep: bool,
+    features: u64,
+    /// The two budgets that the driver has been told of.
+    request_bytes: u32,
+    first_app_uid: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ParkedRequest<'a> {
+    id: u32,
+    tag: u64,
+    process: u32,
+    thread: u32,
+    #[serde(borrow)]
+    body: &'a Bytes,
+    written: u32,
+    interrupted: bool,
+}
+
+/// What there is only once the driver has said `HELLO`.
+struct Attachment<'a> {
+    /// With those of `private_devices` behind them, these are the core's contexts.
+    devices: Vec<(&'a str, ContextId)>,
+    /// The instance number of each, and the uid that it counts against.
+    private_devices: Vec<(u32, u32)>,
+    core: Snapshot<'a>,
+    /// For each of the core's processes.
+    mappings: Vec<Option<SavedMapping>>,
+    parked: Vec<ParkedRequest<'a>>,
+    relay: RelaySnapshot<'a>,
+}
+
+pub struct SessionSnapshot<'a> {
+    head: Head,
+    /// Those that the guest has not been given yet.
+    events: Vec<&'a [u8]>,
+    attachment: Option<Attachment<'a>>,
+}
+
+impl<'a> SessionSnapshot<'a> {
+    pub fn read(from: &mut Input<'a>, vm: &Vm) -> Result<Self, Refusal> {
+        let (head, budgets): (Head, _) = (from.take()?, &vm.policy.budgets);
+        require(head.features & !u64::from(FEATURES) == 0, "its driver has unknown features")?;
+        if head.greeted && head.request_bytes > budgets.request_bytes {
+            return Err(Refusal::Terms("request_bytes", head.request_bytes));
+        }
+        if head.greeted && head.first_app_uid != budgets.parts.first_app_uid {
+            return Err(Refusal::Terms("first_app_uid", head.first_app_uid));
+        }
+        // Each can cause two while the guest takes none.
+        let causes = [Resource::Processes, Resource::Threads, Resource::Buffers];
+        let causes = causes.into_iter().map(|resource| budgets.limit(resource));
+        let most = causes.fold(CONGESTED, usize::saturating_add).saturating_mul(2);
+        let events: Vec<&[u8]> = from.list(most, Refusal::TooLarge)?;
+        let sizes = size_of::<Event>()..=EVENT_SIZE as usize;
+        require(events.iter().all(|it| sizes.contains(&it.len())), "an event has a wrong size")?;
+        let attachment = head.greeted.then(|| Attachment::read(from, vm)).transpose()?;
+        Ok(Self { head, events, attachment })
+    }
+}
+
+impl<'a> Attachment<'a> {
+    fn read(from: &mut Input<'a>, vm: &Vm) -> Result<Self, Refusal> {
+        let budgets = &vm.policy.budgets;
+        let device = |name: &'a str| {
+            let missing = || Refusal::Device(printable(&name.as_bytes()[..name.len().min(255)]));
+            vm.context(name.as_bytes()).map(|context| (name, context)).ok_or_else(missing)
+        };
+        let names = from.list(MOST_DEVICES, Refusal::Invalid("it has too many devices"))?;
+        let devices = names.into_iter().map(device).collect::<Result<Vec<_>, _>>()?;
+        let private_devices: Vec<(u32, u32)> =
+            from.list(budgets.private_devices as usize, Refusal::OverBudget("private_devices"))?;
+        require(
+            are_distinct(devices.iter().map(|(name, _)| name))
+                && are_distinct(private_devices.iter().map(|(instance, _)| instance)),
+            "it has a device twice",
+        )?;
+
+        let contexts = devices.len() + private_devices.len();
+        let core = Snapshot::check(from.take()?, &vm.policy.core(), contexts)?;
+        let ids = core.processes().iter().map(|process| process.identity.id);
+        require(are_distinct(ids.chain([0])), "two processes have one id")?;
+        let mappings = core.processes().iter().map(|process| read_mapping(from, process));
+        let mappings = mappings.collect::<Result<_, _>>()?;
+
+        let (room, spent) =
+            (budgets.descriptor_bytes as usize, || Refusal::OverBudget("descriptor_bytes"));
+        let parked: Vec<ParkedRequest<'a>> = from.list(room / Parked::cost_of(&[]), spent())?;
+        if parked.iter().map(|request| Parked::cost_of(request.body)).sum::<usize>() > room {
+            return Err(spent());
+        }
+        let relay = RelaySnapshot::read(from, vm)?;
+        Ok(Self { devices, private_devices, core, mappings, parked, relay })
+    }
+}
+
+fn are_distinct<T: Ord>(items: impl IntoIterator<Item = T>) -> bool {
+    let mut seen = BTreeSet::new();
+    items.into_iter().all(|item| seen.insert(item))
+}
+
+fn read_mapping(
+    from: &mut Input<'_>,
+    process: &SavedProcess,
+) -> Result<Option<SavedMapping>, Refusal> {
+    let Some(size) = process.mapping_size else { return Ok(None) };
+    let page_size: u32 = from.take()?;
+    require(is_page_size(page_size) && size.is_multiple_of(page_size), "a page size is wrong")?;
+    let (count, outside) = ((size / page_size) as usize, "a page lies outside its mapping");
+    let pages: Vec<(usize, u64)> = from.list(count, Refusal::Invalid(outside))?;
+    require(pages.iter().all(|&(index, _)| index < count), outside)?;
+    Ok(Some(SavedMapping { size, page_size, pages }))
+}
+
+impl Session {
+    /// The gate must be closed.
+    pub fn write_snapshot(&self, to: &mut Output) {
+        let (vm, budgets) = (&self.port.vm, &self.port.vm.policy.budgets);
+        to.put(&Head {
+            greeted: self.greeted,
+            suspended: self.suspended,
+            asleep: self.asleep,
+            features: self.features,
+            request_bytes: budgets.request_bytes,
+            first_app_uid: budgets.parts.first_app_uid,
+        });
+        to.put(&self.port.save().backlog);
+        if !self.greeted {
+            return;
+        }
+        let shared = self.dispatcher.lock();
+        let private = || shared.private_devices.get(vm.id).into_iter().flat_map(|all| all.iter());
+        to.put(&vm.devices.iter().map(|device| &device.name).collect::<Vec<_>>());
+        to.put(&private().map(|(instance, _, user)| (instance, user.uid())).collect::<Vec<_>>());
+        let contexts = vm.devices.iter().map(|device| device.context);
+        let contexts: Vec<_> = contexts.chain(private().map(|(_, context, _)| context)).collect();
+        let saved = shared.core.save_vm(vm.id, &contexts);
+        let mappings = saved.processes.iter().filter_map(|&id| shared.mappings.get(id).cloned());
+        let mappings: Vec<Arc<Mapping>> = mappings.collect();
+        drop(shared);
+        to.put(&Bytes::new(&saved.bytes));
+        for SavedMapping { page_size, pages, .. } in mappings.iter().map(|mapping| mapping.save()) {
+            to.put(&(page_size, pages));
+        }
+        let parked = self.parking.parked.iter().map(|(&id, parked)| ParkedRequest {
+            id,
+            tag: parked.request.tag,
+            process: parked.request.process,
+            thread: parked.request.thread,
+            body: Bytes::new(&parked.body),
+            written: parked.written,
+            interrupted: parked.interrupted,
+        });
+        to.put(&parked.collect::<Vec<_>>());
+        self.dispatcher.relay.write_snapshot(vm.id, to);
+    }
+
+    /// Makes a new session the one in a snapshot, and paused. This does not touch the guest.
+    pub fn load_snapshot(
+        &mut self,
+        SessionSnapshot { head, events, attachment }: SessionSnapshot<'_>,
+    ) {
+        (self.suspended, self.asleep) = (head.suspended, head.asleep);
+        self.port.set_state(State::Paused);
+        events.into_iter().for_each(|event| self.port.send(&[event]));
+        let Some(mut saved) = attachment else { return };
+        self.attach(head.features);
+        self.dispatcher.relay.load_snapshot(self.port.vm.id, &saved.relay);
+        let restored = self.load_core(&mut saved);
+
+        for (&process, SavedProcess { identity, .. }) in
+            restored.processes.iter().zip(saved.core.processes())
+        {
+            let user = self.dispatcher.lock().core.user(self.port.vm.id, identity.uid);
+            self.processes.insert(identity.id, (process, user));
+            self.port.programs.lock().open(identity.id, identity.pid, Arc::clone(&identity.name));
+        }
+        for ParkedRequest { id, tag, process, thread, body, written, interrupted } in saved.parked {
+            let request = Request { tag, process, thread, ..Request::default() };
+            let program = self.port.programs.lock().describe_process(process).into();
+            let parked = Parked::new(request, body, written, Default::default(), program);
+            self.parking.insert(id, Parked { interrupted, ..parked });
+        }
+        for (device, _) in restored.lost_contexts.iter().filter_map(|&it| saved.devices.get(it)) {
+            self.port.vm.warn(format_args!(
+                "it was saved as the manager of {device}, but that context now has another manager \
+                 or is kept for another VM or uid; all else is restored, but handle 0 no longer \
+                 leads to its own manager; own_manager gives a VM a context to itself"
+            ));
+        }
+    }
+
+    fn load_core(&mut self, saved: &mut Attachment<'_>) -> RestoredVm {
+        let (vm, now, mut shared) =
+            (self.port.vm.id, self.dispatcher.now(), self.dispatcher.lock());
+        let Shared { core, private_devices, mappings, .. } = &mut *shared;
+        let mut contexts: Vec<ContextId> = saved.devices.iter().map(|device| device.1).collect();
+        for &(instance, uid) in &saved.private_devices {
+            let user = core.user(vm, uid);
+            contexts.extend(private_devices.get_mut(vm).map(|all| all.add(core, instance, user)));
+        }
+        let restored = core.restore_vm(vm, &saved.core, &contexts, CAPACITY, now);
+        for (&process, mapping) in restored.processes.iter().zip(saved.mappings.drain(..)) {
+            if let Some(mapping) = mapping {
+                mappings
+                    .insert(process, Arc::new(Mapping::restore(Arc::clone(&self.port), mapping)));
+            }
+        }
+        self.effect_sender.settle(shared);
+        restored
+    }
+}

@@ -4,9 +4,10 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-use crate::{Daemon, Driver, Guest, GuestSpec, KernelChoice, programs};
+use crate::migration::{self, Past, Saved};
+use crate::{Daemon, Driver, Guest, GuestSpec, KernelChoice, Vmm, programs};
 
 /// A daemon and a kernel.
 pub struct Bed {
@@ -40,11 +41,32 @@ impl Bed {
 
     /// Starts a guest, and returns without waiting for it. What it needs is obtained first.
     pub fn boot(&self, spec: &GuestSpec) -> Result<Guest> {
-        let kernel = spec.kernel(&self.choice)?;
-        Guest::boot(
-            spec,
-            &kernel,
-            matches!(spec.driver, Driver::Ours | Driver::Floor).then_some(&self.daemon),
-        )
+        self.start(spec, None)
+    }
+
+    fn start(&self, spec: &GuestSpec, past: Option<&Past>) -> Result<Guest> {
+        let daemon = matches!(spec.driver, Driver::Ours | Driver::Floor).then_some(&self.daemon);
+        Guest::boot(spec, &spec.kernel(&self.choice)?, daemon, past)
+    }
+
+    /// Continues a saved guest as one of this daemon's. Only the name in its spec may have changed.
+    /// QEMU has finished when this returns, and the other VMMs have only begun.
+    pub fn restore(&self, spec: &GuestSpec, saved: &Saved) -> Result<Guest> {
+        let guest = self.start(spec, Some(&saved.past))?;
+        if spec.vmm == Vmm::Qemu {
+            let uri = format!("file:{}", saved.path().display());
+            migration::receive(&guest.control(), &uri, || Ok(()))
+                .with_context(|| guest.report())?;
+        }
+        Ok(guest)
+    }
+
+    /// Migrates a QEMU guest live, to become one of this daemon's. The old one stays, paused.
+    pub fn migrate(&self, spec: &GuestSpec, old: &Guest) -> Result<Guest> {
+        let guest = self.start(spec, Some(&old.past(None)))?;
+        let uri = format!("unix:{}", guest.control().with_file_name("migration").display());
+        let send = || migration::send(&old.control(), &uri);
+        migration::receive(&guest.control(), &uri, send).with_context(|| guest.report())?;
+        Ok(guest)
     }
 }

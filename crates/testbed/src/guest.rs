@@ -6,6 +6,7 @@ use std::fs::File;
 use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -15,6 +16,8 @@ use tempfile::TempDir;
 
 use crate::child::{Child, Transcript};
 use crate::job::{self, Assembler, Job, Output, STATUS_MARK};
+use crate::migration::{self, Past, Saved, SlowMigration};
+use crate::monitor::Qmp;
 use crate::{Daemon, GuestSpec, Kernel, Order, Vmm, host, monitor};
 
 /// A guest, which is killed when this is dropped. If that is due to a panic, what it printed is
@@ -31,12 +34,21 @@ pub struct Guest {
     jobs: u32,
     /// The job in the foreground, until its status has been collected.
     running: Option<Job>,
-    _initramfs: File,
+    initramfs: Arc<File>,
 }
 
 impl Guest {
-    pub(crate) fn boot(spec: &GuestSpec, kernel: &Kernel, daemon: Option<&Daemon>) -> Result<Self> {
-        let initramfs = spec.initramfs(kernel)?;
+    /// With a past, QEMU waits to be sent the guest.
+    pub(crate) fn boot(
+        spec: &GuestSpec,
+        kernel: &Kernel,
+        daemon: Option<&Daemon>,
+        past: Option<&Past>,
+    ) -> Result<Self> {
+        let initramfs = match past {
+            Some(past) => Arc::clone(&past.initramfs),
+            None => Arc::new(spec.initramfs(kernel)?),
+        };
         let (stream, mut assembler) = (spec.stream.clone(), Assembler::default());
         let filter = move |line: String| {
             let Some(prefix) = &stream else { return assembler.add(&line) };
@@ -50,8 +62,13 @@ impl Guest {
         let (directory, (input, terminal)) = (TempDir::with_prefix("vmm-")?, terminal()?);
         let initrd =
             PathBuf::from(format!("/proc/{}/fd/{}", std::process::id(), initramfs.as_raw_fd()));
-        let mut command =
-            spec.vmm.command(spec, daemon, kernel, [&initrd, &directory.path().join("control")])?;
+        let mut command = spec.vmm.command(
+            spec,
+            daemon,
+            kernel,
+            [&initrd, &directory.path().join("control")],
+            past,
+        )?;
         let child = Child::spawn(command.stdin(terminal), filter)?;
         let deadline = host::deadline(spec.timeout);
         let mut guest = Self {
@@ -61,17 +78,50 @@ impl Guest {
             input,
             directory,
             deadline,
-            jobs: job::FIRST,
+            jobs: past.map_or(job::FIRST, |past| past.jobs),
             running: None,
-            _initramfs: initramfs,
+            initramfs,
         };
-        guest.running = Some(Job { first: 0, ..guest.job(job::FIRST, &spec.command) });
+        if past.is_none() {
+            guest.running = Some(Job { first: 0, ..guest.job(job::FIRST, &spec.command) });
+        }
         Ok(guest)
+    }
+
+    pub(crate) fn control(&self) -> PathBuf {
+        self.directory.path().join("control")
+    }
+
+    pub(crate) fn past(&self, file: Option<PathBuf>) -> Past {
+        Past { jobs: self.jobs, initramfs: Arc::clone(&self.initramfs), file }
+    }
+
+    /// Saves it to a file, and leaves it paused. No command may be running in the foreground.
+    pub fn save(&self) -> Result<Saved> {
+        let directory = TempDir::with_prefix("saved-")?;
+        let file = directory.path().join("guest");
+        migration::save(self.vmm, &self.control(), &file)?;
+        Ok(Saved { past: self.past(Some(file)), _directory: directory })
+    }
+
+    /// Returns once QEMU is copying its memory.
+    pub fn begin_slow_migration(&self) -> Result<SlowMigration> {
+        SlowMigration::begin(&self.control())
+    }
+
+    /// A job from before this guest was restored or migrated, with what it has printed since.
+    pub fn inherit(&self, job: &Job) -> Job {
+        Job { first: 0, ..self.job(job.number, &job.description) }
     }
 
     /// Its name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// What runs it.
+    pub fn vmm(&self) -> Vmm {
+        self.vmm
     }
 
     fn job(&self, number: u32, command: &str) -> Job {
@@ -156,12 +206,12 @@ impl Guest {
 
     /// Gives its VMM an order, and waits until that is carried out.
     pub fn order(&self, order: Order) -> Result<()> {
-        monitor::order(self.vmm, &self.directory.path().join("control"), order)
+        monitor::order(self.vmm, &self.control(), order)
     }
 
     /// Runs one of QEMU's QMP commands, whose arguments are a JSON object.
-    pub fn qmp(&self, name: &str, arguments: &str) -> Result<()> {
-        monitor::qmp(&self.directory.path().join("control"), name, arguments, None)
+    pub fn qmp(&self, name: &str, arguments: &str) -> Result<serde_json::Value> {
+        Qmp::connect(&self.control())?.execute(name, &serde_json::from_str(arguments)?)
     }
 
     /// Notes that it is about to boot again, so that its first command will run once more.

@@ -8,6 +8,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
+use crate::migration::Past;
 use crate::{Accelerator, Arch, Daemon, Driver, GuestSpec, Kernel, Vmm, firmware, host, tsc};
 
 impl Vmm {
@@ -35,6 +36,7 @@ impl Vmm {
         daemon: Option<&Daemon>,
         Kernel { image: kernel, arch, .. }: &Kernel,
         [initramfs, control]: [&Path; 2],
+        past: Option<&Past>,
     ) -> Result<Command> {
         ensure!(
             self == Self::Qemu || daemon.is_some(),
@@ -65,12 +67,18 @@ impl Vmm {
         let disk = control.with_file_name("disk");
         let (cpus, control) = (spec.cpus.to_string(), control.display());
         let mut command = host::command("sh");
-        let verb = if self == Self::Crosvm { "--log-level=warn run" } else { "" };
-        command
-            .args(["-fc", &format!("exec \"$0\" {verb} {} \"$@\"", self.attachment(spec, daemon)?)])
-            .arg(self.program(*arch)?);
-        match self {
-            Self::Qemu => {
+        let saved = past.and_then(|past| past.file.as_deref());
+        let is_cloud_hypervisor = matches!(self, Self::CloudHypervisor | Self::CloudHypervisorFs);
+        // cloud-hypervisor takes all else from its snapshot.
+        let attachment = match saved.filter(|_| is_cloud_hypervisor) {
+            Some(_) => String::new(),
+            None => self.attachment(spec, daemon)?,
+        };
+        command.args(["-fc", &format!("exec \"$@\" {attachment}"), "sh"]);
+        command.args(spec.program(*arch)?);
+        match (self, saved) {
+            (Self::Qemu, _) => {
+                command.args(past.iter().flat_map(|_| ["-incoming", "defer"]));
                 command.args(["-nodefaults", "-no-user-config", "-display", "none"]);
                 command.args((!spec.reboots).then_some("-no-reboot"));
                 // A kernel without ACPI finds only one CPU in each socket.
@@ -95,7 +103,12 @@ impl Vmm {
                         .arg(kernel);
                 }
             }
-            Self::CloudHypervisor | Self::CloudHypervisorFs => {
+            (Self::CloudHypervisor | Self::CloudHypervisorFs, Some(saved)) => {
+                let (saved, options) = (saved.display(), spec.restore_options);
+                command.args(["--api-socket", &format!("path={control}"), "--restore"]);
+                command.arg(format!("source_url=file://{saved},resume=true{options}"));
+            }
+            (Self::CloudHypervisor | Self::CloudHypervisorFs, None) => {
                 command.args([
                     "--cpus",
                     &format!("boot={cpus}"),
@@ -110,7 +123,9 @@ impl Vmm {
                     .arg("--kernel")
                     .arg(kernel);
             }
-            Self::Crosvm => {
+            (Self::Crosvm, _) => {
+                command.args(["--log-level=warn", "run"]);
+                command.args(saved.iter().flat_map(|saved| [Path::new("--restore"), saved]));
                 // Its sandbox needs this directory.
                 command.args((!Path::new("/var/empty").is_dir()).then_some("--disable-sandbox"));
                 command.args(["--cpus", &cpus, "--socket", &control.to_string()]);

@@ -2,14 +2,18 @@
 
 //! Orders to a running VMM, through its control socket.
 
+use std::collections::VecDeque;
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use serde_json::{Value, json};
 
 use crate::{Arch, Vmm, host};
+
+const PATIENCE: Duration = Duration::from_secs(120);
 
 /// What can be done to a running VM.
 #[derive(Clone, Copy, Debug)]
@@ -26,14 +30,14 @@ pub(crate) fn order(vmm: Vmm, control: &Path, order: Order) -> Result<()> {
     let pick = |words: [&'static str; 3]| words[order as usize];
     match vmm {
         Vmm::Qemu => {
-            let event = matches!(order, Order::Reset).then_some("RESET");
-            qmp(control, pick(["stop", "cont", "system_reset"]), "{}", event)?;
+            let mut qmp = Qmp::connect(control)?;
+            qmp.execute(pick(["stop", "cont", "system_reset"]), &json!({}))?;
+            if matches!(order, Order::Reset) {
+                qmp.await_event("RESET", |_| true)?;
+            }
         }
         Vmm::CloudHypervisor | Vmm::CloudHypervisorFs => {
-            let request =
-                format!("PUT /api/v1/vm.{} HTTP/1.1\r\n\r\n", pick(["pause", "resume", "reboot"]));
-            let answer = converse(control, &request, |_| true)?;
-            ensure!(answer.starts_with("HTTP/1.1 20"), "cloud-hypervisor answered {answer}");
+            put(control, pick(["pause", "resume", "reboot"]), "")?
         }
         Vmm::Crosvm if matches!(order, Order::Reset) => bail!("crosvm cannot be reset"),
         Vmm::Crosvm => drop(host::capture(
@@ -45,31 +49,71 @@ pub(crate) fn order(vmm: Vmm, control: &Path, order: Order) -> Result<()> {
     Ok(())
 }
 
-/// Runs one of QEMU's commands, and waits for its answer and for an event that it causes.
-pub(crate) fn qmp(control: &Path, name: &str, arguments: &str, event: Option<&str>) -> Result<()> {
-    let request = format!(
-        r#"{{"execute":"qmp_capabilities"}}{{"execute":"{name}","arguments":{arguments},"id":"{name}"}}"#
-    );
-    // The two come in either order. What is left unread would go to the next connection.
-    let mut awaited: Vec<String> =
-        event.into_iter().chain([name]).map(|word| format!("\"{word}\"")).collect();
-    let answer = converse(control, &request, |line| {
-        awaited.retain(|word| !line.contains(word));
-        awaited.is_empty() || line.contains("\"error\"")
-    })?;
-    ensure!(!answer.contains("\"error\""), "QEMU answered {answer}");
+/// Has cloud-hypervisor do something to its VM.
+pub(crate) fn put(control: &Path, action: &str, body: &str) -> Result<()> {
+    let (mut stream, mut answer) = (connect(control)?, String::new());
+    let head = format!("PUT /api/v1/vm.{action} HTTP/1.1\r\nContent-Length: {}", body.len());
+    stream.get_mut().write_all(format!("{head}\r\n\r\n{body}").as_bytes())?;
+    stream.read_line(&mut answer)?;
+    ensure!(answer.starts_with("HTTP/1.1 20"), "cloud-hypervisor answered {answer}");
     Ok(())
 }
 
-fn converse(
-    control: &Path,
-    request: &str,
-    mut is_last: impl FnMut(&str) -> bool,
-) -> Result<String> {
-    let mut stream = UnixStream::connect(control)?;
-    stream.set_read_timeout(Some(Duration::from_secs(120)))?;
-    stream.write_all(request.as_bytes())?;
-    let last =
-        BufReader::new(stream).lines().find(|line| line.as_deref().map_or(true, &mut is_last));
-    Ok(last.context("the VMM did not answer")??)
+/// A VMM that has just been started has no event for its socket.
+fn connect(control: &Path) -> Result<BufReader<UnixStream>> {
+    let deadline = host::deadline(PATIENCE);
+    let stream = loop {
+        match UnixStream::connect(control) {
+            Err(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
+            other => break other.context("the VMM does not listen")?,
+        }
+    };
+    stream.set_read_timeout(Some(PATIENCE))?;
+    Ok(BufReader::new(stream))
+}
+
+/// A connection to QEMU's monitor.
+pub(crate) struct Qmp {
+    stream: BufReader<UnixStream>,
+    /// Those that came before an answer.
+    events: VecDeque<Value>,
+}
+
+impl Qmp {
+    pub fn connect(control: &Path) -> Result<Self> {
+        let mut qmp = Self { stream: connect(control)?, events: VecDeque::new() };
+        qmp.execute("qmp_capabilities", &json!({}))?;
+        // QEMU sends the next connection what the last one has left unread.
+        qmp.events.clear();
+        Ok(qmp)
+    }
+
+    fn read(&mut self) -> Result<Value> {
+        let mut line = String::new();
+        ensure!(self.stream.read_line(&mut line)? > 0, "QEMU has gone");
+        Ok(serde_json::from_str(&line)?)
+    }
+
+    pub fn execute(&mut self, name: &str, arguments: &Value) -> Result<Value> {
+        let request = json!({ "execute": name, "arguments": arguments, "id": name });
+        self.stream.get_mut().write_all(request.to_string().as_bytes())?;
+        loop {
+            let mut message = self.read()?;
+            if message["id"] == name {
+                ensure!(message["error"].is_null(), "QEMU answered {message}");
+                return Ok(message["return"].take());
+            }
+            self.events.push_back(message);
+        }
+    }
+
+    /// Returns its data.
+    pub fn await_event(&mut self, name: &str, is_it: impl Fn(&Value) -> bool) -> Result<Value> {
+        loop {
+            let mut event = self.events.pop_front().map_or_else(|| self.read(), Ok)?;
+            if event["event"] == name && is_it(&event["data"]) {
+                return Ok(event["data"].take());
+            }
+        }
+    }
 }

@@ -86,6 +86,6 @@ pub fn rerun(
         ..GuestSpec::new("outer")
     };
     let own = if kernel.kernel.is_some() { kernel.clone() } else { KernelChoice::default() };
-    let mut guest = Guest::boot(&spec, &Kernel::obtain(&own)?, None)?;
+    let mut guest = Guest::boot(&spec, &Kernel::obtain(&own)?, None, None)?;
     Ok(Some(guest.wait().with_context(|| guest.report())?.status))
 }

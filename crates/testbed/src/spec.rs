@@ -6,11 +6,11 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::initramfs::Initramfs;
 use crate::programs::{self, Recipe};
-use crate::{Arch, Kernel, KernelChoice, Vmm, host};
+use crate::{Arch, Archive, Kernel, KernelChoice, Release, Vmm, host};
 
 /// Which driver provides `/dev/binder`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +40,8 @@ pub struct GuestSpec {
     pub release: Option<&'static str>,
     /// Whether QEMU starts UEFI firmware, which loads the kernel. That must be one of Debian's.
     pub uefi: bool,
+    /// Whether its QEMU is version 10, which can save the device, and not the host's own.
+    pub qemu_10: bool,
     /// Whether its kernel is fully preemptible, as on Android. Debian's for arm64, and Debian
     /// 11's, cannot be.
     pub preemptible: bool,
@@ -68,6 +70,8 @@ pub struct GuestSpec {
     pub stream: Option<String>,
     /// How long it may live.
     pub timeout: Duration,
+    /// More of cloud-hypervisor's `--restore`, with a comma before each option.
+    pub restore_options: &'static str,
     /// Further arguments for its VMM.
     pub vmm_arguments: Vec<String>,
 }
@@ -82,6 +86,7 @@ impl GuestSpec {
             driver: Driver::Ours,
             release: None,
             uefi: false,
+            qemu_10: false,
             preemptible: std::env::var_os(host::FULL_PREEMPTION).is_some(),
             module_parameters: String::new(),
             modules: Vec::new(),
@@ -95,6 +100,7 @@ impl GuestSpec {
             command: String::new(),
             stream: None,
             timeout: Duration::from_secs(if host::is_inside_outer_guest() { 600 } else { 300 }),
+            restore_options: "",
             vmm_arguments: Vec::new(),
         }
     }
@@ -114,7 +120,24 @@ impl GuestSpec {
     /// Downloads and builds all that it needs.
     pub(crate) fn prepare(&self, choice: &KernelChoice) -> Result<()> {
         let kernel = self.kernel(choice)?;
-        self.vmm.program(kernel.arch).and_then(|_| self.initramfs(&kernel)).map(drop)
+        self.program(kernel.arch).and_then(|_| self.initramfs(&kernel)).map(drop)
+    }
+
+    /// Its VMM's program, and the arguments that this always needs.
+    pub(crate) fn program(&self, arch: Arch) -> Result<Vec<PathBuf>> {
+        if !self.qemu_10 {
+            return Ok(vec![self.vmm.program(arch)?]);
+        }
+        ensure!(self.vmm == Vmm::Qemu && arch.is_native(), "QEMU 10 runs only x86-64 guests here");
+        let root = host::cached("qemu-10", "downloading QEMU 10", |root| {
+            Archive::of(Release::Trixie, arch)?.unpack_with_dependencies(&["qemu-system-x86"], root)
+        })?;
+        // It needs its own release's C library.
+        let libraries = root.join("usr/lib").join(arch.triplet());
+        let mut words = vec![libraries.join("ld-linux-x86-64.so.2"), "--library-path".into()];
+        words.extend([libraries, root.join("usr/bin/qemu-system-x86_64")]);
+        let firmware = ["qemu", "seabios"].map(|it| ["-L".into(), root.join("usr/share").join(it)]);
+        Ok([words, firmware.concat()].concat())
     }
 
     pub(crate) fn initramfs(&self, kernel: &Kernel) -> Result<File> {

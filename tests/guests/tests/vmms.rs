@@ -93,12 +93,42 @@ fn abandonment(bed: &mut Bed, guests: &mut [Guest; 2], peer: &Job) -> Result<()>
     b.run("dmesg | grep 'the VMM has given the device up'").map(drop)
 }
 
+/// VM a has the manager and a nested call in flight. It is saved and goes on, and is then restored
+/// under a new daemon.
+fn snapshot(bed: &mut Bed, [a, b]: &mut [Guest; 2], _peer: &Job) -> Result<()> {
+    let last = a.spawn("bt peer last 1")?;
+    let client = a.spawn("bt check linger last a 4")?;
+    last.expect("the last hop waits")?;
+    let saved = a.save()?;
+    a.order(Order::Resume)?;
+    answers(b, "a")?;
+    a.kill();
+    b.kill();
+    bed.daemon.restart()?;
+    *a = bed.restore(&spec("a", a.vmm()), &saved)?;
+    bed.daemon.wait_for("VM a: restored")?;
+    a.run("touch /tmp/go")?;
+    let client = a.inherit(&client);
+    client.expect("then uid 0")?;
+    ensure!(!client.lines().iter().any(|line| line.contains("BR_")), "{:?}", client.lines());
+    *b = bed.boot(&spec("b", b.vmm()))?;
+    answers(b, "a")
+}
+
+fn restore_on_demand(bed: &mut Bed, [a, _]: &mut [Guest; 2], _peer: &Job) -> Result<()> {
+    let (saved, restore_options) = (a.save()?, ",memory_restore_mode=ondemand");
+    a.kill();
+    *a = bed.restore(&GuestSpec { restore_options, ..spec("a", a.vmm()) }, &saved)?;
+    bed.daemon.wait_for("restore all memory first, and not on demand").map(drop)
+}
+
+fn spec(name: &str, vmm: Vmm) -> GuestSpec {
+    let files = vec![("/stories".into(), testbed::host::repository().join("tests/stories"))];
+    GuestSpec { vmm, files, ..GuestSpec::new(name) }.with(programs::bt)
+}
+
 fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
-    let kernel = KernelChoice::inherited();
-    let specs = [("a", vmms[0]), ("b", vmms[1])].map(|(name, vmm)| {
-        let files = vec![("/stories".into(), testbed::host::repository().join("tests/stories"))];
-        GuestSpec { vmm, files, ..GuestSpec::new(name) }.with(programs::bt)
-    });
+    let (kernel, specs) = (KernelChoice::inherited(), [spec("a", vmms[0]), spec("b", vmms[1])]);
     if let Some(status) = outer::rerun(&specs, &kernel, ["--exact", name].map(String::from))? {
         ensure!(status == 0, "it failed in the outer guest");
         return Ok(());
@@ -123,7 +153,14 @@ fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
 }
 
 fn main() -> std::process::ExitCode {
-    let tests: [(&str, [Vmm; 2], Story); 5] = [
+    let tests: [(&str, [Vmm; 2], Story); 8] = [
+        ("cloud_hypervisor_saves_and_restores", [Vmm::CloudHypervisor; 2], snapshot),
+        (
+            "cloud_hypervisors_restore_on_demand_is_refused",
+            [Vmm::CloudHypervisor; 2],
+            restore_on_demand,
+        ),
+        ("crosvm_saves_and_restores", [Vmm::Crosvm; 2], snapshot),
         (
             "cloud_hypervisor_and_crosvm_outlive_reloads_and_a_crash",
             [Vmm::CloudHypervisor, Vmm::Crosvm],

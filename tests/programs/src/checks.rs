@@ -55,6 +55,12 @@ pub fn run(arguments: &[&str]) -> Result<()> {
         ("hang", [second, depth]) => {
             ring(&mut thread, peer, second, peer::HOP_AND_HANG, depth.parse()?)?
         }
+        ("linger", [second, depth]) => {
+            ring(&mut thread, peer, second, peer::HOP_AND_WAIT, depth.parse()?)?;
+            println!("then {}", thread.call(peer, peer::WHO, &Message::default())?.text());
+        }
+        ("heavy", [stop]) => heavy(&mut thread, peer, stop)?,
+        ("pipes", []) => pipes(&mut thread, peer)?,
         _ => bail!("unknown check {arguments:?}"),
     }
     Ok(())
@@ -296,6 +302,32 @@ fn steady(thread: &mut Thread, first: Handle, second: &str, stop: &str) -> Resul
     while counts(thread, second)?.0 < rounds {}
     ensure!(counts(thread, second)?.0 == rounds, "a oneway call came twice");
     println!("of {rounds}, all were right");
+    Ok(())
+}
+
+/// Makes numbered calls with large payloads until the file `stop` exists.
+fn heavy(thread: &mut Thread, peer: Handle, stop: &str) -> Result<()> {
+    for number in (1..).take_while(|_| !std::path::Path::new(stop).exists()) {
+        let payload = peer::large_payload(number);
+        let reply = thread.call(peer, peer::CHECKED, &Message::bytes(&payload))?;
+        ensure!(reply.bytes == peer::large_payload(number), "reply {number} has changed");
+        println!("round {number}");
+    }
+    // A second outcome of any call would be read here, in place of a reply.
+    ensure!(thread.call(peer, peer::WHO, &Message::default())?.text().starts_with("uid"));
+    println!("all were right");
+    Ok(())
+}
+
+/// Has the peer copy from one pipe to another, and waits for the end of the second.
+fn pipes(thread: &mut Thread, peer: Handle) -> Result<()> {
+    let ((far_reader, mut writer), (mut reader, far_writer)) = (std::io::pipe()?, std::io::pipe()?);
+    let far = Message::giving(vec![far_reader.into(), far_writer.into()], &[]);
+    thread.call(peer, peer::COPY, &far)?;
+    drop(far);
+    writer.write_all(b"echo").and_then(|()| reader.read_exact(&mut [0; 4]))?;
+    println!("the pipes are open");
+    println!("the pipes ended after {} more bytes", reader.read_to_end(&mut Vec::new())?);
     Ok(())
 }
 

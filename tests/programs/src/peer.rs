@@ -49,6 +49,8 @@ pub const COPY: u32 = 15;
 pub const PRIORITY: u32 = 16;
 /// Starts a thread that spins at the real-time priority 10 until the next `PRIORITY`.
 pub const STARVE: u32 = 17;
+/// Like `HOP`, but the last hop waits until `/tmp/go` exists.
+pub const HOP_AND_WAIT: u32 = 18;
 
 static LAST_CHECKED: AtomicU64 = AtomicU64::new(0);
 static NUMBER: AtomicU64 = AtomicU64::new(0);
@@ -66,6 +68,11 @@ pub fn pattern(length: usize) -> Vec<u8> {
 pub fn checked_payload(number: u64) -> Vec<u8> {
     let length = [16, 700, 5000, 40_000][(number % 4) as usize] + (number % 97) as usize;
     [number.as_bytes(), &pattern(length)].concat()
+}
+
+/// No page of one is like that of the one before.
+pub fn large_payload(number: u64) -> Vec<u8> {
+    [number.as_bytes(), &pattern(200_000 + (number % 97) as usize)].concat()
 }
 
 /// Prints a line, and waits until the test has made `/tmp/go`.
@@ -163,11 +170,15 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
             return Ok(Message::default());
         }
         WHO => format!("uid {} pid {}", call.header.sender_euid, call.header.sender_pid),
-        HOP | HOP_AND_HANG => {
+        HOP | HOP_AND_HANG | HOP_AND_WAIT => {
             let objects = call.objects();
             let rest = match number(call)?.checked_sub(1) {
                 Some(further) => hop(thread, code, objects.clone(), further)?,
                 None if code == HOP => String::new(),
+                None if code == HOP_AND_WAIT => {
+                    wait_for_go("the last hop waits");
+                    String::new()
+                }
                 None => {
                     println!("{name} hangs");
                     loop {
@@ -195,7 +206,8 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
                 u64::from_le_bytes(*call.bytes.first_chunk().context("a call has no number")?);
             let last = LAST_CHECKED.swap(got, SeqCst);
             ensure!(last == 0 || got == last + 1, "call {got} came after {last}");
-            ensure!(call.bytes == checked_payload(got), "call {got} arrived changed");
+            let is_whole = call.bytes == checked_payload(got) || call.bytes == large_payload(got);
+            ensure!(is_whole, "call {got} arrived changed");
             return Ok(Message::bytes(call.bytes));
         }
         COUNT => format!("{} {}", NUMBER.load(SeqCst), INTERRUPTIONS.load(SeqCst)),

@@ -48,7 +48,7 @@ fn boot(bed: &Bed, spec: GuestSpec) -> Vm {
     Vm::boot(bed, &spec.with(build))
 }
 
-fn start_manager(vm: &mut Vm) {
+pub fn start_manager(vm: &mut Vm) {
     vm.bg("servicemanager 2>/dev/null");
     vm.sh("until bt edge probe | grep -qv DEAD; do :; done");
 }

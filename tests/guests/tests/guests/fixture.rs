@@ -34,7 +34,11 @@ pub fn stock_bed() -> Bed {
 
 /// For what only a PC has here: UEFI, DIMMs and pmem. The sanitized kernel lacks those too.
 pub fn pc_bed() -> Bed {
-    Bed::new(&KernelChoice::inherited().stock().on(Arch::X86_64), &["a", "b"], "").unwrap()
+    pc_bed_with("")
+}
+
+pub fn pc_bed_with(config: &str) -> Bed {
+    Bed::new(&KernelChoice::inherited().stock().on(Arch::X86_64), &["a", "b", "c"], config).unwrap()
 }
 
 /// With a kernel that the first release's module builds for.
@@ -81,7 +85,16 @@ impl Program {
 
 impl Vm {
     pub fn boot(bed: &Bed, spec: &GuestSpec) -> Self {
-        Self { guest: bed.boot(spec).unwrap(), service: None }
+        Self::of(bed.boot(spec).unwrap())
+    }
+
+    pub fn of(guest: Guest) -> Self {
+        Self { guest, service: None }
+    }
+
+    /// A program from before this VM was restored or migrated.
+    pub fn follow(&self, program: &Program) -> Program {
+        Program(self.guest.inherit(&program.0))
     }
 
     #[track_caller]
@@ -167,7 +180,7 @@ pub fn system_of<const N: usize>(
     let names = ["a", "b", "c"];
     let specs: [GuestSpec; N] = std::array::from_fn(|index| spec(names[index]));
     let mut guests = bed.boot_all(&specs).unwrap().into_iter();
-    let mut vms = specs.map(|_| Vm { guest: guests.next().unwrap(), service: None });
+    let mut vms = specs.map(|_| Vm::of(guests.next().unwrap()));
     vms[0].serve("bt manager");
     for (vm, name) in vms.iter_mut().zip(names).skip(1) {
         vm.serve(&format!("bt peer {name} {peer_options}"));

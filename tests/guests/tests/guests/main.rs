@@ -29,3 +29,4 @@ mod releases;
 mod reloads;
 mod security;
 mod sharing;
+mod snapshots;

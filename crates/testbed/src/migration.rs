@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! Saving, restoring and migrating a guest, as each VMM does it.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::monitor::{self, Qmp};
+use crate::{Arch, Order, Vmm, host};
+
+/// What a guest takes over from the one that it continues.
+#[derive(Clone)]
+pub(crate) struct Past {
+    /// The number of the last job.
+    pub jobs: u32,
+    /// A VMM wants the same one, and cloud-hypervisor even under the same path.
+    pub initramfs: Arc<File>,
+    /// There is none in a live migration.
+    pub file: Option<PathBuf>,
+}
+
+/// A guest in a file, which goes when this is dropped.
+pub struct Saved {
+    pub(crate) past: Past,
+    pub(crate) _directory: TempDir,
+}
+
+impl Saved {
+    /// The VMM's file or directory.
+    pub fn path(&self) -> &Path {
+        self.past.file.as_deref().unwrap_or(Path::new(""))
+    }
+}
+
+/// Leaves the guest paused.
+pub(crate) fn save(vmm: Vmm, control: &Path, file: &Path) -> Result<()> {
+    match vmm {
+        Vmm::Qemu => send(control, &format!("file:{}", file.display())),
+        Vmm::CloudHypervisor | Vmm::CloudHypervisorFs => {
+            std::fs::create_dir(file)?;
+            monitor::order(vmm, control, Order::Pause)?;
+            let body = json!({ "destination_url": format!("file://{}", file.display()) });
+            monitor::put(control, "snapshot", &body.to_string())
+        }
+        Vmm::Crosvm => {
+            monitor::order(vmm, control, Order::Pause)?;
+            let mut take = host::command(vmm.program(Arch::X86_64)?);
+            host::capture(take.args(["snapshot", "take"]).arg(file).arg(control)).map(drop)
+        }
+    }
+}
+
+fn begin(control: &Path, uri: &str, bytes_per_second: u64) -> Result<Qmp> {
+    let mut qmp = connect(control)?;
+    qmp.execute("migrate-set-parameters", &json!({ "max-bandwidth": bytes_per_second }))?;
+    qmp.execute("migrate", &json!({ "uri": uri })).map(|_| qmp)
+}
+
+/// QEMU's side as the source.
+pub(crate) fn send(control: &Path, uri: &str) -> Result<()> {
+    await_status(&mut begin(control, uri, 1 << 40)?, "completed")
+}
+
+/// A live migration to nowhere, which would take a quarter of an hour.
+pub struct SlowMigration(Qmp);
+
+impl SlowMigration {
+    pub(crate) fn begin(control: &Path) -> Result<Self> {
+        let mut qmp = begin(control, "exec:cat >/dev/null", 64 << 10)?;
+        qmp.await_event("MIGRATION", |data| data["status"] == "active").map(|_| Self(qmp))
+    }
+
+    /// Returns once QEMU has given it up.
+    pub fn cancel(mut self) -> Result<()> {
+        self.0.execute("migrate_cancel", &json!({}))?;
+        await_status(&mut self.0, "cancelled")
+    }
+}
+
+/// QEMU's side as the destination. `send` runs once it listens.
+pub(crate) fn receive(control: &Path, uri: &str, send: impl FnOnce() -> Result<()>) -> Result<()> {
+    let mut qmp = connect(control)?;
+    qmp.execute("migrate-incoming", &json!({ "uri": uri }))?;
+    send()?;
+    await_status(&mut qmp, "completed")
+}
+
+fn connect(control: &Path) -> Result<Qmp> {
+    let (mut qmp, events) =
+        (Qmp::connect(control)?, json!({ "capability": "events", "state": true }));
+    qmp.execute("migrate-set-capabilities", &json!({ "capabilities": [events] })).map(|_| qmp)
+}
+
+fn await_status(qmp: &mut Qmp, wanted: &str) -> Result<()> {
+    let ends = ["completed", "cancelled", "failed"];
+    let last =
+        qmp.await_event("MIGRATION", |data| ends.iter().any(|end| data["status"] == *end))?;
+    if last["status"] != wanted {
+        bail!(
+            "the migration has {}: {}",
+            last["status"],
+            qmp.execute("query-migrate", &json!({}))?
+        );
+    }
+    Ok(())
+}

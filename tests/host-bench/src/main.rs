@@ -4,6 +4,7 @@
 
 mod core_alone;
 mod reload;
+mod snapshot;
 
 use std::path::Path;
 use std::time::Duration;
@@ -36,8 +37,11 @@ fn main() -> Result<()> {
         ["reload", count, holders, server, client] => {
             reload::run(count.parse()?, holders.parse()?, server, client)
         }
+        ["snapshot", count, holders, source, destination] => {
+            snapshot::run(count.parse()?, holders.parse()?, [source, destination].map(Path::new))
+        }
         _ => bail!(
-            "usage: host-bench core CROWD COUNT MILLISECONDS | daemon BYTES MILLISECONDS SOCKET SOCKET... | on-demand SOCKET SOCKET | reload PROCESSES HOLDERS SOCKET SOCKET"
+            "usage: host-bench core CROWD COUNT MILLISECONDS | daemon BYTES MILLISECONDS SOCKET SOCKET... | on-demand SOCKET SOCKET | (reload | snapshot) PROCESSES HOLDERS SOCKET SOCKET"
         ),
     }
 }

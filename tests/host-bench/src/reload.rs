@@ -17,7 +17,7 @@ const THREADS: u32 = 20;
 const HANDLES: u32 = 200;
 
 /// The manager gives the process a handle to each object of a set, and its threads wait for work.
-fn populate(manager: &Process, process: &Process, set: u32) -> Result<()> {
+pub fn populate(manager: &Process, process: &Process, set: u32) -> Result<()> {
     let (server, client, nothing) = (manager.thread(1), process.thread(1), Payload::default());
     let header = TransactionData { flags: TransactionFlags::empty(), ..TransactionData::default() };
     client.exchange(&[Command::Transaction(header)], &nothing, Wait::No)?;

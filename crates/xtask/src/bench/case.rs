@@ -14,6 +14,9 @@ pub const USUAL_PAUSE: u32 = 10;
 pub const STREAM: u32 = 512 << 10;
 pub const RELOADS: [Load; 4] =
     [Load::Reload(0, 10), Load::Reload(1000, 10), Load::Reload(10_000, 10), Load::Reload(1000, 1)];
+/// The first two are the size of an Android system.
+pub const SNAPSHOTS: [Load; 3] =
+    [Load::Snapshot(300, 10), Load::Snapshot(300, 1), Load::Snapshot(3000, 10)];
 /// Each app's name and arguments. Most ask for more than an app's part of a default budget. Linux
 /// takes quadratic time for many more oneway calls than these.
 pub const GREEDY_APPS: [(&str, &str); 20] = [
@@ -172,6 +175,8 @@ pub enum Load {
     /// No calls, but the pause of a reload. Each of so many processes has 20 threads and 200 handles,
     /// and so many of them have a handle to each object.
     Reload(u32, u32),
+    /// Likewise, the time that a VMM takes to save such a VM and to load it as another.
+    Snapshot(u32, u32),
 }
 
 impl Load {
@@ -234,6 +239,9 @@ impl fmt::Display for Load {
             Self::Handles(count) => write!(f, "{count} handles"),
             Self::Threads(count) => write!(f, "{count} threads"),
             Self::Buffers(count) => write!(f, "{count} buffers"),
+            Self::Snapshot(count, holders) => {
+                write!(f, "a snapshot with {count} processes and {} objects", 200 * count / holders)
+            }
             Self::Reload(count, holders) => {
                 write!(f, "a reload with {count} processes and {} objects", 200 * count / holders)
             }
@@ -271,10 +279,11 @@ pub fn groups(with_greedy_apps: bool, with_baseline: bool) -> Vec<Vec<Case>> {
     };
     let beside =
         |(app, _)| [Linux, Within].map(|path| Case { path, load: Load::Beside(app) }).into();
-    let reloads = [RELOADS.map(|load| Case { path: Daemon, load }).into()];
+    let pauses = [&RELOADS[..], &SNAPSHOTS]
+        .map(|loads| loads.iter().map(|&load| Case { path: Daemon, load }).collect());
     let greedy = GREEDY_APPS.into_iter().filter(|_| with_greedy_apps).map(beside);
     std::iter::once(undisturbed().into_iter().flat_map(with_floor).flat_map(with_earlier).collect())
-        .chain(reloads)
+        .chain(pauses)
         .chain(greedy)
         .collect()
 }

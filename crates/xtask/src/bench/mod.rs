@@ -77,8 +77,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             let mut rig = greedy::Rig::new(&arguments.kernel, app)?;
             host::progress(&format!("timing calls {}", cases[0].load));
             rows.extend(run_rounds(&cases, rounds, |case| rig.measure(case.path).map(Some))?);
-        } else if let Load::Reload(..) = cases[0].load {
-            host::progress("filling daemons for reloads");
+        } else if let Load::Reload(..) | Load::Snapshot(..) = cases[0].load {
+            host::progress("filling daemons with processes");
             let rigs = cases.iter().map(|case| Ok((case.load, reload::Rig::new(case.load)?)));
             let mut rigs = rigs.collect::<Result<Vec<_>>>()?;
             rows.extend(run_rounds(&cases, rounds, |case| {

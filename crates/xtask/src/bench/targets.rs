@@ -6,7 +6,9 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::case::{Case, GREEDY_APPS, Load, PAUSES, Path, RELOADS, SIZES, STREAM, USUAL_PAUSE};
+use super::case::{
+    Case, GREEDY_APPS, Load, PAUSES, Path, RELOADS, SIZES, SNAPSHOTS, STREAM, USUAL_PAUSE,
+};
 use super::figures::{Estimate, Figure, Row};
 use super::rig::AtRest;
 use Limit::{AtLeast, AtMost};
@@ -196,9 +198,11 @@ impl<'a> Judge<'a> {
         }
         self.loads(Path::Daemon, [64, 0].map(Load::IdleVms), AtMost(1.2));
         let [_, usual, tenfold, _] = RELOADS;
-        let pause = self.row((Path::Daemon, usual));
-        let pause = pause.and_then(|row| row.estimate(|figures| figures.median_us / 1e3));
-        self.add(format!("ms of pause for {usual}"), pause, AtMost(100.0));
+        for load in [SNAPSHOTS[0], SNAPSHOTS[1], usual] {
+            let pause = self.row((Path::Daemon, load));
+            let pause = pause.and_then(|row| row.estimate(|figures| figures.median_us / 1e3));
+            self.add(format!("ms of pause for {load}"), pause, AtMost(100.0));
+        }
         self.loads(Path::Daemon, [tenfold, usual], AtMost(10.0));
     }
 

@@ -123,7 +123,7 @@ pub(crate) struct Buffer {
     /// The receiver knows of the buffer, and may free it.
     pub delivered: bool,
     pub needs_wipe: bool,
-    #[serde(deserialize_with = "crate::layout::since_2")]
+    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub stamp: Stamp,
 }
 

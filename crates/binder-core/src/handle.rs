@@ -2,8 +2,6 @@
 
 //! Handles: a process's counted references to the objects of others.
 
-use std::collections::BTreeSet;
-
 use binder_abi::{Errno, Handle};
 use serde::{Deserialize, Serialize};
 
@@ -19,95 +17,17 @@ pub(crate) struct Reference {
     /// By `watch::Kind`.
     pub watches: [Option<WatchId>; 2],
     /// Orders the handles to one object, for the logs.
-    #[serde(deserialize_with = "crate::layout::since_2")]
+    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub ticket: u64,
 }
 
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct HandleTable {
-    slots: Vec<Option<Reference>>,
-    /// The empty ones among `slots`.
-    free: BTreeSet<u32>,
-}
-
-impl HandleTable {
-    pub fn get_mut(&mut self, handle: Handle) -> Option<&mut Reference> {
-        self.slots.get_mut(handle.0 as usize)?.as_mut()
-    }
-
-    pub fn get(&self, handle: Handle) -> Option<&Reference> {
-        self.slots.get(handle.0 as usize)?.as_ref()
-    }
-
-    /// Each with its number.
-    pub fn iter(&self) -> impl Iterator<Item = (u32, &Reference)> {
-        (0..).zip(&self.slots).filter_map(|(number, slot)| Some((number, slot.as_ref()?)))
-    }
-
-    pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
-        self.iter().map(|(_, reference)| reference.node)
-    }
-
-    pub fn len(&self) -> usize {
-        self.slots.len() - self.free.len()
-    }
-
-    /// The node behind a handle. Any handle serves as a weak one, but not as a strong one.
-    pub fn node(&self, handle: Handle, needed: Strength) -> Option<NodeId> {
-        let reference = self.get(handle)?;
-        (needed == Strength::Weak || reference.counts[needed] > 0).then_some(reference.node)
-    }
-
-    /// Takes the lowest free number that is at least `lowest`.
-    fn insert(&mut self, lowest: u32, node: NodeId, account: Account, ticket: u64) -> Handle {
-        let number = loop {
-            if let Some(&number) = self.free.range(lowest..).next() {
-                break number;
-            }
-            self.free.insert(self.end());
-            self.slots.push(None);
-        };
-        self.free.remove(&number);
-        self.slots[number as usize] = Some(Reference {
-            node,
-            account,
-            counts: ByStrength::default(),
-            watches: [None; 2],
-            ticket,
-        });
-        Handle(number)
-    }
-
-    /// Adds a handle above all others, and leaves so many numbers free below it.
-    pub fn append(&mut self, gap: u32, reference: Reference) -> Handle {
-        for _ in 0..gap {
-            self.free.insert(self.end());
-            self.slots.push(None);
-        }
-        let handle = Handle(self.end());
-        self.slots.push(Some(reference));
-        handle
-    }
-
-    fn remove(&mut self, handle: Handle) -> Option<Reference> {
-        let reference = self.slots.get_mut(handle.0 as usize)?.take()?;
-        self.free.insert(handle.0);
-        // Budgets count live handles, so a table must not stay at its high-water mark.
-        while self.slots.pop_if(|slot| slot.is_none()).is_some() {
-            self.free.pop_last();
-        }
-        if self.slots.capacity() > 4 * self.slots.len() + 64 {
-            self.slots.shrink_to(2 * self.slots.len());
-        }
-        Some(reference)
-    }
-
-    fn end(&self) -> u32 {
-        u32::try_from(self.slots.len()).unwrap_or(u32::MAX)
-    }
-}
-
 impl Core {
+    /// It has no counts yet.
+    pub(crate) fn new_reference(&mut self, node: NodeId, account: Account) -> Reference {
+        let (counts, ticket) = (ByStrength::default(), self.next_ticket());
+        Reference { node, account, counts, watches: [None; 2], ticket }
+    }
+
     /// Counts one more reference by `holder` to a node, under a new handle if it has none.
     /// Also says whether this is the handle's first reference of that strength.
     pub(crate) fn grant_handle(
@@ -122,8 +42,8 @@ impl Core {
             None => {
                 self.charge(account, Resource::Handles, 1)?;
                 let lowest = u32::from(self.manager_for(holder) != Some(node));
-                let ticket = self.next_ticket();
-                let handle = self.processes[holder].handles.insert(lowest, node, account, ticket);
+                let reference = self.new_reference(node, account);
+                let handle = self.processes[holder].handles.insert(lowest, reference);
                 self.nodes[node].holders.insert(holder, handle);
                 handle
             }
@@ -189,7 +109,8 @@ impl Core {
     }
 
     pub(crate) fn drop_all_handles(&mut self, holder: ProcessId) {
-        for number in 0..self.processes[holder].handles.end() {
+        let numbers = self.processes[holder].handles.iter().map(|(number, _)| number);
+        for number in numbers.collect::<Vec<u32>>() {
             self.drop_handle(holder, Handle(number));
         }
     }

@@ -17,7 +17,7 @@ thread_local! {
 
 impl Core {
     /// The number of the layout in which this release saves a core.
-    pub const LAYOUT: u32 = 2;
+    pub const LAYOUT: u32 = 3;
 
     /// Restores a core that was saved in this layout or an earlier one, in a format such as
     /// postcard's, which gives the fields in order and without names.
@@ -32,9 +32,9 @@ impl Core {
     }
 }
 
-/// Reads a field that layout 2 has added.
-pub(crate) fn since_2<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(
+/// Reads a field that the layout with this number has added.
+pub(crate) fn since<'de, const FIRST: u32, D: Deserializer<'de>, T: Default + Deserialize<'de>>(
     deserializer: D,
 ) -> Result<T, D::Error> {
-    if LAYOUT.get() < 2 { Ok(T::default()) } else { T::deserialize(deserializer) }
+    if LAYOUT.get() < FIRST { Ok(T::default()) } else { T::deserialize(deserializer) }
 }

@@ -27,6 +27,7 @@ mod effect;
 mod failure;
 mod freeze;
 mod handle;
+mod handle_table;
 mod inspect;
 mod interface;
 mod ioctl;

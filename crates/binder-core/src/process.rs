@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
 use crate::freeze::Freezer;
-use crate::handle::HandleTable;
+use crate::handle_table::HandleTable;
 use crate::mapping::Mapping;
 use crate::thread::Pool;
 use crate::watch::Unacknowledged;
@@ -35,7 +35,7 @@ pub struct Identity {
     /// The uid whose part of the budgets it uses.
     pub uid: u32,
     /// The name of the device, for [logs](Core::write_log).
-    #[serde(deserialize_with = "crate::layout::since_2")]
+    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub device: Arc<str>,
 }
 

@@ -42,7 +42,7 @@ pub(crate) struct Frame {
     /// How many frames `from_parent` leads through.
     pub depth: usize,
     pub label: Label,
-    #[serde(deserialize_with = "crate::layout::since_2")]
+    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub sent_as: SentAs,
 }
 

@@ -74,7 +74,7 @@ pub(crate) struct Thread {
     entered_looper: bool,
     registered_looper: bool,
     /// `EXITED` and `INVALID`, which only the logs show.
-    #[serde(deserialize_with = "crate::layout::since_2")]
+    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     looper_marks: u8,
 }
 

@@ -26,7 +26,7 @@ pub struct VmConfig {
     uids: Vec<(RangeInclusive<u32>, NonZeroU32)>,
     callees: Option<BTreeSet<Box<str>>>,
     limits: [usize; RESOURCES],
-    #[serde(deserialize_with = "crate::layout::since_2")]
+    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub(crate) best_rt_priority: u8,
 }
 
@@ -128,7 +128,7 @@ pub(crate) struct Vm {
     /// another takes its slot, and can only get less.
     pub used: SecondaryMap<VmId, Ledger>,
     pub traffic: Traffic,
-    #[serde(deserialize_with = "crate::layout::since_2")]
+    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub failed: FailedLog,
 }
 

@@ -142,8 +142,8 @@ pub enum Object {
 
 #[derive(Serialize, Deserialize)]
 pub struct Handle {
-    /// How many numbers are free between the last handle and this one.
-    pub gap: u32,
+    /// Each is higher than the last.
+    pub number: binder_abi::Handle,
     pub object: Object,
     pub weak: u64,
     pub strong: u64,

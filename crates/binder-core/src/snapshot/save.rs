@@ -259,11 +259,10 @@ impl<'a> Saver<'a> {
     }
 
     fn handles(&mut self, process: &Process) {
-        let mut next = 0;
         self.to.list(process.handles.iter().map(|(number, reference)| {
             let node = reference.node;
             records::Handle {
-                gap: number - std::mem::replace(&mut next, number + 1),
+                number: Handle(number),
                 object: match (self.nodes.get(node), self.core.nodes[node].owner) {
                     (Some(index), _) => Object::Own(index),
                     (None, Some(_)) => Object::Foreign(self.foreign_nodes.add(node)),

@@ -2,14 +2,15 @@
 
 //! What a process holds: handles, watches and buffers, and the work that refers to those.
 
+use std::collections::BTreeSet;
+
 use binder_abi::{FlatObject, TransactionData, TransactionFlags};
 
 use super::{Builder, Result, find, find_any, require};
 use crate::buffer::{Buffer, FdSlot, Held};
-use crate::handle::Reference;
 use crate::log::Stamp;
+use crate::node::Node;
 use crate::node::Strength::{self, Strong, Weak};
-use crate::node::{ByStrength, Node};
 use crate::snapshot::SnapshotError;
 use crate::snapshot::records::{self, InBuffer, Object, Reader, Stage};
 use crate::watch::{Kind, Phase, Watch};
@@ -22,8 +23,9 @@ const HIGHEST_COUNT: u64 = u64::MAX / 2;
 /// What has been built of one process. Each thing comes with whether it may still be queued.
 struct Holder {
     id: ProcessId,
-    /// Whether each handle's object is known to be dead, by the handle's number.
-    is_dead: Vec<bool>,
+    last_handle: Option<u32>,
+    /// Those whose objects' deaths have been announced.
+    dead_handles: BTreeSet<u32>,
     watches: Vec<(WatchId, bool)>,
     buffers: Vec<(BufferId, bool)>,
 }
@@ -37,8 +39,8 @@ fn enlist<T: Copy>(all: &mut [(T, bool)], index: usize) -> Result<T> {
 
 impl Builder<'_> {
     pub(super) fn holdings(&mut self, id: ProcessId, from: &mut Reader<'_>) -> Result<()> {
-        let (is_dead, watches, buffers) = Default::default();
-        let holder = &mut Holder { id, is_dead, watches, buffers };
+        let (last_handle, dead_handles, watches, buffers) = Default::default();
+        let holder = &mut Holder { id, last_handle, dead_handles, watches, buffers };
         while let Some(handle) = from.item()? {
             self.handle(holder, &handle)?;
         }
@@ -85,19 +87,15 @@ impl Builder<'_> {
     fn handle(&mut self, holder: &mut Holder, saved: &records::Handle) -> Result<()> {
         let highest = saved.weak.max(saved.strong);
         require((1..=HIGHEST_COUNT).contains(&highest), "a handle has an impossible count")?;
-        // Number 0 is free in most tables.
-        let gap = (saved.gap as usize).saturating_sub(holder.is_dead.is_empty().into());
-        self.built.handle_gaps = self.built.handle_gaps.saturating_add(gap);
-        if self.built.handle_gaps > self.config.limit_of(Resource::Handles) {
-            return Err(SnapshotError::OverBudget(Resource::Handles));
-        }
-        let account = self.pay(saved.payer, Resource::Handles, 1)?;
-        let (node, mut counts) = (self.object(saved.object)?, ByStrength::default());
-        (counts[Weak], counts[Strong]) = (saved.weak, saved.strong);
-        let ticket = self.core.next_ticket();
-        let reference = Reference { node, account, counts, watches: [None; 2], ticket };
-        let handle = self.core.processes[holder.id].handles.append(saved.gap, reference);
-        holder.is_dead.resize(handle.0 as usize + 1, matches!(saved.object, Object::Dead(_)));
+        let handle = saved.number;
+        let is_in_order = holder.last_handle.replace(handle.0) < Some(handle.0);
+        require(is_in_order, "a process has a handle twice, or out of order")?;
+        let (account, node) =
+            (self.pay(saved.payer, Resource::Handles, 1)?, self.object(saved.object)?);
+        let mut reference = self.core.new_reference(node, account);
+        (reference.counts[Weak], reference.counts[Strong]) = (saved.weak, saved.strong);
+        self.core.processes[holder.id].handles.append(handle, reference);
+        holder.dead_handles.extend(matches!(saved.object, Object::Dead(_)).then_some(handle.0));
 
         let node = &mut self.core.nodes[node];
         node.strong_holders += u64::from(saved.strong > 0);
@@ -120,7 +118,7 @@ impl Builder<'_> {
             let slot = reference.map(|reference| reference.watches[kind as usize].replace(id));
             require(slot == Some(None), "a watch has no handle, or shares one")?;
             // The death of a living object will queue it.
-            may_be_queued = kind == Kind::Freeze || holder.is_dead[handle.0 as usize];
+            may_be_queued = kind == Kind::Freeze || holder.dead_handles.contains(&handle.0);
         }
         holder.watches.push((id, may_be_queued));
         Ok(())

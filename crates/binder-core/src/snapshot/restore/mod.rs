@@ -50,8 +50,6 @@ struct Built {
     reads: Vec<(ThreadId, Read)>,
     /// Of each budget: what is the VM's own, and what involved other VMs.
     used: [[usize; 2]; RESOURCES],
-    /// The free numbers below each process's highest handle, which take memory too.
-    handle_gaps: usize,
 }
 
 pub struct Builder<'a> {

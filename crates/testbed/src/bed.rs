@@ -61,12 +61,12 @@ impl Bed {
         Ok(guest)
     }
 
-    /// Migrates a QEMU guest live, to become one of this daemon's. The old one stays, paused.
+    /// Migrates a guest live. With QEMU it becomes one of this daemon's, and the old one stays,
+    /// paused. cloud-hypervisor connects to the socket that it had.
     pub fn migrate(&self, spec: &GuestSpec, old: &Guest) -> Result<Guest> {
         let guest = self.start(spec, Some(&old.past(None)))?;
-        let uri = format!("unix:{}", guest.control().with_file_name("migration").display());
-        let send = || migration::send(&old.control(), &uri);
-        migration::receive(&guest.control(), &uri, send).with_context(|| guest.report())?;
+        let migrated = migration::migrate(spec.vmm, [&old.control(), &guest.control()]);
+        migrated.with_context(|| guest.report())?;
         Ok(guest)
     }
 }

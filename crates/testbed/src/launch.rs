@@ -69,15 +69,15 @@ impl Vmm {
         let mut command = host::command("sh");
         let saved = past.and_then(|past| past.file.as_deref());
         let is_cloud_hypervisor = matches!(self, Self::CloudHypervisor | Self::CloudHypervisorFs);
-        // cloud-hypervisor takes all else from its snapshot.
-        let attachment = match saved.filter(|_| is_cloud_hypervisor) {
+        // cloud-hypervisor takes all else from the VM that it continues.
+        let attachment = match past.filter(|_| is_cloud_hypervisor) {
             Some(_) => String::new(),
             None => self.attachment(spec, daemon)?,
         };
         command.args(["-fc", &format!("exec \"$@\" {attachment}"), "sh"]);
         command.args(spec.program(*arch)?);
-        match (self, saved) {
-            (Self::Qemu, _) => {
+        match self {
+            Self::Qemu => {
                 command.args(past.iter().flat_map(|_| ["-incoming", "defer"]));
                 command.args(["-nodefaults", "-no-user-config", "-display", "none"]);
                 command.args((!spec.reboots).then_some("-no-reboot"));
@@ -103,12 +103,17 @@ impl Vmm {
                         .arg(kernel);
                 }
             }
-            (Self::CloudHypervisor | Self::CloudHypervisorFs, Some(saved)) => {
-                let (saved, options) = (saved.display(), spec.restore_options);
-                command.args(["--api-socket", &format!("path={control}"), "--restore"]);
-                command.arg(format!("source_url=file://{saved},resume=true{options}"));
+            Self::CloudHypervisor | Self::CloudHypervisorFs if past.is_some() => {
+                command.args(["--api-socket", &format!("path={control}")]);
+                if let Some(saved) = saved {
+                    let (saved, options) = (saved.display(), spec.restore_options);
+                    command.args([
+                        "--restore",
+                        &format!("source_url=file://{saved},resume=true{options}"),
+                    ]);
+                }
             }
-            (Self::CloudHypervisor | Self::CloudHypervisorFs, None) => {
+            Self::CloudHypervisor | Self::CloudHypervisorFs => {
                 command.args([
                     "--cpus",
                     &format!("boot={cpus}"),
@@ -123,7 +128,7 @@ impl Vmm {
                     .arg("--kernel")
                     .arg(kernel);
             }
-            (Self::Crosvm, _) => {
+            Self::Crosvm => {
                 command.args(["--log-level=warn", "run"]);
                 command.args(saved.iter().flat_map(|saved| [Path::new("--restore"), saved]));
                 // Its sandbox needs this directory.

@@ -61,8 +61,29 @@ fn begin(control: &Path, uri: &str, bytes_per_second: u64) -> Result<Qmp> {
     qmp.execute("migrate", &json!({ "uri": uri })).map(|_| qmp)
 }
 
+/// Takes the control sockets of the source and of the destination.
+pub(crate) fn migrate(vmm: Vmm, [from, to]: [&Path; 2]) -> Result<()> {
+    let socket = to.with_file_name("migration");
+    let uri = format!("unix:{}", socket.display());
+    match vmm {
+        Vmm::Qemu => receive(to, &uri, || send(from, &uri)),
+        Vmm::CloudHypervisor | Vmm::CloudHypervisorFs => {
+            // The answer comes only at the end.
+            let (to, body) = (to.to_owned(), json!({ "receiver_url": uri }).to_string());
+            let receiver =
+                std::thread::spawn(move || monitor::put(&to, "receive-migration", &body));
+            while !socket.exists() && !receiver.is_finished() {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+            }
+            monitor::put(from, "send-migration", &json!({ "destination_url": uri }).to_string())?;
+            receiver.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        }
+        Vmm::Crosvm => bail!("crosvm has no live migration"),
+    }
+}
+
 /// QEMU's side as the source.
-pub(crate) fn send(control: &Path, uri: &str) -> Result<()> {
+fn send(control: &Path, uri: &str) -> Result<()> {
     await_status(&mut begin(control, uri, 1 << 40)?, "completed")
 }
 

@@ -115,6 +115,21 @@ fn snapshot(bed: &mut Bed, [a, b]: &mut [Guest; 2], _peer: &Job) -> Result<()> {
     answers(b, "a")
 }
 
+fn migration(bed: &mut Bed, [a, b]: &mut [Guest; 2], _peer: &Job) -> Result<()> {
+    // Its filter for the migrating thread lacks newfstatat, which Debian 12's C library uses.
+    let spec = GuestSpec { vmm_arguments: vec!["--seccomp=log".into()], ..spec("a", a.vmm()) };
+    a.kill();
+    *a = bed.boot(&spec)?;
+    a.spawn("bt manager")?;
+    a.spawn("bt peer a 2")?;
+    let traffic = a.spawn("bt check heavy a /stop >/log 2>&1")?;
+    a.run("until grep -q round /log; do :; done")?;
+    // It can do this only once, since a VM that it has restored forgets the dirty log's feature.
+    *a = bed.migrate(&spec, a)?;
+    answers(b, "a")?;
+    a.run(&format!("touch /stop; wait {} || ! tail /log", traffic.pid())).map(drop)
+}
+
 fn restore_on_demand(bed: &mut Bed, [a, _]: &mut [Guest; 2], _peer: &Job) -> Result<()> {
     let (saved, restore_options) = (a.save()?, ",memory_restore_mode=ondemand");
     a.kill();
@@ -153,7 +168,8 @@ fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
 }
 
 fn main() -> std::process::ExitCode {
-    let tests: [(&str, [Vmm; 2], Story); 8] = [
+    let tests: [(&str, [Vmm; 2], Story); 9] = [
+        ("cloud_hypervisor_migrates_live", [Vmm::CloudHypervisor; 2], migration),
         ("cloud_hypervisor_saves_and_restores", [Vmm::CloudHypervisor; 2], snapshot),
         (
             "cloud_hypervisors_restore_on_demand_is_refused",

@@ -64,6 +64,27 @@ fn a_nested_call_completes_in_the_saved_guest_and_in_two_clones_under_a_new_daem
 }
 
 #[test]
+fn a_running_qemu_goes_back_to_an_internal_snapshot_again_and_again() {
+    // QEMU puts a qcow2 file over such a drive, and so has a place for its snapshots.
+    let drive = ["-drive", "if=none,driver=null-co,snapshot=on"].map(String::from).into();
+    let bed = pc_bed();
+    let mut vm = boot(&bed, &GuestSpec { vmm_arguments: drive, ..spec("a") }, &["first", "last"]);
+    let monitor = |vm: &Vm, line: &str| {
+        let output = vm.qmp("human-monitor-command", &format!(r#"{{"command-line":"{line}"}}"#));
+        assert_eq!(output.unwrap(), "");
+    };
+    let client = linger(&mut vm);
+    monitor(&vm, "savevm waiting");
+    for _ in 0..3 {
+        vm.sh(&format!("test ! -e /tmp/go && touch /tmp/go && wait {}", client.0.pid()));
+        vm.sh("bt check payloads first");
+        monitor(&vm, "loadvm waiting");
+    }
+    assert_eq!(bed.daemon.ask(&["stacks"]).unwrap().matches("chain ").count(), 1);
+    assert!(!client.0.lines().iter().any(|line| line.contains("BR_")), "{:?}", client.0.lines());
+}
+
+#[test]
 fn a_guest_with_the_first_releases_module_is_restored_too() {
     let (mut bed, spec) =
         (first_release_bed(""), GuestSpec { release: Some(FIRST_RELEASE), ..spec("a") });

@@ -94,7 +94,7 @@ fn abandonment(bed: &mut Bed, guests: &mut [Guest; 2], peer: &Job) -> Result<()>
 }
 
 /// VM a has the manager and a nested call in flight. It is saved and goes on, and is then restored
-/// under a new daemon.
+/// twice under a new daemon. The second clone finds its context taken.
 fn snapshot(bed: &mut Bed, [a, b]: &mut [Guest; 2], _peer: &Job) -> Result<()> {
     let last = a.spawn("bt peer last 1")?;
     let client = a.spawn("bt check linger last a 4")?;
@@ -105,13 +105,20 @@ fn snapshot(bed: &mut Bed, [a, b]: &mut [Guest; 2], _peer: &Job) -> Result<()> {
     a.kill();
     b.kill();
     bed.daemon.restart()?;
-    *a = bed.restore(&spec("a", a.vmm()), &saved)?;
-    bed.daemon.wait_for("VM a: restored")?;
-    a.run("touch /tmp/go")?;
-    let client = a.inherit(&client);
-    client.expect("then uid 0")?;
-    ensure!(!client.lines().iter().any(|line| line.contains("BR_")), "{:?}", client.lines());
-    *b = bed.boot(&spec("b", b.vmm()))?;
+    for (name, guest) in [("a", &mut *a), ("b", &mut *b)] {
+        // cloud-hypervisor has the socket's path in its snapshot.
+        let config = saved.path().join("config.json");
+        if let Ok(text) = std::fs::read_to_string(&config) {
+            std::fs::write(&config, text.replace("a.sock", &format!("{name}.sock")))?;
+        }
+        *guest = bed.restore(&spec(name, guest.vmm()), &saved)?;
+        bed.daemon.wait_for(&format!("VM {name}: restored"))?;
+        guest.run("touch /tmp/go")?;
+        let client = guest.inherit(&client);
+        client.expect("then uid 0")?;
+        ensure!(!client.lines().iter().any(|line| line.contains("BR_")), "{:?}", client.lines());
+    }
+    bed.daemon.wait_for("VM b: it was saved as the manager of binder")?;
     answers(b, "a")
 }
 

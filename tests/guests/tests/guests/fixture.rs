@@ -32,7 +32,7 @@ pub fn stock_bed() -> Bed {
     Bed::new(&KernelChoice::inherited().stock(), &["a", "b"], "").unwrap()
 }
 
-/// For what only a PC has here: UEFI, DIMMs and pmem. The sanitized kernel lacks those too.
+/// For what only a PC has here: UEFI, DIMMs, pmem and QEMU 10. The sanitized kernel lacks those too.
 pub fn pc_bed() -> Bed {
     pc_bed_with("")
 }

@@ -4,7 +4,7 @@
 
 use vhost_user_backend::VringT;
 use virtio_queue::{DescriptorChain, Error, QueueOwnedT, QueueT};
-use vm_memory::Bytes;
+use vm_memory::{Bytes, GuestMemoryBackend};
 
 use crate::device::fuse;
 use crate::guest::GuestMemoryMmap;
@@ -84,7 +84,11 @@ fn read(
         let start = bytes.len();
         let length = (descriptor.len() as usize).min(limit - start);
         bytes.resize(start + length, 0);
-        let read = memory.read(&mut bytes[start..], descriptor.addr()).unwrap_or(0);
+        // The general way, for a buffer that is not all in one region, is much slower.
+        let read = match memory.get_slice(descriptor.addr(), length) {
+            Ok(from) => from.copy_to(&mut bytes[start..]),
+            Err(_) => memory.read(&mut bytes[start..], descriptor.addr()).unwrap_or(0),
+        };
         bytes.truncate(start + read);
         if start == 0 && length >= HEADER && bytes.iter().take(HEADER).all(|&byte| byte == 0) {
             return Taken::Blank(descriptor.addr().0);

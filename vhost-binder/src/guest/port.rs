@@ -223,7 +223,11 @@ fn put(
             }
             let length = u32::try_from(part.len()).map_or(room, |length| length.min(room));
             let (now, later) = part.split_at(length as usize);
-            memory.write_slice(now, address)?;
+            // The general way, for a buffer in two regions, is much slower.
+            match memory.get_slice(address, now.len()) {
+                Ok(to) => to.copy_from(now),
+                Err(_) => memory.write_slice(now, address)?,
+            }
             address = address.checked_add(length.into()).ok_or(EventError::BadBuffer)?;
             (part, room, total) = (later, room - length, total + length);
         }

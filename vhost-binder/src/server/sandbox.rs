@@ -11,7 +11,7 @@ use seccompiler::{
     SeccompFilter, SeccompRule,
 };
 
-/// None of these opens a path, makes a socket or runs a program.
+/// None of these opens a named file, makes a socket or runs a program.
 const ALLOWED: &[libc::c_long] = &[
     libc::SYS_accept4,
     libc::SYS_brk,

@@ -4,23 +4,30 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
 use binder_abi::{Command, Ioctl, Return, TransactionFlags};
 use rustix::fs::{MemfdFlags, memfd_create};
+use vhost::vhost_user::message::VhostTransferStateDirection;
+use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
 use virtio_binder_client::transport::Transport;
 use virtio_binder_client::{Payload, Wait};
 
 use crate::fixture::*;
-use crate::snapshots::paused;
+use crate::snapshots::{bare_vmm, begin_transfer, paused};
 
 /// The client has this many pages, and uses the first tenth or so.
 const PAGES: usize = 64 << 10;
 const PAGES_IN_USE: usize = 6000;
 
+fn sized_file(size: u64) -> File {
+    let file = File::from(memfd_create("test", MemfdFlags::CLOEXEC).unwrap());
+    file.set_len(size).map(|()| file).unwrap()
+}
+
 fn new_log() -> File {
-    let log = File::from(memfd_create("log", MemfdFlags::CLOEXEC).unwrap());
-    log.set_len(PAGES as u64 / 8).map(|()| log).unwrap()
+    sized_file(PAGES as u64 / 8)
 }
 
 /// Empties the log, and returns the pages that were in it.
@@ -74,6 +81,23 @@ fn every_page_that_the_daemon_changes_is_logged_also_after_a_reload_and_a_new_ta
     collect(&log);
     round_trip(&client, &server, &[9; 100_000]);
     assert_eq!(collect(&log), BTreeSet::new());
+}
+
+#[test]
+fn a_vm_is_not_saved_while_its_vmm_counts_on_a_log_that_it_has_not_sent() {
+    let daemon = daemon();
+    let (vmm, memory) = (bare_vmm(&daemon, "c"), sized_file(8192));
+    let region = VhostUserMemoryRegionInfo {
+        memory_size: 8192,
+        mmap_handle: memory.as_raw_fd(),
+        ..Default::default()
+    };
+    vmm.set_mem_table(&[region]).unwrap();
+    assert!(begin_transfer(&vmm, VhostTransferStateDirection::SAVE).is_ok());
+    // The offered features include the one that turns logging on.
+    vmm.set_features(vmm.get_features().unwrap()).unwrap();
+    assert!(begin_transfer(&vmm, VhostTransferStateDirection::SAVE).is_err());
+    daemon.wait_for("VM c: it cannot be saved, because its VMM's dirty log does not").unwrap();
 }
 
 #[test]

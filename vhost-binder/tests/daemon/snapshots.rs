@@ -3,6 +3,7 @@
 //! Snapshots as a VMM meets them, and the samples in `tests/snapshots`. Real VMMs are tested with
 //! guests.
 
+use std::fs::File;
 use std::io::Write;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -36,6 +37,22 @@ fn save(vm: &Connection) -> Vec<u8> {
 fn incoming(daemon: &Daemon, vm: &str) -> Arc<Transport> {
     let vmm = transport(daemon, vm, |_| {});
     vmm.stop().map(|_| vmm).unwrap()
+}
+
+/// A VMM that has only agreed to every protocol feature.
+pub fn bare_vmm(daemon: &Daemon, vm: &str) -> Frontend {
+    let mut vmm = Frontend::from_stream(UnixStream::connect(daemon.socket(vm)).unwrap(), 2);
+    let offered = vmm.get_features().and_then(|_| vmm.get_protocol_features()).unwrap();
+    vmm.set_protocol_features(offered).map(|()| vmm).unwrap()
+}
+
+/// Returns the daemon's file.
+pub fn begin_transfer(
+    vmm: &Frontend,
+    direction: VhostTransferStateDirection,
+) -> vhost::Result<File> {
+    let unused = std::io::pipe().unwrap().0.into();
+    vmm.set_device_state_fd(direction, VhostTransferStatePhase::STOPPED, unused).map(Option::unwrap)
 }
 
 #[track_caller]
@@ -261,17 +278,13 @@ fn memory_that_has_not_been_filled_is_refused_before_it_is_touched() {
 fn a_reload_waits_for_a_vmm_that_is_writing_a_snapshot() {
     let daemon = daemon();
     let snapshot = save(&busy_vm(&daemon).0);
-    let mut vmm = Frontend::from_stream(UnixStream::connect(daemon.socket("c")).unwrap(), 2);
-    let offered = vmm.get_features().and_then(|_| vmm.get_protocol_features()).unwrap();
-    vmm.set_protocol_features(offered).unwrap();
+    let vmm = bare_vmm(&daemon, "c");
     let reloads = daemon.while_reloading(10, || {
         for _ in 0..10 {
-            let (direction, phase) =
-                (VhostTransferStateDirection::LOAD, VhostTransferStatePhase::STOPPED);
-            let file = vmm.set_device_state_fd(direction, phase, std::io::pipe().unwrap().0.into());
+            let mut file = begin_transfer(&vmm, VhostTransferStateDirection::LOAD).unwrap();
             // Several reloads would fit into this.
             std::thread::sleep(std::time::Duration::from_millis(100));
-            file.unwrap().unwrap().write_all(&snapshot).unwrap();
+            file.write_all(&snapshot).unwrap();
             vmm.check_device_state().unwrap();
         }
     });

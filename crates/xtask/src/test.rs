@@ -54,12 +54,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let kernel = arguments.kernel.on(arguments.arch);
     let only_guests = arguments.guests || kernel.sanitized;
     if arguments.filter.is_none() && !only_guests {
-        lint(&kernel)?;
-        if host::which("dpkg-deb").is_some() {
-            step("building the packages", || {
-                crate::package::run(&crate::package::Arguments::default())
-            })?;
-        }
+        check_texts()?;
+        // Downloading and unpacking kernels leaves a core idle, and so does the end of a build.
+        std::thread::scope(|scope| {
+            let driver = scope.spawn(|| lint_driver(&kernel));
+            lint_and_package_programs()?;
+            driver.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })?;
     }
     let mut test = cargo("test");
     test.args(["--workspace", "--locked", "--no-fail-fast"]).args(&arguments.filter);
@@ -75,7 +76,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     step("running the tests", || host::run(&mut test))
 }
 
-fn lint(kernel: &KernelChoice) -> Result<()> {
+/// The checks that take only a moment.
+fn check_texts() -> Result<()> {
     ensure!(
         std::fs::read_to_string(header_path())? == virtio_binder_protocol::c_header(),
         "{} does not match the wire types; run `cargo xtask header`",
@@ -87,15 +89,6 @@ fn lint(kernel: &KernelChoice) -> Result<()> {
         }
     }
     step("rustfmt", || host::run(cargo("fmt").args(["--all", "--check"])))?;
-    step("clippy", || {
-        host::run(cargo("clippy").args([
-            "--workspace",
-            "--all-targets",
-            "--locked",
-            "--",
-            "--deny=warnings",
-        ]))
-    })?;
     testbed::install(&[("shellcheck", Some("shellcheck"))])?;
     let scripts = [".ci/run", "resources/guest-init"]
         .map(PathBuf::from)
@@ -104,8 +97,19 @@ fn lint(kernel: &KernelChoice) -> Result<()> {
         .chain(crate::package::scripts()?);
     step("shellcheck", || {
         host::run(command("shellcheck").args(scripts).current_dir(host::repository()))
-    })?;
+    })
+}
 
+fn lint_and_package_programs() -> Result<()> {
+    let options = ["--workspace", "--all-targets", "--locked", "--", "--deny=warnings"];
+    step("clippy", || host::run(cargo("clippy").args(options)))?;
+    if host::which("dpkg-deb").is_none() {
+        return Ok(());
+    }
+    step("building the packages", || crate::package::run(&crate::package::Arguments::default()))
+}
+
+fn lint_driver(kernel: &KernelChoice) -> Result<()> {
     if kernel.kernel.is_none() {
         step("checkpatch", testbed::checkpatch)?;
     }

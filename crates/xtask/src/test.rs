@@ -2,6 +2,7 @@
 
 //! `cargo xtask test`: the linters, and then every test.
 
+use std::panic::resume_unwind;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
@@ -55,11 +56,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let only_guests = arguments.guests || kernel.sanitized;
     if arguments.filter.is_none() && !only_guests {
         check_texts()?;
-        // Downloading and unpacking kernels leaves a core idle, and so does the end of a build.
+        // Each of these alone would often leave a core idle.
         std::thread::scope(|scope| {
-            let driver = scope.spawn(|| lint_driver(&kernel));
-            lint_and_package_programs()?;
-            driver.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            let jobs = [
+                scope.spawn(lint_and_build_tests),
+                scope.spawn(|| lint_driver(&kernel)),
+                scope.spawn(build_packages),
+            ];
+            jobs.into_iter().try_for_each(|job| job.join().unwrap_or_else(|it| resume_unwind(it)))
         })?;
     }
     let mut test = cargo("test");
@@ -100,9 +104,14 @@ fn check_texts() -> Result<()> {
     })
 }
 
-fn lint_and_package_programs() -> Result<()> {
+fn lint_and_build_tests() -> Result<()> {
     let options = ["--workspace", "--all-targets", "--locked", "--", "--deny=warnings"];
     step("clippy", || host::run(cargo("clippy").args(options)))?;
+    let options = ["--workspace", "--locked", "--no-run", "--quiet"];
+    step("building the tests", || host::run(cargo("test").args(options)))
+}
+
+fn build_packages() -> Result<()> {
     if host::which("dpkg-deb").is_none() {
         return Ok(());
     }

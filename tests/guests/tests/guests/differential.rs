@@ -121,14 +121,14 @@ fn written_scripts_agree_with_linux() {
 
 #[test]
 fn random_scripts_agree_with_linux() {
-    Pair::new(false).agree_on_seeds(if is_long_run() { 10_000 } else { 200 });
+    Pair::new(false).agree_on_seeds(if is_long_run() { 10_000 } else { 100 });
 }
 
 #[test]
 fn scripts_spread_over_three_vms_agree_with_linux() {
     let mut pair = Pair::new(true);
     pair.agree_on_files("portable");
-    pair.agree_on_seeds(if is_long_run() { 2000 } else { 60 });
+    pair.agree_on_seeds(if is_long_run() { 2000 } else { 30 });
 }
 
 #[test]

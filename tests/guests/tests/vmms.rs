@@ -165,11 +165,11 @@ fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
         story(&mut bed, &mut guests, &peer)
     };
     let result = tell();
-    if result.is_err() {
+    let complaint = guests.iter().find_map(Guest::kernel_complaint);
+    if result.is_err() || complaint.is_some() {
         guests.iter().for_each(|guest| eprintln!("{}", guest.report()));
         eprintln!("---- the daemon's log\n{}", bed.daemon.log().lines().join("\n"));
     }
-    let complaint = guests.iter().find_map(Guest::kernel_complaint);
     ensure!(complaint.is_none(), "{complaint:?}");
     result
 }

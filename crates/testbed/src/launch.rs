@@ -122,8 +122,10 @@ impl Vmm {
                 ]);
                 // It has one serial port. And it reboots a guest that panics, so that has to hang.
                 command.args(["--serial", "file=/dev/stderr", "--console", "tty"]);
+                // A restored guest's clock leaps ahead, which Linux would report as a stall.
+                let own = "shell=hvc0 panic=0 rcupdate.rcu_cpu_stall_suppress=1 nosoftlockup";
                 command
-                    .args(["--cmdline", &format!("{append} shell=hvc0 panic=0"), "--initramfs"])
+                    .args(["--cmdline", &format!("{append} {own}"), "--initramfs"])
                     .arg(initramfs)
                     .arg("--kernel")
                     .arg(kernel);

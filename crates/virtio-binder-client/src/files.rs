@@ -16,7 +16,7 @@ use virtio_binder_protocol::{self as wire, FIRST_AGENT_TOKEN};
 use zerocopy::IntoBytes;
 
 use crate::transport::{PAGE_SIZE, Transport};
-use crate::{Error, Result};
+use crate::{Error, Result, segments};
 
 const INBOX_SIZE: u32 = 256 << 10;
 /// How long a delivery waits for its stand-ins.
@@ -130,13 +130,11 @@ impl Files {
         }
         state.reported = state.consumed;
         let size = u32::try_from(messages.len()).or(Err(Error::NoRoom))?;
-        let (mut body, mut lent) =
-            (wire::AgentSend { consumed: state.consumed, size }.as_bytes().to_vec(), Vec::new());
+        let body = wire::AgentSend { consumed: state.consumed, size }.as_bytes().to_vec();
         drop(state);
-        crate::process::add_segment(&self.transport, &mut body, messages, &mut lent)?;
-        let answer = self.transport.request(wire::OP_AGENT_SEND, 0, 0, &body)?;
-        self.transport.free(lent);
-        answer.ok().map(drop)
+        let request =
+            segments::submit(&self.transport, (wire::OP_AGENT_SEND, 0, 0), body, &[messages])?;
+        request.answer(&self.transport)?.ok().map(drop)
     }
 }
 

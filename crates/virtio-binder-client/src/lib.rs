@@ -38,6 +38,7 @@ mod peer;
 mod process;
 mod ring;
 mod runtime;
+mod segments;
 pub mod transport;
 
 pub use binder_service_manager::{Error as ParcelError, Parcel as Payload};

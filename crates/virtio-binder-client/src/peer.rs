@@ -35,7 +35,8 @@ impl Peer {
     /// Makes an object. It lives while a [`Binder`] here or a handle elsewhere refers to it.
     ///
     /// `handler` gets the calls that name `interface`. If it fails, the caller gets a status:
-    /// that of a [`ParcelError::Status`](crate::ParcelError::Status), or else `UNKNOWN_ERROR`.
+    /// that of a [`ParcelError::Status`](crate::ParcelError::Status), or else `UNKNOWN_ERROR`. If its
+    /// reply cannot be sent, for lack of room or of descriptors, that is `FAILED_TRANSACTION`.
     pub fn serve(
         &self,
         interface: &str,

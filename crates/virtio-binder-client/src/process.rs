@@ -9,10 +9,12 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use binder_abi::{Command, Ioctl, Return, TransactionData};
+use virtio_binder_agent::Driver;
 use virtio_binder_protocol::{self as wire, WriteReadAnswer};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::files::Files;
+use crate::segments;
 use crate::transport::{Options, PAGE_SIZE, Transport};
 use crate::{Error, Payload, Result};
 
@@ -109,34 +111,8 @@ impl Connection {
     }
 }
 
-fn length(bytes: &[u8]) -> Result<u32> {
+pub(crate) fn length(bytes: &[u8]) -> Result<u32> {
     u32::try_from(bytes.len()).or(Err(Error::NoRoom))
-}
-
-/// Appends a segment to a request. `lent` gets the pages to free once that is answered.
-pub(crate) fn add_segment(
-    transport: &Transport,
-    body: &mut Vec<u8>,
-    bytes: &[u8],
-    lent: &mut Vec<u64>,
-) -> Result<()> {
-    body.resize(body.len().next_multiple_of(8), 0);
-    let length = length(bytes)?;
-    let extent_count = if length > PAGE_SIZE { length.div_ceil(PAGE_SIZE) } else { 0 };
-    body.extend_from_slice(wire::Segment { length, extent_count }.as_bytes());
-    if extent_count == 0 {
-        body.extend_from_slice(bytes);
-        return Ok(());
-    }
-    for chunk in bytes.chunks(PAGE_SIZE as usize) {
-        let address = transport.allocate()?;
-        lent.push(address);
-        transport.write(address, chunk)?;
-        body.extend_from_slice(
-            wire::Extent { address, length: self::length(chunk)?, reserved: 0 }.as_bytes(),
-        );
-    }
-    Ok(())
 }
 
 /// An open device. Dropping it is like the death of its process.
@@ -233,8 +209,7 @@ pub struct Thread<'a> {
 #[must_use]
 pub struct PendingRead<'a> {
     thread: Thread<'a>,
-    tag: u64,
-    lent: Vec<u64>,
+    request: segments::Submitted,
 }
 
 impl<'a> Thread<'a> {
@@ -298,32 +273,39 @@ impl<'a> Thread<'a> {
             Wait::Block => wire::WR_READ,
         };
         let write_size = length(&body[size_of::<wire::WriteRead>()..])?;
-        let holder = self.process.files.as_ref().filter(|_| !files.is_empty());
+        let file_count = u32::try_from(files.len()).or(Err(Error::NoRoom))?;
+        let holder = self.process.files.as_ref().filter(|_| file_count > 0);
+        let token = holder.map_or(Ok(0), |holder| holder.hold(files))?;
         let fixed = wire::WriteRead {
             flags,
-            files: holder.map_or(Ok(0), |holder| holder.hold(files))?,
-            file_count: u32::try_from(files.len()).or(Err(Error::NoRoom))?,
+            files: token,
+            file_count,
             write_size,
             read_size: READ_SIZE,
             ..wire::WriteRead::default()
         };
         body[..size_of::<wire::WriteRead>()].copy_from_slice(fixed.as_bytes());
 
-        let mut lent = Vec::new();
-        for segment in [payload.offsets.as_bytes(), &payload.data] {
-            add_segment(&self.process.transport, &mut body, segment, &mut lent)?;
+        let submitted = segments::submit(
+            &self.process.transport,
+            (wire::OP_WRITE_READ, self.process.id, self.tid),
+            body,
+            &[payload.offsets.as_bytes(), &payload.data],
+        );
+        // The daemon releases only a token that it has seen.
+        if let (Err(_), Some(holder)) = (&submitted, holder) {
+            holder.discard(token);
         }
-        let tag =
-            self.process.transport.submit(wire::OP_WRITE_READ, self.process.id, self.tid, &body)?;
-        Ok(PendingRead { thread: *self, tag, lent })
+        Ok(PendingRead { thread: *self, request: submitted? })
     }
 
-    /// Returns false if the delivery had to be rejected, for lack of its files.
+    /// Returns false if the delivery had to be rejected, for lack of its files or of pages.
     fn accept(&self, answer: &WriteReadAnswer) -> Result<bool> {
         let holder = self.process.files.as_ref().filter(|_| answer.file_count > 0);
         let files = holder.map(|holder| holder.collect(answer.files)).unwrap_or_default();
+        let reject = || self.request(wire::OP_REJECT, &[]).map(|_| false);
         if holder.is_some() && files.len() != answer.file_count as usize {
-            return self.request(wire::OP_REJECT, &[]).map(|_| false);
+            return reject();
         }
         let fd_count = u32::try_from(files.len()).or(Err(Error::Malformed))?;
         let end = answer.buffer_offset.checked_add(answer.buffer_size).ok_or(Error::Malformed)?;
@@ -332,7 +314,9 @@ impl<'a> Thread<'a> {
         for page in
             self.process.pages().get_mut(first as usize..end as usize).ok_or(Error::Malformed)?
         {
-            let address = page.map_or_else(|| self.process.transport.allocate(), Ok)?;
+            let Ok(address) = page.map_or_else(|| self.process.transport.allocate(), Ok) else {
+                return reject();
+            };
             body.extend_from_slice(page.insert(address).as_bytes());
         }
         body.extend((0..fd_count).flat_map(u32::to_le_bytes));
@@ -347,10 +331,7 @@ impl<'a> Thread<'a> {
 impl PendingRead<'_> {
     /// The second half of [`Thread::exchange`]. There is no `BR_NOOP` among the returns.
     pub fn finish(self) -> Result<Vec<Return>> {
-        let transport = &self.thread.process.transport;
-        let answer = transport.answer(self.tag)?;
-        transport.free(self.lent);
-        let body = answer.ok()?;
+        let body = self.request.answer(&self.thread.process.transport)?.ok()?;
         let (fixed, mut returns) =
             WriteReadAnswer::read_from_prefix(&body).or(Err(Error::Malformed))?;
         if fixed.flags & wire::ANSWER_CLOSE_FDS != 0 {

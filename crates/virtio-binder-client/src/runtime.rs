@@ -21,6 +21,7 @@ const INTERFACE: u32 = u32::from_be_bytes(*b"_NTF");
 const LAST_METHOD: u32 = 0x00ff_ffff;
 const UNKNOWN_ERROR: i32 = i32::MIN;
 const BAD_TYPE: i32 = i32::MIN + 1;
+const FAILED_TRANSACTION: i32 = i32::MIN + 2;
 
 type Handler = Box<dyn Fn(&mut Call<'_>) -> Result<Message> + Send + Sync>;
 type Mourner = Box<dyn FnOnce() + Send>;
@@ -195,9 +196,9 @@ impl Runtime {
         let serve = move || -> Result<()> {
             let tid = runtime.new_tid();
             TIDS.with_borrow_mut(|tids| tids.insert(Arc::as_ptr(&runtime), tid));
-            runtime.exchange(tid, &[command], None, false)?;
+            runtime.talk(tid, &[command], None)?;
             loop {
-                runtime.exchange(tid, &[], None, false)?;
+                runtime.outcome(tid, false)?;
             }
         };
         std::thread::Builder::new().name("binder".into()).spawn(serve)?;
@@ -288,40 +289,36 @@ impl Runtime {
     ) -> Result<Return> {
         message.objects.iter().try_for_each(|binder| self.check_own(binder))?;
         self.with_tid(|tid| {
-            let mut outcome = self.exchange(tid, &[command], Some(message), awaits_reply)?;
-            loop {
-                match outcome {
-                    None => outcome = self.exchange(tid, &[], None, awaits_reply)?,
-                    Some(Return::DeadReply) => return Err(Error::Dead),
-                    Some(Return::FailedReply | Return::FrozenReply) => {
-                        return Err(Error::Undelivered);
-                    }
-                    Some(outcome) => return Ok(outcome),
-                }
+            self.talk(tid, &[command], Some(message))?;
+            match self.outcome(tid, awaits_reply)? {
+                Return::DeadReply => Err(Error::Dead),
+                Return::FailedReply | Return::FrozenReply => Err(Error::Undelivered),
+                outcome => Ok(outcome),
             }
         })
     }
 
-    /// Writes and reads once, and deals with returns up to the outcome of a transaction.
-    fn exchange(
-        self: &Arc<Self>,
-        tid: u32,
-        commands: &[Command],
-        message: Option<&Message>,
-        awaits_reply: bool,
-    ) -> Result<Option<Return>> {
-        if !commands.is_empty() || lock(&self.unread).get(&tid).is_none_or(VecDeque::is_empty) {
-            let empty = Payload::default();
-            let (payload, files) = message.map_or((&empty, &[][..]), |it| (&it.payload, &it.files));
-            let thread = self.process.thread(tid);
-            let returns =
-                thread.start_with_files(commands, payload, files, Wait::Block)?.finish()?;
-            lock(&self.unread).entry(tid).or_default().extend(returns);
-        }
+    /// Writes and reads once. If that fails, the transaction among the commands has not been sent.
+    fn talk(&self, tid: u32, commands: &[Command], message: Option<&Message>) -> Result<()> {
+        let empty = Payload::default();
+        let (payload, files) = message.map_or((&empty, &[][..]), |it| (&it.payload, &it.files));
+        let thread = self.process.thread(tid);
+        let returns = thread.start_with_files(commands, payload, files, Wait::Block)?.finish()?;
+        lock(&self.unread).entry(tid).or_default().extend(returns);
+        Ok(())
+    }
+
+    /// Deals with returns up to the outcome of a transaction.
+    fn outcome(self: &Arc<Self>, tid: u32, awaits_reply: bool) -> Result<Return> {
         let next = || lock(&self.unread).get_mut(&tid)?.pop_front();
-        while let Some(value) = next() {
+        loop {
+            let Some(value) = next() else {
+                self.talk(tid, &[], None)?;
+                continue;
+            };
             match value {
-                Return::SpawnLooper => self.spawn_looper(Command::RegisterLooper)?,
+                // If the system has no thread to spare, the present ones go on serving.
+                Return::SpawnLooper => _ = self.spawn_looper(Command::RegisterLooper),
                 Return::Increfs(object) => {
                     let local = self.local(object.ptr)?;
                     lock(&self.exported).entry(object.ptr).or_default().push(local);
@@ -330,18 +327,17 @@ impl Runtime {
                 Return::Acquire(object) => self.write(&[Command::AcquireDone(object)])?,
                 Return::Decrefs(object) => drop(self.unexport(object.ptr)),
                 Return::DeadBinder(cookie) => self.mourn(cookie)?,
-                Return::Transaction(data) => self.serve(&data)?,
+                Return::Transaction(data) => self.serve(tid, &data)?,
                 Return::TransactionComplete | Return::TransactionPendingFrozen if !awaits_reply => {
-                    return Ok(Some(value));
+                    return Ok(value);
                 }
                 Return::Reply(_)
                 | Return::DeadReply
                 | Return::FailedReply
-                | Return::FrozenReply => return Ok(Some(value)),
+                | Return::FrozenReply => return Ok(value),
                 _ => {}
             }
         }
-        Ok(None)
     }
 
     /// Returns the reference, so that the object is not dropped under the lock.
@@ -367,7 +363,7 @@ impl Runtime {
         Ok(Message { dialect: self.dialect(), payload, objects, files })
     }
 
-    fn serve(self: &Arc<Self>, data: &TransactionData) -> Result<()> {
+    fn serve(self: &Arc<Self>, tid: u32, data: &TransactionData) -> Result<()> {
         let answer = || {
             let reply = self.local(data.target)?.answer(
                 data.code,
@@ -382,25 +378,24 @@ impl Runtime {
         if data.flags.contains(TransactionFlags::ONE_WAY) {
             return Ok(());
         }
-        let status = |code: i32| {
-            (
-                Message::new(self.dialect(), Payload::default().with_i32(code)),
-                TransactionFlags::STATUS_CODE,
-            )
+        let send = |reply: &Message, flags| {
+            let header = TransactionData { flags, ..TransactionData::default() };
+            self.talk(tid, &[Command::Reply(header)], Some(reply))
         };
-        let (reply, flags) = match outcome {
-            Some(Ok(reply)) => (reply, TransactionFlags::empty()),
-            Some(Err(Error::Parcel(ParcelError::Status(code)))) => status(code),
-            Some(Err(_)) | None => status(UNKNOWN_ERROR),
+        let fail = |status: i32| {
+            let reply = Message::new(self.dialect(), Payload::default().with_i32(status));
+            send(&reply, TransactionFlags::STATUS_CODE)
         };
-        match self.transact(
-            Command::Reply(TransactionData { flags, ..TransactionData::default() }),
-            &reply,
-            false,
-        ) {
-            Ok(_) | Err(Error::Dead | Error::Undelivered) => Ok(()),
-            Err(error) => Err(error),
-        }
+        match &outcome {
+            // The caller waits until it has been told something.
+            Some(Ok(reply)) => {
+                send(reply, TransactionFlags::empty()).or_else(|_| fail(FAILED_TRANSACTION))
+            }
+            Some(Err(Error::Parcel(ParcelError::Status(code)))) => fail(*code),
+            Some(Err(_)) | None => fail(UNKNOWN_ERROR),
+        }?;
+        // If the daemon has failed the reply, it has told the caller.
+        self.outcome(tid, false).map(drop)
     }
 }
 

@@ -28,6 +28,7 @@ mod reload;
 mod rogue;
 mod saved_states;
 mod sharing;
+mod shortages;
 mod snapshots;
 mod sockets;
 mod vmms;

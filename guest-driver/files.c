@@ -111,14 +111,14 @@ static void vb_put_released(struct work_struct *work)
 static DECLARE_WORK(vb_release_work, vb_put_released);
 
 /* The thread that saw the event may stay blocked for long, and so must not be the one to fput. */
-void vb_files_release(u32 token, bool at_once)
+void vb_files_release(u32 token)
 {
 	struct vb_files *files;
 	unsigned long flags;
 
 	xa_lock_irqsave(&vb_lent, flags);
 	files = xa_load(&vb_lent, token);
-	if (files && files->sending && !at_once) {
+	if (files && files->sending) {
 		files->dropped = true;
 	} else if (files) {
 		__xa_erase(&vb_lent, token);
@@ -134,7 +134,7 @@ void vb_files_release_from(u32 first)
 	unsigned long token;
 
 	xa_for_each_start(&vb_lent, token, files, first) {
-		vb_files_release(token, false);
+		vb_files_release(token);
 		cond_resched();
 	}
 	flush_work(&vb_release_work);

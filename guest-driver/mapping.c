@@ -108,21 +108,6 @@ static int vb_supply_pages(struct vb_proc *proc, unsigned long first, u32 count,
 	return 0;
 }
 
-/* Completes a buffer that lacks only its one descriptor, so that nobody waits for the host. */
-static bool vb_write_fd(struct vb_proc *proc, const struct virtio_binder_write_read_answer *answer,
-			const __le32 *fd)
-{
-	u32 offset = le32_to_cpu(answer->reserved);
-	void *page;
-
-	if (!(le32_to_cpu(answer->flags) & VIRTIO_BINDER_ANSWER_QUIET_ACCEPT))
-		return false;
-	page = kmap_local_page(proc->pages[PFN_DOWN(offset)]);
-	*(__le32 *)(page + offset_in_page(offset)) = *fd;
-	kunmap_local(page);
-	return true;
-}
-
 /* Gives the host the pages and descriptors that it needs to complete a delivered buffer. */
 int vb_accept(struct vb_proc *proc, const struct virtio_binder_write_read_answer *answer)
 {
@@ -154,9 +139,8 @@ int vb_accept(struct vb_proc *proc, const struct virtio_binder_write_read_answer
 	}
 	if (mutex_lock_killable(&proc->pages_lock))
 		goto out;
-	err = vb_supply_pages(proc, PFN_DOWN(offset), page_count, (__le64 *)(accept + 1));
-	if (!err)
-		err = vb_write_fd(proc, answer, fds) ? vb_call_post(call) : vb_call_run(call);
+	err = vb_supply_pages(proc, PFN_DOWN(offset), page_count, (__le64 *)(accept + 1)) ?:
+	      vb_call_run(call);
 	mutex_unlock(&proc->pages_lock);
 out:
 	while (reserved--) {

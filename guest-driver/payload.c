@@ -178,15 +178,6 @@ static int vb_add_fd_array(struct vb_gather *gather, const struct binder_fd_arra
 	return err;
 }
 
-/* Such a file can go to another VM without waiting for the agent. */
-static bool vb_is_lone_pipe(const struct vb_files *files)
-{
-	struct file *file = files->file[0];
-
-	return files->count == 1 && S_ISFIFO(file_inode(file)->i_mode) &&
-	       (file->f_flags & ~O_LARGEFILE) == O_WRONLY;
-}
-
 int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
 		   const struct binder_transaction_data_sg *sent, const struct vb_proc *proc,
 		   const struct vb_proc *peer)
@@ -225,9 +216,6 @@ int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
 	fixed->file_error = cpu_to_le32(-file_error);
 	if (!err && gather.files && gather.files->count) {
 		fixed->file_count = cpu_to_le32(gather.files->count);
-		if (vb_has_feature(VIRTIO_BINDER_FEATURE_QUICK_FILES) &&
-		    vb_is_lone_pipe(gather.files))
-			fixed->flags |= cpu_to_le32(VIRTIO_BINDER_WR_PIPE);
 		err = vb_files_lend(gather.files, &call->files);
 		fixed->files = cpu_to_le32(call->files);
 	}

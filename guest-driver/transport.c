@@ -207,7 +207,7 @@ static void vb_handle_event(const struct virtio_binder_event *event, size_t size
 		vb_handle_answer(event, size);
 		break;
 	case VIRTIO_BINDER_EVENT_RELEASE_FILES:
-		vb_files_release(id, le32_to_cpu(event->status) == VIRTIO_BINDER_RELEASE_AT_ONCE);
+		vb_files_release(id);
 		break;
 	case VIRTIO_BINDER_EVENT_RESTARTED:
 		vb_transport_rejoin();

@@ -399,7 +399,7 @@ void vb_files_sent(u32 token, bool arrived);
 int vb_files_lend_as(struct vb_files *files, u32 token);
 struct vb_files *vb_files_take(u32 token);
 void vb_files_put(struct vb_files *files);
-void vb_files_release(u32 token, bool at_once);
+void vb_files_release(u32 token);
 void vb_files_release_from(u32 first);
 
 /* memory.c */

@@ -44,8 +44,6 @@ pub struct Delivery {
     pub has_backlog: bool,
     /// Whose mapping the buffer is in.
     pub receiver: ProcessId,
-    /// Where in that mapping its descriptor goes, if it lacks one and nothing else.
-    pub lone_fd: Option<u32>,
 }
 
 /// How a read ended.

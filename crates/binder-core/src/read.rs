@@ -269,10 +269,6 @@ impl Core {
             has_backlog: buffer.is_oneway()
                 && buffer.target.is_some_and(|node| !self.nodes[node].oneway_backlog.is_empty()),
             receiver: buffer.receiver,
-            lone_fd: match (&buffer.staged, &buffer.fd_slots[..]) {
-                (None, [slot]) => Some(buffer.range.start + slot.offset),
-                _ => None,
-            },
         }
     }
 

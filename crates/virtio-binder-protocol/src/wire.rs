@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
 //! Every constant and structure on the wire. None of them may change once it is released.
+//!
+//! A bit that is marked as retired never gets another meaning.
 
 use crate::header::{constants, structs};
 
@@ -28,8 +30,7 @@ constants! {
     FEATURE_USERS = 1 << 2;
     /// The driver heeds [`EVENT_CROWDED`].
     FEATURE_CROWDED = 1 << 3;
-    /// The driver may use [`WR_PIPE`] and [`ANSWER_QUIET_ACCEPT`], which spare a descriptor a wait.
-    FEATURE_QUICK_FILES = 1 << 4;
+    // 1 << 4 is retired.
     /// The driver may put a priority with [`PRIORITY_HAS_POLICY`] wherever a nice value goes.
     FEATURE_PRIORITIES = 1 << 5;
     /// The driver may use [`OP_LOG`].
@@ -111,8 +112,6 @@ constants! {
     EVENT_REST = 9;
     /// The host is short of cores. Do not poll for as many microseconds as the status says.
     EVENT_CROWDED = 10;
-    /// A status of [`EVENT_RELEASE_FILES`]: the files have arrived, so do not wait for the answer.
-    RELEASE_AT_ONCE = 1;
 
     /// Read after writing.
     WR_READ = 1 << 0;
@@ -132,8 +131,7 @@ constants! {
     WR_MAY_PASS = 1 << 7;
     /// Send no answer. This is only for what [`ANSWER_PLAIN`] and [`ANSWER_QUIET_REPLY`] allow.
     WR_QUIET = 1 << 8;
-    /// The only file is the write end of a pipe, with no flag such as `O_NONBLOCK`.
-    WR_PIPE = 1 << 9;
+    // 1 << 9 is retired.
 
     /// Check `peer` and repeat the transaction.
     ANSWER_CHECK = 1 << 0;
@@ -159,9 +157,7 @@ constants! {
     ANSWER_BACKLOG = 1 << 10;
     /// If the thread's next request only replies to the delivered call, it may have [`WR_QUIET`].
     ANSWER_QUIET_REPLY = 1 << 11;
-    /// The buffer lacks only a descriptor, at the offset in `reserved`. A driver that writes that
-    /// itself may send its [`OP_ACCEPT`] with the tag 0.
-    ANSWER_QUIET_ACCEPT = 1 << 12;
+    // 1 << 12 is retired.
 
     /// Within a priority that has a policy, the bits of the nice value.
     PRIORITY_NICE = 0xff;
@@ -216,7 +212,7 @@ constants! {
 structs! {
     /// The start of every request.
     Request {
-        /// Comes back in the answer.
+        /// Comes back in the answer. If it is 0, there is no answer.
         tag: u64,
         /// One of the `OP_` values.
         op: u32,
@@ -364,7 +360,7 @@ structs! {
         files: u32,
         /// How many files it has.
         file_count: u32,
-        /// Zero, except with [`ANSWER_QUIET_ACCEPT`].
+        /// Zero.
         reserved: u32,
     }
 

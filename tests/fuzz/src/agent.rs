@@ -31,9 +31,7 @@ pub fn message(input: &mut Input<'_>, kinds: &[u32]) -> Vec<u8> {
     };
     let body: Vec<u8> = match kind {
         _ if input.below(16) == 0 => input.bytes(100).into(),
-        agent::TAKE | agent::CLAIM => {
-            Take { token: input.word(8), count: input.word(4) }.as_bytes().into()
-        }
+        agent::TAKE => Take { token: input.word(8), count: input.word(4) }.as_bytes().into(),
         agent::OFFER | agent::DESCRIBE => {
             (0..=input.below(3) / 2).flat_map(|_| descriptor(input).as_bytes().to_vec()).collect()
         }
@@ -157,7 +155,6 @@ pub fn run(bytes: &[u8]) {
         agent::TAKE,
         agent::OFFER,
         agent::OFFER,
-        agent::CLAIM,
         agent::WITHDRAW,
         agent::CLOSE,
         agent::DATA,

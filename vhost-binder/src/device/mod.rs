@@ -264,11 +264,10 @@ impl Device {
 
     fn tick(&self, ring: &Vring) {
         let is_due = rustix::io::read(&self.timer, &mut [0; 8]).is_ok();
-        if let Worker { session: Some(session), stopped, .. } = &mut *self.worker.lock()
-            && is_due
+        if let Worker { session: Some(session), stopped: false, .. } = &mut *self.worker.lock()
+            && let (true, Some(_running)) = (is_due, ring.hold_running())
         {
-            let running = ring.hold_running().filter(|_| !*stopped);
-            session.tick(running.as_ref().map(|_| self.memory.memory()).as_deref());
+            session.tick(&self.memory.memory());
         }
     }
 

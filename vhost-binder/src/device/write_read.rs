@@ -39,8 +39,6 @@ pub struct Crossing {
     /// That VM, and who pays.
     pub to: (VmId, User),
     pub files: Files,
-    /// The driver says that they are just the write end of a pipe.
-    pub is_pipe: bool,
     /// The length of the commands before the transaction.
     pub written: u32,
 }
@@ -123,8 +121,7 @@ impl<'a> WriteRead<'a> {
                         && let Some(to) = shared.core.crossing(thread, parcel, &files)
                     {
                         self.effect_sender.settle(shared);
-                        let is_pipe = fixed.flags & wire::WR_PIPE != 0 && files.count == 1;
-                        return Ok(Some(Crossing { to, files, is_pipe, written }));
+                        return Ok(Some(Crossing { to, files, written }));
                     }
                     if let Some(peer) = send(&mut shared, thread, &details, parcel, &payload) {
                         break Outcome::Check(peer);

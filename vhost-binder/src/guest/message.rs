@@ -67,7 +67,11 @@ pub fn notify_for(port: &Port, kind: u32, id: u32, time: Duration) {
     port.send(&[Event { id: id.into(), kind, status }.as_bytes()]);
 }
 
+/// Does nothing for the tag 0.
 pub fn answer(port: &Port, tag: u64, error: Option<Errno>, fixed: &[u8], variable: &[u8]) {
+    if tag == 0 {
+        return;
+    }
     let event =
         Event { id: tag, kind: EVENT_ANSWER, status: error.map_or(0, |errno| errno.0.into()) };
     port.send(&[event.as_bytes(), fixed, variable]);
@@ -95,10 +99,6 @@ pub fn answer_read(port: &Port, result: &ReadResult, returns: &[u8], completed: 
         let is_quiet = delivery.reply_is_foreseeable && delivery.caller.is_none();
         fixed.flags |= flag(is_quiet, wire::ANSWER_QUIET_REPLY);
         fixed.flags |= flag(delivery.has_backlog, wire::ANSWER_BACKLOG);
-        if let Some(offset) = delivery.lone_fd {
-            // The field is reserved, but only for the drivers that ignore the flag.
-            (fixed.flags, fixed.reserved) = (fixed.flags | wire::ANSWER_QUIET_ACCEPT, offset);
-        }
         fixed.peer = delivery.caller.unwrap_or(0);
         fixed.position = size(delivery.position);
         fixed.buffer_offset = delivery.buffer.start;

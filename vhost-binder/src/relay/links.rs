@@ -2,7 +2,7 @@
 
 //! The links between agents: who may send on each, and what each costs.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use binder_core::{Tally, User, VmId};
@@ -11,8 +11,6 @@ use slotmap::{SecondaryMap, SlotMap};
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
 
 use super::inbox::Inbox;
-use super::spare::Spare;
-use super::unclaimed::Unclaimed;
 use crate::guest::port::Port;
 
 /// The most that an agent which keeps to its window can leave waiting for one link.
@@ -65,10 +63,6 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn is_write_end(&self) -> bool {
-        (self.kind, self.access) == (agent::KIND_PIPE, agent::FLAG_WRITE)
-    }
-
     fn copied_bytes(&self) -> usize {
         if matches!(self.subject, Subject::Memory { .. }) { self.bytes } else { 0 }
     }
@@ -90,15 +84,6 @@ pub struct Agent {
     /// How many links lead to each of its files.
     files: BTreeMap<u32, usize>,
     pub last_number: u32,
-    /// The oldest is first. They are withdrawn from a state that is saved.
-    #[serde(skip)]
-    pub spares: VecDeque<Spare>,
-    /// By their links' numbers. They are claimed in a state that is saved.
-    #[serde(skip)]
-    pub unclaimed: BTreeMap<u32, Unclaimed>,
-    /// How many of its stand-ins are write ends of pipes.
-    #[serde(skip)]
-    pub write_ends: usize,
 }
 
 impl Agent {
@@ -108,11 +93,10 @@ impl Agent {
     }
 
     /// An even number that is not in use.
-    pub fn new_number(&mut self) -> u32 {
+    fn new_number(&mut self) -> u32 {
         loop {
             self.last_number = self.last_number.wrapping_add(2);
-            let is_spare = self.spares.iter().any(|spare| spare.number == self.last_number);
-            if self.last_number != 0 && !self.links.contains_key(&self.last_number) && !is_spare {
+            if self.last_number != 0 && !self.links.contains_key(&self.last_number) {
                 return self.last_number;
             }
         }
@@ -136,26 +120,13 @@ pub struct Links {
 impl Links {
     pub fn attach(&mut self, vm: VmId, inbox: Inbox) {
         self.detach(vm);
-        let (links, files, last_number, spares, unclaimed, write_ends) = Default::default();
-        let agent = Agent { inbox, links, files, last_number, spares, unclaimed, write_ends };
-        self.agents.insert(vm, agent);
+        let (links, files) = Default::default();
+        self.agents.insert(vm, Agent { inbox, links, files, last_number: 0 });
     }
 
     pub fn detach(&mut self, vm: VmId) {
-        let Some(Agent { links, unclaimed, .. }) = self.agents.remove(vm) else { return };
-        links.into_values().for_each(|link| self.close(link, None));
-        if let Some(port) = self.ports.get(vm) {
-            unclaimed.into_values().for_each(|original| original.release(port));
-        }
-    }
-
-    /// For a state that has been restored.
-    pub fn count_write_ends(&mut self) {
-        for link in self.all.values() {
-            if let Some(agent) = self.agents.get_mut(link.holder.vm) {
-                agent.write_ends += usize::from(link.is_write_end());
-            }
-        }
+        let links = self.agents.remove(vm).into_iter().flat_map(|agent| agent.links.into_values());
+        links.for_each(|link| self.close(link, None));
     }
 
     /// Queues a message behind the others that `source` has caused.
@@ -201,9 +172,6 @@ impl Links {
         usage.bytes.add(link.user, link.bytes);
         usage.copied_bytes.add(link.user, link.copied_bytes());
         let Link { lender, holder, subject, .. } = link;
-        if let Some(agent) = self.agents.get_mut(holder.vm) {
-            agent.write_ends += usize::from(link.is_write_end());
-        }
         let id = self.all.insert(link);
         for end in [lender, holder] {
             if let Some(agent) = self.agents.get_mut(end.vm) {
@@ -234,16 +202,9 @@ impl Links {
                 agent.links.remove(&end.number);
             }
         }
-        if let Some(agent) = self.agents.get_mut(holder.vm) {
-            agent.write_ends -= usize::from(link.is_write_end());
-        }
         if closer != Some(holder) {
             // Behind the offer, which came from the payer.
             self.post(holder.vm, link.payer, Header::new(agent::CLOSE, holder.number, 0), &[]);
-        }
-        if let Some(original) = self.take_unclaimed(lender) {
-            self.ports.get(lender.vm).inspect(|port| original.release(port));
-            return;
         }
         let number = match subject {
             Subject::File { number } => self.release_file(lender.vm, number),
@@ -291,7 +252,6 @@ impl Links {
         if self.is_backed_up(to.vm, from.vm, self.all[id].budget) {
             return self.sever(id, None, "more waits for an agent than descriptor_bytes allows");
         }
-        self.claim(to);
         self.post(to.vm, from.vm, header, body);
     }
 }

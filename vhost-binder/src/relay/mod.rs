@@ -8,13 +8,10 @@
 mod inbox;
 mod links;
 mod snapshot;
-mod spare;
 mod transfers;
-mod unclaimed;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use binder_abi::Errno;
 use binder_core::{Files, StandIns, User, VmId};
@@ -32,8 +29,7 @@ pub use inbox::is_inbox_size;
 use links::End;
 use links::Usage;
 pub use snapshot::RelaySnapshot;
-pub use transfers::{Asked, Refusal, Transfers};
-pub use unclaimed::UNCLAIMED_FOR;
+pub use transfers::{Refusal, Transfers};
 
 /// Of an agent's text, the log shows this many bytes.
 const LONGEST_REASON: usize = 300;
@@ -65,17 +61,11 @@ impl Relay {
     }
 
     pub fn save(&self) -> Transfers {
-        let mut saved = self.0.lock().clone();
-        for vm in saved.guests.keys() {
-            saved.links.withdraw_spares(vm);
-            saved.links.claim_after(vm, Duration::ZERO);
-        }
-        saved
+        self.0.lock().clone()
     }
 
     /// Each session has to [rejoin](Self::rejoin).
-    pub fn restore(&self, mut saved: Transfers) {
-        saved.links.count_write_ends();
+    pub fn restore(&self, saved: Transfers) {
         *self.0.lock() = saved;
     }
 
@@ -123,14 +113,8 @@ impl Relay {
         to: (VmId, User),
         program: Arc<str>,
         files: Files,
-        is_pipe: bool,
-    ) -> Result<Asked, Refusal> {
-        self.change(|transfers| transfers.ask(from, to, program, files, is_pipe))
-    }
-
-    /// Returns whether the VM has unclaimed originals left, which are not due yet.
-    pub fn claim_overdue(&self, vm: VmId) -> bool {
-        self.change(|transfers| transfers.links.claim_after(vm, UNCLAIMED_FOR))
+    ) -> Result<u32, Refusal> {
+        self.change(|transfers| transfers.ask(from, to, program, files))
     }
 
     /// Whether a request still waits for the VM's agent.

@@ -5,8 +5,6 @@
 //! No link outlasts a restore. So this holds just the messages that the agent has yet to read, and
 //! those end with what it would be told if every other VM died.
 
-use std::time::Duration;
-
 use binder_core::{Resource, VmId};
 use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
@@ -67,8 +65,6 @@ impl Transfers {
         let mut links = Links::default();
         links.all = self.links.all.clone();
         links.agents.insert(vm, agent.clone());
-        links.withdraw_spares(vm);
-        links.claim_after(vm, Duration::ZERO);
         for token in withdrawn {
             links.post(vm, guest.offers[&token].from, Header::new(agent::WITHDRAW, token, 0), &[]);
         }

@@ -11,7 +11,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use binder_core::{Files, StandIns, Tally, User, VmId};
 use serde::{Deserialize, Serialize};
@@ -21,7 +20,6 @@ use virtio_binder_protocol::agent::{self, Descriptor, Header, MAX_DESCRIPTORS};
 use zerocopy::IntoBytes;
 
 use super::links::{End, Link, LinkId, Links, STREAM_BYTES, Subject, Usage};
-use super::unclaimed::{Unclaimed, write_end};
 use crate::guest::port::Port;
 use crate::guest::shortage::Spent;
 use crate::guest::vm::Vm;
@@ -57,13 +55,6 @@ pub enum Refusal {
     Orphan,
     #[error("{0}")]
     Agent(String),
-}
-
-/// Who has to act before a transaction with descriptors can go.
-pub enum Asked {
-    /// The sender's agent, under this request's number.
-    Agent(u32),
-    Nobody(StandIns),
 }
 
 /// A transaction that waits for its sender's agent.
@@ -149,46 +140,27 @@ impl Transfers {
         }
     }
 
-    /// Asks the sender's agent to take a transaction's files, unless that can wait.
+    /// Asks the sender's agent to take a transaction's files, and returns the request's number.
     pub fn ask(
         &mut self,
         from: &Vm,
         (to, user): (VmId, User),
         program: Arc<str>,
         files: Files,
-        is_pipe: bool,
-    ) -> Result<Asked, Refusal> {
+    ) -> Result<u32, Refusal> {
         self.require_agent(from.id).and_then(|()| self.require_agent(to))?;
         let count = u32::try_from(files.count).ok().filter(|&count| count <= MAX_DESCRIPTORS);
         let take = agent::Take { token: files.token, count: count.ok_or(Refusal::TooMany)? };
         if self.links.is_backed_up(from.id, from.id, budget_of(from)) {
             return Err(Refusal::BackedUp);
         }
-        let request = Request { to, user, count: files.count, program, token: None };
-        // Only the agent can tell a stand-in, which has to be traced to its original.
-        if is_pipe && self.links.agents[from.id].write_ends == 0 {
-            return self.offer_unclaimed(from, request, files.token).map(Asked::Nobody);
-        }
         let guest = self.guests.get_mut(from.id).ok_or(Refusal::Gone)?;
         guest.last_request = guest.last_request.wrapping_add(1);
         let id = guest.last_request;
-        guest.requests.insert(id, request);
+        guest.requests.insert(id, Request { to, user, count: files.count, program, token: None });
         let header = Header::new(agent::TAKE, id, size_of_val(&take));
         self.links.post(from.id, from.id, header, take.as_bytes());
-        Ok(Asked::Agent(id))
-    }
-
-    fn offer_unclaimed(
-        &mut self,
-        from: &Vm,
-        request: Request,
-        token: u32,
-    ) -> Result<StandIns, Refusal> {
-        let (lender, holder) = (self.links.new_end(from.id).ok_or(Refusal::Gone)?, request.to);
-        let offered = self.offer(from, request, &[write_end(0)], Some(lender), &mut Vec::new())?;
-        let original = Unclaimed { token, holder, since: Instant::now() };
-        self.links.agents[from.id].unclaimed.insert(lender.number, original);
-        Ok(StandIns::Ready { vm: holder, token: offered })
+        Ok(id)
     }
 
     /// Ends a request whose transaction will not be sent with stand-ins.
@@ -211,14 +183,8 @@ impl Transfers {
         descriptors: &[Descriptor],
     ) -> Result<(), Refusal> {
         let mut opened = Vec::new();
-        let request = self.guests.get(from.id).and_then(|guest| guest.requests.get(&id));
-        let request = request.filter(|it| it.token.is_none() && it.count == descriptors.len());
-        let result = (request.cloned().ok_or(Refusal::Malformed))
-            .and_then(|request| self.offer(from, request, descriptors, None, &mut opened));
-        if let Ok(token) = result {
-            let requests = &mut self.guests[from.id].requests;
-            requests.entry(id).and_modify(|request| request.token = Some(token));
-        } else {
+        let result = self.offer(from, id, descriptors, &mut opened);
+        if result.is_err() {
             opened.into_iter().for_each(|link| self.links.close(link, None));
             let numbers = descriptors.iter().filter(|described| described.kind != agent::KIND_SAME);
             for number in numbers.map(|described| described.link) {
@@ -229,32 +195,32 @@ impl Transfers {
                 }
             }
         }
-        result.map(drop)
+        result
     }
 
-    /// Returns the receiver's token. `own` takes the place of the end that an agent would choose.
     fn offer(
         &mut self,
         from: &Vm,
-        Request { to, user, program, .. }: Request,
+        id: u32,
         descriptors: &[Descriptor],
-        own: Option<End>,
         opened: &mut Vec<LinkId>,
-    ) -> Result<u32, Refusal> {
+    ) -> Result<(), Refusal> {
+        let request = self.guests.get(from.id).and_then(|guest| guest.requests.get(&id));
+        let request = request.filter(|it| it.token.is_none() && it.count == descriptors.len());
+        let Request { to, user, ref program, .. } = *request.ok_or(Refusal::Malformed)?;
+        let program = Arc::clone(program);
         self.require_agent(to)?;
         if self.links.is_backed_up(to, from.id, budget_of(from)) {
             return Err(Refusal::BackedUp);
         }
-        let (mut offered, mut unstarted, mut spare) = (Vec::new(), Vec::new(), None);
+        let (mut offered, mut unstarted) = (Vec::new(), Vec::new());
         for (index, described) in descriptors.iter().enumerate() {
             offered.push(match described.kind {
                 agent::KIND_NULL => *described,
                 agent::KIND_SAME if (described.link as usize) < index => *described,
                 _ => {
-                    let mut link = self.plan(from, (to, user), &program, described, own)?;
+                    let link = self.plan(from, (to, user), &program, described)?;
                     self.afford(from, &link)?;
-                    spare = self.links.take_spare(to, descriptors);
-                    link.holder.number = spare.map_or(link.holder.number, |spare| spare.number);
                     let translated = self.translate(&link, described);
                     let waits = matches!(link.subject, Subject::Stream { .. })
                         && link.access & agent::FLAG_READ != 0
@@ -267,25 +233,21 @@ impl Transfers {
             });
         }
 
-        let token = spare.map(|spare| spare.token).or_else(|| self.new_token(to));
-        let (token, receiver) = token.zip(self.guests.get_mut(to)).ok_or(Refusal::Gone)?;
+        let receiver = self.guests.get_mut(to).ok_or(Refusal::Gone)?;
+        let token = loop {
+            receiver.last_token = receiver.last_token.wrapping_add(1) | FIRST_AGENT_TOKEN;
+            if !receiver.offers.contains_key(&receiver.last_token) {
+                break receiver.last_token;
+            }
+        };
         let (sender, links) = (format!("{program} in VM {}", from.name), std::mem::take(opened));
         let (source, body) = (from.id, offered.as_bytes());
         receiver.offers.insert(token, Offer { from: source, sender, links, unstarted });
-        if spare.is_none() {
-            self.links.post(to, source, Header::new(agent::OFFER, token, body.len()), body);
+        self.links.post(to, source, Header::new(agent::OFFER, token, body.len()), body);
+        if let Some(request) = self.guests.get_mut(source).and_then(|it| it.requests.get_mut(&id)) {
+            request.token = Some(token);
         }
-        Ok(token)
-    }
-
-    fn new_token(&mut self, vm: VmId) -> Option<u32> {
-        let Guest { offers, last_token, .. } = self.guests.get_mut(vm)?;
-        loop {
-            *last_token = last_token.wrapping_add(1) | FIRST_AGENT_TOKEN;
-            if !offers.contains_key(last_token) && !self.links.is_spare(vm, *last_token) {
-                return Some(*last_token);
-            }
-        }
+        Ok(())
     }
 
     /// The link that a descriptor asks for.
@@ -295,7 +257,6 @@ impl Transfers {
         (to, user): (VmId, User),
         program: &Arc<str>,
         described: &Descriptor,
-        own: Option<End>,
     ) -> Result<Link, Refusal> {
         let (links, kind) = (&mut self.links, described.kind);
         // A VM can pass on only what it holds, as the kind and with the access that it got.
@@ -304,11 +265,8 @@ impl Transfers {
             let link = &links.all[id];
             link.holder == held && link.kind == kind && described.access() & !link.access == 0
         });
-        if let Some(id) = origin {
-            links.claim(links.all[id].lender);
-        }
         let is_new = links.agents.get(from.id).is_some_and(|agent| agent.may_use(described.link));
-        let own = own.or(is_new.then_some(End { vm: from.id, number: described.link }));
+        let own = Some(End { vm: from.id, number: described.link }).filter(|_| is_new);
         let (lender, subject) = match (kind, origin.map(|id| &links.all[id])) {
             (agent::KIND_PIPE..=agent::KIND_DATAGRAM, link) => {
                 let root = link.and_then(|link| match link.subject {
@@ -413,13 +371,6 @@ impl Transfers {
                 self.links.forward(holder, agent::START, &[]);
             }
         }
-        if let [only] = links[..]
-            && self.links.all.get(only).is_some_and(Link::is_write_end)
-        {
-            for _ in 0..self.links.spares_wanted(vm) {
-                self.new_token(vm).inspect(|&token| self.links.offer_spare(vm, token));
-            }
-        }
         for id in links {
             if let Some(Link { subject: Subject::Memory { .. }, .. }) = self.links.all.get(id) {
                 self.links.close(id, None);
@@ -436,10 +387,7 @@ impl Transfers {
     }
 
     /// Logs why the receiver's agent has made no stand-ins.
-    pub fn complain(&mut self, receiver: &Vm, token: u32, reason: &str) {
-        if self.links.is_spare(receiver.id, token) {
-            return self.links.withdraw_spares(receiver.id);
-        }
+    pub fn complain(&self, receiver: &Vm, token: u32, reason: &str) {
         let offer = self.guests.get(receiver.id).and_then(|guest| guest.offers.get(&token));
         let sender = offer.map_or("another VM", |offer| &offer.sender);
         receiver.warn(format_args!("a transaction from {sender} is refused, because {reason}"));

@@ -31,8 +31,7 @@ impl Rogue {
         let transport = transport(&pair.daemon, "d", |_| {});
         let pages: Vec<u64> = (0..INBOX / 4096).map(|_| transport.allocate().unwrap()).collect();
         let rogue = Self { transport, inbox: pages[0], read: 0 };
-        let features = (wire::FEATURE_AGENT | wire::FEATURE_QUICK_FILES).into();
-        let hello = wire::Hello { features, version: 1, reserved: 0 };
+        let hello = wire::Hello { features: wire::FEATURE_AGENT.into(), version: 1, reserved: 0 };
         let open = wire::Open { pid: 7, name_size: 9, ..Default::default() };
         let mut become_manager = wire::Ioctl::default().as_bytes().to_vec();
         let object = FlatObject { flags: FlatObject::ACCEPTS_FDS, ..object(1) };
@@ -250,29 +249,15 @@ fn a_holder_that_asks_and_never_reads_cannot_fill_the_host() {
 }
 
 #[test]
-fn a_pipe_that_the_driver_vouches_for_goes_ahead_and_its_agent_hears_of_it_before_any_bytes() {
-    for reloads in [false, true] {
-        let pair = Pair::new("");
-        let mut rogue = Rogue::new(&pair);
-        let ((peer, manager), (keep, arrived)) = (victim(&pair), std::sync::mpsc::channel());
-        let service = peer.serve("x", move |call| {
-            keep.send(call.arguments.fd()?).unwrap();
-            Ok(call.reply())
-        });
-        manager.send(1, &peer.request("x").with_binder(&service)).unwrap();
-        rogue.submit(rogue.take_handle(), wire::WR_PIPE, peer.request("x").raw());
-        let mut stand_in = std::fs::File::from(arrived.recv().unwrap());
-        if reloads {
-            reload(&pair.daemon);
-        }
-        stand_in.write_all(b"ahead").unwrap();
-        let (link, take) = rogue.receive(agent::CLAIM);
-        assert_eq!(take, agent::Take { token: 1, count: 1 }.as_bytes());
-        assert_eq!(rogue.receive(agent::DATA), (link, b"ahead".into()));
-        drop(stand_in);
-        rogue.send(agent::CLOSE, link, &[]);
-        pair.wait_until_nothing_is_open();
-    }
+fn a_retired_flag_changes_nothing() {
+    let pair = Pair::new("");
+    let mut rogue = Rogue::new(&pair);
+    let (peer, manager) = victim(&pair);
+    manager
+        .send(1, &peer.request("x").with_binder(&peer.serve("x", |call| Ok(call.reply()))))
+        .unwrap();
+    rogue.submit(rogue.take_handle(), 1 << 9, &[]);
+    assert_eq!(rogue.receive(agent::TAKE).1, agent::Take { token: 1, count: 1 }.as_bytes());
 }
 
 #[test]

@@ -69,7 +69,7 @@ impl Pair {
 }
 
 #[test]
-fn pipes_that_were_made_in_advance_lead_to_their_own_readers_also_after_a_reload() {
+fn many_pipes_lead_to_their_own_readers_also_after_a_reload() {
     let pair = Pair::new("");
     let pass = |number: u8| {
         if number % 7 == 6 {

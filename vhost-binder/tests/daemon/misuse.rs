@@ -2,8 +2,10 @@
 
 //! A driver that breaks the protocol gets an error, and the other VMs carry on.
 
+use std::time::Duration;
+
 use binder_abi::{Command, Errno, Return, TransactionData};
-use virtio_binder_client::Connection;
+use virtio_binder_client::{Connection, Error};
 use virtio_binder_protocol::*;
 use zerocopy::IntoBytes;
 
@@ -126,10 +128,25 @@ fn a_driver_of_an_unknown_version_is_told_so_and_a_newer_one_is_met() {
     assert_eq!(hello(0).error, Some(Errno::EPROTONOSUPPORT));
     daemon.wait_for("install the matching virtio_binder").unwrap();
     let features = FEATURE_PROBE | FEATURE_AGENT | FEATURE_USERS | FEATURE_CROWDED;
-    let features = (features | FEATURE_QUICK_FILES | FEATURE_PRIORITIES | FEATURE_LOGS).into();
+    let features = (features | FEATURE_PRIORITIES | FEATURE_LOGS).into();
     let expected = HelloAnswer { features, version: VERSION, max_request: 4 << 20 };
     assert!(hello(VERSION + 1).ok().unwrap().starts_with(expected.as_bytes()));
     assert!(Connection::over(ring).is_ok());
+}
+
+#[test]
+fn a_request_with_the_tag_0_is_served_and_gets_no_answer() {
+    let daemon = daemon();
+    let ring = transport(&daemon, "a", |options| options.timeout = Some(Duration::from_secs(2)));
+    let hello = Hello { version: VERSION, features: 0, reserved: 0 };
+    for op in [OP_HELLO, OP_ACCEPT] {
+        let (page, untagged) = (ring.allocate().unwrap(), Request { op, ..Request::default() });
+        ring.write(page, &[untagged.as_bytes(), hello.as_bytes()].concat()).unwrap();
+        ring.submit_as(op, 0, 0, hello.as_bytes(), |link| link.address = page).unwrap();
+    }
+    // Outside a session, this would be ENOTCONN.
+    assert_eq!(ring.request(OP_POLL, 1, 1, &[]).unwrap().error, Some(Errno::ECONNREFUSED));
+    assert!(matches!(ring.answer(0), Err(Error::TimedOut)));
 }
 
 #[test]

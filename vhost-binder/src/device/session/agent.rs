@@ -25,7 +25,7 @@ use crate::device::write_read::{self, Crossing, Retry, WriteRead};
 use crate::guest::GuestMemoryMmap;
 use crate::guest::message::{self, Body, MALFORMED};
 use crate::guest::shortage::Spent;
-use crate::relay::{Asked, Refusal, UNCLAIMED_FOR, is_inbox_size};
+use crate::relay::{Refusal, is_inbox_size};
 
 /// An agent has ten of these to answer. Counting them leaves out the time for which a VM is paused.
 const TICK: Duration = Duration::from_secs(1);
@@ -71,12 +71,9 @@ impl Parked {
 
 /// The parked requests of one session.
 pub struct Parking {
-    /// Runs only while there are any, or while the driver has originals that are unclaimed.
+    /// Runs only while there are any.
     timer: Arc<OwnedFd>,
-    /// Zero while it is stopped.
-    period: Duration,
-    /// How much of the present [`TICK`] has gone by.
-    elapsed: Duration,
+    is_ticking: bool,
     /// By the relay's number.
     pub(super) parked: BTreeMap<u32, Parked>,
     bytes: Tally,
@@ -90,13 +87,12 @@ impl Parking {
     }
 
     pub fn new(timer: Arc<OwnedFd>) -> Self {
-        let (period, elapsed, parked, bytes) = Default::default();
-        Self { timer, period, elapsed, parked, bytes }
+        Self { timer, is_ticking: false, parked: BTreeMap::new(), bytes: Tally::default() }
     }
 
-    fn set_period(&mut self, period: Duration) {
-        if std::mem::replace(&mut self.period, period) != period {
-            let period = Timespec::try_from(period).unwrap_or_default();
+    fn set_ticking(&mut self, is_ticking: bool) {
+        if std::mem::replace(&mut self.is_ticking, is_ticking) != is_ticking {
+            let period = Timespec::try_from(TICK * u32::from(is_ticking)).unwrap_or_default();
             let setting = Itimerspec { it_interval: period, it_value: period };
             // This fails only for a bad descriptor or time.
             let _ = time::timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &setting);
@@ -106,9 +102,7 @@ impl Parking {
     pub(super) fn insert(&mut self, id: u32, parked: Parked) {
         self.bytes.add(parked.user, parked.cost());
         self.parked.insert(id, parked);
-        if self.period.is_zero() {
-            self.set_period(TICK);
-        }
+        self.set_ticking(true);
     }
 
     fn remove(&mut self, id: u32) -> Option<Parked> {
@@ -121,7 +115,7 @@ impl Parking {
 
     pub(super) fn clear(&mut self) {
         (self.parked, self.bytes) = Default::default();
-        self.set_period(Duration::ZERO);
+        self.set_ticking(false);
     }
 
     pub(super) fn interrupt(&mut self, process: u32, thread: u32) {
@@ -139,27 +133,21 @@ impl Session {
         body: &[u8],
         memory: &GuestMemoryMmap,
     ) -> Result<(), Errno> {
-        let Some(Crossing { to, files, is_pipe, written }) =
-            self.attempt(request, body, None, memory)?
+        let Some(Crossing { to, files, written }) = self.attempt(request, body, None, memory)?
         else {
             return Ok(());
         };
-        let is_pipe = is_pipe && self.has(wire::FEATURE_QUICK_FILES);
-        let (vm, parking, relay) = (&self.port.vm, &mut self.parking, &self.dispatcher.relay);
+        let (vm, parking) = (&self.port.vm, &mut self.parking);
         let program: Arc<str> = self.port.programs.lock().describe_process(request.process).into();
         let (cost, user, budgets) = (Parked::cost_of(body), to.1, &vm.policy.budgets);
         let room =
             parking.bytes.check(user, cost, budgets.descriptor_bytes as usize, &budgets.parts);
         let asked = room
             .map_err(|shortage| Spent::new("descriptor_bytes", shortage).into())
-            .and_then(|()| relay.ask(vm, to, Arc::clone(&program), files, is_pipe));
+            .and_then(|()| self.dispatcher.relay.ask(vm, to, Arc::clone(&program), files));
         let parked = Parked::new(request, body, written, user, program);
         match asked {
-            Ok(Asked::Agent(id)) => parking.insert(id, parked),
-            Ok(Asked::Nobody(stand_ins)) => {
-                self.retry(parked, Ok(stand_ins), memory);
-                self.parking.set_period(UNCLAIMED_FOR);
-            }
+            Ok(id) => parking.insert(id, parked),
             Err(refusal) => self.retry(parked, Err(refusal), memory),
         }
         Ok(())
@@ -233,26 +221,19 @@ impl Session {
         }
     }
 
-    /// Fails the transactions whose agent has taken too long, if the VM is running. Also gives the
-    /// agent the originals that have waited long enough.
-    pub fn tick(&mut self, memory: Option<&GuestMemoryMmap>) {
-        self.parking.elapsed += self.parking.period;
-        if let Some(memory) = memory.filter(|_| self.parking.elapsed >= TICK) {
-            self.parking.elapsed = Duration::ZERO;
-            self.parking.parked.values_mut().for_each(|parked| parked.ticks += 1);
-            for id in self.parking.select(|parked| parked.ticks > PATIENCE) {
-                self.unpark(id, Err(Refusal::TimedOut), memory);
-            }
-            // Those that have come from a snapshot.
-            for id in self.parking.select(|_| true) {
-                if !self.dispatcher.relay.is_asking(self.port.vm.id, id) {
-                    self.unpark(id, Err(Refusal::Gone), memory);
-                }
+    /// Fails the transactions whose agent has taken too long. The VM must be running.
+    pub fn tick(&mut self, memory: &GuestMemoryMmap) {
+        self.parking.parked.values_mut().for_each(|parked| parked.ticks += 1);
+        for id in self.parking.select(|parked| parked.ticks > PATIENCE) {
+            self.unpark(id, Err(Refusal::TimedOut), memory);
+        }
+        // Those that have come from a snapshot.
+        for id in self.parking.select(|_| true) {
+            if !self.dispatcher.relay.is_asking(self.port.vm.id, id) {
+                self.unpark(id, Err(Refusal::Gone), memory);
             }
         }
-        let are_unclaimed = self.dispatcher.relay.claim_overdue(self.port.vm.id);
-        let otherwise = TICK * u32::from(!self.parking.parked.is_empty());
-        self.parking.set_period(if are_unclaimed { UNCLAIMED_FOR } else { otherwise });
+        self.parking.set_ticking(!self.parking.parked.is_empty());
     }
 
     pub(super) fn serve_agent(

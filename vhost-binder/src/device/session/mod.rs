@@ -36,7 +36,6 @@ const FEATURES: u32 = wire::FEATURE_PROBE
     | wire::FEATURE_AGENT
     | wire::FEATURE_USERS
     | wire::FEATURE_CROWDED
-    | wire::FEATURE_QUICK_FILES
     | wire::FEATURE_PRIORITIES
     | wire::FEATURE_LOGS;
 
@@ -214,11 +213,6 @@ impl Session {
         }
         if answer == Err(MALFORMED) {
             self.port.vm.warn(format_args!("a request with op {} is malformed", request.op));
-        }
-        let may_be_quiet = request.op == wire::OP_AGENT_SEND
-            || (request.op == wire::OP_ACCEPT && self.has(wire::FEATURE_QUICK_FILES));
-        if may_be_quiet && request.tag == 0 {
-            return;
         }
         message::answer(
             &self.port,

@@ -70,7 +70,8 @@ pub struct SessionSnapshot<'a> {
 impl<'a> SessionSnapshot<'a> {
     pub fn read(from: &mut Input<'a>, vm: &Vm) -> Result<Self, Refusal> {
         let (head, budgets): (Head, _) = (from.take()?, &vm.policy.budgets);
-        require(head.features & !u64::from(FEATURES) == 0, "its driver has unknown features")?;
+        // Features get their bits in order, so a gap below the highest is one that is retired.
+        require(head.features >> FEATURES.ilog2() <= 1, "its driver has unknown features")?;
         if head.greeted && head.request_bytes > budgets.request_bytes {
             return Err(Refusal::Terms("request_bytes", head.request_bytes));
         }

@@ -19,6 +19,7 @@
 //! | `relay` | the links between the guests' agents |
 //! | `guest` | one guest's memory and event queue |
 //! | `snapshot` | the file in which a VMM keeps one VM's binder |
+//! | `framing` | the versions and checksums of a snapshot and of a saved state |
 //! | `channel` | the messages between the two processes |
 //! | `config` | the configuration |
 //! | `socket` | listening sockets and their files |
@@ -31,6 +32,7 @@ mod config;
 mod control;
 mod device;
 mod dispatcher;
+mod framing;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;

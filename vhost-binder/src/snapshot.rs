@@ -2,48 +2,27 @@
 
 //! The file in which a VMM keeps one VM's binder, and the reasons for which one is refused.
 //!
-//! It is a [`Header`] and then a body, which is a series of values in postcard's format. The device,
-//! its session, the relay and the core each write their own part of that. Every later release has
-//! to read it, so a change to any part raises [`VERSION`] and adds a sample to the tests.
+//! It has one [block](crate::framing), whose body is a series of values in postcard's format. The
+//! device, its session, the relay and the core each write their own part of that. Every later release
+//! has to read it, so a change to any part raises the version in [`FORMAT`] and adds a sample to the
+//! tests.
 
 use std::fs::File;
-use std::io;
-use std::os::unix::fs::FileExt;
+use std::io::{self, Read, Seek};
 
 use serde::{Deserialize, Serialize};
-use zerocopy::little_endian::{U32, U64};
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-const MAGIC: [u8; 16] = *b"vhost-binder VM\0";
-const VERSION: u32 = 1;
+use crate::framing::{self, Format, Unreadable};
 
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Header {
-    magic: [u8; 16],
-    version: U32,
-    /// The body's CRC-32. It shows damage, and does not make the body trustworthy.
-    checksum: U32,
-    length: U64,
-}
-
-const HEADER: usize = size_of::<Header>();
+const FORMAT: Format = Format { magic: b"vhost-binder VM\0", oldest: 1, newest: 1 };
 
 /// Each completes "its snapshot is refused, because ...".
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
-    #[error("it is not one of vhost-binder's")]
-    Foreign,
-    #[error("it has version {0}, and this release reads only up to {VERSION}; upgrade the daemon")]
-    Newer(u32),
-    #[error("it is cut short")]
-    Short,
-    #[error("it has been altered: its checksum or its length is wrong")]
-    Altered,
+    #[error(transparent)]
+    Unreadable(#[from] Unreadable),
     #[error("it is invalid: {0}")]
     Invalid(&'static str),
-    #[error("it is larger than the VM's budgets allow")]
-    TooLarge,
     #[error("it holds more than the VM's budget for {0}")]
     OverBudget(&'static str),
     #[error("its driver has the device {0}, which the configuration does not give this VM")]
@@ -71,33 +50,21 @@ impl Output {
             .expect("no value has a sequence of unknown length");
     }
 
-    /// Writes the whole snapshot to the start of a file.
-    pub fn write_to(&self, file: &File) -> io::Result<()> {
-        let (checksum, length) = (crc32fast::hash(&self.0).into(), (self.0.len() as u64).into());
-        let header = Header { magic: MAGIC, version: VERSION.into(), checksum, length };
-        file.write_all_at(header.as_bytes(), 0)?;
-        file.write_all_at(&self.0, HEADER as u64)
+    /// Writes the whole snapshot to an empty file, and leaves its position at the start.
+    pub fn write_to(&self, mut file: &File) -> io::Result<()> {
+        FORMAT.write_start(file)?;
+        framing::write_block(file, &self.0)?;
+        file.rewind()
     }
 }
 
 /// Returns the body of the snapshot in a file, if it has at most so many bytes.
-pub fn read_body(file: &File, most: u64) -> Result<Vec<u8>, Refusal> {
-    let (size, mut header) = (file.metadata()?.len(), Header::new_zeroed());
-    let size = size.checked_sub(HEADER as u64).ok_or(Refusal::Short)?;
-    file.read_exact_at(header.as_mut_bytes(), 0)?;
-    match (header.version.get(), header.length.get()) {
-        (version, _) if header.magic != MAGIC || version == 0 => Err(Refusal::Foreign),
-        (version, _) if version > VERSION => Err(Refusal::Newer(version)),
-        (_, length) if size < length => Err(Refusal::Short),
-        (_, length) if size > length => Err(Refusal::Altered),
-        _ if size > most => Err(Refusal::TooLarge),
-        _ => {
-            let mut body = vec![0; size.try_into().or(Err(Refusal::TooLarge))?];
-            file.read_exact_at(&mut body, HEADER as u64)?;
-            let is_intact = crc32fast::hash(&body) == header.checksum.get();
-            is_intact.then_some(body).ok_or(Refusal::Altered)
-        }
-    }
+pub fn read_body(mut file: &File, most: u64) -> Result<Vec<u8>, Unreadable> {
+    let mut body = Vec::new();
+    file.rewind()?;
+    FORMAT.read_start(file)?;
+    framing::read_block(file, most, &mut body)?;
+    if file.read(&mut [0])? == 0 { Ok(body) } else { Err(Unreadable::Altered) }
 }
 
 /// What is left of a body.

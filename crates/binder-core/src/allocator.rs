@@ -5,17 +5,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-
 /// No two free ranges touch.
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Allocator {
     /// The free range that changed last, or an empty one. A steady flow of calls changes no other.
-    recent: Range<u32>,
+    pub recent: Range<u32>,
     /// The others: the end of each by its start.
-    by_start: BTreeMap<u32, u32>,
+    pub by_start: BTreeMap<u32, u32>,
     /// The same ranges, as length and start.
-    by_length: BTreeSet<(u32, u32)>,
+    pub by_length: BTreeSet<(u32, u32)>,
 }
 
 impl Allocator {

@@ -7,7 +7,6 @@
 //! needs for itself or for a third.
 
 use binder_abi::Errno;
-use serde::{Deserialize, Serialize};
 
 use crate::{Core, Effect, ProcessId, Shortage, Tally, ThreadId, User, VmId};
 
@@ -81,7 +80,7 @@ impl Resource {
 pub(crate) type Ledger = [Tally; RESOURCES];
 
 /// Whose budget something counts against, and which VM that one was dealing with.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Account {
     pub payer: VmId,
     pub peer: VmId,

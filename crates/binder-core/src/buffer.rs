@@ -7,7 +7,6 @@
 use std::ops::Range;
 
 use binder_abi::{Errno, Handle, TransactionData, TransactionFlags};
-use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use zeroize::Zeroize;
 
@@ -26,9 +25,8 @@ use crate::{
 pub(crate) type Origin = (VmId, i32);
 
 /// A buffer's contents, kept in host memory until the receiver has pages for them.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct Staged {
-    #[serde(with = "serde_bytes")]
     pub(crate) bytes: Vec<u8>,
     pub(crate) secret: bool,
 }
@@ -79,21 +77,21 @@ pub struct Accepted {
 }
 
 /// A reference that a buffer holds for an object in it.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub(crate) enum Held {
     Local(NodeId, Strength),
     Remote(Handle, Strength),
 }
 
 /// Where in a buffer a file descriptor goes.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub(crate) struct FdSlot {
     pub offset: u32,
     /// Those in arrays are closed when the buffer is freed.
     pub in_array: bool,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct Buffer {
     pub sender: ProcessId,
     pub receiver: ProcessId,
@@ -123,7 +121,6 @@ pub(crate) struct Buffer {
     /// The receiver knows of the buffer, and may free it.
     pub delivered: bool,
     pub needs_wipe: bool,
-    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub stamp: Stamp,
 }
 

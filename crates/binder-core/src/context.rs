@@ -5,7 +5,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use binder_abi::{Errno, FlatObject};
-use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
 use crate::node::Strength;
@@ -13,19 +12,18 @@ use crate::process::Process;
 use crate::transaction::Attempt;
 use crate::{ContextId, Core, Effect, NodeId, ProcessId, VmId};
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct Context {
     pub manager: Option<NodeId>,
     /// The name of the only VM that may manage it.
     pub reserved_for: Option<Box<str>>,
     /// Who first managed it. A uid means something only within its VM.
     pub first_manager: Option<(VmId, u32)>,
-    observers: BTreeSet<VmId>,
-    observed_codes: BTreeSet<u32>,
-    revision: u64,
+    pub observers: BTreeSet<VmId>,
+    pub observed_codes: BTreeSet<u32>,
+    pub revision: u64,
     /// By observer and code: the text that a call has to hold in order to concern it.
-    #[serde(skip)]
-    interests: BTreeMap<VmId, BTreeMap<u32, Box<[u8]>>>,
+    pub interests: BTreeMap<VmId, BTreeMap<u32, Box<[u8]>>>,
 }
 
 impl Context {

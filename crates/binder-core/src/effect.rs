@@ -5,12 +5,11 @@
 use std::ops::Range;
 
 use binder_abi::Errno;
-use serde::{Deserialize, Serialize};
 
 use crate::{Failure, ProcessId, Resource, Trace, User, VmId};
 
 /// The caller's own notes on a read, which come back with its result.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Receipt {
     /// Identifies the request.
     pub tag: u64,

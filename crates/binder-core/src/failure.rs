@@ -5,10 +5,9 @@
 use std::fmt;
 
 use binder_abi::{Errno, Return};
-use serde::{Deserialize, Serialize};
 
 /// The return that ends a call in place of a reply.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub(crate) enum Verdict {
     Failed,

@@ -6,12 +6,11 @@
 //! [`Core::finish_freeze`].
 
 use binder_abi::Errno;
-use serde::{Deserialize, Serialize};
 
 use crate::node::Strength;
 use crate::{Core, Effect, NodeId, ProcessId};
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct Freezer {
     pub frozen: bool,
     pub refused_call: bool,

@@ -3,13 +3,11 @@
 //! Handles: a process's counted references to the objects of others.
 
 use binder_abi::{Errno, Handle};
-use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
 use crate::node::{ByStrength, Strength};
 use crate::{Core, NodeId, ProcessId, Resource, WatchId};
 
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Reference {
     pub node: NodeId,
     pub account: Account,
@@ -17,7 +15,6 @@ pub(crate) struct Reference {
     /// By `watch::Kind`.
     pub watches: [Option<WatchId>; 2],
     /// Orders the handles to one object, for the logs.
-    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub ticket: u64,
 }
 

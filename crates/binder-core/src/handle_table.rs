@@ -6,7 +6,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use binder_abi::Handle;
-use serde::{Deserialize, Serialize};
 
 use crate::NodeId;
 use crate::handle::Reference;
@@ -15,14 +14,13 @@ use crate::node::Strength;
 /// So many more slots may be empty than are in use.
 const SPARE: usize = 64;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct HandleTable {
-    slots: Vec<Option<Reference>>,
+    pub slots: Vec<Option<Reference>>,
     /// The empty ones among `slots`.
-    free: BTreeSet<u32>,
+    pub free: BTreeSet<u32>,
     /// The handles whose numbers lie beyond `slots`. As a rule there are none.
-    #[serde(deserialize_with = "crate::layout::since::<3, _, _>")]
-    stragglers: BTreeMap<u32, Reference>,
+    pub stragglers: BTreeMap<u32, Reference>,
 }
 
 impl HandleTable {

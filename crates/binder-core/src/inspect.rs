@@ -6,13 +6,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use crate::interface::Interface;
 use crate::{ContextId, Core, ProcessId, ThreadId, VmId};
 
 /// What is remembered of a transaction only in order to report it.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Label {
     pub id: u32,
     pub sender: ProcessId,

@@ -2,8 +2,6 @@
 
 //! The interface name with which AIDL and HIDL begin a call. It is for reports, and decides nothing.
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
 use crate::{Segment, SenderMemory};
 
 /// A longer name is cut to this.
@@ -19,19 +17,6 @@ pub(crate) struct Interface {
 impl Default for Interface {
     fn default() -> Self {
         Self { length: 0, text: [0; LONGEST] }
-    }
-}
-
-impl Serialize for Interface {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_bytes(&self.text[..self.length])
-    }
-}
-
-impl<'de> Deserialize<'de> for Interface {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = serde_bytes::ByteBuf::deserialize(deserializer)?;
-        Ok(Self::collect(text.into_iter()).unwrap_or_default())
     }
 }
 
@@ -63,7 +48,7 @@ impl Interface {
         [12, 8, 4].into_iter().find_map(aidl).or_else(hidl)
     }
 
-    fn collect(letters: impl Iterator<Item = u8>) -> Option<Self> {
+    pub fn collect(letters: impl Iterator<Item = u8>) -> Option<Self> {
         let mut name = Self::default();
         for (slot, letter) in name.text.iter_mut().zip(letters) {
             *slot = Some(letter).filter(u8::is_ascii_graphic)?;
@@ -72,8 +57,12 @@ impl Interface {
         Some(name)
     }
 
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.text[..self.length]
+    }
+
     pub fn name(&self) -> Option<String> {
-        (self.length > 0).then(|| String::from_utf8_lossy(&self.text[..self.length]).into())
+        (self.length > 0).then(|| String::from_utf8_lossy(self.as_bytes()).into())
     }
 }
 

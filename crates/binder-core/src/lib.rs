@@ -31,7 +31,6 @@ mod handle_table;
 mod inspect;
 mod interface;
 mod ioctl;
-mod layout;
 mod log;
 mod mapping;
 mod memory;
@@ -40,6 +39,7 @@ mod parcel;
 mod priority;
 mod process;
 mod read;
+pub mod records;
 mod snapshot;
 mod stack;
 mod thread;
@@ -54,7 +54,6 @@ mod write;
 
 use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
 use slotmap::SlotMap;
 
 pub use budget::Resource;
@@ -93,12 +92,11 @@ slotmap::new_key_type! {
 
 /// The state of binder in every attached VM.
 ///
-/// It can be saved with serde, right after [`Self::settle`] and while no transaction is prepared.
+/// It can be saved as [`records`](mod@records), right after [`Self::settle`] and while no transaction is prepared.
 /// The restored core has the same ids and gives the same effects, but does not trace. Only what a
 /// core has saved may be restored, since other data can make its methods panic. A
 /// [snapshot](Self::save_vm) of one VM has no such limit.
-// A change to its fields, or to those of any type within, is a new `LAYOUT`.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub struct Core {
     vms: SlotMap<VmId, vm::Vm>,
     contexts: SlotMap<ContextId, context::Context>,
@@ -110,12 +108,10 @@ pub struct Core {
     watches: SlotMap<WatchId, watch::Watch>,
     /// Threads and processes that may have something new to read.
     to_wake: VecDeque<work::Queue>,
-    #[serde(skip)]
     effects: Effects,
     /// Orders everything that is ever queued.
     last_ticket: u64,
     last_transaction: u32,
-    #[serde(skip)]
     tracing: bool,
 }
 

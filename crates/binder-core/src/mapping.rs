@@ -7,7 +7,6 @@ use std::ops::Range;
 
 use binder_abi::Errno;
 use rustc_hash::FxHashMap;
-use serde::{Deserialize, Serialize};
 use slotmap::SecondaryMap;
 
 use crate::allocator::Allocator;
@@ -18,20 +17,19 @@ use crate::{BufferId, Failure, VmId};
 const NO_ROOM: Failure = Failure::new(Errno::ENOSPC, "the target's mapping has no room");
 
 /// One origin's share of the oneway space.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct OnewayUse {
-    buffers: u32,
-    bytes: u32,
+#[derive(Clone, Copy, Default)]
+pub(crate) struct OnewayUse {
+    pub buffers: u32,
+    pub bytes: u32,
 }
 
 /// The bytes that the calls of one other VM hold.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct ForeignUse {
-    all: u32,
-    oneway: u32,
+#[derive(Clone, Copy, Default)]
+pub(crate) struct ForeignUse {
+    pub all: u32,
+    pub oneway: u32,
 }
 
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Mapping {
     pub base: u64,
     pub size: u32,
@@ -42,9 +40,9 @@ pub(crate) struct Mapping {
     /// The last call that took more than its VM's share, and where it was queued.
     pub oversized: Option<(BufferId, Place)>,
     /// Oneway calls may fill half of the mapping, so that they cannot shut out the others.
-    oneway_room: u32,
-    oneway_use: BTreeMap<Origin, OnewayUse>,
-    foreign_use: SecondaryMap<VmId, ForeignUse>,
+    pub oneway_room: u32,
+    pub oneway_use: BTreeMap<Origin, OnewayUse>,
+    pub foreign_use: SecondaryMap<VmId, ForeignUse>,
     pub spam_reported: bool,
 }
 

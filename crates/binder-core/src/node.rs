@@ -11,13 +11,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Index, IndexMut};
 
 use binder_abi::{Errno, FlatObject, Handle, PtrCookie, Return};
-use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
 use crate::work::{Place, Queue, Work};
 use crate::{BufferId, Core, NodeId, ProcessId, Resource, ThreadId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Strength {
     Weak,
     Strong,
@@ -30,8 +29,8 @@ impl Strength {
 }
 
 /// One `T` for each strength.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct ByStrength<T>([T; 2]);
+#[derive(Default)]
+pub(crate) struct ByStrength<T>(pub [T; 2]);
 
 impl<T> Index<Strength> for ByStrength<T> {
     type Output = T;
@@ -46,7 +45,7 @@ impl<T> IndexMut<Strength> for ByStrength<T> {
     }
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct Count {
     /// Uses within the owner: its buffers, and an unconfirmed request.
     pub local: u64,
@@ -55,7 +54,7 @@ pub(crate) struct Count {
     pub unconfirmed: bool,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct Node {
     /// `None` once the owner has died.
     pub owner: Option<ProcessId>,

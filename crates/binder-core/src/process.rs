@@ -6,7 +6,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use binder_abi::{Errno, MAX_MAPPING};
-use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
 use crate::freeze::Freezer;
@@ -18,7 +17,7 @@ use crate::work::{Queue, Todo};
 use crate::{ContextId, Core, Effect, NodeId, ProcessId, Resource, ThreadId, User, VmId};
 
 /// What a guest says of a process when it opens a device. It holds within that guest alone.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Identity {
     /// The guest's own name for this open device.
@@ -35,7 +34,6 @@ pub struct Identity {
     /// The uid whose part of the budgets it uses.
     pub uid: u32,
     /// The name of the device, for [logs](Core::write_log).
-    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub device: Arc<str>,
 }
 
@@ -47,7 +45,6 @@ impl Identity {
     }
 }
 
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Process {
     /// Orders the processes. Their ids cannot, since a restored core reuses other slots.
     pub ticket: u64,

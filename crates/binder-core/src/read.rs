@@ -3,7 +3,6 @@
 //! The read half of `BINDER_WRITE_READ`, and `poll`.
 
 use binder_abi::{Errno, Return, TransactionData, TransactionDataSecctx};
-use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
 use crate::priority;
@@ -14,7 +13,7 @@ use crate::{BufferId, Core, Delivery, Effect, ProcessId, ReadResult, Receipt, Re
 const LARGEST_RETURN: usize = 4 + size_of::<TransactionDataSecctx>();
 
 /// A request to read. The leading `BR_NOOP` is the caller's to write.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Read {
     /// Comes back with the result.
     pub receipt: Receipt,

@@ -19,7 +19,6 @@
 //!    the thread received the frame, and `from_parent` where it sent it.
 
 use binder_abi::TransactionFlags;
-use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
 use crate::failure::Verdict;
@@ -27,7 +26,6 @@ use crate::inspect::Label;
 use crate::work::{Queue, Work};
 use crate::{Core, FrameId, ProcessId, Resource, ThreadId};
 
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Frame {
     /// The caller, while it lives.
     pub from: Option<ThreadId>,
@@ -42,12 +40,11 @@ pub(crate) struct Frame {
     /// How many frames `from_parent` leads through.
     pub depth: usize,
     pub label: Label,
-    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub sent_as: SentAs,
 }
 
 /// What the logs show of a call, even when its buffer has been freed.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct SentAs {
     pub tid: u32,
     pub flags: TransactionFlags,

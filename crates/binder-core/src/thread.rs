@@ -3,7 +3,6 @@
 //! Threads, and the pool of loopers that a process grows on request.
 
 use binder_abi::{Errno, ExtendedError, Return};
-use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
 use crate::inspect::Label;
@@ -20,7 +19,7 @@ const ENTERED: u8 = 2;
 const EXITED: u8 = 4;
 const INVALID: u8 = 8;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct Pool {
     /// Threads that wait for the process's work. The last, whose caches are warmest, goes first.
     pub idle: Vec<ThreadId>,
@@ -39,7 +38,7 @@ impl Pool {
     }
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct Thread {
     pub process: ProcessId,
     pub vm: VmId,
@@ -71,11 +70,10 @@ pub(crate) struct Thread {
     pub nice_on_entry: i32,
     pub nice: i32,
     pub polls: bool,
-    entered_looper: bool,
-    registered_looper: bool,
+    pub entered_looper: bool,
+    pub registered_looper: bool,
     /// `EXITED` and `INVALID`, which only the logs show.
-    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
-    looper_marks: u8,
+    pub looper_marks: u8,
 }
 
 impl Thread {

@@ -5,7 +5,6 @@
 use std::ops::RangeInclusive;
 
 use binder_abi::TransactionFlags;
-use serde::{Deserialize, Serialize};
 
 use crate::failure::Verdict;
 use crate::inspect::Label;
@@ -16,7 +15,7 @@ use crate::{BufferId, Core, Effect, Failure, FrameId, Party, ThreadId, VmId};
 const EXCEPTIONS: RangeInclusive<i32> = -9..=-1;
 
 /// What a VM has sent since it was added.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Traffic {
     /// Synchronous calls.

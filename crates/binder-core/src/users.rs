@@ -8,13 +8,11 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
 use crate::VmId;
 
 /// In the order of falling trust.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-enum Rank {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Rank {
     #[default]
     Root,
     System,
@@ -22,11 +20,11 @@ enum Rank {
 }
 
 /// A uid of one VM. The default stands for root in any VM.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct User {
-    vm: VmId,
-    uid: u32,
-    rank: Rank,
+    pub(crate) vm: VmId,
+    pub(crate) uid: u32,
+    pub(crate) rank: Rank,
 }
 
 impl User {
@@ -62,7 +60,7 @@ impl User {
 }
 
 /// How a VM's budgets are divided among uids.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Parts {
     /// The lowest uid that is an app's.
@@ -92,12 +90,12 @@ pub enum Shortage {
 }
 
 /// How much of one budget is in use, and by whom.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Tally {
-    total: usize,
-    apps: usize,
+    pub(crate) total: usize,
+    pub(crate) apps: usize,
     /// Root is left out, and so is whoever uses none.
-    users: BTreeMap<User, usize>,
+    pub(crate) users: BTreeMap<User, usize>,
 }
 
 impl Tally {

@@ -6,7 +6,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 
-use serde::{Deserialize, Serialize};
 use slotmap::SecondaryMap;
 
 use crate::budget::{Ledger, RESOURCES};
@@ -17,16 +16,15 @@ use crate::{Core, Parts, ProcessId, Resource, Traffic, VmId};
 const FOREIGN_UID: u32 = 65534;
 
 /// What the host decides about a VM.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct VmConfig {
     pub(crate) name: Box<str>,
     pub(crate) foreign_context: Box<[u8]>,
     pub(crate) best_nice: i32,
     pub(crate) parts: Parts,
-    uids: Vec<(RangeInclusive<u32>, NonZeroU32)>,
-    callees: Option<BTreeSet<Box<str>>>,
-    limits: [usize; RESOURCES],
-    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
+    pub(crate) uids: Vec<(RangeInclusive<u32>, NonZeroU32)>,
+    pub(crate) callees: Option<BTreeSet<Box<str>>>,
+    pub(crate) limits: [usize; RESOURCES],
     pub(crate) best_rt_priority: u8,
 }
 
@@ -119,7 +117,6 @@ impl VmConfig {
     }
 }
 
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Vm {
     pub config: VmConfig,
     /// By ticket.
@@ -128,7 +125,6 @@ pub(crate) struct Vm {
     /// another takes its slot, and can only get less.
     pub used: SecondaryMap<VmId, Ledger>,
     pub traffic: Traffic,
-    #[serde(deserialize_with = "crate::layout::since::<2, _, _>")]
     pub failed: FailedLog,
 }
 

@@ -9,19 +9,18 @@
 use std::collections::BTreeMap;
 
 use binder_abi::{Errno, FrozenStateInfo, HandleCookie, Return};
-use serde::{Deserialize, Serialize};
 
 use crate::budget::Account;
 use crate::work::{Place, Queue, Work};
 use crate::{Core, NodeId, ProcessId, Resource, ThreadId, WatchId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Kind {
     Death,
     Freeze,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub(crate) enum Phase {
     Quiet,
     Queued(Place),
@@ -29,7 +28,6 @@ pub(crate) enum Phase {
     Read(u64),
 }
 
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Watch {
     pub kind: Kind,
     pub watcher: ProcessId,

@@ -4,8 +4,6 @@
 
 use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
-
 use crate::budget::Account;
 use crate::failure::Verdict;
 use crate::{BufferId, Core, NodeId, ProcessId, Resource, ThreadId, WatchId};
@@ -14,7 +12,7 @@ use crate::{BufferId, Core, NodeId, ProcessId, Resource, ThreadId, WatchId};
 const KEPT: usize = 64;
 
 /// How a sender learns that its transaction is on its way.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub(crate) enum Completion {
     Plain,
@@ -23,7 +21,7 @@ pub(crate) enum Completion {
 }
 
 /// Its parts are whole words. A copy of single bytes that were just written stalls the CPU.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 #[repr(u32)]
 pub(crate) enum Work {
     /// A call or a reply.
@@ -43,10 +41,10 @@ pub(crate) enum Work {
 }
 
 /// Work in the order of its tickets. What is withdrawn leaves a gap, but never at the front.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct Todo {
-    entries: VecDeque<(u64, Option<Work>)>,
-    gaps: usize,
+    pub entries: VecDeque<(u64, Option<Work>)>,
+    pub gaps: usize,
 }
 
 impl Todo {
@@ -97,17 +95,17 @@ impl Todo {
     }
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum Queue {
     Thread(ThreadId),
     Process(ProcessId),
 }
 
 /// Where a piece of work waits.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Place {
-    queue: Queue,
-    ticket: u64,
+    pub queue: Queue,
+    pub ticket: u64,
 }
 
 impl Core {

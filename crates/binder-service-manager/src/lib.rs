@@ -67,7 +67,6 @@ impl Stability {
 /// An object, as a service manager keeps it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Service {
     /// The object.
     pub object: FlatObject,

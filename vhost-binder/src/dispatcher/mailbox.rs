@@ -8,16 +8,14 @@ use std::time::Duration;
 
 use binder_core::{Effect, Effects};
 use parking_lot::{Condvar, Mutex};
-use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Mail {
     /// The returns of its read.
     pub read: Option<Vec<u8>>,
     /// Something that it observes or watches has happened.
     pub news: bool,
     /// It may have become readable since it last polled. After a reload it polls anew.
-    #[serde(skip)]
     pub readable: bool,
 }
 

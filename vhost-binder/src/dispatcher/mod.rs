@@ -6,6 +6,7 @@ mod effects;
 mod lock;
 pub mod mailbox;
 pub mod private_devices;
+mod records;
 pub mod scheduling;
 pub mod tap;
 

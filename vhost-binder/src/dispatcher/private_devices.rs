@@ -5,15 +5,14 @@
 use std::collections::BTreeMap;
 
 use binder_core::{ContextId, Core, Tally, User};
-use serde::{Deserialize, Serialize};
 
 use crate::guest::shortage::Spent;
 use crate::guest::vm::Vm;
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct PrivateDevices {
     /// By the driver's instance number.
-    contexts: BTreeMap<u32, (ContextId, User)>,
+    pub(super) contexts: BTreeMap<u32, (ContextId, User)>,
     pub tally: Tally,
 }
 

@@ -12,6 +12,7 @@ pub mod mutex;
 pub mod payload;
 pub mod port;
 pub mod programs;
+mod records;
 pub mod shortage;
 pub mod visibility;
 pub mod vm;

@@ -31,7 +31,7 @@ pub const CONGESTED: usize = 1024;
 /// The most descriptors in an event buffer.
 const LONGEST_CHAIN: usize = 16;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {
     Running,
     Paused,

@@ -5,13 +5,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Programs {
     /// By pid and the driver's id, since a program may open several devices.
-    names: BTreeMap<(i32, u32), Arc<str>>,
-    pids: BTreeMap<u32, i32>,
+    pub(super) names: BTreeMap<(i32, u32), Arc<str>>,
+    pub(super) pids: BTreeMap<u32, i32>,
 }
 
 impl Programs {

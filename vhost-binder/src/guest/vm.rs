@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use binder_core::{ContextId, VmId};
 use log::Level;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use crate::config::VmPolicy;
 use crate::guest::activity::Activity;
@@ -19,7 +18,7 @@ const LINES_PER_PERIOD: u32 = 20;
 const PERIOD: Duration = Duration::from_secs(10);
 
 /// One of the binder devices that the host gives a VM.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct BinderDevice {
     pub name: String,
     pub context: ContextId,

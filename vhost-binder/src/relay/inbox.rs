@@ -6,7 +6,6 @@ use std::collections::VecDeque;
 
 use binder_abi::Errno;
 use binder_core::VmId;
-use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use virtio_binder_protocol::{AgentInbox, EVENT_AGENT};
 use vm_memory::{Bytes, GuestAddress};
@@ -15,23 +14,23 @@ use crate::guest::port::Port;
 use crate::guest::{GuestMemoryMmap, message};
 
 /// What one VM has caused. It stays in order, and takes turns with what the others have.
-#[derive(Clone, Serialize, Deserialize)]
-struct Queue {
-    source: VmId,
-    messages: VecDeque<ByteBuf>,
-    bytes: usize,
+#[derive(Clone)]
+pub(super) struct Queue {
+    pub source: VmId,
+    pub messages: VecDeque<ByteBuf>,
+    pub bytes: usize,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Inbox {
-    address: u64,
-    size: u32,
-    written: u32,
-    consumed: u32,
+    pub(super) address: u64,
+    pub(super) size: u32,
+    pub(super) written: u32,
+    pub(super) consumed: u32,
     /// None of them is empty.
-    queues: VecDeque<Queue>,
+    pub(super) queues: VecDeque<Queue>,
     /// How much of the first queue's first message is in the buffer.
-    begun: usize,
+    pub(super) begun: usize,
 }
 
 pub fn is_inbox_size(size: u32) -> bool {
@@ -39,12 +38,12 @@ pub fn is_inbox_size(size: u32) -> bool {
 }
 
 /// Where the buffer is, and how far it has been written and read. Snapshots hold this.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub struct Position {
-    address: u64,
-    size: u32,
-    written: u32,
-    consumed: u32,
+    pub(super) address: u64,
+    pub(super) size: u32,
+    pub(super) written: u32,
+    pub(super) consumed: u32,
 }
 
 impl Position {

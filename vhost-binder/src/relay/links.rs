@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use binder_core::{Tally, User, VmId};
-use serde::{Deserialize, Serialize};
 use slotmap::{SecondaryMap, SlotMap};
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
 
@@ -28,14 +27,14 @@ slotmap::new_key_type! {
 }
 
 /// A link as one agent knows it.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct End {
     pub vm: VmId,
     pub number: u32,
 }
 
 /// What a link leads to, beyond its lender.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub enum Subject {
     /// A pipe or socket. If the lender has it as a stand-in, this is the first link of that chain.
     Stream { root: Option<LinkId> },
@@ -45,7 +44,7 @@ pub enum Subject {
     Memory { missing: u64 },
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Link {
     pub lender: End,
     pub holder: End,
@@ -69,7 +68,7 @@ impl Link {
 }
 
 /// What one VM has passed to another.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Usage {
     pub descriptors: Tally,
     pub bytes: Tally,
@@ -77,12 +76,12 @@ pub struct Usage {
     pub copied_bytes: Tally,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Agent {
     pub inbox: Inbox,
     pub links: BTreeMap<u32, LinkId>,
     /// How many links lead to each of its files.
-    files: BTreeMap<u32, usize>,
+    pub(super) files: BTreeMap<u32, usize>,
     pub last_number: u32,
 }
 
@@ -103,18 +102,16 @@ impl Agent {
     }
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Links {
     pub agents: SecondaryMap<VmId, Agent>,
     pub all: SlotMap<LinkId, Link>,
     /// By payer and holder.
     pub usage: BTreeMap<(VmId, VmId), Usage>,
     /// Of each VM whose driver has a session.
-    #[serde(skip)]
     pub ports: SecondaryMap<VmId, Arc<Port>>,
     /// The agents whose inboxes have something new.
-    #[serde(skip)]
-    unflushed: Vec<VmId>,
+    pub(super) unflushed: Vec<VmId>,
 }
 
 impl Links {

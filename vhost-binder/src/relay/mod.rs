@@ -7,6 +7,7 @@
 
 mod inbox;
 mod links;
+mod records;
 mod snapshot;
 mod transfers;
 

@@ -13,7 +13,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use binder_core::{Files, StandIns, Tally, User, VmId};
-use serde::{Deserialize, Serialize};
 use slotmap::SecondaryMap;
 use virtio_binder_protocol::FIRST_AGENT_TOKEN;
 use virtio_binder_protocol::agent::{self, Descriptor, Header, MAX_DESCRIPTORS};
@@ -58,18 +57,18 @@ pub enum Refusal {
 }
 
 /// A transaction that waits for its sender's agent.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Request {
     pub to: VmId,
-    user: User,
-    count: usize,
-    program: Arc<str>,
+    pub(super) user: User,
+    pub(super) count: usize,
+    pub(super) program: Arc<str>,
     /// Once its files are described.
     pub token: Option<u32>,
 }
 
 /// Stand-ins that their receiver has not accepted yet.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Offer {
     pub from: VmId,
     /// The program and its VM.
@@ -80,16 +79,16 @@ pub struct Offer {
 }
 
 /// A VM whose driver has a session.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Guest {
-    can_have_agent: bool,
+    pub(super) can_have_agent: bool,
     pub requests: BTreeMap<u32, Request>,
     pub offers: BTreeMap<u32, Offer>,
     pub last_request: u32,
     pub last_token: u32,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Transfers {
     pub links: Links,
     pub guests: SecondaryMap<VmId, Guest>,

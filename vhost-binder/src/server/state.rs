@@ -2,36 +2,37 @@
 
 //! The state that one serving process hands to the next, and its format.
 //!
-//! It is [`MAGIC`], the version as 32 little-endian bits, and then [`State`] and the core in
+//! Its [blocks](crate::framing) hold the [`records`](mod@records) of [`State`] and of the core, in
 //! postcard's format. Guests wait while it is written and read, and a format that names or counts
 //! its fields takes several times as long.
 //!
-//! Every later release has to read it. So a change to any type that is saved raises [`VERSION`],
-//! gives [`decode`] a way to read the earlier layout, and adds a sample to the tests.
+//! Every later release has to read it. So a change to any record raises the version in [`FORMAT`],
+//! and adds a sample to the tests. A new field names that version with [`records::since`].
 
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binder_core::{ContextId, Core, VmId};
+use binder_core::{ContextId, Core, VmId, records};
 use serde::{Deserialize, Serialize};
 
 use super::stream::{Reader, Writer};
 use crate::device::SavedDevice;
+use crate::framing::{Format, Unreadable};
 use crate::guest::vm::BinderDevice;
 use crate::registry::{Entry, Registry};
 use crate::relay::Transfers;
 use crate::share::{SavedShare, Share};
 
-const MAGIC: [u8; 12] = *b"vhost-binder";
-/// So far, only the core has changed between versions.
-const VERSION: u32 = Core::LAYOUT;
+const FORMAT: Format = Format { magic: b"vhost-binder", oldest: 3, newest: 4 };
+/// In an earlier version, the records follow the version bare.
+const FIRST_WITH_BLOCKS: u32 = 4;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StateError {
-    #[error("it has version {0}, and this release reads only up to {VERSION}")]
-    Newer(u32),
+    #[error(transparent)]
+    Unreadable(#[from] Unreadable),
     #[error("the serving process has not saved it; the log says why")]
     Missing,
     #[error("it is damaged: {0}")]
@@ -93,19 +94,20 @@ pub fn save(registry: &Registry, shares: &[Arc<Share>], file: File) -> io::Resul
         relay: dispatcher.relay.save(),
         shares: shares.iter().map(|share| share.save()).collect(),
     };
-    let all = (MAGIC, VERSION.to_le_bytes(), state, &dispatcher.lock().core);
+    FORMAT.write_start(&file)?;
+    let all = (state, &dispatcher.lock().core);
     postcard::serialize_with_flavor(&all, Writer::new(file)).map_err(io::Error::other)?
 }
 
 pub fn decode(file: File) -> Result<(State, Core), StateError> {
-    let input = &mut postcard::Deserializer::from_flavor(Reader::new(file));
-    let (magic, version): ([u8; 12], _) =
-        Deserialize::deserialize(&mut *input).or(Err(StateError::Missing))?;
-    match u32::from_le_bytes(version) {
-        _ if magic != MAGIC => Err(StateError::Missing),
-        version @ 1..=VERSION => {
-            Ok((State::deserialize(&mut *input)?, Core::deserialize_layout(version, input)?))
-        }
-        other => Err(StateError::Newer(other)),
-    }
+    let version = match FORMAT.read_start(&file) {
+        Err(Unreadable::Short) => return Err(StateError::Missing),
+        other => other?,
+    };
+    let reader = Reader::new(file, version >= FIRST_WITH_BLOCKS);
+    let mut input = postcard::Deserializer::from_flavor(reader);
+    let all = records::of_version(version, || Deserialize::deserialize(&mut input));
+    // Damage to a block comes first, since it is the cause of any other error.
+    input.finalize()??;
+    Ok(all?)
 }

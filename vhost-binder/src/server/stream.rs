@@ -6,9 +6,11 @@
 //! double the guests' pause.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 
 use postcard::{Error, de_flavors, ser_flavors};
+
+use crate::framing::{self, Unreadable};
 
 /// So much stays in the cache.
 const CHUNK: usize = 128 << 10;
@@ -27,7 +29,7 @@ impl Writer {
     #[cold]
     fn flush(&mut self) {
         if self.outcome.is_ok() {
-            self.outcome = self.file.write_all(&self.buffer);
+            self.outcome = framing::write_block(&self.file, &self.buffer);
         }
         self.buffer.clear();
     }
@@ -62,29 +64,39 @@ impl ser_flavors::Flavor for Writer {
 
 pub struct Reader {
     file: File,
+    has_blocks: bool,
     buffer: Vec<u8>,
     position: usize,
+    /// postcard's errors have no room for this.
+    outcome: Result<(), Unreadable>,
 }
 
 impl Reader {
-    pub fn new(file: File) -> Self {
-        Self { file, buffer: Vec::new(), position: 0 }
+    pub fn new(file: File, has_blocks: bool) -> Self {
+        Self { file, has_blocks, buffer: Vec::new(), position: 0, outcome: Ok(()) }
     }
 
     /// Reads on until at least `length` bytes follow the position.
     #[cold]
     fn fill(&mut self, length: usize) -> postcard::Result<()> {
         self.buffer.drain(..std::mem::take(&mut self.position));
-        let wanted = length.max(CHUNK).saturating_sub(self.buffer.len());
-        match (&self.file).take(wanted as u64).read_to_end(&mut self.buffer) {
-            Ok(_) if self.buffer.len() >= length => Ok(()),
-            _ => Err(Error::DeserializeUnexpectedEnd),
+        while self.outcome.is_ok() && self.buffer.len() < length {
+            self.outcome = self.read_more();
         }
+        self.outcome.as_ref().copied().or(Err(Error::DeserializeUnexpectedEnd))
+    }
+
+    fn read_more(&mut self) -> Result<(), Unreadable> {
+        if self.has_blocks {
+            return framing::read_block(&self.file, u64::MAX, &mut self.buffer);
+        }
+        let count = (&self.file).take(CHUNK as u64).read_to_end(&mut self.buffer)?;
+        if count == 0 { Err(Unreadable::Short) } else { Ok(()) }
     }
 }
 
 impl<'de> de_flavors::Flavor<'de> for Reader {
-    type Remainder = ();
+    type Remainder = Result<(), Unreadable>;
     type Source = File;
 
     #[inline]
@@ -112,7 +124,7 @@ impl<'de> de_flavors::Flavor<'de> for Reader {
         Ok(&self.buffer[self.position - length..self.position])
     }
 
-    fn finalize(self) -> postcard::Result<()> {
-        Ok(())
+    fn finalize(self) -> postcard::Result<Self::Remainder> {
+        Ok(self.outcome)
     }
 }

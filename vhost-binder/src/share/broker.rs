@@ -14,7 +14,6 @@ use binder_core::{
 };
 use binder_service_manager::{self as manager, exception_text};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use super::message::{Call, Message};
 use crate::dispatcher::mailbox::{Mail, Mailbox};
@@ -45,15 +44,15 @@ pub enum CallError {
 }
 
 /// All of a broker that a reload hands over, but for its mail.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub struct BrokerState {
     pub vm: VmId,
-    process: ProcessId,
-    thread: ThreadId,
+    pub(super) process: ProcessId,
+    pub(super) thread: ThreadId,
     /// The one handle that is watched, and whether its death notice has come.
-    watched: Option<(Handle, bool)>,
+    pub(super) watched: Option<(Handle, bool)>,
     /// It has begun to read the outcome of a call.
-    is_calling: bool,
+    pub(super) is_calling: bool,
 }
 
 impl BrokerState {

@@ -8,6 +8,7 @@ mod hidl;
 mod manager;
 mod message;
 mod reconciler;
+mod records;
 mod refusal;
 
 use std::io;
@@ -49,7 +50,7 @@ pub enum Waiting {
 }
 
 /// Each handle in here has a reference of its own.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default)]
 struct Held {
     /// The service, while it lives. It outlasts a restart of the manager that it came from.
     service: Option<(Handle, Service)>,
@@ -67,7 +68,7 @@ pub struct Share {
 }
 
 /// What makes a share of a new configuration the same as one of the last.
-#[derive(PartialEq, Eq, Serialize, Deserialize)]
+#[derive(PartialEq, Eq)]
 pub struct ShareName {
     device: String,
     pub service: String,

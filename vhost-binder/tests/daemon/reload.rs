@@ -159,7 +159,11 @@ fn a_new_program_that_fails_in_any_way_leaves_the_old_one_serving() {
         (interposed("adopt", "kill"), "it ended while the new program was taking the VMs over"),
         (interposed("adopt", "hang"), "the time ran out while the new program was taking"),
         (file("newer", b"vhost-binder\xff\0\0\0"), "it has version 255"),
-        (file("short", b"vhost-binder\x01\0\0\0\x01"), "cannot read the state: it is damaged"),
+        (file("older", b"vhost-binder\x02\0\0\0"), "it has version 2, which this release no"),
+        (file("empty", b""), "the serving process has not saved it"),
+        (file("short", b"vhost-binder\x03\0\0\0\x01"), "cannot read the state: it is cut short"),
+        (file("wrong", &[&b"vhost-binder\x03\0\0\0"[..], &[0xff; 20]].concat()), "it is damaged"),
+        (file("altered", b"vhost-binder\x04\0\0\0sum!\x01\0\0\0\0\0\0\0x"), "has been altered"),
     ];
     let new_vm = "vm = [{ name = 'new', socket = 'new.sock' }]";
     while_others_talk(&client, &server, || {

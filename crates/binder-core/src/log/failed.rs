@@ -7,7 +7,6 @@ use std::fmt::{self, Write};
 use std::sync::Arc;
 
 use binder_abi::ExtendedError;
-use serde::{Deserialize, Serialize};
 
 use super::View;
 use crate::transaction::Attempt;
@@ -16,28 +15,29 @@ use crate::{Core, NodeId};
 /// As on Linux.
 const KEPT: usize = 32;
 
-#[derive(Serialize, Deserialize)]
-struct Entry {
-    id: u32,
+pub(crate) struct Entry {
+    pub id: u32,
     /// The return, and the negated error number.
-    outcome: (u32, i32),
-    is_reply: bool,
-    is_oneway: bool,
-    from: (i32, u32),
-    to: (i32, u32),
-    device: Arc<str>,
-    node: Option<NodeId>,
-    handle: u32,
-    sizes: [u32; 2],
+    pub outcome: (u32, i32),
+    pub is_reply: bool,
+    pub is_oneway: bool,
+    pub from: (i32, u32),
+    pub to: (i32, u32),
+    pub device: Arc<str>,
+    pub node: Option<NodeId>,
+    pub handle: u32,
+    pub sizes: [u32; 2],
 }
 
 /// The oldest comes first.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct FailedLog(VecDeque<Entry>);
+#[derive(Default)]
+pub(crate) struct FailedLog {
+    pub entries: VecDeque<Entry>,
+}
 
 impl FailedLog {
     pub(super) fn write(&self, view: &View<'_>, to: &mut dyn Write) -> fmt::Result {
-        self.0.iter().try_for_each(|entry| {
+        self.entries.iter().try_for_each(|entry| {
             let Entry { id, outcome, from, device, sizes, .. } = entry;
             let kind = match (entry.is_reply, entry.is_oneway) {
                 (true, _) => "reply",
@@ -73,7 +73,7 @@ impl Core {
             handle: attempt.handle.0,
             sizes: attempt.sizes,
         };
-        let entries = &mut self.vms[vm].failed.0;
+        let entries = &mut self.vms[vm].failed.entries;
         if entries.len() == KEPT {
             entries.pop_front();
         }

@@ -5,14 +5,12 @@
 //! A party in another VM has pid 0, and all the holders of an object in other VMs count as one. The
 //! core's own ids would tell how busy other VMs are, so each is replaced by a keyed hash.
 
-mod failed;
+pub(crate) mod failed;
 mod process;
 
 use std::fmt::{self, Write};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
-
-use serde::{Deserialize, Serialize};
 
 use crate::{Core, ProcessId, ThreadId, VmId};
 pub(crate) use failed::FailedLog;
@@ -51,7 +49,7 @@ impl LogCursor {
 }
 
 /// What is remembered of a transaction only for the logs.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Stamp {
     pub tid: u32,
     pub sent: Duration,

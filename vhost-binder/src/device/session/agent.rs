@@ -16,7 +16,6 @@ use binder_abi::Errno;
 use binder_core::{Segment, SenderMemory, StandIns, Tally, User};
 use log::Level;
 use rustix::time::{self, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
-use serde::{Deserialize, Serialize};
 use virtio_binder_protocol::{self as wire, Request};
 use vm_memory::{GuestAddress, GuestMemoryBackend};
 
@@ -31,21 +30,9 @@ use crate::relay::{Refusal, is_inbox_size};
 const TICK: Duration = Duration::from_secs(1);
 const PATIENCE: u32 = 10;
 
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "Request")]
-struct SavedRequest {
-    tag: u64,
-    op: u32,
-    process: u32,
-    thread: u32,
-    reserved: u32,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub(super) struct Parked {
-    #[serde(with = "SavedRequest")]
     pub request: Request,
-    #[serde(with = "serde_bytes")]
     pub body: Vec<u8>,
     pub written: u32,
     pub user: User,

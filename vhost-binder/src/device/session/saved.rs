@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use binder_core::{ProcessId, User};
 use serde::{Deserialize, Serialize};
-use virtio_binder_protocol::FEATURE_PROBE;
+use virtio_binder_protocol::{FEATURE_PROBE, Request};
 
 use super::Session;
 use super::agent::Parked;
@@ -27,6 +27,30 @@ pub struct SavedSession {
     mappings: Vec<(ProcessId, SavedMapping)>,
     private_devices: PrivateDevices,
     parked: BTreeMap<u32, Parked>,
+}
+
+binder_core::records! {
+    struct Parked {
+        #[serde(with = "SavedRequest")]
+        request: Request,
+        #[serde(with = "serde_bytes")]
+        body: Vec<u8>,
+        written: u32,
+        user: User,
+        program: Arc<str>,
+        ticks: u32,
+        interrupted: bool,
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Request")]
+struct SavedRequest {
+    tag: u64,
+    op: u32,
+    process: u32,
+    thread: u32,
+    reserved: u32,
 }
 
 impl Session {

@@ -14,6 +14,7 @@ use super::agent::Parked;
 use super::{FEATURES, Session, is_page_size};
 use crate::device::write_read::CAPACITY;
 use crate::dispatcher::Shared;
+use crate::framing::Unreadable;
 use crate::guest::mapping::{Mapping, SavedMapping};
 use crate::guest::port::{CONGESTED, State};
 use crate::guest::printable;
@@ -82,7 +83,7 @@ impl<'a> SessionSnapshot<'a> {
         let causes = [Resource::Processes, Resource::Threads, Resource::Buffers];
         let causes = causes.into_iter().map(|resource| budgets.limit(resource));
         let most = causes.fold(CONGESTED, usize::saturating_add).saturating_mul(2);
-        let events: Vec<&[u8]> = from.list(most, Refusal::TooLarge)?;
+        let events: Vec<&[u8]> = from.list(most, Unreadable::TooLarge.into())?;
         let sizes = size_of::<Event>()..=EVENT_SIZE as usize;
         require(events.iter().all(|it| sizes.contains(&it.len())), "an event has a wrong size")?;
         let attachment = head.greeted.then(|| Attachment::read(from, vm)).transpose()?;

@@ -19,7 +19,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use vhost::vhost_user::message::{VhostTransferStateDirection, VhostTransferStatePhase};
@@ -56,6 +56,9 @@ const TAG_SIZE: usize = 36;
 
 /// The event of [`Device::timer`]. The library has the numbers below it.
 pub const TIMER: u16 = 3;
+
+/// A worker that has requests does not wait for events, and so looks at its timer this often.
+const TIMER_LOOKS: Duration = Duration::from_millis(10);
 
 /// More wake-ups than a VMM's start of the rings accounts for.
 const MANY_KICKS: u32 = 12;
@@ -289,6 +292,7 @@ impl Device {
         self.want_kicks(ring, false)?;
         let (poller, throttle, crowding) = &mut *self.pacing.lock();
         let has_spare_core = || self.dispatcher.load.has_spare_core();
+        let mut last_look = None;
         loop {
             match self.serve_paced(ring, throttle, pass)? {
                 Look::Served(kind) => {
@@ -298,6 +302,10 @@ impl Device {
                         && let Some(session) = &self.worker.lock().session
                     {
                         session.report_crowding(time);
+                    }
+                    if now - *last_look.get_or_insert(now) >= TIMER_LOOKS {
+                        last_look = Some(now);
+                        self.tick(ring);
                     }
                 }
                 Look::Empty if poller.should_look_again(Instant::now(), has_spare_core) => {}

@@ -4,11 +4,12 @@
 
 use std::io::{Read, Write};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use binder_abi::{Command, Errno, FdObject, FlatObject, Handle, Return, TransactionData};
 use rustix::fs::SealFlags;
 use virtio_binder_client::Peer;
-use virtio_binder_client::transport::Transport;
+use virtio_binder_client::transport::{Link, Transport};
 use virtio_binder_protocol::agent::{self, Descriptor, FileReply, FileRequest, Header};
 use virtio_binder_protocol::{self as wire, WriteReadAnswer};
 use zerocopy::{FromBytes, IntoBytes};
@@ -246,6 +247,38 @@ fn a_holder_that_asks_and_never_reads_cannot_fill_the_host() {
     }
     pair.daemon.wait_for("more waits for an agent than descriptor_bytes allows").unwrap();
     pair.pipe_works();
+}
+
+#[test]
+fn a_call_that_waits_for_a_hung_agent_fails_although_its_vm_keeps_the_daemon_busy() {
+    let pair = Pair::new("");
+    let mut rogue = Rogue::new(&pair);
+    let (peer, manager) = victim(&pair);
+    manager
+        .send(1, &peer.request("x").with_binder(&peer.serve("x", |call| Ok(call.reply()))))
+        .unwrap();
+    let mut commands = Vec::new();
+    Command::Acquire(rogue.take_handle()).encode(&mut commands);
+    // The worker rests after requests this costly, so the queue outlasts any delay of this thread.
+    let fixed = wire::WriteRead { write_size: 1 << 20, ..Default::default() };
+    let header =
+        wire::Request { op: wire::OP_WRITE_READ, process: 1, thread: 2, tag: 0, reserved: 0 };
+    let costly = [header.as_bytes(), fixed.as_bytes(), &commands.repeat(1 << 17)].concat();
+    let ring = Arc::clone(&rogue.transport);
+    let pages: Vec<u64> = costly.chunks(4096).map(|_| ring.allocate().unwrap()).collect();
+    ring.write(pages[0], &costly).unwrap();
+    let place = |link: &mut Link| {
+        (link.address, link.length) = (pages[0], costly.len().try_into().unwrap());
+    };
+
+    let (_, parked) = rogue.call(Handle(1));
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !pair.daemon.log().lines().iter().any(|line| line.contains("did not answer in time")) {
+        assert!(Instant::now() < deadline, "the call still waits");
+        // This waits for room in the queue.
+        ring.submit_as(header.op, 1, 2, &[], place).unwrap();
+    }
+    assert!(rogue.returns(parked).contains(&Return::FailedReply));
 }
 
 #[test]

@@ -53,7 +53,7 @@ struct vb_files *vb_agent_await(u32 token)
 	return files;
 }
 
-static int vb_attach(void)
+static int vb_attach(int events)
 {
 	struct virtio_binder_agent_inbox body = {
 		cpu_to_le64(page_to_phys(vb_inbox)), cpu_to_le32(VB_INBOX_SIZE)
@@ -62,8 +62,11 @@ static int vb_attach(void)
 	int err;
 
 	vb_transport_await_rejoin();
-	if (!vb_has_feature(VIRTIO_BINDER_FEATURE_AGENT))
+	if (!vb_has_feature(VIRTIO_BINDER_FEATURE_FENCES))
 		return -EOPNOTSUPP;
+	err = vb_watch_events(events);
+	if (err)
+		return err;
 	vb_agent_lost();
 	mutex_lock(&vb_inbox_lock);
 	WRITE_ONCE(vb_consumed, vb_consumed + 2 * VB_INBOX_SIZE);
@@ -206,9 +209,10 @@ static int vb_guarded_mmap(struct file *file, struct vm_area_struct *vma)
 	return file_inode(file)->i_fop->mmap(file, vma);
 }
 
-static int vb_guard(int fd)
+static int vb_guard(int fd, bool shares)
 {
-	static struct file_operations guarded;
+	static struct file_operations tables[2];
+	struct file_operations *guarded = &tables[shares];
 	struct file *file = fget(fd);
 	struct file_operations wanted;
 	int err = -EINVAL;
@@ -219,18 +223,31 @@ static int vb_guard(int fd)
 	    file->f_op == file_inode(file)->i_fop && S_ISREG(file_inode(file)->i_mode)) {
 		wanted = *file->f_op;
 		wanted.owner = THIS_MODULE;
-		wanted.mmap = vb_guarded_mmap;
+		if (shares)
+			wanted.mmap = vb_guarded_mmap;
 		wanted.splice_read = copy_splice_read;
 		/* This differs only at first, and after FUSE was reloaded, when no file uses it. */
-		if (memcmp(&guarded, &wanted, sizeof(wanted)))
-			guarded = wanted;
+		if (memcmp(guarded, &wanted, sizeof(wanted)))
+			*guarded = wanted;
 		__module_get(THIS_MODULE);
 		fops_put(file->f_op);
-		file->f_op = &guarded;
+		file->f_op = guarded;
 		err = 0;
 	}
 	fput(file);
 	return err;
+}
+
+static bool vb_is_killed(pid_t tid)
+{
+	struct task_struct *task;
+	bool killed;
+
+	rcu_read_lock();
+	task = pid_task(find_vpid(tid), PIDTYPE_PID);
+	killed = task && fatal_signal_pending(task);
+	rcu_read_unlock();
+	return killed;
 }
 
 static long vb_agent_ioctl(struct file *file, unsigned int cmd, unsigned long arg)
@@ -240,11 +257,17 @@ static long vb_agent_ioctl(struct file *file, unsigned int cmd, unsigned long ar
 
 	switch (cmd) {
 	case VIRTIO_BINDER_AGENT_IOCTL_ATTACH:
-		return vb_attach();
+		return vb_attach(arg);
 	case VIRTIO_BINDER_AGENT_IOCTL_IS_WRITABLE:
 		return vb_is_writable(arg);
 	case VIRTIO_BINDER_AGENT_IOCTL_GUARD:
-		return vb_guard(arg);
+	case VIRTIO_BINDER_AGENT_IOCTL_GUARD_SHARED:
+		return vb_guard(arg, cmd == VIRTIO_BINDER_AGENT_IOCTL_GUARD_SHARED);
+	case VIRTIO_BINDER_AGENT_IOCTL_IS_KILLED:
+		return vb_is_killed(arg);
+	case VIRTIO_BINDER_AGENT_IOCTL_STAY_AWAKE:
+		current->flags = (current->flags & ~PF_NOFREEZE) | (arg ? PF_NOFREEZE : 0);
+		return 0;
 	case VIRTIO_BINDER_AGENT_IOCTL_TAKE:
 	case VIRTIO_BINDER_AGENT_IOCTL_LEND:
 		if (copy_from_user(&files, (void __user *)arg, sizeof(files)))
@@ -254,7 +277,7 @@ static long vb_agent_ioctl(struct file *file, unsigned int cmd, unsigned long ar
 			return vb_take(le32_to_cpu(files.token), le32_to_cpu(files.count), fds);
 		return vb_lend(le32_to_cpu(files.token), le32_to_cpu(files.count), fds);
 	}
-	return -ENOTTY;
+	return vb_watch_ioctl(cmd, arg);
 }
 
 /* The agent can take any file that is on its way, so it needs more than the node's mode. */
@@ -278,6 +301,7 @@ static int vb_agent_open_file(struct inode *inode, struct file *file)
 static int vb_agent_release(struct inode *inode, struct file *file)
 {
 	vb_agent_lost();
+	vb_watch_end_all();
 	if (vb_has_feature(VIRTIO_BINDER_FEATURE_AGENT))
 		vb_note_post(&vb_detach, NULL);
 	clear_bit_unlock(0, &vb_agent_open);

@@ -214,7 +214,7 @@ static bool vb_unpin_once_copied(struct vb_call *call)
  * Like vb_call_run(), for a read that may block. A signal ends that through the host, which then
  * answers either with EINTR or with what it had already handed over, so nothing is lost.
  *
- * The host may need the pages of a request with files until it answers, so that must have none.
+ * The host may need the pages of a request that waits for an agent, so that must have none.
  */
 int vb_call_run_blocking(struct vb_call *call, bool is_call)
 {

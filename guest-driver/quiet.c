@@ -102,7 +102,7 @@ int vb_write_quietly(struct vb_call *call, struct binder_write_read *bwr, bool c
 		       (bwr->write_size == sizeof(struct vb_reply) ||
 			bwr->write_size == sizeof(struct vb_free) + sizeof(struct vb_reply));
 
-	if (bwr->write_consumed || !(frees || replies))
+	if (bwr->write_consumed || !(frees || (replies && !vb_is_linked())))
 		return 1;
 	call->ended = vb_post_commands(call, bwr, plain, replies);
 	if (!call->ended) {

@@ -274,6 +274,18 @@ void vb_agent_filled(u32 position);
 void vb_agent_lost(void);
 struct vb_files *vb_agent_await(u32 token);
 
+/* watch.c */
+extern u32 vb_agent_state;
+int vb_watch_events(int fd);
+u32 vb_fence_flags(void);
+void vb_watch_end_all(void);
+long vb_watch_ioctl(unsigned int cmd, unsigned long arg);
+
+static inline bool vb_is_linked(void)
+{
+	return READ_ONCE(vb_agent_state) != VIRTIO_BINDER_AGENT_UNLINKED;
+}
+
 /* carrier.c */
 int vb_carrier_init(struct virtio_driver *driver);
 void vb_carrier_exit(void);

@@ -46,6 +46,8 @@ static int vb_add_transaction(struct vb_io *io, struct virtio_binder_write_read 
 	io->prompt |= !io->calls || (sent.transaction_data.flags & TF_ONE_WAY);
 	io->handle = sent.transaction_data.target.handle;
 	fixed->euid = cpu_to_le32(__kuid_val(vb_sender_euid(io->proc->task)));
+	if (vb_is_linked())
+		fixed->flags |= cpu_to_le32(vb_fence_flags());
 
 	/* Only the host knows the target. It asks again if this guess is wrong. */
 	if (VB_HAS_SECURITY_HOOKS) {
@@ -195,9 +197,9 @@ static int vb_build(struct vb_io *io, struct virtio_binder_write_read *fixed)
 			return err;
 		last = le32_to_cpu(fixed->write_size) >= bwr->write_size - bwr->write_consumed;
 	}
-	/* With files, only the answer shows that the pages are copied. So the read follows it. */
-	if (!io->prompt && io->reading && fixed->file_count &&
-	    (io->call->pinned || !list_empty(&io->call->pages)))
+	/* If it may wait for an agent, only the answer shows that its pages have been copied. */
+	if (!io->prompt && io->reading && (io->call->pinned || !list_empty(&io->call->pages)) &&
+	    (fixed->file_count || (fixed->flags & cpu_to_le32(VIRTIO_BINDER_WR_LINKED))))
 		last = false;
 	if (!last) {
 		flags = VIRTIO_BINDER_WR_PARTIAL;

@@ -30,18 +30,19 @@ pub enum StandIns {
 }
 
 impl Core {
-    /// The VM in which a scanned parcel needs stand-ins, and who is to pay for them. There is none
-    /// if it has no descriptors, stays within its VM, or is bound to fail. This changes nothing.
+    /// The other VM that a scanned parcel goes to, and who is to pay for its stand-ins. There is
+    /// none if it stays within its VM, or is bound to fail. This changes nothing.
     pub fn crossing(
         &self,
         thread: ThreadId,
         parcel: &Parcel,
         files: &Files,
     ) -> Option<(VmId, User)> {
-        if files.count == 0 || parcel.defect.is_some() {
+        if parcel.defect.is_some() {
             return None;
         }
-        let route = self.route(thread, &parcel.outgoing).ok().filter(|route| route.accepts_fds)?;
+        let route = self.route(thread, &parcel.outgoing).ok();
+        let route = route.filter(|route| route.accepts_fds || files.count == 0)?;
         let descriptors = parcel.entries.iter().map(|entry| match entry.object {
             Object::Fd(_) => 1,
             Object::FdArray(_) => entry.memory.len() / size_of::<u32>(),

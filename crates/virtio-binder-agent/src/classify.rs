@@ -10,18 +10,22 @@ use rustix::fs::{
     AtFlags, FileType, OFlags, SeekFrom, Statx, StatxFlags, fcntl_getfl, seek, statx,
 };
 use rustix::net::{AddressFamily, SocketType, getpeername, sockopt};
+use rustix::pipe::fcntl_getpipe_size;
+use virtio_binder_protocol::FACT_WRITERS;
 use virtio_binder_protocol::agent::{self, Descriptor};
 
+use crate::stream::describe_socket;
 use crate::{Driver, memory};
 
 /// A device's numbers, and an inode's.
 pub type Inode = ((u32, u32), u64);
 
-/// A transaction's files. Their descriptions have no links yet.
-pub type Classified = Vec<(OwnedFd, Inode, Descriptor)>;
+/// A transaction's files, and what they are or a sentence about the first that cannot pass. The
+/// descriptions have no links yet.
+pub type Classified = (Vec<(OwnedFd, Statx)>, Result<Vec<Descriptor>, String>);
 
-/// Of one transaction's open files with the same inode, only so many are compared with each other.
-const MOST_COMPARED: usize = 4;
+/// Of the open files with the same inode, only so many are compared with each other.
+pub const MOST_COMPARED: usize = 16;
 
 pub fn path_of(file: BorrowedFd<'_>) -> String {
     format!("/proc/self/fd/{}", file.as_raw_fd())
@@ -33,6 +37,16 @@ pub fn status(file: BorrowedFd<'_>) -> rustix::io::Result<Statx> {
     statx(file, c"", flags, StatxFlags::TYPE | StatxFlags::INO | StatxFlags::SIZE)
 }
 
+/// FUSE tells only the user who mounted it of a file's type and size, but the driver knows them.
+pub fn status_of_any(file: BorrowedFd<'_>, driver: &dyn Driver) -> rustix::io::Result<Statx> {
+    status(file).or_else(|_| {
+        let (facts, flags) = (driver.inspect(file), AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC);
+        let mut found = statx(file, c"", flags, StatxFlags::empty())?;
+        (found.stx_mode, found.stx_size) = (facts.mode.try_into().unwrap_or(0), facts.size);
+        Ok(found)
+    })
+}
+
 pub fn inode(status: &Statx) -> Inode {
     ((status.stx_dev_major, status.stx_dev_minor), status.stx_ino)
 }
@@ -41,39 +55,35 @@ fn file_type(status: &Statx) -> FileType {
     FileType::from_raw_mode(status.stx_mode.into())
 }
 
-/// Whether [`classify`] cannot block for this file, even if it closes it.
+/// Whether [`classify`] cannot block for this file.
 pub fn is_quick(status: &Statx) -> bool {
-    file_type(status) == FileType::Fifo
+    matches!(file_type(status), FileType::Fifo | FileType::Socket)
 }
 
-/// An error is a sentence about the first file that cannot pass. `stand_ins` is the device of this
-/// agent's FUSE file system.
+/// `stand_ins` is the device of this agent's FUSE file system.
 pub fn classify(
     files: Vec<(OwnedFd, Statx)>,
     driver: &dyn Driver,
     stand_ins: Option<(u32, u32)>,
-) -> Result<Classified, String> {
-    let (mut classified, mut seen) = (Classified::new(), BTreeMap::<Inode, Vec<u32>>::new());
-    for (index, (file, status)) in (0..).zip(files) {
-        let earlier = seen.entry(inode(&status)).or_default();
-        let same = earlier.iter().find(|&&other| is_same(&file, &classified[other as usize].0));
-        let descriptor = match same {
-            Some(&link) => Descriptor { kind: agent::KIND_SAME, link, ..Descriptor::default() },
-            None => {
-                earlier.truncate(MOST_COMPARED - 1);
-                earlier.push(index);
-                let is_stand_in = stand_ins == Some(inode(&status).0);
-                describe(file.as_fd(), &status, is_stand_in, driver)
-                    .map_err(|problem| format!("{} is {problem}", name(file.as_fd())))?
-            }
-        };
-        classified.push((file, inode(&status), descriptor));
-    }
-    Ok(classified)
+) -> Classified {
+    let mut seen = BTreeMap::<Inode, Vec<u32>>::new();
+    let descriptors = (0..).zip(&files).map(|(index, (file, status))| {
+        let (file, earlier) = (file.as_fd(), seen.entry(inode(status)).or_default());
+        if let Some(&link) = earlier.iter().find(|&&it| is_same(file, files[it as usize].0.as_fd()))
+        {
+            return Ok(Descriptor { kind: agent::KIND_SAME, link, ..Descriptor::default() });
+        }
+        earlier.truncate(MOST_COMPARED - 1);
+        earlier.push(index);
+        describe(file, status, stand_ins == Some(inode(status).0), driver)
+            .map_err(|problem| format!("{} is {problem}", name(file)))
+    });
+    let descriptors = descriptors.collect();
+    (files, descriptors)
 }
 
 /// Whether both are for one open file, and so share a position.
-fn is_same(one: &OwnedFd, other: &OwnedFd) -> bool {
+pub fn is_same(one: BorrowedFd<'_>, other: BorrowedFd<'_>) -> bool {
     const KCMP_FILE: libc::c_long = 0;
     let [pid, one, other] =
         [rustix::thread::gettid().as_raw_nonzero().get(), one.as_raw_fd(), other.as_raw_fd()]
@@ -111,17 +121,28 @@ fn describe(
         | flag(OFlags::NONBLOCK, agent::FLAG_NONBLOCK)
         | flag(OFlags::APPEND, agent::FLAG_APPEND);
     let of_kind = |kind: u32| Descriptor { kind, flags, ..Descriptor::default() };
+    let regular = || {
+        let facts = driver.inspect(file);
+        let is_fixed = access == agent::FLAG_READ && facts.facts & FACT_WRITERS == 0;
+        let flags = flags | if is_fixed { agent::FLAG_MAPPABLE } else { 0 };
+        let (size, position) = (status.stx_size, facts.position);
+        Descriptor { size, position, flags, ..of_kind(agent::KIND_FILE) }
+    };
     let position = || seek(file, SeekFrom::Current(0)).unwrap_or(0);
-    let regular =
-        || Descriptor { size: status.stx_size, position: position(), ..of_kind(agent::KIND_FILE) };
     let device = (status.stx_rdev_major, status.stx_rdev_minor);
     match file_type(status) {
         FileType::Fifo if open.contains(OFlags::RDWR) => {
             Err("a FIFO that is open both ways".into())
         }
         FileType::Fifo if open.contains(OFlags::DIRECT) => Err("a pipe in packet mode".into()),
-        FileType::Fifo => Ok(of_kind(agent::KIND_PIPE)),
-        FileType::Socket => socket_kind(file).map(of_kind),
+        FileType::Fifo => {
+            let size = fcntl_getpipe_size(file).map_err(unusable)? as u64;
+            Ok(Descriptor { size, ..of_kind(agent::KIND_PIPE) })
+        }
+        FileType::Socket => {
+            let mut descriptor = of_kind(socket_kind(file)?);
+            describe_socket(file, &mut descriptor).map(|()| descriptor).map_err(unusable)
+        }
         FileType::RegularFile if is_stand_in => Ok(regular()),
         FileType::CharacterDevice if device == (1, 3) => Ok(of_kind(agent::KIND_NULL)),
         FileType::CharacterDevice if memory::is_ashmem(device) => {

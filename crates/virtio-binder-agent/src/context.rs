@@ -1,45 +1,67 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! What every part of the agent uses: messages to the daemon, workers and timers.
+//! What every part of the agent uses: messages to the daemon, workers, and ways to be woken.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use event_manager::{EventOps, EventSet, Events};
+use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use virtio_binder_protocol::MAX_AGENT_SEND;
 use virtio_binder_protocol::agent::{Header, MAX_BODY};
 use zerocopy::IntoBytes;
 
 use crate::Driver;
 use crate::classify::Classified;
-use crate::closes::Closes;
-use crate::workers::{Poster, Workers};
+use crate::notices::Notices;
+use crate::operation::Outcome;
+use crate::workers::{Mailbox, Poster, Workers};
 
 const HEADER: usize = size_of::<Header>();
+/// Messages are sent once there are this many bytes, which keeps most of the buffer out of memory.
+const BATCH: usize = 256 << 10;
+/// How long a fence waits for a file to close.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// Inotify's events come under this number, which no link has.
+pub const NOTICES: u32 = 0;
 
 /// What other threads tell the event loop.
 pub enum News {
-    /// For an epoch and a request in it: what its files are, or why one cannot pass.
-    Classified((u32, u32), Result<Classified, String>),
-    /// An operation on this original has ended, with a reply for this link.
-    Operated { file: u32, link: u32, reply: Vec<u8> },
+    /// For an epoch and a request in it.
+    Classified((u32, u32), Classified),
+    /// An operation on this original has ended.
+    Operated(u32, Outcome),
     /// The stand-in for a FUSE node has been opened.
     Opened(u64, io::Result<OwnedFd>),
     /// A request of FUSE's.
     Fuse(Vec<u8>),
     /// There is more memory to send, now that everything else has had a turn.
     Upload,
+    /// The chore with this number is done.
+    Done(u64),
 }
 
-/// What a deadline is for.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Alarm {
-    Stream(u32),
-    /// A FUSE node, and a request for it that a signal has interrupted.
-    Interrupt(u64, u64),
+/// How closely a link has to be looked after, beyond its events.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Care {
+    None,
+    /// The driver watches for something that wakes nobody, and has to be asked from time to time.
+    Watched,
+    /// Only the agent can tell whether a program has done something, so each fence has to ask it.
+    Unsettled,
+}
+
+impl Care {
+    pub fn of(is_watched: bool, is_unsettled: bool) -> Self {
+        match (is_watched, is_unsettled) {
+            (_, true) => Self::Unsettled,
+            (true, false) => Self::Watched,
+            (false, false) => Self::None,
+        }
+    }
 }
 
 /// Collects messages, so that one event's go to the daemon together.
@@ -52,32 +74,18 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    pub fn new(driver: Arc<dyn Driver>) -> Self {
-        Self { driver, buffer: vec![0; MAX_AGENT_SEND as usize].into(), length: 0, error: None }
-    }
-
     /// Room for the next message's body, of at most [`MAX_BODY`] bytes.
     pub fn room(&mut self, size: usize) -> &mut [u8] {
-        let size = size.min(MAX_BODY as usize);
-        // Sending early keeps the rest of the buffer untouched, and so out of memory.
-        if self.length + HEADER + size > self.buffer.len() / 2 {
+        if self.length > BATCH {
             self.flush();
         }
-        &mut self.buffer[self.length + HEADER..][..size]
+        &mut self.buffer[self.length + HEADER..][..size.min(MAX_BODY as usize)]
     }
 
     /// Completes a message whose body is at the start of [`Self::room`].
-    pub fn commit(&mut self, kind: u32, id: u32, length: usize) {
-        self.buffer[self.length..][..HEADER]
-            .copy_from_slice(Header::new(kind, id, length).as_bytes());
-        self.length += HEADER + length;
-    }
-
-    pub fn send(&mut self, kind: u32, id: u32, body: &[u8]) {
-        let room = self.room(body.len());
-        let length = room.len();
-        room.copy_from_slice(&body[..length]);
-        self.commit(kind, id, length);
+    pub fn commit(&mut self, header: Header) {
+        self.buffer[self.length..][..HEADER].copy_from_slice(header.as_bytes());
+        self.length += HEADER + header.length as usize;
     }
 
     pub fn flush(&mut self) {
@@ -88,43 +96,110 @@ impl Outbox {
     }
 }
 
-/// The part of a [`Context`] that outlasts one event.
-pub struct Services {
+pub struct Context {
     pub driver: Arc<dyn Driver>,
     pub outbox: Outbox,
-    pub workers: Workers,
     pub poster: Poster<News>,
-    pub closes: Closes,
-    pub alarms: BTreeSet<(Instant, Alarm)>,
+    pub news: Mailbox<News>,
+    /// An epoll instance for all that programs do to streams.
+    pub events: OwnedFd,
+    pub notices: Notices,
+    /// The links with [`Care::Watched`], and those with [`Care::Unsettled`].
+    pub watched: BTreeSet<u32>,
+    pub unsettled: BTreeSet<u32>,
+    /// The chores that are under way, by their numbers: until when fences wait, and for which link.
+    pub chores: BTreeMap<u64, (Instant, u32)>,
+    pub last_chore: u64,
+    /// An empty pipe with room for one buffer, once one has been needed.
+    pub sieve: Option<(OwnedFd, OwnedFd)>,
+    workers: Workers,
 }
 
-impl Services {
+impl Context {
+    pub fn new(driver: Arc<dyn Driver>) -> io::Result<Self> {
+        let (events, notices) = (epoll::create(CreateFlags::CLOEXEC)?, Notices::new()?);
+        let data = EventData::new_u64(NOTICES.into());
+        epoll::add(&events, notices.readiness(), data, EventFlags::IN)?;
+        let buffer = vec![0; MAX_AGENT_SEND as usize].into();
+        let outbox = Outbox { driver: Arc::clone(&driver), buffer, length: 0, error: None };
+        let (poster, news) = Mailbox::new()?;
+        let (watched, unsettled, chores, last_chore, sieve, workers) = Default::default();
+        Ok(Self {
+            driver,
+            outbox,
+            poster,
+            news,
+            events,
+            notices,
+            watched,
+            unsettled,
+            chores,
+            last_chore,
+            sieve,
+            workers,
+        })
+    }
+
+    pub fn send(&mut self, kind: u32, id: u32, body: &[u8]) {
+        self.send_to_holders(kind, id, 0, body);
+    }
+
+    /// Sends on all the links that lead to a file, except one.
+    pub fn send_to_holders(&mut self, kind: u32, id: u32, except: u32, body: &[u8]) {
+        let room = self.outbox.room(body.len());
+        let length = room.len();
+        room.copy_from_slice(&body[..length]);
+        self.outbox.commit(Header { except, ..Header::new(kind, id, length) });
+    }
+
     /// Runs `job` on a worker, and tells the event loop its result.
     pub fn offload(&self, job: impl FnOnce() -> News + Send + 'static) {
-        let poster = self.poster.clone();
-        self.workers.run(move || poster.post(job()));
+        let (poster, driver) = (self.poster.clone(), Arc::clone(&self.driver));
+        self.workers.run(move || {
+            // No file may change while the system goes to sleep.
+            driver.stay_awake(false);
+            poster.post(job());
+        });
     }
-}
 
-pub struct Context<'a, 'b> {
-    pub services: &'a mut Services,
-    pub events: &'a mut EventOps<'b>,
-}
+    /// Runs a *chore*: a job that can block, and whose effect programs have to see after a fence.
+    /// If it takes too long, its link is cut off.
+    pub fn chore(&mut self, link: u32, patience: Duration, job: impl FnOnce() + Send + 'static) {
+        self.last_chore += 1;
+        let number = self.last_chore;
+        self.chores.insert(number, (Instant::now() + patience, link));
+        self.offload(move || {
+            job();
+            News::Done(number)
+        });
+    }
 
-impl Context<'_, '_> {
-    pub fn send(&mut self, kind: u32, id: u32, body: &[u8]) {
-        self.services.outbox.send(kind, id, body);
+    /// Closing a file can block too.
+    pub fn dispose(&mut self, files: impl Send + 'static) {
+        self.chore(NOTICES, PATIENCE, move || drop(files));
+    }
+
+    pub fn set_care(&mut self, link: u32, care: Care) {
+        for (set, level) in
+            [(&mut self.watched, Care::Watched), (&mut self.unsettled, Care::Unsettled)]
+        {
+            if care == level {
+                set.insert(link)
+            } else {
+                set.remove(&link)
+            };
+        }
     }
 
     /// Reports each change of a file's readiness under a link's number.
-    pub fn watch(&mut self, file: BorrowedFd<'_>, link: u32, set: EventSet) -> io::Result<()> {
-        let events = Events::with_data(&file, link, set | EventSet::EDGE_TRIGGERED);
-        self.events.add(events).map_err(io::Error::other)
+    pub fn listen(&self, file: BorrowedFd<'_>, link: u32, set: EventFlags) -> io::Result<()> {
+        let data = EventData::new_u64(link.into());
+        Ok(epoll::add(&self.events, file, data, set | EventFlags::ET)?)
     }
 
     /// This must come before the close, since a program may keep the file open.
-    pub fn unwatch(&mut self, file: BorrowedFd<'_>) {
-        // It fails only if the file was not watched.
-        let _ = self.events.remove(Events::empty_raw(file.as_raw_fd()));
+    pub fn stop_listening(&self, file: BorrowedFd<'_>) {
+        // It fails only if the file was not listened to.
+        let _ = epoll::delete(&self.events, file);
     }
 }

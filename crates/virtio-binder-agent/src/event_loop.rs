@@ -1,213 +1,252 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The event loop, and where each event goes.
+//! The event loop, where each event goes, and what it takes to settle.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsRawFd, BorrowedFd};
-use std::sync::Arc;
-use std::time::Instant;
+use std::mem::MaybeUninit;
+use std::os::fd::AsFd;
+use std::time::{Duration, Instant};
 
-use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
+use rustix::event::{PollFd, PollFlags, Timespec, epoll, poll};
+use rustix::io::Errno;
 use virtio_binder_protocol::agent::{self, Header, MAX_BODY, Take};
+use virtio_binder_protocol::{AGENT_BUSY, AGENT_IDLE, AGENT_UNLINKED};
 use zerocopy::FromBytes;
 
-use crate::Driver;
-use crate::closes::Closes;
-use crate::context::{Alarm, Context, News, Outbox, Services};
+use crate::context::{Context, NOTICES, News};
 use crate::fuse::{FileSystem, Mount};
-use crate::links::Links;
+use crate::links::{Links, Occasion};
 use crate::receiving::Receiving;
 use crate::sending::Sending;
-use crate::stream::Relay;
-use crate::timer::Timer;
-use crate::workers::{Mailbox, Workers};
 
-/// The agent's own descriptors are watched under this number, which no link has.
-const OWN: u32 = 0;
+/// Between fences, what wakes nobody is looked for after the first of these pauses, and then ever
+/// more rarely.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(8);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// What one link does to its file can be an event for another. A fence follows so many such steps.
+const ROUNDS: usize = 4;
+const EVENTS_AT_ONCE: usize = 256;
 
-/// What the agent is doing for other VMs.
-#[derive(Default)]
-struct State {
+struct EventLoop {
+    context: Context,
     links: Links,
     sending: Sending,
     receiving: Receiving,
+    /// The fences that wait for chores: the id of each, and the number of its last chore.
+    fences: VecDeque<(u32, u64)>,
+    next_look: Option<Instant>,
+    pause: Duration,
+    /// It has had a link since the daemon last said that it has none.
+    is_linked: bool,
 }
 
-struct Subscriber {
-    services: Services,
-    state: State,
-    news: Mailbox<News>,
-    timer: Timer,
-    /// Holds the start of a message, and then whatever the next read brings.
-    input: Box<[u8]>,
-    held: usize,
-    mount: Option<Mount>,
-    failure: Option<io::Error>,
-}
-
-pub fn run(driver: Arc<dyn Driver>, mount: Option<Mount>) -> io::Result<Infallible> {
-    let (poster, news) = Mailbox::new()?;
-    let services = Services {
-        outbox: Outbox::new(Arc::clone(&driver)),
-        driver,
-        workers: Workers::default(),
-        poster,
-        closes: Closes::new()?,
-        alarms: Default::default(),
-    };
-    let subscriber = Subscriber {
-        services,
-        state: State::default(),
-        news,
-        timer: Timer::new()?,
-        input: vec![0; size_of::<Header>() + MAX_BODY as usize].into(),
-        held: 0,
-        mount,
-        failure: None,
-    };
-    let mut manager = EventManager::new().map_err(io::Error::other)?;
-    let id = manager.add_subscriber(subscriber);
+pub fn run(context: Context, mount: Option<Mount>) -> io::Result<Infallible> {
+    context.driver.stay_awake(true);
+    let (mut links, sending, receiving, fences): (Links, _, _, _) = Default::default();
+    // If this fails, the first file that arrives has it tried again, and reports the error.
+    links.files = mount.and_then(|mount| FileSystem::new(mount, &context).ok());
+    let (next_look, pause, is_linked) = (None, SHORTEST_PAUSE, false);
+    let mut agent =
+        EventLoop { context, links, sending, receiving, fences, next_look, pause, is_linked };
+    // The start of a message, and then whatever the next read brings.
+    let (mut input, mut held) = (vec![0; size_of::<Header>() + MAX_BODY as usize], 0);
     loop {
-        let subscriber = manager.subscriber_mut(id).map_err(io::Error::other)?;
-        if let Some(error) = subscriber.failure.take() {
-            return Err(error);
-        }
-        manager.run().map_err(io::Error::other)?;
-    }
-}
-
-impl MutEventSubscriber for Subscriber {
-    fn init(&mut self, events: &mut EventOps<'_>) {
-        let Services { driver, closes, .. } = &self.services;
-        let mut watch = |fd: BorrowedFd<'_>| events.add(Events::with_data(&fd, OWN, EventSet::IN));
-        let own =
-            [driver.readiness(), closes.readiness(), self.news.bell(), self.timer.readiness()];
-        self.failure = own.into_iter().try_for_each(&mut watch).map_err(io::Error::other).err();
-        self.state.links.streams.make_spare();
-        // If this fails, the first file that arrives has it tried again, and reports the error.
-        let context = Context { services: &mut self.services, events };
-        self.state.links.files =
-            self.mount.take().and_then(|mount| FileSystem::new(mount, &context).ok());
-    }
-
-    fn process(&mut self, event: Events, events: &mut EventOps<'_>) {
-        let is = |fd: BorrowedFd<'_>| fd.as_raw_fd() == event.fd();
-        let (state, context) =
-            (&mut self.state, &mut Context { services: &mut self.services, events });
-        let mut result = Ok(());
-        if event.data() != OWN {
-            state.links.on_event(event.data(), event.event_set(), context);
-        } else if is(self.news.bell()) {
-            self.news.take_all().into_iter().for_each(|news| state.on_news(news, context));
-        } else if is(self.timer.readiness()) {
-            self.timer.acknowledge();
-            state.on_alarms(context);
-        } else if is(context.services.closes.readiness()) {
-            context.services.closes.read_events();
-        } else {
-            result = state.read(&mut self.input, &mut self.held, context);
-        }
-        while let Some(link) = context.services.closes.next_closed() {
-            state.links.streams.drive(link, context, Relay::on_close);
-        }
-        context.services.outbox.flush();
-        state.links.streams.catch_up(context);
-        context.services.outbox.flush();
-        let result = match context.services.outbox.error.take().map_or(result, Err) {
+        match agent.turn(&mut input, &mut held) {
             // A batch of messages that was lost would leave the links in an unknown state.
             Err(error)
                 if matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::OutOfMemory) =>
             {
-                self.held = 0;
-                state.reset(context);
-                context.services.driver.attach()
+                held = 0;
+                agent.start_anew()?;
             }
-            other => other,
-        };
-        let timed = self.timer.set(context.services.alarms.first().map(|(deadline, _)| *deadline));
-        self.failure = self.failure.take().or(result.and(timed).err());
+            other => other?,
+        }
     }
 }
 
-impl State {
-    fn read(
-        &mut self,
-        input: &mut [u8],
-        held: &mut usize,
-        context: &mut Context<'_, '_>,
-    ) -> io::Result<()> {
-        let end = match context.services.driver.read(&mut input[*held..]) {
+impl EventLoop {
+    fn turn(&mut self, input: &mut [u8], held: &mut usize) -> io::Result<()> {
+        let [has_messages, has_events, has_news] = self.wait()?;
+        self.context.driver.set_state(AGENT_BUSY);
+        if has_events {
+            self.take_events(Occasion::Event);
+        }
+        if has_news {
+            self.context.news.take_all().into_iter().for_each(|news| self.on_news(news));
+        }
+        if has_messages {
+            self.read(input, held)?;
+        }
+        self.keep_time(has_messages || has_events || has_news);
+        self.take_notices(Occasion::Event);
+        self.answer_fences();
+        self.context.outbox.flush();
+        self.context.outbox.error.take().map_or(Ok(()), Err)
+    }
+
+    fn wait(&self) -> io::Result<[bool; 3]> {
+        let Context { driver, events, news, unsettled, chores, .. } = &self.context;
+        driver.set_state(match () {
+            () if !unsettled.is_empty() || !chores.is_empty() => AGENT_BUSY,
+            () if self.is_linked || !self.links.is_empty() => AGENT_IDLE,
+            () => AGENT_UNLINKED,
+        });
+        let deadline = chores.values().map(|chore| chore.0).chain(self.next_look);
+        let timeout = deadline.min().and_then(|at| Timespec::try_from(at - Instant::now()).ok());
+        let mut watched = [driver.readiness(), events.as_fd(), news.bell()]
+            .map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
+        match poll(&mut watched, timeout.as_ref()) {
+            Ok(_) | Err(Errno::INTR) => Ok(watched.map(|file| !file.revents().is_empty())),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Returns how many there were.
+    fn take_events(&mut self, occasion: Occasion) -> usize {
+        let mut room = [MaybeUninit::uninit(); EVENTS_AT_ONCE];
+        let ready = epoll::wait(&self.context.events, &mut room, Some(&Timespec::default()));
+        let events = ready.map_or(&[][..], |(events, _)| events);
+        for event in events {
+            match u32::try_from(event.data.u64()).unwrap_or(NOTICES) {
+                NOTICES => self.context.notices.read_events(),
+                link => self.links.on_event(link, occasion, &mut self.context),
+            }
+        }
+        self.take_notices(occasion);
+        events.len()
+    }
+
+    fn take_notices(&mut self, occasion: Occasion) {
+        while let Some(link) = self.context.notices.take_news() {
+            self.links.on_event(link, occasion, &mut self.context);
+        }
+    }
+
+    /// Looks at the links where a program may have done something that wakes nobody.
+    fn look(&mut self, occasion: Occasion) {
+        let mut links = self.context.unsettled.clone();
+        links.extend(self.context.driver.surprises());
+        links.into_iter().for_each(|link| self.links.look(link, occasion, &mut self.context));
+    }
+
+    /// Passes on all that programs have done, and makes all that has come visible to them.
+    fn settle(&mut self) {
+        self.look(Occasion::Fence);
+        // Busy streams never run out of events, so each link gets a limited number of turns.
+        for _ in 0..ROUNDS + self.links.len() / EVENTS_AT_ONCE {
+            if self.take_events(Occasion::Fence) == 0 {
+                break;
+            }
+        }
+    }
+
+    fn answer_fences(&mut self) {
+        let first_chore = self.context.chores.keys().next().copied().unwrap_or(u64::MAX);
+        while let Some(&(id, _)) = self.fences.front().filter(|(_, last)| *last < first_chore) {
+            self.fences.pop_front();
+            self.context.send(agent::SETTLED, id, &[]);
+        }
+    }
+
+    fn keep_time(&mut self, was_active: bool) {
+        let now = Instant::now();
+        let late = self.context.chores.values().filter(|chore| chore.0 <= now);
+        let late: Vec<u32> = late.map(|chore| chore.1).collect();
+        self.context.chores.retain(|_, chore| chore.0 > now);
+        for link in late {
+            self.links.cut(link, "a mapping of it could not be renewed", &mut self.context);
+        }
+        if self.next_look.take_if(|due| *due <= now).is_some() {
+            self.look(Occasion::Event);
+            self.links.files.iter_mut().for_each(|files| files.release_killed(&self.context));
+            self.pause = LONGEST_PAUSE.min(self.pause * 4);
+        }
+        if was_active {
+            self.pause = SHORTEST_PAUSE;
+        }
+        let is_needed = !self.context.watched.is_empty()
+            || !self.context.unsettled.is_empty()
+            || self.links.files.as_ref().is_some_and(FileSystem::has_interrupted);
+        let due = self.next_look.into_iter().chain([now + self.pause]).min();
+        self.next_look = due.filter(|_| is_needed);
+    }
+
+    fn read(&mut self, input: &mut [u8], held: &mut usize) -> io::Result<()> {
+        let end = match self.context.driver.read(&mut input[*held..]) {
             Ok(length) => *held + length,
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
             Err(error) => return Err(error),
         };
         let mut rest = &input[..end];
         while let Some((header, body)) = Header::split(&mut rest).or(Err(ErrorKind::InvalidData))? {
-            self.on_message(&header, body, context);
+            self.on_message(&header, body);
         }
         *held = rest.len();
         input.copy_within(end - *held..end, 0);
         Ok(())
     }
 
-    fn on_message(&mut self, header: &Header, body: &[u8], context: &mut Context<'_, '_>) {
-        let (Self { links, sending, receiving }, id) = (self, header.id);
-        let take = || Take::read_from_prefix(body).map(|(take, _)| take).unwrap_or_default();
+    fn on_message(&mut self, header: &Header, body: &[u8]) {
+        let (Self { links, sending, receiving, context, is_linked, .. }, id) =
+            (&mut *self, header.id);
+        *is_linked = header.kind != agent::UNLINKED || !links.is_empty();
         match header.kind {
-            agent::TAKE => sending.take(id, take(), links, context),
-            agent::CLAIM => links.streams.claim(id, take(), context),
+            agent::TAKE => {
+                sending.take(id, Take::read_from_bytes(body).unwrap_or_default(), links, context)
+            }
             agent::OFFER => receiving.offer(id, body, links, context),
             agent::WITHDRAW => receiving.withdraw(id, context),
             agent::CLOSE => {
-                links.close(id, context);
+                links.close(id, !body.is_empty(), context);
                 sending.close(id, context);
                 receiving.close(id, context);
             }
-            agent::DATA if receiving.on_data(id, body, context) => {}
+            agent::MEMORY => receiving.on_memory(id, body, context),
+            agent::FENCE => {
+                self.settle();
+                self.fences.push_back((id, self.context.last_chore));
+            }
             _ => links.on_message(header, body, context),
         }
     }
 
-    fn on_news(&mut self, news: News, context: &mut Context<'_, '_>) {
-        let Self { links, sending, receiving } = self;
+    fn on_news(&mut self, news: News) {
+        let Self { links, sending, receiving, context, .. } = self;
         match news {
             News::Classified(request, classified) => {
+                self.is_linked = true;
                 sending.describe(request, classified, links, context)
             }
-            News::Operated { file, link, reply } => {
-                links.originals.on_reply(file, link, &reply, context)
-            }
+            News::Operated(file, outcome) => links.originals.on_outcome(file, outcome, context),
             News::Opened(id, file) => {
-                receiving.on_opened(id, file, context);
-                links.files.iter_mut().for_each(|files| files.release_if_unused(id, context));
+                let Some(files) = &mut links.files else { return };
+                receiving.on_opened(id, files.on_opened(id, file, context), context);
             }
             News::Fuse(request) => {
                 links.files.iter_mut().for_each(|files| files.on_request(&request, context))
             }
             News::Upload => sending.upload(context),
-        }
-    }
-
-    fn on_alarms(&mut self, context: &mut Context<'_, '_>) {
-        while let Some(&(deadline, alarm)) = context.services.alarms.first()
-            && deadline <= Instant::now()
-        {
-            context.services.alarms.pop_first();
-            match alarm {
-                Alarm::Stream(link) => self.links.streams.drive(link, context, Relay::advance),
-                Alarm::Interrupt(node, unique) => {
-                    self.links.files.iter_mut().for_each(|files| files.abandon(node, unique));
+            News::Done(chore) => {
+                context.chores.remove(&chore);
+                // It may have closed another link's stand-in.
+                if !self.fences.is_empty() {
+                    self.settle();
                 }
             }
         }
     }
 
     /// The daemon has forgotten every link.
-    fn reset(&mut self, context: &mut Context<'_, '_>) {
-        self.links.close_all(context);
+    fn start_anew(&mut self) -> io::Result<()> {
+        self.links.close_all(&mut self.context);
         self.sending.reset();
-        self.receiving.reset();
-        self.links.streams.catch_up(context);
+        self.receiving.reset(&mut self.context);
+        self.fences.clear();
+        self.is_linked = false;
+        self.context.outbox.flush();
+        self.context.outbox.error = None;
+        self.context.driver.attach(self.context.events.as_fd())
     }
 }

@@ -113,15 +113,10 @@ pub fn describe_memfd(
     if !seals.contains(SealFlags::WRITE) {
         let mapping =
             Mapping::new(file, 1, ProtFlags::READ, MapFlags::PRIVATE).map_err(unusable)?;
-        // Without a kernel's help, the only test is the seal that such a mapping rules out.
-        let sealing_fails = |_| fs::fcntl_add_seals(file, SealFlags::WRITE).is_err();
-        if driver.is_writable(mapping.base.addr()).unwrap_or_else(sealing_fails) {
+        let unknown = "memory that may still be mapped for writing; give it F_SEAL_WRITE";
+        if driver.is_writable(mapping.base.addr()).or(Err(unknown))? {
             return Err(STILL_MAPPED.into());
         }
-    }
-    // Older versions of libcutils leave these out, although they never change the size.
-    if !seals.contains(FIXED_SIZE) && fs::fcntl_add_seals(file, FIXED_SIZE).is_err() {
-        return Err("shared memory whose size can still change; seal that too".into());
     }
     let size = fs::fstat(file).map_err(unusable)?.st_size.cast_unsigned();
     let (kind, protection, name) = (agent::KIND_MEMFD, seals.bits(), padded(name.as_bytes()));

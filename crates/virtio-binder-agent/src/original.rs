@@ -1,42 +1,102 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Regular files and terminals that other VMs have stand-ins for, and the operations on them.
+//! Regular files and terminals that other VMs have stand-ins for. Their operations run here one at
+//! a time, and holders are told when the position or the contents change in another way.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
-use event_manager::EventSet;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{self, SeekFrom};
-use rustix::io::{self as raw, Errno};
-use virtio_binder_protocol::agent::{self, Descriptor, FileReply, FileRequest, FileStatus, Header};
+use rustix::event::epoll::EventFlags;
+use rustix::fs::inotify::WatchFlags;
+use rustix::io::Errno;
+use virtio_binder_protocol::agent::{self, Descriptor, FileReply, FileRequest, Header, Place};
+use virtio_binder_protocol::{FACT_NO_WRITERS, FACT_WRITERS};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::context::{Context, News};
-use crate::fuse::MAX_TRANSFER;
+use crate::context::{Care, Context, News};
+use crate::operation::{Operation, Outcome};
+use crate::place;
 
-/// An honest holder has only a few requests open. Further ones fail.
-const MOST_QUEUED: usize = 32;
-const MOST_WAITERS: usize = 1024;
-
-struct Operation {
-    link: u32,
-    /// What that link's holder may do.
-    access: u32,
-    request: FileRequest,
-    bytes: Vec<u8>,
-}
+/// Each link has one at most.
+const MOST_QUEUED: usize = 64;
 
 struct Original {
     file: Arc<OwnedFd>,
     descriptor: Descriptor,
-    /// One runs at a time, so that a file ties up no more than one thread.
+    /// The link and the request of the operation that is running.
+    running: Option<(u32, FileRequest)>,
     queue: VecDeque<Operation>,
-    is_busy: bool,
-    /// The links that are to hear of a terminal's next event.
-    waiters: BTreeSet<u32>,
+    /// Where the holders take the file to be.
+    told: Place,
+    /// They are to hear of a terminal's next event, or of the next change to a file's contents.
+    owes_notice: bool,
+}
+
+impl Original {
+    fn is_terminal(&self) -> bool {
+        self.descriptor.kind == agent::KIND_TERMINAL
+    }
+
+    fn has_operation_of(&self, link: u32) -> bool {
+        self.running.is_some_and(|it| it.0 == link) || self.queue.iter().any(|it| it.link == link)
+    }
+
+    /// Tells the holders where the file is, except for one that knows.
+    fn tell_place(&mut self, except: u32, context: &mut Context) {
+        let (number, now) = (self.descriptor.link, place::of(self.file.as_fd(), context));
+        if !self.is_terminal() && std::mem::replace(&mut self.told, now) != now {
+            context.send_to_holders(agent::MOVED, number, except, now.as_bytes());
+        }
+    }
+
+    /// No event tells of a write through a mapping, so a file with writers may always have changed.
+    fn renew_watch(&self, context: &mut Context) -> io::Result<()> {
+        if self.is_terminal() {
+            return Ok(());
+        }
+        let also = if self.owes_notice { FACT_WRITERS } else { 0 };
+        place::watch(self.file.as_fd(), (self.descriptor.link, self.told), also, context)
+    }
+
+    fn give_notice(&mut self, context: &mut Context) {
+        if std::mem::take(&mut self.owes_notice) {
+            let kind = if self.is_terminal() { agent::READY } else { agent::CHANGED };
+            context.send_to_holders(kind, self.descriptor.link, 0, &[]);
+            context.notices.forget(self.descriptor.link);
+        }
+    }
+
+    fn start_next(&mut self, context: &mut Context) {
+        let number = self.descriptor.link;
+        while self.running.is_none()
+            && let Some(operation) = self.queue.pop_front()
+        {
+            // Before the operation, so that no event can come between its result and this.
+            let maps = operation.request.flags & agent::REQUEST_MAPS != 0;
+            if maps && !self.owes_notice && !self.is_terminal() {
+                let changes = WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE;
+                if context.notices.watch(self.file.as_fd(), number, changes).is_err() {
+                    self.reply((operation.link, operation.request), Err(Errno::IO), context);
+                    continue;
+                }
+            }
+            self.owes_notice |= maps || self.is_terminal();
+            self.running = Some((operation.link, operation.request));
+            let (file, kind) = (Arc::clone(&self.file), self.descriptor.kind);
+            let driver = Arc::clone(&context.driver);
+            context.offload(move || News::Operated(number, operation.run(&file, kind, &*driver)));
+        }
+    }
+
+    fn reply(&self, (link, request): (u32, FileRequest), outcome: Outcome, context: &mut Context) {
+        let error = outcome.as_ref().map_or_else(|it| it.raw_os_error().cast_unsigned(), |_| 0);
+        let (value, bytes) = outcome.unwrap_or_default();
+        let value = u32::try_from(value).unwrap_or(0);
+        let reply = FileReply { tag: request.tag, place: self.told, value, error };
+        context.send(agent::FILE_REPLY, link, &[reply.as_bytes(), &bytes].concat());
+    }
 }
 
 /// By the number that each was described with.
@@ -44,175 +104,119 @@ struct Original {
 pub struct Originals(BTreeMap<u32, Original>);
 
 impl Originals {
-    pub fn contains(&self, number: u32) -> bool {
-        self.0.contains_key(&number)
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = u32> {
+        self.0.keys().copied()
+    }
+
+    pub fn file(&self, number: u32) -> Option<BorrowedFd<'_>> {
+        self.0.get(&number).map(|original| original.file.as_fd())
     }
 
     pub fn lend(
         &mut self,
         file: OwnedFd,
         descriptor: &Descriptor,
-        context: &mut Context<'_, '_>,
+        context: &mut Context,
     ) -> io::Result<()> {
-        if descriptor.kind == agent::KIND_TERMINAL {
-            context.watch(file.as_fd(), descriptor.link, EventSet::IN | EventSet::OUT)?;
-        }
-        let (queue, waiters) = Default::default();
-        let original = Original {
+        let original = self.0.entry(descriptor.link).insert_entry(Original {
             file: Arc::new(file),
             descriptor: *descriptor,
-            queue,
-            is_busy: false,
-            waiters,
-        };
-        self.0.insert(descriptor.link, original);
-        Ok(())
+            running: None,
+            queue: VecDeque::new(),
+            told: descriptor.place(),
+            owes_notice: false,
+        });
+        let original = original.get();
+        if original.is_terminal() {
+            let events = EventFlags::IN | EventFlags::OUT;
+            return context.listen(original.file.as_fd(), descriptor.link, events);
+        }
+        context.set_care(descriptor.link, Care::Watched);
+        original.renew_watch(context)
     }
 
     /// The original of a file that is coming back, unless its access has been narrowed on the way.
-    pub fn reclaim(&self, offered: &Descriptor) -> Option<Arc<OwnedFd>> {
+    pub fn reclaim(&self, offered: &Descriptor) -> Option<io::Result<OwnedFd>> {
         let original = self.0.get(&offered.origin)?;
-        (original.descriptor.access() == offered.access()).then(|| Arc::clone(&original.file))
+        (original.descriptor.access() == offered.access()).then(|| original.file.try_clone())
     }
 
-    pub fn close(&mut self, number: u32, context: &mut Context<'_, '_>) {
-        if let Some(Original { file, descriptor, .. }) = self.0.remove(&number) {
-            if descriptor.kind == agent::KIND_TERMINAL {
-                context.unwatch(file.as_fd());
+    pub fn close(&mut self, number: u32, context: &mut Context) {
+        if let Some(Original { file, .. }) = self.0.remove(&number) {
+            context.stop_listening(file.as_fd());
+            place::forget(file.as_fd(), number, context);
+            context.notices.forget(number);
+            context.dispose(file);
+        }
+    }
+
+    fn drive(
+        &mut self,
+        number: u32,
+        context: &mut Context,
+        act: impl FnOnce(&mut Original, &mut Context),
+    ) {
+        let Some(original) = self.0.get_mut(&number) else { return };
+        act(original, context);
+        original.start_next(context);
+        // Without the memory for a new watch, each transaction has to ask the agent.
+        if original.renew_watch(context).is_err() {
+            context.set_care(number, Care::Unsettled);
+        }
+    }
+
+    /// A terminal's readiness has changed, or a file's contents have.
+    pub fn on_event(&mut self, number: u32, context: &mut Context) {
+        self.drive(number, context, Original::give_notice);
+    }
+
+    pub fn look(&mut self, number: u32, context: &mut Context) {
+        self.drive(number, context, |original, context| {
+            original.tell_place(0, context);
+            if context.driver.inspect(original.file.as_fd()).facts & FACT_NO_WRITERS == 0 {
+                original.give_notice(context);
             }
-            context.services.workers.dispose(file);
-        }
-    }
-
-    pub fn close_all(&mut self, context: &mut Context<'_, '_>) {
-        while let Some(&number) = self.0.keys().next() {
-            self.close(number, context);
-        }
-    }
-
-    /// A terminal's readiness has changed.
-    pub fn on_event(&mut self, number: u32, context: &mut Context<'_, '_>) {
-        let waiters = self.0.get_mut(&number).map(|original| std::mem::take(&mut original.waiters));
-        waiters.into_iter().flatten().for_each(|link| context.send(agent::READY, link, &[]));
-    }
-
-    pub fn on_request(&mut self, header: &Header, body: &[u8], context: &mut Context<'_, '_>) {
-        let Ok((request, bytes)) = FileRequest::read_from_prefix(body) else { return };
-        let Header { id: link, file, access, .. } = *header;
-        let Some(original) = self
-            .0
-            .get_mut(&file)
-            .filter(|it| it.queue.len() < MOST_QUEUED && bytes.len() <= MAX_TRANSFER)
-        else {
-            return context.send(agent::FILE_REPLY, link, &encode(&request, Err(Errno::IO)));
-        };
-        original.queue.push_back(Operation { link, access, request, bytes: bytes.into() });
-        self.start_next(file, context);
-    }
-
-    pub fn on_reply(&mut self, file: u32, link: u32, reply: &[u8], context: &mut Context<'_, '_>) {
-        if let Some(original) = self.0.get_mut(&file) {
-            original.is_busy = false;
-            context.send(agent::FILE_REPLY, link, reply);
-            self.start_next(file, context);
-        }
-    }
-
-    fn start_next(&mut self, number: u32, context: &mut Context<'_, '_>) {
-        if self.0.get(&number).is_some_and(|original| original.waiters.len() >= MOST_WAITERS) {
-            self.on_event(number, context);
-        }
-        let Some(original) = self.0.get_mut(&number).filter(|original| !original.is_busy) else {
-            return;
-        };
-        let Some(operation) = original.queue.pop_front() else { return };
-        original.is_busy = true;
-        // Before the operation, so that no event can come between its result and this.
-        if original.descriptor.kind == agent::KIND_TERMINAL {
-            original.waiters.insert(operation.link);
-        }
-        let (file, descriptor) = (Arc::clone(&original.file), original.descriptor);
-        context.services.offload(move || {
-            let reply = encode(&operation.request, operate(&file, &descriptor, &operation));
-            News::Operated { file: number, link: operation.link, reply }
         });
     }
-}
 
-/// A reply's value, and the bytes that follow it.
-type Outcome = raw::Result<(usize, Vec<u8>)>;
-
-fn encode(request: &FileRequest, outcome: Outcome) -> Vec<u8> {
-    let error = outcome.as_ref().map_or_else(|error| error.raw_os_error().cast_unsigned(), |_| 0);
-    let (value, bytes) = outcome.unwrap_or_default();
-    let reply = FileReply { tag: request.tag, value: u32::try_from(value).unwrap_or(0), error };
-    [reply.as_bytes(), &bytes].concat()
-}
-
-fn operate(file: &OwnedFd, descriptor: &Descriptor, operation: &Operation) -> Outcome {
-    let FileRequest { op, offset, size, .. } = operation.request;
-    let is_terminal = descriptor.kind == agent::KIND_TERMINAL;
-    let (needed, awaited) = match op {
-        agent::FILE_READ => (agent::FLAG_READ, PollFlags::IN),
-        agent::FILE_WRITE | agent::FILE_TRUNCATE => (agent::FLAG_WRITE, PollFlags::OUT),
-        _ => (0, PollFlags::empty()),
-    };
-    if operation.access & needed != needed {
-        return Err(Errno::BADF);
+    pub fn on_request(&mut self, header: &Header, body: &[u8], context: &mut Context) {
+        let Ok((request, bytes)) = FileRequest::read_from_prefix(body) else { return };
+        let Header { id: link, file, access, .. } = *header;
+        self.drive(file, context, |original, context| {
+            let file = original.file.as_fd();
+            // Neither of the first two may wait, so a program that moves the file just then wins.
+            match request.op {
+                agent::FILE_SEEK => _ = context.driver.seek(file, None, request.offset),
+                agent::FILE_APPEND => _ = place::set_appends(file, request.size != 0),
+                _ if original.queue.len() >= MOST_QUEUED || original.has_operation_of(link) => {
+                    return original.reply((link, request), Err(Errno::IO), context);
+                }
+                _ => {
+                    let operation = Operation { link, access, request, bytes: bytes.into() };
+                    return original.queue.push_back(operation);
+                }
+            }
+            let mut expected = original.told;
+            match request.op {
+                agent::FILE_SEEK => expected.position = request.offset,
+                _ => expected.appends = (request.size != 0).into(),
+            }
+            original.told = place::of(file, context);
+            let except = if original.told == expected { link } else { 0 };
+            context.send_to_holders(agent::MOVED, header.file, except, original.told.as_bytes());
+        });
     }
-    // The holder does a terminal's waiting, so that a signal can end it and take no input.
-    if is_terminal && needed != 0 && readiness(file, awaited)?.is_empty() {
-        return Err(Errno::AGAIN);
-    }
-    match op {
-        agent::FILE_READ => {
-            let mut bytes = vec![0; MAX_TRANSFER.min(size as usize)];
-            let length = match raw::pread(file, &mut bytes, offset) {
-                Err(Errno::SPIPE) => raw::read(file, &mut bytes),
-                other => other,
-            };
-            bytes.truncate(length?);
-            Ok((bytes.len(), bytes))
-        }
-        agent::FILE_WRITE => Ok((write(file, descriptor, offset, &operation.bytes)?, Vec::new())),
-        agent::FILE_STATUS => status(file),
-        agent::FILE_TRUNCATE => fs::ftruncate(file, offset).and_then(|()| status(file)),
-        agent::FILE_SYNC => fs::fsync(file).map(|()| Default::default()),
-        agent::FILE_POLL => {
-            Ok((readiness(file, PollFlags::IN | PollFlags::OUT)?.bits().into(), Vec::new()))
-        }
-        _ => Err(Errno::INVAL),
-    }
-}
 
-/// FUSE does not tell `write` from `pwrite`. One at the original's position is taken for the former,
-/// and moves that on, so that what the sender writes next does not overwrite it.
-fn write(file: &OwnedFd, descriptor: &Descriptor, offset: u64, bytes: &[u8]) -> raw::Result<usize> {
-    let position = fs::seek(file, SeekFrom::Current(0));
-    if descriptor.flags & agent::FLAG_APPEND != 0
-        || position == Ok(offset)
-        || position == Err(Errno::SPIPE)
-    {
-        raw::write(file, bytes)
-    } else {
-        raw::pwrite(file, bytes, offset)
+    pub fn on_outcome(&mut self, number: u32, outcome: Outcome, context: &mut Context) {
+        self.drive(number, context, |original, context| {
+            let Some((link, request)) = original.running.take() else { return };
+            let moves = request.flags & agent::REQUEST_MOVES != 0;
+            original.tell_place(if moves { link } else { 0 }, context);
+            original.reply((link, request), outcome, context);
+        });
     }
-}
-
-fn readiness(file: &OwnedFd, wanted: PollFlags) -> raw::Result<PollFlags> {
-    let mut watched = [PollFd::new(file, wanted)];
-    poll(&mut watched, Some(&Timespec::default())).map(|_| watched[0].revents())
-}
-
-fn status(file: &OwnedFd) -> Outcome {
-    let found = fs::statx(file, c"", fs::AtFlags::EMPTY_PATH, fs::StatxFlags::BASIC_STATS)?;
-    let times = [found.stx_atime, found.stx_mtime, found.stx_ctime];
-    let status = FileStatus {
-        size: found.stx_size,
-        blocks: found.stx_blocks,
-        seconds: times.map(|time| time.tv_sec),
-        nanoseconds: times.map(|time| time.tv_nsec),
-        mode: u32::from(found.stx_mode) & 0o777,
-    };
-    Ok((0, status.as_bytes().into()))
 }

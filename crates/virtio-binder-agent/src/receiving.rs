@@ -5,13 +5,12 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
 
-use rustix::fs::{self, Mode, SeekFrom};
+use rustix::fs::{self, Mode};
 use virtio_binder_protocol::agent::{self, Descriptor};
 
 use crate::classify::open_flags;
-use crate::context::{Context, News};
+use crate::context::Context;
 use crate::links::Links;
 use crate::memory::Copy;
 
@@ -21,7 +20,7 @@ enum Slot {
     /// The same as the one with this index.
     Same(usize),
     Filling(Copy),
-    /// A worker will send it as [`News::Opened`].
+    /// A worker will send it as `News::Opened`.
     Opening,
 }
 
@@ -40,24 +39,17 @@ pub struct Receiving {
     offers: BTreeMap<u32, Offer>,
     /// By link.
     filling: BTreeMap<u32, Place>,
-    /// By the id that [`News::Opened`] will have.
+    /// By the id that `News::Opened` will have.
     opening: BTreeMap<u64, Place>,
-    /// Ids for originals that have come back. They count down, and those of FUSE's nodes up.
-    returns: u64,
 }
 
 impl Receiving {
-    pub fn reset(&mut self) {
-        *self = Self { returns: self.returns, ..Self::default() };
+    pub fn reset(&mut self, context: &mut Context) {
+        let tokens: Vec<u32> = self.offers.keys().copied().collect();
+        tokens.into_iter().for_each(|token| self.remove(token, context));
     }
 
-    pub fn offer(
-        &mut self,
-        token: u32,
-        body: &[u8],
-        links: &mut Links,
-        context: &mut Context<'_, '_>,
-    ) {
+    pub fn offer(&mut self, token: u32, body: &[u8], links: &mut Links, context: &mut Context) {
         let descriptors = Descriptor::decode_all(body).unwrap_or_default();
         let (mut slots, mut problem) = (Vec::new(), None);
         for (index, offered) in descriptors.iter().enumerate() {
@@ -81,7 +73,7 @@ impl Receiving {
         place: Place,
         offered: &Descriptor,
         links: &mut Links,
-        context: &mut Context<'_, '_>,
+        context: &mut Context,
     ) -> io::Result<Slot> {
         Ok(match offered.kind {
             agent::KIND_SAME => Slot::Same(offered.link as usize),
@@ -97,48 +89,28 @@ impl Receiving {
                 Slot::Filling(copy)
             }
             agent::KIND_FILE | agent::KIND_TERMINAL => {
-                let id = match links.originals.reclaim(offered) {
-                    Some(original) => self.give_back(original, offered, context),
-                    None => links.file_system(context)?.hold(offered, context),
-                };
-                self.opening.insert(id, place);
+                let twin = || links.files.as_ref()?.duplicate(offered);
+                if let Some(file) = links.originals.reclaim(offered).or_else(twin) {
+                    context.send(agent::CLOSE, offered.link, &[]);
+                    return file.map(Slot::Ready);
+                }
+                self.opening.insert(links.file_system(context)?.hold(offered, context), place);
                 Slot::Opening
             }
             _ => Slot::Ready(links.streams.hold(offered, context)?),
         })
     }
 
-    /// Has an original take up the position that its stand-in had reached.
-    fn give_back(
-        &mut self,
-        original: Arc<OwnedFd>,
-        offered: &Descriptor,
-        context: &mut Context<'_, '_>,
-    ) -> u64 {
-        self.returns = self.returns.wrapping_sub(1);
-        let (id, Descriptor { flags, position, link, .. }) = (self.returns, *offered);
-        context.send(agent::CLOSE, link, &[]);
-        context.services.offload(move || {
-            if flags & agent::FLAG_APPEND == 0 {
-                // A terminal has no position.
-                let _ = fs::seek(&original, SeekFrom::Start(position));
-            }
-            News::Opened(id, original.try_clone())
-        });
-        id
-    }
-
-    pub fn on_opened(&mut self, id: u64, file: io::Result<OwnedFd>, context: &mut Context<'_, '_>) {
+    pub fn on_opened(&mut self, id: u64, file: io::Result<OwnedFd>, context: &mut Context) {
         match (self.opening.remove(&id), file) {
             (Some(place), file) => self.complete(place, file, context),
-            (None, file) => context.services.workers.dispose(file),
+            (None, file) => context.dispose(file),
         }
     }
 
-    /// Returns false unless the link is one for memory that is being filled.
-    pub fn on_data(&mut self, link: u32, bytes: &[u8], context: &mut Context<'_, '_>) -> bool {
-        let Some(&place) = self.filling.get(&link) else { return false };
-        let Some(slot) = self.slot(place) else { return true };
+    pub fn on_memory(&mut self, link: u32, bytes: &[u8], context: &mut Context) {
+        let Some(&place) = self.filling.get(&link) else { return };
+        let Some(slot) = self.slot(place) else { return };
         if let Slot::Filling(mut copy) = std::mem::replace(slot, Slot::Opening) {
             match copy.append(bytes) {
                 Ok(()) if !copy.is_full() => *slot = Slot::Filling(copy),
@@ -148,36 +120,35 @@ impl Receiving {
                 }
             }
         }
-        true
     }
 
-    pub fn close(&mut self, link: u32, context: &mut Context<'_, '_>) {
+    pub fn close(&mut self, link: u32, context: &mut Context) {
         if let Some(place) = self.filling.remove(&link) {
             self.fail(place, &io::Error::other("its bytes stopped coming"), context);
         }
     }
 
-    pub fn withdraw(&mut self, token: u32, context: &mut Context<'_, '_>) {
+    pub fn withdraw(&mut self, token: u32, context: &mut Context) {
         self.remove(token, context);
-        context.services.driver.discard(token);
+        context.driver.discard(token);
     }
 
     fn slot(&mut self, (token, index): Place) -> Option<&mut Slot> {
         self.offers.get_mut(&token)?.slots.get_mut(index)
     }
 
-    fn complete(&mut self, place: Place, file: io::Result<OwnedFd>, context: &mut Context<'_, '_>) {
+    fn complete(&mut self, place: Place, file: io::Result<OwnedFd>, context: &mut Context) {
         match (file, self.slot(place)) {
             (Ok(file), Some(slot)) => {
                 *slot = Slot::Ready(file);
                 self.lend_if_ready(place.0, context);
             }
-            (Ok(file), None) => context.services.workers.dispose(file),
+            (Ok(file), None) => context.dispose(file),
             (Err(error), _) => self.fail(place, &error, context),
         }
     }
 
-    fn lend_if_ready(&mut self, token: u32, context: &mut Context<'_, '_>) {
+    fn lend_if_ready(&mut self, token: u32, context: &mut Context) {
         let Some(Offer { slots, .. }) = self.offers.get(&token) else { return };
         let mut files: Vec<BorrowedFd<'_>> = Vec::new();
         for slot in slots {
@@ -190,26 +161,26 @@ impl Receiving {
                 Slot::Filling(_) | Slot::Opening => return,
             });
         }
-        match context.services.driver.lend(token, &files) {
+        match context.driver.lend(token, &files) {
             Ok(()) => self.remove(token, context),
             Err(error) => self.fail((token, 0), &error, context),
         }
     }
 
     /// Makes the transaction fail at its delivery. The daemon then closes its links.
-    fn fail(&mut self, (token, index): Place, error: &io::Error, context: &mut Context<'_, '_>) {
+    fn fail(&mut self, (token, index): Place, error: &io::Error, context: &mut Context) {
         let Some(Offer { descriptors, .. }) = self.offers.get(&token) else { return };
         let kind = Descriptor::name_of(descriptors.get(index).map_or(0, |offered| offered.kind));
         let reason = format!("the agent cannot make a stand-in for its {kind}: {error}");
         context.send(agent::COMPLAIN, token, reason.as_bytes());
         // First, so that the daemon still knows whom to name.
-        context.services.outbox.flush();
+        context.outbox.flush();
         // If this fails too, the delivery fails when it has waited long enough.
-        let _ = context.services.driver.lend(token, &[]);
+        let _ = context.driver.lend(token, &[]);
         self.remove(token, context);
     }
 
-    fn remove(&mut self, token: u32, context: &mut Context<'_, '_>) {
+    fn remove(&mut self, token: u32, context: &mut Context) {
         let Some(Offer { descriptors, slots }) = self.offers.remove(&token) else { return };
         if slots.iter().any(|slot| matches!(slot, Slot::Filling(_) | Slot::Opening)) {
             self.filling.retain(|_, place| place.0 != token);
@@ -223,7 +194,7 @@ impl Receiving {
         });
         let files: Vec<OwnedFd> = files.collect();
         if !files.is_empty() {
-            context.services.workers.dispose(files);
+            context.dispose(files);
         }
     }
 }

@@ -2,17 +2,17 @@
 
 //! The files of a transaction that is leaving this VM.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
-use virtio_binder_protocol::agent::{self, Descriptor, Take};
+use virtio_binder_protocol::agent::{self, Header, Take};
 use zerocopy::IntoBytes;
 
-use crate::classify::{self, Classified};
+use crate::classify::{self, Classified, Inode, MOST_COMPARED};
 use crate::context::{Context, News};
-use crate::links::Links;
+use crate::links::{Links, Occasion};
 
 const CHUNK: usize = 128 << 10;
 
@@ -35,6 +35,9 @@ pub struct Sending {
     /// They take turns.
     uploads: VecDeque<Upload>,
     last_number: u32,
+    /// The links and the identities of recent originals. Some may have closed.
+    lent: BTreeMap<Inode, Vec<(u32, u64)>>,
+    last_identity: u64,
     /// Counts the times that the agent has attached. Requests' numbers begin again each time.
     epoch: u32,
 }
@@ -45,16 +48,11 @@ impl Sending {
         self.epoch = self.epoch.wrapping_add(1);
     }
 
-    pub fn take(
-        &mut self,
-        request: u32,
-        take: Take,
-        links: &mut Links,
-        context: &mut Context<'_, '_>,
-    ) {
-        let driver = Arc::clone(&context.services.driver);
-        let with_status =
-            |file: OwnedFd| Ok(classify::status(file.as_fd()).map(|status| (file, status))?);
+    pub fn take(&mut self, request: u32, take: Take, links: &mut Links, context: &mut Context) {
+        let driver = Arc::clone(&context.driver);
+        let with_status = |file: OwnedFd| {
+            Ok(classify::status_of_any(file.as_fd(), &*driver).map(|status| (file, status))?)
+        };
         let files = driver.take(take.token, take.count);
         let files: Vec<_> = match files
             .and_then(|files| files.into_iter().map(with_status).collect::<io::Result<_>>())
@@ -76,99 +74,112 @@ impl Sending {
             let job = move || {
                 News::Classified((epoch, request), classify::classify(files, &*driver, device))
             };
-            context.services.offload(job);
+            context.offload(job);
         }
     }
 
     pub fn describe(
         &mut self,
         (epoch, request): (u32, u32),
-        classified: Result<Classified, String>,
+        (files, descriptors): Classified,
         links: &mut Links,
-        context: &mut Context<'_, '_>,
+        context: &mut Context,
     ) {
-        let classified = match classified {
-            stale if epoch != self.epoch => return context.services.workers.dispose(stale),
-            Ok(classified) => classified,
-            Err(reason) => return refuse(request, &reason, context),
-        };
-        let (mut descriptors, mut memories, mut unneeded) = (Vec::new(), Vec::new(), Vec::new());
-        let mut result = Ok(());
-        for (file, inode, mut descriptor) in classified {
-            let stand_ins = links.files.as_ref().filter(|files| files.device == inode.0);
-            match (descriptor.kind, stand_ins) {
-                (agent::KIND_SAME | agent::KIND_NULL, _) => unneeded.push(file),
-                // The daemon links the receiver straight to the original.
-                (_, Some(files)) => {
-                    match files.trace(inode.1) {
-                        Some((kind, origin)) => {
-                            descriptor = Descriptor { kind, origin, ..descriptor }
-                        }
-                        None => result = Err(io::Error::other("its original has gone")),
-                    }
-                    unneeded.push(file);
-                }
-                (agent::KIND_MEMFD | agent::KIND_ASHMEM, _) => {
-                    descriptor.link = self.new_number(links);
-                    memories.push(Memory {
-                        link: descriptor.link,
-                        file,
-                        sent: 0,
-                        size: descriptor.size,
-                    });
-                }
-                (agent::KIND_FILE | agent::KIND_TERMINAL, _) => {
-                    descriptor.link = self.new_number(links);
-                    result = result.and(links.originals.lend(file, &descriptor, context));
-                }
-                _ => {
-                    descriptor.link = self.new_number(links);
-                    links.streams.trace(file.as_fd(), inode, &mut descriptor, context);
-                    links.streams.lend(file, &descriptor);
-                }
+        let mut descriptors = match descriptors {
+            _ if epoch != self.epoch => return context.dispose(files),
+            Ok(descriptors) => descriptors,
+            Err(reason) => {
+                context.dispose(files);
+                return refuse(request, &reason, context);
             }
-            descriptors.push(descriptor);
+        };
+        let (mut memories, mut unneeded, mut result) = (Vec::new(), Vec::new(), Ok(()));
+        for ((file, status), descriptor) in files.into_iter().zip(&mut descriptors) {
+            let inode = classify::inode(&status);
+            let stand_ins = links.files.as_mut().filter(|files| files.device == inode.0);
+            // For a stand-in, the daemon links the receiver straight to the original.
+            if matches!(descriptor.kind, agent::KIND_SAME | agent::KIND_NULL)
+                || stand_ins.is_some_and(|it| it.trace(file.as_fd(), inode.1, descriptor, context))
+            {
+                unneeded.push(file);
+                continue;
+            }
+            descriptor.link = self.new_number(links);
+            if matches!(descriptor.kind, agent::KIND_MEMFD | agent::KIND_ASHMEM) {
+                memories.push(Memory {
+                    link: descriptor.link,
+                    file,
+                    sent: 0,
+                    size: descriptor.size,
+                });
+                continue;
+            }
+            descriptor.identity = self.identify(file.as_fd(), inode, descriptor.link, links);
+            if descriptor.is_stream() {
+                links.streams.lend(file, descriptor);
+                links.streams.trace(inode, descriptor, context);
+            } else {
+                result = result.and(links.originals.lend(file, descriptor, context));
+            }
         }
+        let opened = descriptors.iter().filter(|it| it.kind != agent::KIND_SAME).map(|it| it.link);
         match result {
             Ok(()) => {
                 context.send(agent::DESCRIBE, request, descriptors.as_bytes());
+                // What a stream holds, and whether it has ended, is there when the receiver gets it.
+                opened.for_each(|link| links.streams.look(link, Occasion::Fence, context));
                 self.advance(Upload { request, memories }, context);
             }
             Err(error) => {
-                let opened = descriptors.iter().filter(|it| it.kind != agent::KIND_SAME);
-                opened.for_each(|descriptor| links.close(descriptor.link, context));
+                opened.for_each(|link| links.close(link, false, context));
                 refuse(request, &format!("the agent cannot relay it: {error}"), context);
             }
         }
         if !unneeded.is_empty() {
-            context.services.workers.dispose(unneeded);
+            context.dispose(unneeded);
         }
+    }
+
+    /// Gives an open file that is lent already the identity that it has, and any other a new one.
+    fn identify(&mut self, file: BorrowedFd<'_>, inode: Inode, link: u32, links: &Links) -> u64 {
+        if self.lent.len() > 2 * links.len() + MOST_COMPARED {
+            self.lent.retain(|_, lent| lent.iter().any(|it| links.original(it.0).is_some()));
+        }
+        let lent = self.lent.entry(inode).or_default();
+        lent.retain(|&(link, _)| links.original(link).is_some());
+        let is_twin =
+            |link: u32| links.original(link).is_some_and(|it| classify::is_same(it, file));
+        let twin = lent.iter().find(|it| is_twin(it.0)).map(|it| it.1);
+        self.last_identity += 1;
+        let identity = twin.unwrap_or(self.last_identity);
+        lent.truncate(MOST_COMPARED - 1);
+        lent.push((link, identity));
+        identity
     }
 
     /// An odd number that is not in use.
     fn new_number(&mut self, links: &Links) -> u32 {
         loop {
             self.last_number = self.last_number.wrapping_add(2);
-            let number = self.last_number | 1;
-            if !links.streams.contains(number) && !links.originals.contains(number) {
-                return number;
+            if links.original(self.last_number | 1).is_none() {
+                return self.last_number | 1;
             }
         }
     }
 
     /// Sends some more memory.
-    pub fn upload(&mut self, context: &mut Context<'_, '_>) {
+    pub fn upload(&mut self, context: &mut Context) {
         if let Some(upload) = self.uploads.pop_front() {
             self.advance(upload, context);
         }
     }
 
-    fn advance(&mut self, mut upload: Upload, context: &mut Context<'_, '_>) {
+    fn advance(&mut self, mut upload: Upload, context: &mut Context) {
         if let Some(Memory { link, file, sent, size }) = upload.memories.last_mut() {
             let left = usize::try_from(*size - *sent).map_or(CHUNK, |left| left.min(CHUNK));
-            match rustix::io::pread(file, context.services.outbox.room(left), *sent) {
+            match rustix::io::pread(file, context.outbox.room(left), *sent) {
                 Ok(length) if length == left => {
-                    context.services.outbox.commit(agent::DATA, *link, length)
+                    context.outbox.commit(Header::new(agent::MEMORY, *link, length))
                 }
                 _ => return refuse(upload.request, "its memory cannot be read", context),
             }
@@ -179,12 +190,12 @@ impl Sending {
             context.send(agent::SEND, upload.request, &[]);
         } else {
             self.uploads.push_back(upload);
-            context.services.poster.post(News::Upload);
+            context.poster.post(News::Upload);
         }
     }
 
     /// Gives up the transaction that was still sending memory on a link that has closed.
-    pub fn close(&mut self, link: u32, context: &mut Context<'_, '_>) {
+    pub fn close(&mut self, link: u32, context: &mut Context) {
         let has_it = |upload: &Upload| upload.memories.iter().any(|memory| memory.link == link);
         let index = self.uploads.iter().position(has_it);
         if let Some(Upload { request, .. }) = index.and_then(|index| self.uploads.remove(index)) {
@@ -193,6 +204,6 @@ impl Sending {
     }
 }
 
-fn refuse(request: u32, reason: &str, context: &mut Context<'_, '_>) {
+fn refuse(request: u32, reason: &str, context: &mut Context) {
     context.send(agent::REFUSE, request, reason.as_bytes());
 }

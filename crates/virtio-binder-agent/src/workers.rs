@@ -95,11 +95,6 @@ impl Workers {
             pool.threads += usize::from(started.is_ok());
         }
     }
-
-    /// Closing a file can block too.
-    pub fn dispose(&self, files: impl Send + 'static) {
-        self.run(move || drop(files));
-    }
 }
 
 impl Drop for Workers {

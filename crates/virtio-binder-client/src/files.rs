@@ -6,17 +6,17 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use rustix::event::{EventfdFlags, eventfd};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use virtio_binder_agent::{Agent, Driver};
-use virtio_binder_protocol::{self as wire, FIRST_AGENT_TOKEN};
+use virtio_binder_protocol::{self as wire, AgentFacts, AgentWatch, FIRST_AGENT_TOKEN};
 use zerocopy::IntoBytes;
 
 use crate::transport::{PAGE_SIZE, Transport};
-use crate::{Error, Result, segments};
+use crate::{Error, Result, procfs, segments};
 
 const INBOX_SIZE: u32 = 256 << 10;
 /// How long a delivery waits for its stand-ins.
@@ -31,6 +31,11 @@ struct State {
     consumed: u32,
     reported: u32,
     has_ended: bool,
+    /// One of the `AGENT_` states, and the agent's epoll instance.
+    agent: u32,
+    events: Option<OwnedFd>,
+    /// By descriptor: the links that a program could close or move, which only the agent can find out.
+    watched: HashMap<RawFd, u32>,
 }
 
 pub struct Files {
@@ -67,9 +72,10 @@ impl Files {
             (|| std::thread::Builder::new().name("binder-agent".into()), Arc::clone(&files));
         // The daemon may refuse an agent. It then fails each transaction with files, and logs why.
         if let Some(Ok(agent)) = daemon_has_agents.then(|| Agent::attach(Arc::clone(&files) as _)) {
-            let transport = Arc::clone(transport);
+            let (transport, files) = (Arc::clone(transport), Arc::clone(&files));
             thread().spawn(move || {
                 agent.run();
+                files.set_state(wire::AGENT_UNLINKED);
                 // This fails if the connection is what ended the agent.
                 let _ = transport.request(wire::OP_AGENT_DETACH, 0, 0, &[]);
             })?;
@@ -100,6 +106,23 @@ impl Files {
         self.lock().has_ended = true;
         self.ring();
         self.lent_more.notify_all();
+    }
+
+    /// For a transaction that is being sent.
+    pub fn fence_flags(&self) -> u32 {
+        let state = self.lock();
+        let has_events = |events: &OwnedFd| {
+            poll(&mut [PollFd::new(events, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
+        };
+        match state.agent {
+            wire::AGENT_UNLINKED => 0,
+            wire::AGENT_IDLE
+                if state.watched.is_empty() && !state.events.iter().any(has_events) =>
+            {
+                wire::WR_LINKED
+            }
+            _ => wire::WR_LINKED | wire::WR_FENCE,
+        }
     }
 
     /// Holds copies of the files of a transaction that is being sent, and returns their token.
@@ -143,7 +166,8 @@ impl Driver for Files {
         self.bell.as_fd()
     }
 
-    fn attach(&self) -> io::Result<()> {
+    fn attach(&self, events: BorrowedFd<'_>) -> io::Result<()> {
+        self.lock().events = Some(events.try_clone_to_owned()?);
         let inbox = wire::AgentInbox { address: self.inbox, size: INBOX_SIZE, start: 0 };
         let answer = self.transport.request(wire::OP_AGENT_ATTACH, 0, 0, inbox.as_bytes());
         answer.and_then(|answer| answer.ok()).map(drop).map_err(to_io)
@@ -188,5 +212,38 @@ impl Driver for Files {
         let files = self.lock().lent.remove(&token);
         // Not under the lock, since closing a file can block.
         drop(files);
+    }
+
+    fn set_state(&self, state: u32) {
+        self.lock().agent = state;
+    }
+
+    fn watch(&self, file: BorrowedFd<'_>, watch: AgentWatch) -> io::Result<()> {
+        let watched = &mut self.lock().watched;
+        match watch.mask & (wire::FACT_LAST | wire::FACT_MOVED) {
+            0 => watched.remove(&file.as_raw_fd()),
+            _ => watched.insert(file.as_raw_fd(), watch.link),
+        };
+        Ok(())
+    }
+
+    fn surprises(&self) -> Vec<u32> {
+        self.lock().watched.values().copied().collect()
+    }
+
+    fn inspect(&self, file: BorrowedFd<'_>) -> AgentFacts {
+        procfs::inspect(file)
+    }
+
+    fn seems_closed(&self, stand_in: BorrowedFd<'_>) -> bool {
+        !procfs::is_open_elsewhere(stand_in)
+    }
+
+    fn seek(&self, file: BorrowedFd<'_>, from: Option<u64>, to: u64) -> io::Result<u64> {
+        procfs::seek(file, from, to)
+    }
+
+    fn is_killed(&self, thread: u32) -> bool {
+        procfs::is_killed(thread)
     }
 }

@@ -36,6 +36,7 @@ mod files;
 mod message;
 mod peer;
 mod process;
+mod procfs;
 mod ring;
 mod runtime;
 mod segments;

@@ -45,7 +45,7 @@ impl Connection {
     /// Like [`Self::open`], for processes that send and receive file descriptors.
     pub(crate) fn with_files(socket: &Path) -> Result<Self> {
         let transport = Arc::new(Transport::connect(socket, &Options::default())?);
-        Self::greet(transport, wire::FEATURE_AGENT.into())
+        Self::greet(transport, (wire::FEATURE_AGENT | wire::FEATURE_FENCES).into())
     }
 
     fn greet(transport: Arc<Transport>, features: u64) -> Result<Self> {
@@ -277,7 +277,7 @@ impl<'a> Thread<'a> {
         let holder = self.process.files.as_ref().filter(|_| file_count > 0);
         let token = holder.map_or(Ok(0), |holder| holder.hold(files))?;
         let fixed = wire::WriteRead {
-            flags,
+            flags: flags | self.process.files.as_ref().map_or(0, |files| files.fence_flags()),
             files: token,
             file_count,
             write_size,

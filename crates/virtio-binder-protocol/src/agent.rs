@@ -9,14 +9,14 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::header::plain;
 
+/// The most bytes in one read or write of a file. An append of this size stays in one piece.
+pub const MAX_TRANSFER: u32 = 512 << 10;
 /// The longest body of a message.
-pub const MAX_BODY: u32 = 256 << 10;
+pub const MAX_BODY: u32 = MAX_TRANSFER + 64;
 /// The most descriptors in one transaction.
 pub const MAX_DESCRIPTORS: u32 = 1024;
-/// A link's sender may send [`DATA`] while less than this is unacknowledged.
-pub const WINDOW: u32 = 256 << 10;
-/// What each [`DATA`] counts against the window, besides its bytes.
-pub const DATA_OVERHEAD: u32 = 64;
+/// What each [`DATA`] counts against [`Descriptor::allowance`], besides its bytes.
+pub const DATA_OVERHEAD: u32 = 1024;
 
 /// To a lender: describe the files in [`Take`]. The id is a new request's.
 pub const TAKE: u32 = 1;
@@ -32,31 +32,53 @@ pub const OFFER: u32 = 5;
 pub const WITHDRAW: u32 = 6;
 /// From a holder: it could not make the token's stand-ins, for the reason in the text.
 pub const COMPLAIN: u32 = 7;
-/// In either direction: the link is over. From an agent, a text says why it broke.
+/// In either direction: the link is over. With a text, it has been cut off for that reason.
 pub const CLOSE: u32 = 8;
-/// To a lender: the file in [`Take`] is the write end of a pipe, and has the link in the id.
-pub const CLAIM: u32 = 9;
+/// To an agent: carry out all that has come, and pass on all that programs have done.
+pub const FENCE: u32 = 9;
+/// From an agent: it has done so for the [`FENCE`] with this id.
+pub const SETTLED: u32 = 10;
+/// To an agent: it has no link, and no transaction can overtake its messages any more.
+pub const UNLINKED: u32 = 11;
 
-/// The device passes this and every higher kind on to the other end of the link in the id.
+/// The device passes this and every higher kind on to the other end of the link in the id. If the
+/// id is a lender's number for a file, the message goes to every link that leads to the file.
 pub const FIRST_FORWARDED: u32 = 16;
-/// The lender may begin to read from its pipe or socket.
-pub const START: u32 = 16;
-/// Bytes of a stream or of memory, or one packet.
-pub const DATA: u32 = 17;
-/// Acknowledges this much of the window, as a 32-bit number.
-pub const CREDIT: u32 = 18;
-/// No more [`DATA`] follows.
-pub const END: u32 = 19;
-/// No more [`DATA`] can be taken.
-pub const STOP: u32 = 20;
-/// Both of those, because the socket's stand-in has been closed.
-pub const HANG_UP: u32 = 21;
-/// [`FileRequest`], and the bytes to write.
-pub const FILE_REQUEST: u32 = 22;
+/// The next bytes of memory that is being copied.
+pub const MEMORY: u32 = 16;
+/// Acknowledges [`DATA`] that counts this much, as a 32-bit number.
+pub const CREDIT: u32 = 17;
+/// From a lender: nobody else can read the original, so its bytes are taken as they are sent.
+pub const SOLE: u32 = 18;
+/// From a lender: others can read the original again, as they can when a link begins.
+pub const SHARED: u32 = 19;
 /// [`FileReply`], and the bytes read or a [`FileStatus`].
-pub const FILE_REPLY: u32 = 23;
+pub const FILE_REPLY: u32 = 20;
 /// The terminal may have become ready.
-pub const READY: u32 = 24;
+pub const READY: u32 = 21;
+
+/// This and every higher kind is an *effect*, which no later transaction may overtake.
+pub const FIRST_EFFECT: u32 = 32;
+/// Bytes of a stream, or one packet. A pipe's may be split only at multiples of a page.
+pub const DATA: u32 = 32;
+/// A program has read this [`Span`] of an original's [`DATA`], so it has to go at the other end too.
+pub const CONSUMED: u32 = 33;
+/// No more [`DATA`] follows, unless a FIFO gets a new writer.
+pub const END: u32 = 34;
+/// No more [`DATA`] can be taken.
+pub const STOP: u32 = 35;
+/// The socket's peer has closed it with bytes unread.
+pub const RESET: u32 = 36;
+/// A program has had the error of that, which is reported only once.
+pub const RESET_SEEN: u32 = 37;
+/// From a holder: the socket's stand-in is closed. From a lender: the datagram socket's peer is.
+pub const HANG_UP: u32 = 38;
+/// [`FileRequest`], and the bytes to write.
+pub const FILE_REQUEST: u32 = 39;
+/// From a lender: the file is now at this [`Place`].
+pub const MOVED: u32 = 40;
+/// From a lender: the file's contents may have changed since they were read for a mapping.
+pub const CHANGED: u32 = 41;
 
 /// The same open file as the descriptor whose index is in `link`.
 pub const KIND_SAME: u32 = 1;
@@ -87,6 +109,10 @@ pub const FLAG_WRITE: u32 = 1 << 1;
 pub const FLAG_NONBLOCK: u32 = 1 << 2;
 /// It has `O_APPEND`.
 pub const FLAG_APPEND: u32 = 1 << 3;
+/// It is a file that nobody has open for writing, and so may be mapped shared.
+pub const FLAG_MAPPABLE: u32 = 1 << 4;
+/// It is the stand-in of a stream, and all that was written to it has been sent.
+pub const FLAG_DRAINED: u32 = 1 << 5;
 
 /// Reads `size` bytes at `offset`.
 pub const FILE_READ: u32 = 1;
@@ -100,6 +126,17 @@ pub const FILE_TRUNCATE: u32 = 4;
 pub const FILE_SYNC: u32 = 5;
 /// The value is the result of `poll`.
 pub const FILE_POLL: u32 = 6;
+/// Sets the position to `offset`. Like the next, this has no reply.
+pub const FILE_SEEK: u32 = 7;
+/// Sets `O_APPEND` if `size` is not 0, and otherwise clears it.
+pub const FILE_APPEND: u32 = 8;
+
+/// The read or write is at the original's position and not at `offset`, and moves that on.
+pub const REQUEST_MOVES: u32 = 1 << 0;
+/// The write goes to the end of the file.
+pub const REQUEST_APPENDS: u32 = 1 << 1;
+/// The read is for a mapping, and asks for a [`CHANGED`].
+pub const REQUEST_MAPS: u32 = 1 << 2;
 
 plain! {
     /// The start of every message.
@@ -114,8 +151,8 @@ plain! {
         file: u32,
         /// Likewise: which of [`FLAG_READ`] and [`FLAG_WRITE`] the holder was given.
         access: u32,
-        /// Zero.
-        reserved: u32,
+        /// If the id is a lender's number for a file: a link that is not to get the message, or 0.
+        except: u32,
     }
 
     /// The files of a transaction that is going to another VM.
@@ -128,10 +165,17 @@ plain! {
 
     /// One file of a transaction.
     Descriptor {
-        /// Its length. With an `origin`, how much has been written through that stream.
+        /// Its length, a pipe's capacity, or a socket's `SO_SNDBUF`.
         size: u64,
-        /// Its position. With an `origin`, how much has been read through that stream.
+        /// Its position. For the stand-in of a stream that holds nothing unread, how many bytes or
+        /// packets have come for it.
         position: u64,
+        /// A lender gives the same to descriptors for one open file, in any transaction.
+        identity: u64,
+        /// Set by the device in an offer: whose `identity` that is.
+        lender: u64,
+        /// A socket's `SO_SNDTIMEO` and `SO_RCVTIMEO`, in microseconds.
+        timeouts: [u64; 2],
         /// One of the `KIND_` values.
         kind: u32,
         /// The `FLAG_` bits.
@@ -143,10 +187,26 @@ plain! {
         origin: u32,
         /// A memfd's seals, or ashmem's protection.
         protection: u32,
-        /// Zero.
-        reserved: u32,
+        /// A socket's `SO_RCVBUF`.
+        receive_buffer: u32,
         /// The start of the memory's name, padded with zeros.
         name: [u8; 32],
+    }
+
+    /// A part of a stream. It counts bytes, or a socket's packets, from the start of the link.
+    Span {
+        /// The first.
+        from: u64,
+        /// The one after the last.
+        to: u64,
+    }
+
+    /// What all descriptors for one open file share.
+    Place {
+        /// Its position.
+        position: u64,
+        /// 1 if it has `O_APPEND`.
+        appends: u64,
     }
 
     /// An operation on a file or a terminal.
@@ -159,12 +219,18 @@ plain! {
         op: u32,
         /// How many bytes to read.
         size: u32,
+        /// The `REQUEST_` bits.
+        flags: u32,
+        /// Zero.
+        reserved: u32,
     }
 
     /// Its result.
     FileReply {
         /// The request's.
         tag: u64,
+        /// Where the original is afterwards.
+        place: Place,
         /// Depends on the operation.
         value: u32,
         /// Zero, or a positive Linux error number.
@@ -225,6 +291,27 @@ impl Descriptor {
     /// Which of [`FLAG_READ`] and [`FLAG_WRITE`] it has.
     pub fn access(&self) -> u32 {
         self.flags & (FLAG_READ | FLAG_WRITE)
+    }
+
+    /// A regular file's.
+    pub fn place(&self) -> Place {
+        Place { position: self.position, appends: (self.flags & FLAG_APPEND != 0).into() }
+    }
+
+    /// Whether it is a pipe or a socket.
+    pub fn is_stream(&self) -> bool {
+        (KIND_PIPE..=KIND_DATAGRAM).contains(&self.kind)
+    }
+
+    /// The capacity of a pipe's stand-in.
+    pub fn pipe_size(&self) -> usize {
+        usize::try_from(self.size.min(1 << 20)).unwrap_or(0)
+    }
+
+    /// The most unacknowledged [`DATA`] in each direction of its link, which budgets count.
+    pub fn allowance(&self) -> usize {
+        let pipe = if self.kind == KIND_PIPE { self.pipe_size() } else { 0 };
+        (384 << 10) + pipe.max(128 << 10)
     }
 
     /// What a kind is called.

@@ -35,11 +35,13 @@ constants! {
     FEATURE_PRIORITIES = 1 << 5;
     /// The driver may use [`OP_LOG`].
     FEATURE_LOGS = 1 << 6;
+    /// The driver uses [`WR_LINKED`] and [`WR_FENCE`]. Without this, its agent gets no links.
+    FEATURE_FENCES = 1 << 7;
 
     /// The lowest token that stands for files which the agent lends. The device chooses those.
     FIRST_AGENT_TOKEN = 1 << 31;
     /// The most bytes of messages in one [`OP_AGENT_SEND`].
-    MAX_AGENT_SEND = 512 << 10;
+    MAX_AGENT_SEND = 1 << 20;
     /// The size of the inbox that the guest module gives its agent.
     AGENT_INBOX_SIZE = 256 << 10;
     /// The longest text of a log.
@@ -132,6 +134,10 @@ constants! {
     /// Send no answer. This is only for what [`ANSWER_PLAIN`] and [`ANSWER_QUIET_REPLY`] allow.
     WR_QUIET = 1 << 8;
     // 1 << 9 is retired.
+    /// The agent is not [`AGENT_UNLINKED`], so the transaction may have to wait for other agents.
+    WR_LINKED = 1 << 10;
+    /// It also has to wait for the VM's own agent, unless it stays within the VM.
+    WR_FENCE = 1 << 11;
 
     /// Check `peer` and repeat the transaction.
     ANSWER_CHECK = 1 << 0;
@@ -196,8 +202,37 @@ constants! {
     /// A oneway call arrived since the process froze.
     FROZEN_GOT_ONEWAY = 1 << 2;
 
-    /// An ioctl of Linux's `/dev/virtio-binder-agent`, like the next four. Becomes the agent.
-    AGENT_IOCTL_ATTACH = 0x62c0;
+    /// No transaction can overtake anything that the agent has passed on, or has yet to.
+    AGENT_UNLINKED = 0;
+    /// The agent has passed on all that programs have done, unless its events or watches show more.
+    AGENT_IDLE = 1;
+    /// Only the agent can tell whether it has.
+    AGENT_BUSY = 2;
+
+    /// No program has the open file. If it is a pipe's read end, none has or can open another.
+    FACT_LAST = 1 << 0;
+    /// It is a socket that has been shut down for sending.
+    FACT_NO_SENDING = 1 << 1;
+    /// It is a UNIX socket whose peer has been closed.
+    FACT_NO_PEER = 1 << 2;
+    /// Its position or its `O_APPEND` is not what its watch says.
+    FACT_MOVED = 1 << 3;
+    /// A program is in a call that uses its position, such as `read` but not `pread`.
+    FACT_MOVING = 1 << 4;
+    /// No program is. A driver that cannot tell gives neither fact.
+    FACT_STILL = 1 << 5;
+    /// The file is open for writing somewhere.
+    FACT_WRITERS = 1 << 6;
+    /// It is not. Again, a driver that cannot tell gives neither.
+    FACT_NO_WRITERS = 1 << 7;
+    /// In a watch's mask: give the socket's peer `ECONNRESET` if the agent dies.
+    WATCH_RESET = 1 << 31;
+    /// The driver cannot count a socket's packets.
+    UNKNOWN_PACKETS = u32::MAX;
+
+    /// This and the rest are the ioctls of Linux's `/dev/virtio-binder-agent`. Becomes the agent,
+    /// whose epoll descriptor is the argument.
+    AGENT_IOCTL_ATTACH = 0x62c6;
     /// Turns the files behind a token into descriptors, or closes them if the count is not theirs:
     /// [`AgentFiles`].
     AGENT_IOCTL_TAKE = 0x4010_62c1;
@@ -205,8 +240,29 @@ constants! {
     AGENT_IOCTL_LEND = 0x4010_62c2;
     /// Returns 1 if any mapping can write to the file that is mapped at the argument's address.
     AGENT_IOCTL_IS_WRITABLE = 0x62c4;
-    /// Lets the FUSE file whose descriptor is the argument be mapped shared, but never writable.
+    /// Keeps `splice` from caching the FUSE file whose descriptor is the argument.
     AGENT_IOCTL_GUARD = 0x62c5;
+    /// Also lets it be mapped shared, but never writable.
+    AGENT_IOCTL_GUARD_SHARED = 0x62c7;
+    /// The argument is one of the `AGENT_` states.
+    AGENT_IOCTL_STATE = 0x62c8;
+    /// Replaces a descriptor's watch: [`AgentWatch`].
+    AGENT_IOCTL_WATCH = 0x4018_62c9;
+    /// Lists the links of the watches that have one of their facts, and returns how many there
+    /// are: [`AgentFiles`].
+    AGENT_IOCTL_SURPRISES = 0x4010_62ca;
+    /// Fills in [`AgentFacts`].
+    AGENT_IOCTL_INSPECT = 0xc028_62cb;
+    /// Fails with `EAGAIN` if a program is moving the position, and otherwise: [`AgentSeek`].
+    AGENT_IOCTL_SEEK = 0xc018_62cc;
+    /// Gives `ECONNRESET` to the UNIX socket whose descriptor is the argument.
+    AGENT_IOCTL_RESET = 0x62cd;
+    /// Likewise to its peer.
+    AGENT_IOCTL_RESET_PEER = 0x62ce;
+    /// Returns 1 if the thread whose id is the argument has been killed.
+    AGENT_IOCTL_IS_KILLED = 0x62cf;
+    /// If the argument is 1, the freezer leaves the calling thread and its new threads alone.
+    AGENT_IOCTL_STAY_AWAKE = 0x62d0;
 }
 
 structs! {
@@ -426,9 +482,53 @@ structs! {
         size: u32,
     }
 
-    /// The argument of two of the agent's ioctls.
+    /// What the driver looks for in a file before each transaction.
+    AgentWatch {
+        /// For [`FACT_MOVED`].
+        position: u64,
+        /// Likewise: 1 for `O_APPEND`.
+        appends: u32,
+        /// The agent's descriptor.
+        fd: u32,
+        /// The agent's name for the watch.
+        link: u32,
+        /// The `FACT_` bits that the agent has to hear of. With 0, the watch ends.
+        mask: u32,
+    }
+
+    /// What the driver can tell of a file at once.
+    AgentFacts {
+        /// Its position. For a pipe or a socket, a number that changes with each read.
+        position: u64,
+        /// Its length, as last known.
+        size: u64,
+        /// Which of a socket's first 64 packets are empty.
+        empties: u64,
+        /// How many packets a socket has received, or [`UNKNOWN_PACKETS`].
+        packets: u32,
+        /// Its type and permissions.
+        mode: u32,
+        /// The `FACT_` bits.
+        facts: u32,
+        /// The agent's descriptor.
+        fd: u32,
+    }
+
+    /// Sets a regular file's position.
+    AgentSeek {
+        /// Unless this is all ones, the position is set only if it is this. Gets what it was.
+        from: u64,
+        /// The new position.
+        to: u64,
+        /// The agent's descriptor.
+        fd: u32,
+        /// Zero.
+        reserved: u32,
+    }
+
+    /// A list for one of the agent's ioctls.
     AgentFiles {
-        /// The address of an array of 32-bit descriptors.
+        /// The address of an array of 32-bit descriptors, or links.
         fds: u64,
         /// How many there are.
         count: u32,

@@ -12,6 +12,7 @@ use rustix::fs::{self, MemfdFlags, Mode, OFlags, SealFlags};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socketpair};
 use virtio_binder_agent::{Agent, Driver};
 use virtio_binder_protocol::agent::{self, Descriptor, FileRequest, Header, Take};
+use virtio_binder_protocol::{AgentFacts, AgentWatch, UNKNOWN_PACKETS};
 use zerocopy::IntoBytes;
 
 use crate::input::Input;
@@ -27,6 +28,7 @@ pub fn message(input: &mut Input<'_>, kinds: &[u32]) -> Vec<u8> {
         link: input.word(8),
         origin: input.word(12).saturating_sub(6),
         protection: input.word(32),
+        identity: input.below(3).into(),
         ..Descriptor::default()
     };
     let body: Vec<u8> = match kind {
@@ -35,14 +37,17 @@ pub fn message(input: &mut Input<'_>, kinds: &[u32]) -> Vec<u8> {
         agent::OFFER | agent::DESCRIBE => {
             (0..=input.below(3) / 2).flat_map(|_| descriptor(input).as_bytes().to_vec()).collect()
         }
-        agent::DATA => vec![7; [0, 8, 16, 6000][usize::from(input.below(4))]],
+        agent::CONSUMED | agent::MOVED => [input.small(9), input.small(20)].as_bytes().into(),
+        agent::DATA | agent::MEMORY => vec![7; [0, 8, 16, 6000][usize::from(input.below(4))]],
         agent::CREDIT => input.word(100).as_bytes().into(),
         agent::FILE_REQUEST => {
             let request = FileRequest {
                 tag: 0,
                 offset: input.below(9).into(),
-                op: input.word(8),
+                op: input.word(10),
                 size: input.word(9),
+                flags: input.word(8),
+                reserved: 0,
             };
             [request.as_bytes(), input.bytes(9)].concat()
         }
@@ -111,7 +116,7 @@ impl Driver for Fake {
         self.always_readable.as_fd()
     }
 
-    fn attach(&self) -> io::Result<()> {
+    fn attach(&self, _events: BorrowedFd<'_>) -> io::Result<()> {
         Ok(())
     }
 
@@ -147,6 +152,34 @@ impl Driver for Fake {
     }
 
     fn discard(&self, _token: u32) {}
+
+    fn set_state(&self, _state: u32) {}
+
+    fn watch(&self, _file: BorrowedFd<'_>, _watch: AgentWatch) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn surprises(&self) -> Vec<u32> {
+        (0..8).collect()
+    }
+
+    /// The facts change as the input is used up.
+    fn inspect(&self, _file: BorrowedFd<'_>) -> AgentFacts {
+        let facts = self.state().reads.len().try_into().unwrap_or(0);
+        AgentFacts { facts, packets: UNKNOWN_PACKETS, ..AgentFacts::default() }
+    }
+
+    fn seems_closed(&self, _stand_in: BorrowedFd<'_>) -> bool {
+        self.state().reads.len().is_multiple_of(5)
+    }
+
+    fn seek(&self, _file: BorrowedFd<'_>, from: Option<u64>, _to: u64) -> io::Result<u64> {
+        Ok(from.unwrap_or(0))
+    }
+
+    fn is_killed(&self, _thread: u32) -> bool {
+        false
+    }
 }
 
 pub fn run(bytes: &[u8]) {
@@ -158,9 +191,12 @@ pub fn run(bytes: &[u8]) {
         agent::WITHDRAW,
         agent::CLOSE,
         agent::DATA,
+        agent::FENCE,
+        agent::UNLINKED,
     ]
     .into_iter()
     .chain(agent::FIRST_FORWARDED..=agent::READY + 1)
+    .chain(agent::FIRST_EFFECT..=agent::CHANGED)
     .collect();
     let (mut input, mut state) = (Input::new(bytes), State::default());
     while !input.is_empty() && state.reads.len() < 100 {

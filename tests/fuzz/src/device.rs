@@ -87,8 +87,11 @@ impl Guest {
         let ((command, memory), mut commands) = (input.command(buffer), Vec::new());
         command.encode(&mut commands);
         let length = |bytes: &[u8]| u32::try_from(bytes.len()).unwrap_or(0);
-        let (flags, peer, file_count) =
-            (input.word(255), input.word(3), input.word(8).saturating_sub(5));
+        let (flags, peer, file_count) = (
+            input.word(255) | (input.word(4) << 10),
+            input.word(3),
+            input.word(8).saturating_sub(5),
+        );
         let fixed = wire::WriteRead {
             flags,
             write_size: length(&commands),
@@ -157,6 +160,9 @@ pub fn run_with(bytes: &[u8], meddle: fn(&Vmm, &mut Input<'_>)) {
                     agent::REFUSE,
                     agent::COMPLAIN,
                     agent::CLOSE,
+                    agent::SETTLED,
+                    agent::MEMORY,
+                    agent::MOVED,
                     agent::DATA,
                     agent::FILE_REQUEST,
                 ];

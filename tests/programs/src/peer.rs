@@ -51,6 +51,8 @@ pub const PRIORITY: u32 = 16;
 pub const STARVE: u32 = 17;
 /// Like `HOP`, but the last hop waits until `/tmp/go` exists.
 pub const HOP_AND_WAIT: u32 = 18;
+/// Writes to the descriptor until that fails, on a thread of its own.
+pub const FLOOD: u32 = 19;
 
 static LAST_CHECKED: AtomicU64 = AtomicU64::new(0);
 static NUMBER: AtomicU64 = AtomicU64::new(0);
@@ -124,6 +126,12 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
             std::thread::spawn(move || {
                 while rustix::io::read(&file, &mut buffer).is_ok_and(|length| length > 0) {}
             });
+            String::new()
+        }
+        FLOOD => {
+            let (file, bytes) =
+                (call.take_files().pop().context("no descriptor")?, vec![1; 512 << 10]);
+            std::thread::spawn(move || while rustix::io::write(&file, &bytes).is_ok() {});
             String::new()
         }
         COPY => {

@@ -16,7 +16,6 @@ mod write_read;
 
 use std::fs::File;
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -36,7 +35,7 @@ use vmm_sys_util::event::{
 };
 
 use crate::device::crowding::Crowding;
-use crate::device::session::{Parking, Session};
+use crate::device::session::Session;
 use crate::device::snapshot::Transfer;
 use crate::device::throttle::Throttle;
 use crate::dispatcher::Dispatcher;
@@ -46,6 +45,7 @@ use crate::guest::gate::{self, Pass};
 use crate::guest::loss::Watch;
 use crate::guest::message;
 use crate::guest::port::{Port, State};
+use crate::guest::ticker::Ticker;
 use crate::guest::visibility;
 use crate::guest::vm::Vm;
 use crate::guest::vring::{self, Memory, Vring};
@@ -54,7 +54,7 @@ pub use saved::SavedDevice;
 /// The length of the tag in virtio-fs's configuration space. The number of request queues follows.
 const TAG_SIZE: usize = 36;
 
-/// The event of [`Device::timer`]. The library has the numbers below it.
+/// The event of [`Device::ticker`]. The library has the numbers below it.
 pub const TIMER: u16 = 3;
 
 /// A worker that has requests does not wait for events, and so looks at its timer this often.
@@ -112,7 +112,7 @@ pub struct Device {
     logging: Mutex<Logging>,
     transfer: Mutex<Option<Transfer>>,
     /// For the worker to watch.
-    pub timer: Arc<OwnedFd>,
+    pub ticker: Arc<Ticker>,
     /// Last, so that it outlives the session.
     pub memory_watch: Watch,
 }
@@ -135,7 +135,7 @@ impl Device {
             events: OnceLock::new(),
             logging: Mutex::default(),
             transfer: Mutex::default(),
-            timer: Parking::new_timer()?,
+            ticker: Arc::new(Ticker::new()?),
         })
     }
 
@@ -145,8 +145,13 @@ impl Device {
     }
 
     fn new_session(&self, events: &Vring) -> Session {
-        let port = Port::new(Arc::clone(&self.vm), self.memory.clone(), events.clone());
-        Session::new(Arc::clone(&self.dispatcher), port, Parking::new(Arc::clone(&self.timer)))
+        let port = Port::new(
+            Arc::clone(&self.vm),
+            self.memory.clone(),
+            events.clone(),
+            Arc::clone(&self.ticker),
+        );
+        Session::new(Arc::clone(&self.dispatcher), port)
     }
 
     fn reset(&self) {
@@ -266,7 +271,7 @@ impl Device {
     }
 
     fn tick(&self, ring: &Vring) {
-        let is_due = rustix::io::read(&self.timer, &mut [0; 8]).is_ok();
+        let is_due = self.ticker.take_tick();
         if let Worker { session: Some(session), stopped: false, .. } = &mut *self.worker.lock()
             && let (true, Some(_running)) = (is_due, ring.hold_running())
         {

@@ -48,7 +48,7 @@ impl Device {
     pub fn meet_worker(&self) -> io::Result<()> {
         let it_value = Timespec { tv_sec: 0, tv_nsec: 1 };
         let at_once = Itimerspec { it_interval: Timespec::default(), it_value };
-        timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &at_once)?;
+        timerfd_settime(&self.ticker, TimerfdTimerFlags::empty(), &at_once)?;
         self.events.wait();
         Ok(())
     }

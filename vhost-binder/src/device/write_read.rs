@@ -34,13 +34,15 @@ pub struct Scratch {
     pub kind: Kind,
 }
 
-/// A request that has stopped at a transaction whose descriptors need stand-ins in another VM.
+/// A request that has stopped at a transaction to another VM, which needs stand-ins or a fence.
 pub struct Crossing {
     /// That VM, and who pays.
     pub to: (VmId, User),
     pub files: Files,
     /// The length of the commands before the transaction.
     pub written: u32,
+    /// The VM's own agent may be behind.
+    pub settles: bool,
 }
 
 /// How to go on with such a request.
@@ -118,10 +120,12 @@ impl<'a> WriteRead<'a> {
                     let (files, written) =
                         (details.files, fixed.write_size - message::size(length));
                     if self.retry.is_none()
+                        && (files.count > 0 || fixed.flags & wire::WR_LINKED != 0)
                         && let Some(to) = shared.core.crossing(thread, parcel, &files)
                     {
                         self.effect_sender.settle(shared);
-                        return Ok(Some(Crossing { to, files, written }));
+                        let settles = fixed.flags & wire::WR_FENCE != 0;
+                        return Ok(Some(Crossing { to, files, written, settles }));
                     }
                     if let Some(peer) = send(&mut shared, thread, &details, parcel, &payload) {
                         break Outcome::Check(peer);

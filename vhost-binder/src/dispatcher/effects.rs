@@ -78,7 +78,13 @@ fn carry_out(dispatcher: &Dispatcher, port: &Port, effect: &Effect, effects: &Ef
     match effect {
         Effect::Read(result) => {
             let completed = result.delivery.as_ref().is_some_and(|it| complete(dispatcher, it));
-            message::answer_read(port, result, effects.returns(result), completed);
+            message::answer_read(result, effects.returns(result), completed, |event| {
+                if result.delivery.is_some() && port.is_held() {
+                    dispatcher.relay.deliver(port, event.concat());
+                } else {
+                    port.send(event);
+                }
+            });
         }
         Effect::Pollable(process) => message::notify(port, EVENT_POLLABLE, *process),
         Effect::Drained(process) => message::notify(port, EVENT_DRAINED, *process),

@@ -67,14 +67,16 @@ pub fn notify_for(port: &Port, kind: u32, id: u32, time: Duration) {
     port.send(&[Event { id: id.into(), kind, status }.as_bytes()]);
 }
 
-/// Does nothing for the tag 0.
 pub fn answer(port: &Port, tag: u64, error: Option<Errno>, fixed: &[u8], variable: &[u8]) {
-    if tag == 0 {
-        return;
+    encode_answer(tag, error, [fixed, variable], |parts| port.send(parts));
+}
+
+/// Does nothing for the tag 0.
+fn encode_answer(tag: u64, error: Option<Errno>, body: [&[u8]; 2], send: impl FnOnce(&[&[u8]])) {
+    let status = error.map_or(0, |errno| errno.0.into());
+    if tag != 0 {
+        send(&[Event { id: tag, kind: EVENT_ANSWER, status }.as_bytes(), body[0], body[1]]);
     }
-    let event =
-        Event { id: tag, kind: EVENT_ANSWER, status: error.map_or(0, |errno| errno.0.into()) };
-    port.send(&[event.as_bytes(), fixed, variable]);
 }
 
 pub fn write_read_answer(written: u32, nice: Option<i32>) -> WriteReadAnswer {
@@ -83,7 +85,12 @@ pub fn write_read_answer(written: u32, nice: Option<i32>) -> WriteReadAnswer {
 }
 
 /// `completed` says that the delivery has needed acceptance, and has had it.
-pub fn answer_read(port: &Port, result: &ReadResult, returns: &[u8], completed: bool) {
+pub fn answer_read(
+    result: &ReadResult,
+    returns: &[u8],
+    completed: bool,
+    send: impl FnOnce(&[&[u8]]),
+) {
     let mut fixed = write_read_answer(result.receipt.written, result.nice);
     fixed.flags |=
         flag(result.more, wire::ANSWER_READ_MORE) | flag(result.spawn_looper, wire::ANSWER_SPAWN);
@@ -106,5 +113,5 @@ pub fn answer_read(port: &Port, result: &ReadResult, returns: &[u8], completed: 
         fixed.files = delivery.files;
         fixed.file_count = size(delivery.file_count);
     }
-    answer(port, result.receipt.tag, result.error, fixed.as_bytes(), returns);
+    encode_answer(result.receipt.tag, result.error, [fixed.as_bytes(), returns], send);
 }

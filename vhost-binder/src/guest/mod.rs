@@ -14,6 +14,7 @@ pub mod port;
 pub mod programs;
 mod records;
 pub mod shortage;
+pub mod ticker;
 pub mod visibility;
 pub mod vm;
 pub mod vring;

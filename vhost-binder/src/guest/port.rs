@@ -21,6 +21,7 @@ use zerocopy::IntoBytes;
 use crate::guest::GuestMemoryMmap;
 use crate::guest::mutex::WorkerMutex;
 use crate::guest::programs::Programs;
+use crate::guest::ticker::Ticker;
 use crate::guest::vm::Vm;
 use crate::guest::vring::{self, Memory, Vring, VringState};
 
@@ -52,6 +53,7 @@ pub struct Port {
     pub vm: Arc<Vm>,
     /// No other lock is taken while this is held.
     pub programs: Mutex<Programs>,
+    pub ticker: Arc<Ticker>,
     memory: Memory,
     ring: Vring,
     /// Held for reading during each write to the guest, so that a change waits for those.
@@ -60,6 +62,8 @@ pub struct Port {
     backlog: WorkerMutex<VecDeque<Box<[u8]>>>,
     /// Something is to be written once the guest runs. This spares most wake-ups the relay's lock.
     write_pending: AtomicBool,
+    /// Deliveries have to go through the relay, since the guest's agent is behind.
+    is_held: AtomicBool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -70,21 +74,28 @@ pub struct SavedPort {
 }
 
 impl Port {
-    pub fn new(vm: Arc<Vm>, memory: Memory, ring: Vring) -> Self {
+    pub fn new(vm: Arc<Vm>, memory: Memory, ring: Vring, ticker: Arc<Ticker>) -> Self {
         Self {
             vm,
             programs: Mutex::default(),
+            ticker,
             memory,
             ring,
             state: RwLock::new(State::Running),
             backlog: WorkerMutex::default(),
             write_pending: AtomicBool::new(false),
+            is_held: AtomicBool::new(false),
         }
     }
 
     /// A port on the same ring, for the next session.
     pub fn successor(&self) -> Self {
-        Self::new(Arc::clone(&self.vm), self.memory.clone(), self.ring.clone())
+        Self::new(
+            Arc::clone(&self.vm),
+            self.memory.clone(),
+            self.ring.clone(),
+            Arc::clone(&self.ticker),
+        )
     }
 
     pub fn save(&self) -> SavedPort {
@@ -121,6 +132,14 @@ impl Port {
     pub fn take_missed_write(&self) -> bool {
         self.write_pending.load(Ordering::SeqCst)
             && self.write_pending.swap(false, Ordering::SeqCst)
+    }
+
+    pub fn set_held(&self, is_held: bool) {
+        self.is_held.store(is_held, Ordering::Release);
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.is_held.load(Ordering::Acquire)
     }
 
     /// How much of its guest's memory the VMM has passed.

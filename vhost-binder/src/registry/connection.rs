@@ -3,7 +3,7 @@
 //! One VMM's connection, as the supervisor relays it, from its start to its end.
 
 use std::ops::RangeInclusive;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 
 use log::Level;
@@ -46,7 +46,7 @@ impl Connection {
             VhostUserDaemon::new(vm.name.clone(), Arc::clone(&device), memory.clone())?;
         for worker in daemon.get_epoll_handlers() {
             let watch = worker.register_listener(
-                device.timer.as_raw_fd(),
+                device.ticker.as_fd().as_raw_fd(),
                 EventSet::IN,
                 device::TIMER.into(),
             );

@@ -74,6 +74,10 @@ impl Inbox {
         bytes
     }
 
+    pub fn is_flushed(&self) -> bool {
+        self.queues.is_empty()
+    }
+
     /// How many bytes from `source` wait in host memory.
     pub fn backlog(&self, source: VmId) -> usize {
         self.queues.iter().find(|queue| queue.source == source).map_or(0, |queue| queue.bytes)

@@ -2,18 +2,19 @@
 
 //! The links between agents: who may send on each, and what each costs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use binder_core::{Tally, User, VmId};
 use slotmap::{SecondaryMap, SlotMap};
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
 
+use super::fences::Fences;
 use super::inbox::Inbox;
 use crate::guest::port::Port;
 
-/// The most that an agent which keeps to its window can leave waiting for one link.
-pub const STREAM_BYTES: usize = (agent::WINDOW + agent::MAX_BODY) as usize;
+/// The text with which an agent is told that a link has been cut off. The log has the reason.
+const CUT: &[u8] = b"cut off";
 /// Room beyond a budget, for headers and for the last messages of links that have closed.
 const SLACK: u64 = 1 << 20;
 
@@ -36,8 +37,8 @@ pub struct End {
 /// What a link leads to, beyond its lender.
 #[derive(Clone, Copy)]
 pub enum Subject {
-    /// A pipe or socket. If the lender has it as a stand-in, this is the first link of that chain.
-    Stream { root: Option<LinkId> },
+    /// A pipe or socket. If the lender has it as a stand-in, this is the link for that.
+    Stream { origin: Option<LinkId> },
     /// A file or terminal, by the lender's number. Several links can lead to one.
     File { number: u32 },
     /// Memory that is being copied, with the bytes that are still to come.
@@ -59,9 +60,15 @@ pub struct Link {
     pub user: User,
     pub program: Arc<str>,
     pub bytes: usize,
+    /// The lender's name for the open file.
+    pub identity: u64,
 }
 
 impl Link {
+    pub fn is_chained(&self) -> bool {
+        matches!(self.subject, Subject::Stream { origin: Some(_) })
+    }
+
     fn copied_bytes(&self) -> usize {
         if matches!(self.subject, Subject::Memory { .. }) { self.bytes } else { 0 }
     }
@@ -80,9 +87,10 @@ pub struct Usage {
 pub struct Agent {
     pub inbox: Inbox,
     pub links: BTreeMap<u32, LinkId>,
-    /// How many links lead to each of its files.
-    pub(super) files: BTreeMap<u32, usize>,
+    /// The links that lead to each of its files.
+    pub(super) files: BTreeMap<u32, BTreeSet<LinkId>>,
     pub last_number: u32,
+    pub fences: Fences,
 }
 
 impl Agent {
@@ -116,14 +124,8 @@ pub struct Links {
 
 impl Links {
     pub fn attach(&mut self, vm: VmId, inbox: Inbox) {
-        self.detach(vm);
-        let (links, files) = Default::default();
-        self.agents.insert(vm, Agent { inbox, links, files, last_number: 0 });
-    }
-
-    pub fn detach(&mut self, vm: VmId) {
-        let links = self.agents.remove(vm).into_iter().flat_map(|agent| agent.links.into_values());
-        links.for_each(|link| self.close(link, None));
+        let (links, files, last_number, fences) = Default::default();
+        self.agents.insert(vm, Agent { inbox, links, files, last_number, fences });
     }
 
     /// Queues a message behind the others that `source` has caused.
@@ -169,20 +171,25 @@ impl Links {
         usage.bytes.add(link.user, link.bytes);
         usage.copied_bytes.add(link.user, link.copied_bytes());
         let Link { lender, holder, subject, .. } = link;
-        let id = self.all.insert(link);
+        let (is_chained, id) = (link.is_chained(), self.all.insert(link));
         for end in [lender, holder] {
             if let Some(agent) = self.agents.get_mut(end.vm) {
                 agent.links.insert(end.number, id);
+                agent.fences.is_chained |= is_chained;
             }
         }
         if let (Subject::File { number }, Some(agent)) = (subject, self.agents.get_mut(lender.vm)) {
-            *agent.files.entry(number).or_default() += 1;
+            agent.files.entry(number).or_default().insert(id);
         }
         id
     }
 
     /// Tells both ends, unless one of them is `closer`.
     pub fn close(&mut self, id: LinkId, closer: Option<End>) {
+        self.end(id, closer, &[]);
+    }
+
+    fn end(&mut self, id: LinkId, closer: Option<End>, text: &[u8]) {
         let Some(link) = self.all.remove(id) else { return };
         let Link { lender, holder, subject, .. } = link;
         let pair = (link.payer, holder.vm);
@@ -199,25 +206,37 @@ impl Links {
                 agent.links.remove(&end.number);
             }
         }
+        let close = |number: u32| Header::new(agent::CLOSE, number, text.len());
         if closer != Some(holder) {
             // Behind the offer, which came from the payer.
-            self.post(holder.vm, link.payer, Header::new(agent::CLOSE, holder.number, 0), &[]);
+            self.post(holder.vm, link.payer, close(holder.number), text);
         }
         let number = match subject {
-            Subject::File { number } => self.release_file(lender.vm, number),
+            Subject::File { number } => self.release_file(lender.vm, number, id),
             _ => (closer != Some(lender)).then_some(lender.number),
         };
         if let Some(number) = number {
-            self.post(lender.vm, holder.vm, Header::new(agent::CLOSE, number, 0), &[]);
+            self.post(lender.vm, holder.vm, close(number), text);
+        }
+        match closer {
+            Some(end) if end == lender => self.note_effect(lender.vm, holder.vm),
+            Some(_) if number.is_some() => self.note_effect(holder.vm, lender.vm),
+            _ => {}
         }
     }
 
-    /// Returns the file's number if no link leads to it any more.
-    fn release_file(&mut self, vm: VmId, number: u32) -> Option<u32> {
+    fn note_effect(&mut self, from: VmId, to: VmId) {
+        if let Some(agent) = self.agents.get_mut(from) {
+            agent.fences.touched.insert(to);
+        }
+    }
+
+    /// Returns the file's number if no other link leads to it.
+    fn release_file(&mut self, vm: VmId, number: u32, link: LinkId) -> Option<u32> {
         let files = &mut self.agents.get_mut(vm)?.files;
-        let count = files.get_mut(&number)?;
-        *count -= 1;
-        (*count == 0).then(|| files.remove(&number)).map(|_| number)
+        let links = files.entry(number).or_default();
+        links.remove(&link);
+        links.is_empty().then(|| files.remove(&number)).map(|_| number)
     }
 
     /// Closes a link that has not ended in the ordinary way, and logs why.
@@ -228,12 +247,25 @@ impl Links {
             let kind = Descriptor::name_of(*kind);
             port.vm.warn(format_args!("a {kind} that {program} passed has been cut off: {reason}"));
         }
-        self.close(id, closer);
+        self.end(id, closer, CUT);
     }
 
     /// Passes a message on. One for an unknown link has crossed that link's close, and is dropped.
-    pub fn forward(&mut self, from: End, kind: u32, body: &[u8]) {
-        let Some(id) = self.find(from) else { return };
+    pub fn forward(&mut self, from: End, Header { kind, except, .. }: Header, body: &[u8]) {
+        if let Some(id) = self.find(from) {
+            return self.forward_on(id, from, kind, body);
+        }
+        let links = self.agents.get(from.vm).and_then(|agent| agent.files.get(&from.number));
+        for id in links.cloned().unwrap_or_default() {
+            if let Some(&Link { lender, .. }) =
+                self.all.get(id).filter(|it| it.lender.number != except)
+            {
+                self.forward_on(id, lender, kind, body);
+            }
+        }
+    }
+
+    fn forward_on(&mut self, id: LinkId, from: End, kind: u32, body: &[u8]) {
         let link = &mut self.all[id];
         let to = if from == link.lender { link.holder } else { link.lender };
         let mut header = Header::new(kind, to.number, body.len());
@@ -241,7 +273,7 @@ impl Links {
             Subject::File { number } if from == link.holder => {
                 (header.file, header.access) = (*number, link.access);
             }
-            Subject::Memory { missing } if from == link.lender && kind == agent::DATA => {
+            Subject::Memory { missing } if from == link.lender && kind == agent::MEMORY => {
                 *missing = missing.saturating_sub(body.len() as u64);
             }
             _ => {}
@@ -250,5 +282,8 @@ impl Links {
             return self.sever(id, None, "more waits for an agent than descriptor_bytes allows");
         }
         self.post(to.vm, from.vm, header, body);
+        if kind >= agent::FIRST_EFFECT {
+            self.note_effect(from.vm, to.vm);
+        }
     }
 }

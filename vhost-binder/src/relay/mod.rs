@@ -5,6 +5,7 @@
 //! The relay does not look into what agents say to each other. It decides which links exist, and
 //! so which files a VM can reach, and it bounds what they cost.
 
+mod fences;
 mod inbox;
 mod links;
 mod records;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 use binder_abi::Errno;
 use binder_core::{Files, StandIns, User, VmId};
+use serde_bytes::ByteBuf;
 use virtio_binder_protocol::AgentInbox;
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
 
@@ -23,8 +25,10 @@ use crate::guest::message::MALFORMED;
 use crate::guest::mutex::WorkerMutex;
 use crate::guest::port::Port;
 use crate::guest::printable;
+use crate::guest::shortage::Spent;
 use crate::guest::vm::Vm;
 use crate::snapshot::Output;
+pub use fences::PATIENCE;
 use inbox::Inbox;
 pub use inbox::is_inbox_size;
 use links::End;
@@ -74,12 +78,42 @@ impl Relay {
         self.0.lock().write_snapshot(vm, to);
     }
 
-    pub fn load_snapshot(&self, vm: VmId, saved: &RelaySnapshot<'_>) {
-        self.change(|transfers| transfers.load_snapshot(vm, saved));
+    pub fn load_snapshot(&self, vm: &Vm, saved: &RelaySnapshot<'_>) {
+        self.change(|transfers| {
+            transfers.load_snapshot(vm.id, saved);
+            transfers.retire_if_old(vm);
+        });
     }
 
-    pub fn rejoin(&self, port: Arc<Port>) {
-        self.0.lock().links.ports.insert(port.vm.id, port);
+    /// This does not touch the guest.
+    pub fn rejoin(&self, port: Arc<Port>, can_have_agent: bool) {
+        let (mut transfers, vm) = (self.0.lock(), &port.vm);
+        transfers.links.ports.insert(vm.id, Arc::clone(&port));
+        if let Some(agent) = transfers.links.agents.get(vm.id) {
+            port.set_held(agent.fences.first_holding().is_some());
+            port.ticker.start();
+        }
+        if let Some(guest) = transfers.guests.get_mut(vm.id) {
+            guest.can_have_agent = can_have_agent;
+            transfers.retire_if_old(vm);
+        }
+    }
+
+    /// The deliveries that wait for a VM's agent.
+    pub fn held(&self, vm: VmId) -> Vec<ByteBuf> {
+        let transfers = self.0.lock();
+        let held = transfers.links.agents.get(vm).into_iter().flat_map(|it| &it.fences.held);
+        held.map(|(_, event)| event.clone()).collect()
+    }
+
+    /// Sends the event with a delivery, once the receiver's agent has caught up.
+    pub fn deliver(&self, port: &Port, event: Vec<u8>) {
+        self.0.lock().links.deliver(port, event);
+    }
+
+    /// Returns whether the VM needs another tick.
+    pub fn tick(&self, vm: VmId) -> bool {
+        self.change(|transfers| transfers.tick(vm))
     }
 
     /// A driver's session has begun.
@@ -95,12 +129,13 @@ impl Relay {
     pub fn attach(&self, port: &Port, buffer: AgentInbox) {
         self.change(|transfers| {
             transfers.links.attach(port.vm.id, Inbox::new(buffer));
+            transfers.retire_if_old(&port.vm);
             transfers.repeat_offers(port.vm.id);
         });
     }
 
     pub fn detach(&self, vm: VmId) {
-        self.change(|transfers| transfers.links.detach(vm));
+        self.change(|transfers| transfers.detach(vm));
     }
 
     /// Delivers what has waited for a paused VM.
@@ -112,15 +147,20 @@ impl Relay {
         &self,
         from: &Vm,
         to: (VmId, User),
-        program: Arc<str>,
-        files: Files,
-    ) -> Result<u32, Refusal> {
-        self.change(|transfers| transfers.ask(from, to, program, files))
+        program: impl FnOnce() -> Arc<str>,
+        needs: (Files, bool),
+        room: Result<(), Spent>,
+    ) -> Result<Option<u32>, Refusal> {
+        self.change(|transfers| transfers.ask(from, to, program, needs, room))
     }
 
-    /// Whether a request still waits for the VM's agent.
-    pub fn is_asking(&self, vm: VmId, request: u32) -> bool {
-        self.0.lock().guests.get(vm).is_some_and(|guest| guest.requests.contains_key(&request))
+    pub fn verdict(
+        &self,
+        vm: VmId,
+        request: u32,
+        is_late: bool,
+    ) -> Option<Result<StandIns, Refusal>> {
+        self.0.lock().verdict(vm, request, is_late)
     }
 
     pub fn cancel(&self, vm: VmId, request: u32) {
@@ -147,14 +187,24 @@ impl Relay {
         ended: &mut Vec<Verdict>,
     ) -> Result<(), Errno> {
         self.change(|transfers| {
-            transfers.links.agents.get_mut(from.id).ok_or(Errno::ENOTCONN)?.inbox.consume(consumed);
+            let agent = transfers.links.agents.get_mut(from.id).ok_or(Errno::ENOTCONN)?;
+            agent.inbox.consume(consumed);
+            agent.fences.is_hung = false;
             transfers.links.touch(from.id);
-            while !messages.is_empty() {
-                let (header, body) =
-                    Header::split(&mut messages).ok().flatten().ok_or(MALFORMED)?;
-                ended.extend(dispatch(transfers, from, header, body)?);
-            }
-            Ok(())
+            let mut take_all = || {
+                while !messages.is_empty() && transfers.guests[from.id].can_have_agent {
+                    let (header, body) =
+                        Header::split(&mut messages).ok().flatten().ok_or(MALFORMED)?;
+                    let refusal = dispatch(transfers, from, header, body)?.err();
+                    ended.extend(refusal.map(|refusal| (header.id, Err(refusal))));
+                }
+                Ok(())
+            };
+            let result = take_all();
+            let requests: Vec<u32> = transfers.guests[from.id].requests.keys().copied().collect();
+            let verdict = |id: u32| Some((id, transfers.verdict(from.id, id, false)?));
+            ended.extend(requests.into_iter().filter_map(verdict));
+            result
         })
     }
 
@@ -173,29 +223,31 @@ impl Relay {
     }
 }
 
+/// A refusal is that of the request in the header's id.
 fn dispatch(
     transfers: &mut Transfers,
     from: &Vm,
-    Header { kind, id, .. }: Header,
+    header @ Header { kind, id, .. }: Header,
     body: &[u8],
-) -> Result<Option<Verdict>, Errno> {
+) -> Result<Result<(), Refusal>, Errno> {
     let end = End { vm: from.id, number: id };
     let text = || printable(&body[..body.len().min(LONGEST_REASON)]);
     match kind {
         agent::DESCRIBE => {
             let descriptors = Descriptor::decode_all(body).ok_or(MALFORMED)?;
-            return Ok(transfers.describe(from, id, &descriptors).err().map(|why| (id, Err(why))));
+            return Ok(transfers.describe(from, id, &descriptors));
         }
-        agent::SEND => return Ok(Some((id, transfers.send(from.id, id)))),
-        agent::REFUSE => return Ok(Some((id, Err(Refusal::Agent(text()))))),
+        agent::SEND => return Ok(transfers.send(from.id, id)),
+        agent::REFUSE => return Ok(Err(Refusal::Agent(text()))),
+        agent::SETTLED => transfers.settle(from.id, id),
         agent::COMPLAIN => transfers.complain(from, id, &text()),
         agent::CLOSE => match transfers.links.find(end) {
             Some(link) if body.is_empty() => transfers.links.close(link, Some(end)),
             Some(link) => transfers.links.sever(link, Some(end), &text()),
             None => {}
         },
-        agent::FIRST_FORWARDED.. => transfers.links.forward(end, kind, body),
+        agent::FIRST_FORWARDED.. => transfers.links.forward(end, header, body),
         _ => return Err(MALFORMED),
     }
-    Ok(None)
+    Ok(Ok(()))
 }

@@ -2,22 +2,45 @@
 
 //! The relay's [records](mod@binder_core::records). A snapshot holds [`Position`] too.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
+use binder_core::records::since;
 use binder_core::{Tally, User, VmId};
 use serde_bytes::ByteBuf;
 use slotmap::{SecondaryMap, SlotMap};
 
+use super::fences::{Fences, Marker, Wait};
 use super::inbox::{Inbox, Position, Queue};
 use super::links::{Agent, End, Link, LinkId, Links, Subject, Usage};
 use super::transfers::{Guest, Offer, Request, Transfers};
 use crate::guest::port::Port;
 
-binder_core::records! {
-    struct Request { to: VmId, user: User, count: usize, program: Arc<str>, token: Option<u32> }
+/// For a field that only version 3 has filled. Its agents get no links.
+fn unused<T, Field: Default>(_: &T) -> Field {
+    Field::default()
+}
 
-    struct Offer { from: VmId, sender: String, links: Vec<LinkId>, unstarted: Vec<LinkId> }
+binder_core::records! {
+    struct Request {
+        to: VmId,
+        user: User,
+        count: usize,
+        program: Arc<str>,
+        token: Option<u32>,
+        #[serde(deserialize_with = "since::<4, _, _>")]
+        is_sent: bool,
+        #[serde(deserialize_with = "since::<4, _, _>")]
+        wait: Wait,
+    }
+
+    struct Offer {
+        from: VmId,
+        sender: String,
+        links: Vec<LinkId>,
+        #[serde(getter = "unused")]
+        _unstarted: Vec<LinkId>,
+    } => |it| Offer { from: it.from, sender: it.sender, links: it.links };
 
     struct Guest {
         can_have_agent: bool,
@@ -31,7 +54,7 @@ binder_core::records! {
 
     struct End { vm: VmId, number: u32 }
 
-    enum Subject { Stream { root: Option<LinkId> }, File { number: u32 }, Memory { missing: u64 } }
+    enum Subject { Stream { origin: Option<LinkId> }, File { number: u32 }, Memory { missing: u64 } }
 
     struct Link {
         lender: End,
@@ -44,6 +67,8 @@ binder_core::records! {
         user: User,
         program: Arc<str>,
         bytes: usize,
+        #[serde(deserialize_with = "since::<4, _, _>")]
+        identity: u64,
     }
 
     struct Usage { descriptors: Tally, bytes: Tally, copied_bytes: Tally }
@@ -51,8 +76,28 @@ binder_core::records! {
     struct Agent {
         inbox: Inbox,
         links: BTreeMap<u32, LinkId>,
-        files: BTreeMap<u32, usize>,
+        #[serde(getter = "unused")]
+        _counts: BTreeMap<u32, usize>,
         last_number: u32,
+        #[serde(deserialize_with = "since::<4, _, _>")]
+        files: BTreeMap<u32, BTreeSet<LinkId>>,
+        #[serde(deserialize_with = "since::<4, _, _>")]
+        fences: Fences,
+    } => |Record { inbox, links, last_number, files, fences, .. }| {
+        Agent { inbox, links, last_number, files, fences }
+    };
+
+    struct Marker { source: VmId, sent_at: u32, holds_deliveries: bool }
+
+    struct Fences {
+        touched: BTreeSet<VmId>,
+        awaited: Wait,
+        markers: BTreeMap<u64, Marker>,
+        last_marker: u64,
+        ticks: u32,
+        held: VecDeque<(u64, ByteBuf)>,
+        is_chained: bool,
+        is_hung: bool,
     }
 
     struct Links {

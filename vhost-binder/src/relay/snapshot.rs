@@ -68,7 +68,7 @@ impl Transfers {
         for token in withdrawn {
             links.post(vm, guest.offers[&token].from, Header::new(agent::WITHDRAW, token, 0), &[]);
         }
-        agent.links.values().for_each(|&link| links.close(link, None));
+        agent.links.values().for_each(|&link| links.sever(link, None, ""));
         let Agent { inbox, last_number, .. } = &links.agents[vm];
         let unread = &inbox.unwritten();
         to.put(&Some(SavedAgent {

@@ -7,18 +7,20 @@
 //! 3. The sender's agent copies any memory, and says that the transaction may go.
 //! 4. The receiver's driver finds the stand-ins under the token when it accepts the transaction.
 //!
-//! So each VM waits only for its own agent.
+//! So each VM waits only for its own agent. A transaction with no files is a request too while it
+//! waits for its [fence](super::fences).
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use binder_core::{Files, StandIns, Tally, User, VmId};
-use slotmap::SecondaryMap;
+use slotmap::{Key, SecondaryMap};
 use virtio_binder_protocol::FIRST_AGENT_TOKEN;
 use virtio_binder_protocol::agent::{self, Descriptor, Header, MAX_DESCRIPTORS};
 use zerocopy::IntoBytes;
 
-use super::links::{End, Link, LinkId, Links, STREAM_BYTES, Subject, Usage};
+use super::fences::Wait;
+use super::links::{End, Link, LinkId, Links, Subject, Usage};
 use crate::guest::port::Port;
 use crate::guest::shortage::Spent;
 use crate::guest::vm::Vm;
@@ -28,8 +30,12 @@ use crate::guest::vm::Vm;
 pub enum Refusal {
     #[error("the configuration has pass_descriptors = false for VM {0}")]
     Forbidden(String),
-    #[error("the module in VM {0} is too old for that; upgrade it")]
+    #[error(
+        "the module and the agent, or the host program, in VM {0} are too old for that; upgrade them"
+    )]
     OldDriver(String),
+    #[error("the agent of VM {0} has hung")]
+    Hung(String),
     #[error("VM {0} has no agent; start virtio-binder-agent there")]
     NoAgent(String),
     #[error("the receiver's VM has gone")]
@@ -56,7 +62,7 @@ pub enum Refusal {
     Agent(String),
 }
 
-/// A transaction that waits for its sender's agent.
+/// A transaction that waits for agents.
 #[derive(Clone)]
 pub struct Request {
     pub to: VmId,
@@ -65,6 +71,9 @@ pub struct Request {
     pub(super) program: Arc<str>,
     /// Once its files are described.
     pub token: Option<u32>,
+    /// Its files have been described and copied, if it has any.
+    pub(super) is_sent: bool,
+    pub(super) wait: Wait,
 }
 
 /// Stand-ins that their receiver has not accepted yet.
@@ -74,13 +83,12 @@ pub struct Offer {
     /// The program and its VM.
     pub sender: String,
     pub links: Vec<LinkId>,
-    /// The links whose lenders wait for `START`, so that a transaction that fails takes no bytes.
-    pub unstarted: Vec<LinkId>,
 }
 
 /// A VM whose driver has a session.
 #[derive(Clone)]
 pub struct Guest {
+    /// Otherwise it has none, or one of an earlier release.
     pub(super) can_have_agent: bool,
     pub requests: BTreeMap<u32, Request>,
     pub offers: BTreeMap<u32, Offer>,
@@ -107,13 +115,35 @@ impl Transfers {
     }
 
     pub fn leave(&mut self, vm: VmId) {
-        self.links.detach(vm);
+        self.detach(vm);
         self.links.ports.remove(vm);
         let requests = self.guests.remove(vm).into_iter().flat_map(|guest| guest.requests);
         for (_, Request { to, token, .. }) in requests {
             if let Some(token) = token {
                 self.withdraw(to, token);
             }
+        }
+    }
+
+    pub fn detach(&mut self, vm: VmId) {
+        let name = self.links.ports.get(vm).map_or("", |port| &port.vm.name);
+        self.cut_off(vm, None, &format!("the agent of VM {name} has gone"));
+        self.links.agents.remove(vm);
+    }
+
+    /// An agent of an earlier release stays attached, but nothing that it says counts.
+    pub fn retire_if_old(&mut self, vm: &Vm) {
+        if self.links.agents.contains_key(vm.id) && !self.guests[vm.id].can_have_agent {
+            vm.warn(format_args!(
+                "its agent is of an earlier release, so descriptors to and from it are cut off or \
+                 refused, while its calls go on; upgrade its module and its agent, or build its \
+                 host program again"
+            ));
+            self.cut_off(
+                vm.id,
+                None,
+                &format!("the agent of VM {} is of an earlier release", vm.name),
+            );
         }
     }
 
@@ -132,34 +162,53 @@ impl Transfers {
             Err(Refusal::Forbidden(name()))
         } else if !guest.can_have_agent {
             Err(Refusal::OldDriver(name()))
-        } else if !self.links.agents.contains_key(vm) {
-            Err(Refusal::NoAgent(name()))
         } else {
-            Ok(())
+            let agent = self.links.agents.get(vm).ok_or_else(|| Refusal::NoAgent(name()))?;
+            if agent.fences.is_hung { Err(Refusal::Hung(name())) } else { Ok(()) }
         }
     }
 
-    /// Asks the sender's agent to take a transaction's files, and returns the request's number.
+    /// Begins with a transaction's fence and its files. Returns the request's number, unless the
+    /// transaction can go at once. `room` says whether it can be kept waiting.
     pub fn ask(
         &mut self,
         from: &Vm,
         (to, user): (VmId, User),
-        program: Arc<str>,
-        files: Files,
-    ) -> Result<u32, Refusal> {
-        self.require_agent(from.id).and_then(|()| self.require_agent(to))?;
+        program: impl FnOnce() -> Arc<str>,
+        (files, settles): (Files, bool),
+        room: Result<(), Spent>,
+    ) -> Result<Option<u32>, Refusal> {
         let count = u32::try_from(files.count).ok().filter(|&count| count <= MAX_DESCRIPTORS);
         let take = agent::Take { token: files.token, count: count.ok_or(Refusal::TooMany)? };
-        if self.links.is_backed_up(from.id, from.id, budget_of(from)) {
-            return Err(Refusal::BackedUp);
+        let is_backed_up = self.links.is_backed_up(from.id, from.id, budget_of(from));
+        if take.count > 0 {
+            self.require_agent(from.id).and_then(|()| self.require_agent(to))?;
+            if is_backed_up {
+                return Err(Refusal::BackedUp);
+            }
         }
+        let has_links = self.links.agents.get(from.id).is_some_and(|it| !it.links.is_empty());
+        let mut wait = Wait::new();
+        if settles && has_links && room.is_ok() && !is_backed_up {
+            self.links.await_own_agent(from.id, &mut wait);
+        } else {
+            self.links.fence(from.id, to, &mut wait, 1);
+        }
+        if take.count == 0 && wait.is_empty() {
+            self.links.release_if_unlinked(from.id);
+            return Ok(None);
+        }
+        room?;
         let guest = self.guests.get_mut(from.id).ok_or(Refusal::Gone)?;
         guest.last_request = guest.last_request.wrapping_add(1);
-        let id = guest.last_request;
-        guest.requests.insert(id, Request { to, user, count: files.count, program, token: None });
-        let header = Header::new(agent::TAKE, id, size_of_val(&take));
-        self.links.post(from.id, from.id, header, take.as_bytes());
-        Ok(id)
+        let (id, count, is_sent) = (guest.last_request, files.count, take.count == 0);
+        let request = Request { to, user, count, program: program(), token: None, is_sent, wait };
+        guest.requests.insert(id, request);
+        if !is_sent {
+            let header = Header::new(agent::TAKE, id, size_of_val(&take));
+            self.links.post(from.id, from.id, header, take.as_bytes());
+        }
+        Ok(Some(id))
     }
 
     /// Ends a request whose transaction will not be sent with stand-ins.
@@ -205,14 +254,15 @@ impl Transfers {
         opened: &mut Vec<LinkId>,
     ) -> Result<(), Refusal> {
         let request = self.guests.get(from.id).and_then(|guest| guest.requests.get(&id));
-        let request = request.filter(|it| it.token.is_none() && it.count == descriptors.len());
+        let request =
+            request.filter(|it| it.token.is_none() && !it.is_sent && it.count == descriptors.len());
         let Request { to, user, ref program, .. } = *request.ok_or(Refusal::Malformed)?;
         let program = Arc::clone(program);
         self.require_agent(to)?;
         if self.links.is_backed_up(to, from.id, budget_of(from)) {
             return Err(Refusal::BackedUp);
         }
-        let (mut offered, mut unstarted) = (Vec::new(), Vec::new());
+        let mut offered = Vec::new();
         for (index, described) in descriptors.iter().enumerate() {
             offered.push(match described.kind {
                 agent::KIND_NULL => *described,
@@ -221,12 +271,7 @@ impl Transfers {
                     let link = self.plan(from, (to, user), &program, described)?;
                     self.afford(from, &link)?;
                     let translated = self.translate(&link, described);
-                    let waits = matches!(link.subject, Subject::Stream { .. })
-                        && link.access & agent::FLAG_READ != 0
-                        && translated.origin == 0;
-                    let link = self.links.open(link);
-                    opened.push(link);
-                    unstarted.extend(waits.then_some(link));
+                    opened.push(self.links.open(link));
                     translated
                 }
             });
@@ -241,7 +286,7 @@ impl Transfers {
         };
         let (sender, links) = (format!("{program} in VM {}", from.name), std::mem::take(opened));
         let (source, body) = (from.id, offered.as_bytes());
-        receiver.offers.insert(token, Offer { from: source, sender, links, unstarted });
+        receiver.offers.insert(token, Offer { from: source, sender, links });
         self.links.post(to, source, Header::new(agent::OFFER, token, body.len()), body);
         if let Some(request) = self.guests.get_mut(source).and_then(|it| it.requests.get_mut(&id)) {
             request.token = Some(token);
@@ -266,15 +311,14 @@ impl Transfers {
         });
         let is_new = links.agents.get(from.id).is_some_and(|agent| agent.may_use(described.link));
         let own = Some(End { vm: from.id, number: described.link }).filter(|_| is_new);
+        let mut identity = described.identity;
         let (lender, subject) = match (kind, origin.map(|id| &links.all[id])) {
-            (agent::KIND_PIPE..=agent::KIND_DATAGRAM, link) => {
-                let root = link.and_then(|link| match link.subject {
-                    Subject::Stream { root } => root,
-                    _ => None,
-                });
-                (own, Subject::Stream { root: root.or(origin) })
-            }
-            (agent::KIND_FILE | agent::KIND_TERMINAL, Some(&Link { lender, subject, .. })) => {
+            (agent::KIND_PIPE..=agent::KIND_DATAGRAM, _) => (own, Subject::Stream { origin }),
+            (
+                agent::KIND_FILE | agent::KIND_TERMINAL,
+                Some(&Link { lender, subject, identity: known, .. }),
+            ) => {
+                identity = known;
                 (links.new_end(lender.vm), subject)
             }
             (agent::KIND_FILE | agent::KIND_TERMINAL, None) if described.origin != 0 => {
@@ -304,8 +348,9 @@ impl Transfers {
             program: Arc::clone(program),
             bytes: match subject {
                 Subject::Memory { missing } => missing.try_into().unwrap_or(usize::MAX),
-                _ => STREAM_BYTES,
+                _ => described.allowance(),
             },
+            identity,
         })
     }
 
@@ -331,31 +376,58 @@ impl Transfers {
     /// A descriptor in the receiver's numbers.
     fn translate(&self, link: &Link, described: &Descriptor) -> Descriptor {
         let original = match link.subject {
-            Subject::Stream { root } => {
-                root.and_then(|root| self.links.all.get(root)).map(|root| root.lender)
+            Subject::Stream { origin } => {
+                origin.and_then(|origin| self.links.all.get(origin)).map(|origin| origin.lender)
             }
             Subject::File { number } => Some(End { vm: link.lender.vm, number }),
             Subject::Memory { .. } => None,
         };
         let origin = original.filter(|end| end.vm == link.holder.vm).map_or(0, |end| end.number);
-        Descriptor { link: link.holder.number, origin, ..*described }
+        let (identity, lender) = (link.identity, link.lender.vm.data().as_ffi());
+        Descriptor { link: link.holder.number, origin, identity, lender, ..*described }
     }
 
-    /// Ends a request whose agent has said that the transaction may go.
-    pub fn send(&mut self, vm: VmId, id: u32) -> Result<StandIns, Refusal> {
+    /// The sender's agent has said that the transaction may go.
+    pub fn send(&mut self, vm: VmId, id: u32) -> Result<(), Refusal> {
         let request = self.guests.get(vm).and_then(|guest| guest.requests.get(&id));
         let Request { to, token: Some(token), .. } = *request.ok_or(Refusal::Malformed)? else {
             return Err(Refusal::Malformed);
         };
-        self.require_agent(to)?;
-        let offer = self.guests[to].offers.get(&token).filter(|offer| offer.from == vm);
-        let mut links =
-            offer.ok_or(Refusal::Gone)?.links.iter().filter_map(|&id| self.links.all.get(id));
+        let offer = self.guests.get(to).and_then(|guest| guest.offers.get(&token));
+        let offer = offer.filter(|offer| offer.from == vm).ok_or(Refusal::Gone)?;
+        let mut links = offer.links.iter().filter_map(|&id| self.links.all.get(id));
         if links.any(|link| matches!(link.subject, Subject::Memory { missing: 1.. })) {
             return Err(Refusal::Malformed);
         }
-        self.take_request(vm, id);
-        Ok(StandIns::Ready { vm: to, token })
+        if let Some(request) = self.guests[vm].requests.get_mut(&id) {
+            request.is_sent = true;
+            self.links.fence(vm, to, &mut request.wait, 1);
+        }
+        Ok(())
+    }
+
+    /// How a request has ended, if it has. One that fails has to be cancelled.
+    pub fn verdict(
+        &mut self,
+        vm: VmId,
+        id: u32,
+        is_late: bool,
+    ) -> Option<Result<StandIns, Refusal>> {
+        // A snapshot holds none.
+        let Some(request) = self.guests.get(vm).and_then(|guest| guest.requests.get(&id)) else {
+            return Some(Err(Refusal::Gone));
+        };
+        let Request { to, token, is_sent, .. } = *request;
+        let verdict = match token {
+            _ if !is_late && (!is_sent || !request.wait.is_empty()) => return None,
+            _ if !is_sent => Err(Refusal::TimedOut),
+            None => Ok(StandIns::Missing),
+            Some(token) => self.require_agent(to).and_then(|()| {
+                let offer = self.guests[to].offers.get(&token).filter(|offer| offer.from == vm);
+                offer.map(|_| StandIns::Ready { vm: to, token }).ok_or(Refusal::Gone)
+            }),
+        };
+        Some(verdict.inspect(|_| drop(self.take_request(vm, id))))
     }
 
     fn take_offer(&mut self, vm: VmId, token: u32) -> Option<Offer> {
@@ -364,12 +436,7 @@ impl Transfers {
 
     /// The receiver has its descriptors.
     pub fn accept(&mut self, vm: VmId, token: u32) {
-        let Some(Offer { links, unstarted, .. }) = self.take_offer(vm, token) else { return };
-        for id in unstarted {
-            if let Some(&Link { holder, .. }) = self.links.all.get(id) {
-                self.links.forward(holder, agent::START, &[]);
-            }
-        }
+        let Some(Offer { links, .. }) = self.take_offer(vm, token) else { return };
         for id in links {
             if let Some(Link { subject: Subject::Memory { .. }, .. }) = self.links.all.get(id) {
                 self.links.close(id, None);

@@ -21,18 +21,22 @@ use crate::snapshots::{assert_has_sample, paused};
 const INBOX: u32 = 64 << 10;
 
 /// The manager of vndbinder, which accepts descriptors, and its VM's agent.
-struct Rogue {
-    transport: Arc<Transport>,
+pub struct Rogue {
+    pub transport: Arc<Transport>,
     inbox: u64,
     read: usize,
 }
 
 impl Rogue {
-    fn new(pair: &Pair) -> Self {
+    pub fn new(pair: &Pair) -> Self {
+        Self::with_features(pair, wire::FEATURE_AGENT | wire::FEATURE_FENCES)
+    }
+
+    pub fn with_features(pair: &Pair, features: u32) -> Self {
         let transport = transport(&pair.daemon, "d", |_| {});
         let pages: Vec<u64> = (0..INBOX / 4096).map(|_| transport.allocate().unwrap()).collect();
         let rogue = Self { transport, inbox: pages[0], read: 0 };
-        let hello = wire::Hello { features: wire::FEATURE_AGENT.into(), version: 1, reserved: 0 };
+        let hello = wire::Hello { features: features.into(), version: 1, reserved: 0 };
         let open = wire::Open { pid: 7, name_size: 9, ..Default::default() };
         let mut become_manager = wire::Ioctl::default().as_bytes().to_vec();
         let object = FlatObject { flags: FlatObject::ACCEPTS_FDS, ..object(1) };
@@ -66,13 +70,13 @@ impl Rogue {
     }
 
     /// It claims a file and an access of its own choosing.
-    fn send(&self, kind: u32, id: u32, body: &[u8]) {
+    pub fn send(&self, kind: u32, id: u32, body: &[u8]) {
         let header = Header { file: 5, access: u32::MAX, ..Header::new(kind, id, body.len()) };
         assert_eq!(self.send_raw(&header.with_body(body)), None);
     }
 
     /// Waits for the next message of a kind.
-    fn receive(&mut self, kind: u32) -> (u32, Vec<u8>) {
+    pub fn receive(&mut self, kind: u32) -> (u32, Vec<u8>) {
         loop {
             let mut bytes = vec![0; INBOX as usize];
             self.transport.read(self.inbox, &mut bytes).unwrap();
@@ -129,9 +133,19 @@ impl Rogue {
         self.transport.submit(wire::OP_WRITE_READ, 1, 1, &body).unwrap()
     }
 
-    fn returns(&self, tag: u64) -> Vec<Return> {
+    pub fn returns(&self, tag: u64) -> Vec<Return> {
         let answer = self.transport.answer(tag).unwrap().body;
         Return::decode_all(&answer[size_of::<WriteReadAnswer>()..]).unwrap()
+    }
+
+    /// Starts a looper's read, and returns its tag.
+    pub fn start_read(&self) -> u64 {
+        let mut commands = Vec::new();
+        Command::EnterLooper.encode(&mut commands);
+        let (flags, write_size, read_size) = (wire::WR_READ, 4, 256);
+        let fixed = wire::WriteRead { flags, write_size, read_size, ..Default::default() };
+        let body = [fixed.as_bytes(), &commands].concat();
+        self.transport.submit(wire::OP_WRITE_READ, 1, 1, &body).unwrap()
     }
 
     /// Keeps the handle in a call that is queued for it.
@@ -148,7 +162,7 @@ impl Rogue {
 }
 
 /// A program in a further VM, and the rogue as a service that it can call.
-fn victim(pair: &Pair) -> (Peer, virtio_binder_client::Binder) {
+pub fn victim(pair: &Pair) -> (Peer, virtio_binder_client::Binder) {
     pair.daemon.ask(&["vm", "add", "e", "--socket", "e.sock"]).unwrap();
     let peer = Peer::attach(&pair.daemon.socket("e"), "vndbinder", 36).unwrap();
     let manager = peer.manager();
@@ -167,7 +181,8 @@ fn a_holder_reaches_only_its_own_file_and_only_to_read_it() {
 
     let mut operate = |op: u32| {
         let request =
-            [FileRequest { tag: 9, offset: 0, op, size: u32::MAX }.as_bytes(), b"evil"].concat();
+            [FileRequest { tag: 9, op, size: u32::MAX, ..Default::default() }.as_bytes(), b"evil"]
+                .concat();
         (0..50)
             .filter(|&other| other != link)
             .for_each(|other| rogue.send(agent::FILE_REQUEST, other, &request));
@@ -219,9 +234,9 @@ fn a_flood_or_nonsense_ends_only_the_rogues_own_link() {
     let ((peer, manager), (mut reader, writer)) = (victim(&pair), std::io::pipe().unwrap());
     manager.send(1, &peer.request("x").with_fd(writer)).unwrap();
     let link = Descriptor::decode_all(&rogue.receive(agent::OFFER).1).unwrap()[0].link;
-    (0..10).for_each(|_| rogue.send(agent::DATA, link, &[0; 60_000]));
+    (0..20).for_each(|_| rogue.send(agent::DATA, link, &[0; 60_000]));
     pair.daemon.wait_for("has been cut off: the other VM's agent broke the protocol").unwrap();
-    assert!(reader.read_to_end(&mut Vec::new()).unwrap() < 600_000);
+    assert!(reader.read_to_end(&mut Vec::new()).unwrap() < 1_200_000);
 
     let too_long = Header { length: u32::MAX, ..Header::default() };
     let for_agents_only = Header::new(agent::OFFER, 1, 0);
@@ -241,7 +256,7 @@ fn a_holder_that_asks_and_never_reads_cannot_fill_the_host() {
     file.set_len(1 << 20).unwrap();
     manager.send(1, &peer.request("x").with_fd(file)).unwrap();
     let link = Descriptor::decode_all(&rogue.receive(agent::OFFER).1).unwrap()[0].link;
-    let request = FileRequest { tag: 0, offset: 0, op: agent::FILE_READ, size: 64 << 10 };
+    let request = FileRequest { op: agent::FILE_READ, size: 64 << 10, ..Default::default() };
     while json(&pair.daemon, "status")["descriptors"] != serde_json::json!([]) {
         (0..10).for_each(|_| rogue.send(agent::FILE_REQUEST, link, request.as_bytes()));
     }
@@ -313,7 +328,7 @@ fn todays_version_of_a_snapshot_keeps_what_an_agent_was_sent_and_ends_its_links(
         rogue.transport.load(&snapshot).unwrap();
     });
     let offered = Descriptor::decode_all(&rogue.receive(agent::OFFER).1).unwrap();
-    assert_eq!(rogue.receive(agent::DATA), (offered[0].link, b"unread".into()));
+    assert_eq!(rogue.receive(agent::MEMORY), (offered[0].link, b"unread".into()));
     assert_eq!([(); 2].map(|()| rogue.receive(agent::CLOSE).0), [offered[0].link, offered[1].link]);
     assert!(rogue.returns(parked).contains(&Return::DeadReply));
     pair.wait_until_nothing_is_open();

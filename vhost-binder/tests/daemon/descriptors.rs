@@ -106,11 +106,12 @@ fn pipes_sockets_and_memory_pass_and_come_back() {
     });
     assert!(echoed == bytes);
 
-    for seals in [SealFlags::WRITE, SealFlags::FUTURE_WRITE] {
-        let mut copy = Vec::new();
-        pair.pass(sealed(&bytes, seals)).unwrap().read_to_end(&mut copy).unwrap();
-        assert!(copy == bytes);
-    }
+    let (memory, mut copy) = (sealed(&bytes, SealFlags::WRITE), Vec::new());
+    pair.pass(memory.try_clone().unwrap()).unwrap().read_to_end(&mut copy).unwrap();
+    assert!(copy == bytes);
+    assert_eq!(rustix::fs::fcntl_get_seals(memory), Ok(SealFlags::WRITE));
+    assert!(pair.pass(sealed(&bytes, SealFlags::FUTURE_WRITE)).is_err());
+    pair.daemon.wait_for("may still be mapped for writing; give it F_SEAL_WRITE").unwrap();
 
     let (reader, writer) = std::io::pipe().unwrap();
     let reply = pair

@@ -15,6 +15,7 @@ mod crashes;
 mod descriptors;
 mod dirty_log;
 mod fake_manager;
+mod fences;
 mod fixture;
 mod layers;
 mod lifecycle;

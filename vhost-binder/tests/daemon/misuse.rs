@@ -128,7 +128,7 @@ fn a_driver_of_an_unknown_version_is_told_so_and_a_newer_one_is_met() {
     assert_eq!(hello(0).error, Some(Errno::EPROTONOSUPPORT));
     daemon.wait_for("install the matching virtio_binder").unwrap();
     let features = FEATURE_PROBE | FEATURE_AGENT | FEATURE_USERS | FEATURE_CROWDED;
-    let features = (features | FEATURE_PRIORITIES | FEATURE_LOGS).into();
+    let features = (features | FEATURE_PRIORITIES | FEATURE_LOGS | FEATURE_FENCES).into();
     let expected = HelloAnswer { features, version: VERSION, max_request: 4 << 20 };
     assert!(hello(VERSION + 1).ok().unwrap().starts_with(expected.as_bytes()));
     assert!(Connection::over(ring).is_ok());

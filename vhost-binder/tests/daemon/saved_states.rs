@@ -116,8 +116,15 @@ fn every_sample_is_read_whole() {
         let vmms = VMS.map(|vm| transport(&daemon, vm, |_| {}));
         daemon.install(Some(&interposed("load", &format!("swap={}", state.display())))).unwrap();
         reload(&daemon);
-        let then =
+        let mut then: Value =
             serde_json::from_slice(&std::fs::read(state.with_extension("json")).unwrap()).unwrap();
+        if state.ends_with("3.state") {
+            // Its agents speak an earlier protocol, so their pipe is cut off.
+            daemon.wait_for("VM d: its agent is of an earlier release").unwrap();
+            then[0]["descriptors"] = serde_json::json!([]);
+            let budgets = then[0]["vms"][3]["budgets"].as_object_mut().unwrap();
+            budgets.retain(|name, _| !name.starts_with("descriptor"));
+        }
         let now = reports(&daemon);
         assert!(has_all_of(&now, &then), "{now}\nis not\n{then}");
 

@@ -4,27 +4,32 @@
 //! operation runs on the original.
 
 mod abi;
+mod cursor;
 mod mount;
 mod node;
+mod replies;
+mod requests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::time::Duration;
 
-use rustix::fs::{self, AtFlags, Mode, OFlags, SeekFrom};
-use rustix::io::Errno;
-use virtio_binder_protocol::agent::{self, Descriptor, FileRequest};
-use zerocopy::{FromBytes, IntoBytes};
+use rustix::fs::{self, AtFlags, Mode, SeekFrom};
+use virtio_binder_protocol::FACT_LAST;
+use virtio_binder_protocol::agent::{self, Descriptor, Place};
+use zerocopy::FromBytes;
 
-use crate::classify::{self, open_flags};
+use crate::classify::{self, open_flags, path_of};
 use crate::context::{Context, News};
+use cursor::Cursor;
 use mount::Channel;
 pub use mount::Mount;
-use node::{Node, Operation, poll_reply};
+use node::Node;
 
-/// The most bytes in one read or write.
-pub const MAX_TRANSFER: usize = 64 << 10;
+/// How long a fence waits for mappings to be renewed.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct FileSystem {
     root: Arc<OwnedFd>,
@@ -33,39 +38,45 @@ pub struct FileSystem {
     /// By FUSE's id, which is also their inode's number and their name.
     nodes: BTreeMap<u64, Node>,
     by_link: BTreeMap<u32, u64>,
+    /// By whose open file each stands for.
+    by_identity: BTreeMap<(u64, u64), u64>,
+    /// The nodes with an operation whose thread has had a signal, and so may be killed unnoticed.
+    interrupted: BTreeSet<u64>,
     last_id: u64,
 }
 
-/// What to do about a request.
-enum Response {
-    Answer(Vec<u8>),
-    /// To the lender, as this operation and with these bytes to write.
-    Forward(u32, abi::Transfer, Vec<u8>),
-}
-
-fn answer(body: &(impl IntoBytes + zerocopy::Immutable + ?Sized)) -> Result<Response, Errno> {
-    Ok(Response::Answer(body.as_bytes().into()))
-}
-
-fn parse<T: FromBytes>(body: &[u8]) -> Result<(T, &[u8]), Errno> {
-    T::read_from_prefix(body).or(Err(Errno::INVAL))
-}
-
 impl FileSystem {
-    pub fn new(mount: Mount, context: &Context<'_, '_>) -> io::Result<Self> {
-        let (root, channel) = mount.serve(&context.services.poster)?;
+    pub fn new(mount: Mount, context: &Context) -> io::Result<Self> {
+        let (root, channel) = mount.serve(&context.poster)?;
         let (device, _) = classify::inode(&classify::status(root.as_fd())?);
-        let (nodes, by_link) = Default::default();
-        Ok(Self { root: Arc::new(root), device, channel, nodes, by_link, last_id: abi::ROOT })
+        let (nodes, by_link, by_identity, interrupted) = Default::default();
+        let (root, last_id) = (Arc::new(root), abi::ROOT);
+        Ok(Self { root, device, channel, nodes, by_link, by_identity, interrupted, last_id })
+    }
+
+    pub fn len(&self) -> usize {
+        self.by_link.len()
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = u32> {
+        self.by_link.keys().copied()
+    }
+
+    /// Another descriptor for the stand-in of an open file that has been passed before.
+    pub fn duplicate(&self, offered: &Descriptor) -> Option<io::Result<OwnedFd>> {
+        let node = self.nodes.get(self.by_identity.get(&(offered.lender, offered.identity))?)?;
+        let cursor = node.cursor.as_ref().filter(|_| node.descriptor.access() == offered.access());
+        cursor.map(|cursor| cursor.stand_in.try_clone())
     }
 
     /// Begins to make a stand-in, which will come as [`News::Opened`] with the returned id.
-    pub fn hold(&mut self, offered: &Descriptor, context: &Context<'_, '_>) -> u64 {
+    pub fn hold(&mut self, offered: &Descriptor, context: &Context) -> u64 {
         self.last_id += 1;
         let (id, root, offered) = (self.last_id, Arc::clone(&self.root), *offered);
         self.nodes.insert(id, Node::new(id, offered));
         self.by_link.insert(offered.link, id);
-        let driver = Arc::clone(&context.services.driver);
+        self.by_identity.insert((offered.lender, offered.identity), id);
+        let driver = Arc::clone(&context.driver);
         let open = move || -> io::Result<OwnedFd> {
             let file = fs::openat(&root, id.to_string(), open_flags(&offered), Mode::empty());
             // Then the kernel keeps nothing once the file is closed.
@@ -75,183 +86,147 @@ impl FileSystem {
             drop(file.try_clone()?);
             if offered.kind == agent::KIND_FILE {
                 fs::seek(&file, SeekFrom::Start(offered.position))?;
-                driver.guard(file.as_fd());
+                driver.guard(file.as_fd(), offered.flags & agent::FLAG_MAPPABLE != 0);
             }
             Ok(file)
         };
-        context.services.offload(move || News::Opened(id, open()));
+        context.offload(move || News::Opened(id, open()));
         id
     }
 
-    /// The kind and the link of the stand-in with this inode, unless its original has gone.
-    pub fn trace(&self, inode: u64) -> Option<(u32, u32)> {
-        let node = self.nodes.get(&inode)?;
-        Some((node.descriptor.kind, node.link()?))
+    /// Keeps a descriptor for a regular file's new stand-in, and returns the receiver's.
+    pub fn on_opened(
+        &mut self,
+        id: u64,
+        file: io::Result<OwnedFd>,
+        context: &mut Context,
+    ) -> io::Result<OwnedFd> {
+        let is_regular = |node: &&mut Node| !node.is_terminal() && node.link().is_some();
+        let (Some(node), Ok(kept)) = (self.nodes.get_mut(&id).filter(is_regular), &file) else {
+            self.release_if_unused(id, context);
+            return file;
+        };
+        let (link, places) = (node.descriptor.link, (node.descriptor.place(), node.first_place));
+        let kept = kept.try_clone().map(|kept| node.cursor.insert(Cursor::new(kept, link, places)));
+        match kept.and_then(|cursor| cursor.look(context)) {
+            Ok(()) => file,
+            Err(error) => {
+                context.dispose(file);
+                Err(error)
+            }
+        }
+    }
+
+    /// If a file that is being sent is a stand-in whose original can go in its place, says which.
+    pub fn trace(
+        &mut self,
+        file: BorrowedFd<'_>,
+        inode: u64,
+        descriptor: &mut Descriptor,
+        context: &mut Context,
+    ) -> bool {
+        let Some(node) = self.nodes.get_mut(&inode) else { return false };
+        let is_orphan = node.link().is_none();
+        match &mut node.cursor {
+            Some(cursor) if classify::is_same(file, cursor.stand_in.as_fd()) => {
+                // If this fails, so does the next look, which cuts the link off.
+                let _ = cursor.look(context);
+                descriptor.position = cursor.there.position;
+            }
+            // A program has opened it again, and so has a position of its own.
+            _ if node.descriptor.kind == agent::KIND_FILE && !is_orphan => return false,
+            _ => {}
+        }
+        // The daemon refuses a link that has closed.
+        (descriptor.kind, descriptor.origin) = (node.descriptor.kind, node.descriptor.link);
+        descriptor.flags &= node.descriptor.flags | !agent::FLAG_MAPPABLE;
+        true
     }
 
     /// Removes a node that is not open, and closes its link.
-    pub fn release_if_unused(&mut self, id: u64, context: &mut Context<'_, '_>) {
-        if self.nodes.get(&id).is_some_and(|node| node.opens == 0)
-            && let Some(link) = self.nodes.remove(&id).and_then(|node| node.link())
-        {
-            self.by_link.remove(&link);
-            context.send(agent::CLOSE, link, &[]);
+    fn release_if_unused(&mut self, id: u64, context: &mut Context) {
+        let Some(node) = self.nodes.get(&id).filter(|node| node.opens == 0) else { return };
+        if let Some(link) = node.link() {
+            self.end(link, "", context);
+        }
+        self.nodes.remove(&id);
+    }
+
+    /// With a reason, the link is cut off.
+    pub fn end(&mut self, link: u32, reason: &str, context: &mut Context) {
+        if self.by_link.contains_key(&link) {
+            context.send(agent::CLOSE, link, reason.as_bytes());
+            self.close(link, context);
         }
     }
 
-    pub fn on_message(&mut self, kind: u32, link: u32, body: &[u8], context: &mut Context<'_, '_>) {
+    pub fn close(&mut self, link: u32, context: &mut Context) {
+        let Some(id) = self.by_link.remove(&link) else { return };
+        let Some(node) = self.nodes.get_mut(&id) else { return };
+        let identity = (node.descriptor.lender, node.descriptor.identity);
+        if self.by_identity.get(&identity) == Some(&id) {
+            self.by_identity.remove(&identity);
+        }
+        node.orphan(&self.channel, context);
+    }
+
+    pub fn on_message(&mut self, kind: u32, link: u32, body: &[u8], context: &mut Context) {
         let Some(node) = self.by_link.get(&link).and_then(|id| self.nodes.get_mut(id)) else {
             return;
         };
-        match kind {
-            agent::FILE_REPLY => node.on_reply(body, &self.channel, context),
-            agent::READY => node.on_event(&self.channel, context),
-            agent::CLOSE => {
-                node.orphan(&self.channel, context);
-                self.by_link.remove(&link);
+        let result = match (kind, &mut node.cursor, Place::read_from_bytes(body)) {
+            (agent::FILE_REPLY, ..) => node.on_reply(body, &self.channel, context),
+            (agent::MOVED, Some(cursor), Ok(place)) => {
+                cursor.on_place(place);
+                cursor.look(context)
             }
-            _ => {}
-        }
-    }
-
-    pub fn close_all(&mut self, context: &mut Context<'_, '_>) {
-        self.by_link.clear();
-        self.nodes.values_mut().for_each(|node| node.orphan(&self.channel, context));
-    }
-
-    pub fn abandon(&mut self, id: u64, unique: u64) {
-        if let Some(node) = self.nodes.get_mut(&id) {
-            node.abandon(unique, &self.channel);
-        }
-    }
-
-    pub fn on_request(&mut self, request: &[u8], context: &mut Context<'_, '_>) {
-        let Ok((header, body)) = parse::<abi::RequestHeader>(request) else { return };
-        let response = match header.opcode {
-            abi::FORGET | abi::BATCH_FORGET => return,
-            abi::INTERRUPT => {
-                let unique = parse::<u64>(body).map_or(0, |(unique, _)| unique);
-                return self
-                    .nodes
-                    .values_mut()
-                    .for_each(|node| node.interrupt(unique, &self.channel, context));
+            (agent::MOVED, None, Ok(place)) => return node.first_place = place,
+            (agent::CHANGED, Some(cursor), _) if std::mem::take(&mut node.is_mapped) => {
+                let (file, how) = (Arc::clone(&cursor.stand_in), open_flags(&node.descriptor));
+                // An open empties the cache behind mappings. If it fails, the file has no link.
+                let reopen = move || fs::open(path_of(file.as_fd()), how, Mode::empty());
+                return context.chore(link, PATIENCE, move || _ = reopen().and_then(fs::fstat));
             }
-            _ if header.node <= abi::ROOT => self.serve_root(header.opcode, body),
-            _ => self.serve_node(&header, body, context),
+            (agent::READY, ..) => return node.on_event(&self.channel, context),
+            _ => return,
         };
-        match (response, self.nodes.get_mut(&header.node)) {
-            (Ok(Response::Answer(body)), _) => self.channel.answer(header.unique, Ok(&body)),
-            (Ok(Response::Forward(op, transfer, bytes)), Some(node)) => {
-                let abi::Transfer { offset, size, open_flags, .. } = transfer;
-                let request = FileRequest { tag: header.unique, offset, op, size };
-                let may_block = open_flags & OFlags::NONBLOCK.bits() == 0;
-                node.submit(Operation { request, bytes, may_block }, &self.channel, context);
-            }
-            (Ok(Response::Forward(..)), None) => self.channel.answer(header.unique, Err(Errno::IO)),
-            (Err(error), _) => self.channel.answer(header.unique, Err(error)),
+        self.require(link, result, context);
+    }
+
+    fn require(&mut self, link: u32, watched: io::Result<()>, context: &mut Context) {
+        if let Err(error) = watched {
+            self.end(link, &format!("watching it failed: {error}"), context);
         }
     }
 
-    fn serve_root(&self, opcode: u32, body: &[u8]) -> Result<Response, Errno> {
-        match opcode {
-            abi::INIT => {
-                let size = u32::try_from(MAX_TRANSFER).unwrap_or(0);
-                let (version, flags) = (abi::VERSION, abi::BIG_WRITES);
-                answer(&abi::Init {
-                    version,
-                    max_readahead: size,
-                    flags,
-                    max_write: size,
-                    ..Default::default()
-                })
-            }
-            abi::LOOKUP => {
-                let name = str::from_utf8(body).unwrap_or_default().trim_end_matches('\0');
-                let node: u64 = name.parse().or(Err(Errno::NOENT))?;
-                let attributes = self.nodes.get(&node).ok_or(Errno::NOENT)?.attributes(None);
-                // The name lasts until it is unlinked, and the attributes not at all.
-                answer(&abi::Entry {
-                    node,
-                    valid_for: [3600, 0, 0],
-                    attributes,
-                    ..Default::default()
-                })
-            }
-            abi::UNLINK => answer(&()),
-            abi::GETATTR => {
-                let attributes = abi::Attributes {
-                    inode: abi::ROOT,
-                    mode: libc::S_IFDIR | 0o700,
-                    links: 2,
-                    ..Default::default()
-                };
-                answer(&abi::AttributesReply { attributes, ..Default::default() })
-            }
-            _ => Err(Errno::NOSYS),
-        }
-    }
-
-    fn serve_node(
-        &mut self,
-        header: &abi::RequestHeader,
-        body: &[u8],
-        context: &mut Context<'_, '_>,
-    ) -> Result<Response, Errno> {
-        let node = self.nodes.get_mut(&header.node).ok_or(Errno::IO)?;
-        let forward = |op: u32, offset: u64| {
-            Ok(Response::Forward(op, abi::Transfer { offset, ..Default::default() }, Vec::new()))
+    /// Passes on a seek or a close.
+    pub fn look(&mut self, link: u32, context: &mut Context) {
+        let Some(node) = self.by_link.get(&link).and_then(|id| self.nodes.get_mut(id)) else {
+            return;
         };
-        match header.opcode {
-            abi::OPEN => {
-                // A program can open its descriptor again through /proc.
-                let wanted = OFlags::from_bits_retain(parse::<u32>(body)?.0) & OFlags::RWMODE;
-                let granted = open_flags(&node.descriptor) & OFlags::RWMODE;
-                if wanted != granted && granted != OFlags::RDWR {
-                    return Err(Errno::ACCESS);
-                }
-                node.opens = node.opens.checked_add(1).ok_or(Errno::MFILE)?;
-                let stream =
-                    if node.is_terminal() { abi::OPEN_STREAM | abi::OPEN_NONSEEKABLE } else { 0 };
-                answer(&abi::Opened {
-                    handle: header.unique,
-                    flags: abi::OPEN_DIRECT_IO | stream,
-                    padding: 0,
-                })
-            }
-            abi::RELEASE => {
-                node.pollers.remove(&parse::<u64>(body)?.0);
-                node.opens = node.opens.saturating_sub(1);
-                self.release_if_unused(header.node, context);
-                answer(&())
-            }
-            abi::READ => Ok(Response::Forward(agent::FILE_READ, parse(body)?.0, Vec::new())),
-            abi::WRITE => {
-                let (transfer, bytes) = parse(body)?;
-                Ok(Response::Forward(agent::FILE_WRITE, transfer, bytes.into()))
-            }
-            abi::GETATTR => forward(agent::FILE_STATUS, 0),
-            abi::SETATTR => match parse::<abi::SetAttributes>(body)?.0 {
-                wanted if wanted.valid & abi::SET_SIZE == 0 => Err(Errno::PERM),
-                // This is O_TRUNC, as in `>/dev/stdout`.
-                _ if node.is_terminal() => forward(agent::FILE_STATUS, 0),
-                wanted => forward(agent::FILE_TRUNCATE, wanted.size),
-            },
-            abi::FSYNC => forward(agent::FILE_SYNC, 0),
-            abi::POLL if node.is_terminal() => {
-                let (poll, _) = parse::<abi::Poll>(body)?;
-                if poll.flags & abi::SCHEDULE_NOTIFY != 0 {
-                    node.pollers.insert(poll.handle, poll.waiter);
-                }
-                forward(agent::FILE_POLL, 0)
-            }
-            abi::POLL => answer(&poll_reply((libc::EPOLLIN | libc::EPOLLOUT).cast_unsigned())),
-            abi::STATFS => answer(&abi::FileSystemStatus {
-                block_size: 4096,
-                longest_name: 255,
-                ..Default::default()
-            }),
-            abi::IOCTL => Err(Errno::NOTTY),
-            _ => Err(Errno::NOSYS),
+        let Some(cursor) = &mut node.cursor else { return };
+        // First, so that the program can do nothing after what is passed on below.
+        let is_last = context.driver.inspect(cursor.stand_in.as_fd()).facts & FACT_LAST != 0;
+        let is_closed = is_last || context.driver.seems_closed(cursor.stand_in.as_fd());
+        let watched = cursor.look(context);
+        if is_closed {
+            node.cursor.take().map(|cursor| cursor.finish(context));
         }
+        // Otherwise the link ends once the kernel has released the node.
+        if is_last && node.opens == 1 {
+            self.end(link, "", context);
+        }
+        self.require(link, watched, context);
+    }
+
+    pub fn has_interrupted(&self) -> bool {
+        !self.interrupted.is_empty()
+    }
+
+    /// Lets the threads die that have been killed while they wait for a lender.
+    pub fn release_killed(&mut self, context: &Context) {
+        let Self { nodes, interrupted, channel, .. } = self;
+        interrupted
+            .retain(|id| nodes.get_mut(id).is_some_and(|it| it.release_killed(channel, context)));
     }
 }

@@ -20,8 +20,8 @@ use rustix::fs::{Mode, OFlags, fcntl_setfl, open};
 use rustix::io::Errno;
 use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
+use virtio_binder_protocol::agent::MAX_TRANSFER;
 
-use super::MAX_TRANSFER;
 use crate::context::News;
 use crate::workers::{Mailbox, Poster};
 
@@ -161,7 +161,7 @@ fn keep_only(mut kept: [u32; 3]) -> io::Result<()> {
 }
 
 fn carry(device: BorrowedFd<'_>, requests: &Poster<News>, replies: &Mailbox<Option<Vec<u8>>>) {
-    let mut buffer = vec![0; MAX_TRANSFER + 4096];
+    let mut buffer = vec![0; MAX_TRANSFER as usize + 4096];
     let mut watched =
         [device.as_fd(), replies.bell()].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
     while matches!(poll(&mut watched, None), Ok(_) | Err(Errno::INTR)) {

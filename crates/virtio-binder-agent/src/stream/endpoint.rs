@@ -1,56 +1,34 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Reads and writes one pipe or socket without blocking.
-//!
-//! An original's open file is shared with programs, so `O_NONBLOCK` cannot be set on it.
+//! One descriptor of the agent's for a pipe or a socket, and what hides the difference.
 
-use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
+use rustix::event::epoll::EventFlags;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{Mode, OFlags, fcntl_setfl, open};
-use rustix::io::{Errno, ReadWriteFlags, Result, ioctl_fionread, preadv2, pwritev2};
-use rustix::net::{
-    self, AddressFamily, RecvFlags, ReturnFlags, SendFlags, SocketFlags, SocketType,
-};
-use rustix::pipe::{PipeFlags, fcntl_getpipe_size, fcntl_setpipe_size, pipe_with};
-use virtio_binder_protocol::agent::{self, Descriptor};
+use rustix::io::{Errno, Result, ioctl_fionread};
+use rustix::net::{self, RecvFlags};
+use virtio_binder_protocol::agent;
+use virtio_binder_protocol::{AgentWatch, FACT_MOVED, UNKNOWN_PACKETS};
 
-use crate::classify::{Inode, inode, path_of, status};
+use super::pipe::{self, Pipe};
+use super::queue::Queue;
+use super::socket;
+use crate::context::Context;
 
-/// Stands for the file's own position.
-const NO_OFFSET: u64 = u64::MAX;
-const USUAL_PIPE: usize = 64 << 10;
+const MOST_PEEKS: u32 = 8;
 
 pub struct Endpoint {
     file: OwnedFd,
     pub kind: u32,
-    /// The same pipe with `O_NONBLOCK`, where the kernel has no such flag for a single call.
-    reopened: Option<OwnedFd>,
-    is_nonblocking: bool,
-    is_enlarged: bool,
-}
-
-/// A pipe that has not been used. One is kept ready, so that a call need not wait for it.
-pub struct NewPipe {
-    reader: OwnedFd,
-    writer: OwnedFd,
-    inode: Inode,
-}
-
-impl NewPipe {
-    pub fn new() -> Result<Self> {
-        let (reader, writer) = pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
-        Ok(Self { inode: inode(&status(reader.as_fd())?), reader, writer })
-    }
-}
-
-/// What a read has found.
-pub enum Found {
-    Bytes(usize),
-    End,
-    /// Something that cannot be passed on.
-    Unfit(&'static str),
+    pipe: Pipe,
+    /// A socket has had `ECONNRESET`, and the agent has taken that from it.
+    pub was_reset: bool,
+    /// What epoll and the driver watch it for.
+    events: Option<EventFlags>,
+    watch: AgentWatch,
+    /// The driver's position for it, while the other end knows all that has been read from it.
+    pub rests_at: Option<u64>,
 }
 
 impl AsFd for Endpoint {
@@ -59,146 +37,196 @@ impl AsFd for Endpoint {
     }
 }
 
+pub fn has_packets(kind: u32) -> bool {
+    matches!(kind, agent::KIND_SEQPACKET | agent::KIND_DATAGRAM)
+}
+
 impl Endpoint {
-    pub fn original(file: OwnedFd, kind: u32) -> Self {
-        Self { file, kind, reopened: None, is_nonblocking: false, is_enlarged: false }
+    /// For a file that programs may have too.
+    pub fn new(file: OwnedFd, kind: u32) -> Self {
+        let (pipe, events, watch, rests_at) = Default::default();
+        Self { file, kind, pipe, was_reset: false, events, watch, rests_at }
     }
 
-    /// The agent's end of a new pipe or pair of sockets, and the stand-in that is the other.
-    pub fn pair(
-        descriptor: &Descriptor,
-        spare: &mut Option<NewPipe>,
-    ) -> io::Result<(Self, OwnedFd, Inode)> {
-        let pair = |kind: SocketType| {
-            let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-            let (file, stand_in) = net::socketpair(AddressFamily::UNIX, kind, flags, None)?;
-            status(stand_in.as_fd()).map(|status| (file, stand_in, inode(&status)))
-        };
-        let mut pipe = || spare.take().map_or_else(NewPipe::new, Ok);
-        let (file, stand_in, inode) = match (descriptor.kind, descriptor.access()) {
-            (agent::KIND_PIPE, agent::FLAG_WRITE) => {
-                pipe().map(|pipe| (pipe.reader, pipe.writer, pipe.inode))?
-            }
-            (agent::KIND_PIPE, agent::FLAG_READ) => {
-                pipe().map(|pipe| (pipe.writer, pipe.reader, pipe.inode))?
-            }
-            (agent::KIND_STREAM, _) => pair(SocketType::STREAM)?,
-            (agent::KIND_SEQPACKET, _) => pair(SocketType::SEQPACKET)?,
-            (agent::KIND_DATAGRAM, _) => pair(SocketType::DGRAM)?,
-            _ => return Err(Errno::INVAL.into()),
-        };
-        if descriptor.flags & agent::FLAG_NONBLOCK == 0 {
-            fcntl_setfl(&stand_in, OFlags::empty())?;
-        }
-        Ok((
-            Self { is_nonblocking: true, ..Self::original(file, descriptor.kind) },
-            stand_in,
-            inode,
-        ))
+    /// For the agent's end of a stand-in.
+    pub fn own(file: OwnedFd, kind: u32) -> Self {
+        Self { pipe: Pipe::own(), ..Self::new(file, kind) }
     }
 
     pub fn is_pipe(&self) -> bool {
         self.kind == agent::KIND_PIPE
     }
 
-    pub fn has_packets(&self) -> bool {
-        matches!(self.kind, agent::KIND_SEQPACKET | agent::KIND_DATAGRAM)
+    pub fn state(&self) -> PollFlags {
+        let mut watched = [PollFd::new(&self.file, PollFlags::OUT | PollFlags::RDHUP)];
+        poll(&mut watched, Some(&Timespec::default()))
+            .map_or(PollFlags::empty(), |_| watched[0].revents())
     }
 
-    /// Spares a pipe's program and the agent most of their turns, unless it has chosen a size.
-    pub fn enlarge(&mut self) {
-        if !std::mem::replace(&mut self.is_enlarged, true)
-            && fcntl_getpipe_size(&self.file) == Ok(USUAL_PIPE)
-        {
-            // This fails if the pipe's user has too many pages in pipes.
-            let _ = fcntl_setpipe_size(&self.file, agent::WINDOW as usize);
-        }
-    }
-
-    fn on_pipe(
-        &mut self,
-        mode: OFlags,
-        mut act: impl FnMut(BorrowedFd<'_>, ReadWriteFlags) -> Result<usize>,
-    ) -> Result<usize> {
-        if self.is_nonblocking {
-            return act(
-                self.reopened.as_ref().unwrap_or(&self.file).as_fd(),
-                ReadWriteFlags::empty(),
-            );
-        }
-        match act(self.file.as_fd(), ReadWriteFlags::NOWAIT) {
-            Err(Errno::OPNOTSUPP) => {
-                let flags = mode | OFlags::NONBLOCK | OFlags::CLOEXEC;
-                let opened = open(path_of(self.file.as_fd()), flags, Mode::empty());
-                // A FIFO with no reader cannot be opened for writing.
-                let opened =
-                    opened.map_err(|error| if error == Errno::NXIO { Errno::PIPE } else { error });
-                (self.reopened, self.is_nonblocking) = (Some(opened?), true);
-                self.on_pipe(mode, act)
-            }
-            other => other,
-        }
-    }
-
-    /// A packet is written whole or not at all.
-    pub fn write(&mut self, bytes: &[u8]) -> Result<usize> {
-        if self.is_pipe() {
-            return self.on_pipe(OFlags::WRONLY, |pipe, flags| {
-                pwritev2(pipe, &[IoSlice::new(bytes)], NO_OFFSET, flags)
-            });
-        }
-        net::send(&self.file, bytes, SendFlags::DONTWAIT | SendFlags::NOSIGNAL)
-    }
-
-    pub fn read(&mut self, into: &mut [u8]) -> Result<Found> {
-        if self.is_pipe() {
-            let length = self.on_pipe(OFlags::RDONLY, |pipe, flags| {
-                preadv2(pipe, &mut [IoSliceMut::new(into)], NO_OFFSET, flags)
-            })?;
-            return Ok(if length == 0 { Found::End } else { Found::Bytes(length) });
-        }
-        let mut receive = || {
-            let (parts, control) =
-                (&mut [IoSliceMut::new(into)], &mut net::RecvAncillaryBuffer::default());
-            net::recvmsg(&self.file, parts, control, RecvFlags::DONTWAIT)
-        };
-        // A peer that closed with data unread leaves this error once, ahead of its last packets.
-        let received = receive()
-            .or_else(|error| if error == Errno::CONNRESET { receive() } else { Err(error) })?;
-        Ok(if received.flags.contains(ReturnFlags::TRUNC) {
-            Found::Unfit("a packet is larger than 256 KiB")
-        } else if received.flags.contains(ReturnFlags::CTRUNC)
-            && net::sockopt::socket_passcred(&self.file) != Ok(true)
-        {
-            Found::Unfit("descriptors were sent through it, and only binder can pass those")
-        } else if received.bytes == 0 && self.is_at_end() {
-            Found::End
-        } else {
-            Found::Bytes(received.bytes)
-        })
-    }
-
-    /// Tells the end from an empty packet.
-    fn is_at_end(&self) -> bool {
+    /// The room that [`Self::read`] needs.
+    pub fn piece_size(&self) -> usize {
         match self.kind {
-            agent::KIND_SEQPACKET => self.is_shut() && self.is_empty(),
-            kind => kind != agent::KIND_DATAGRAM,
+            agent::KIND_PIPE => pipe::CHUNK,
+            agent::KIND_STREAM => 32 << 10,
+            _ => socket::LARGEST_PACKET,
         }
     }
 
-    /// Whether nothing more can arrive.
-    pub fn is_shut(&self) -> bool {
-        let mut watched = [PollFd::new(&self.file, PollFlags::RDHUP)];
-        poll(&mut watched, Some(&Timespec::default())).is_ok_and(|count| count > 0)
+    /// Returns `None` if there is nothing, whether or not that is the end.
+    pub fn read(
+        &mut self,
+        into: &mut [u8],
+        sieve: &mut Option<(OwnedFd, OwnedFd)>,
+    ) -> Result<Option<usize>> {
+        let (file, how) = (self.file.as_fd(), (RecvFlags::empty(), &mut self.was_reset));
+        let length = match self.kind {
+            agent::KIND_PIPE => self.pipe.read(file, into, sieve),
+            kind => socket::receive(file, kind, into, how),
+        };
+        match length {
+            Ok(0) if self.is_pipe() => Ok(None),
+            Err(Errno::AGAIN) => Ok(None),
+            other => other.map(Some),
+        }
     }
 
-    /// Whether a pipe holds no bytes, or a socket has received none that are unread.
-    pub fn is_empty(&self) -> bool {
-        ioctl_fionread(&self.file) == Ok(0)
+    /// Reads so many units, or as many as there are.
+    pub fn take(&mut self, units: u64, context: &mut Context) -> Result<Queue> {
+        let mut taken = Queue::new(has_packets(self.kind));
+        let mut buffer = vec![0; self.piece_size()];
+        while let Ok(left @ 1..) = usize::try_from(units - taken.units()) {
+            let size = if has_packets(self.kind) { buffer.len() } else { buffer.len().min(left) };
+            let Some(length) = self.read(&mut buffer[..size], &mut context.sieve)? else { break };
+            taken.push(buffer[..length].into());
+        }
+        Ok(taken)
+    }
+
+    /// Copies up to about `most` bytes, and leaves them. Returns `None` at the end of a pipe.
+    pub fn peek(&mut self, most: usize, context: &mut Context) -> Result<Option<Queue>> {
+        let file = self.file.as_fd();
+        if self.is_pipe() {
+            return self.pipe.peek(file, most, &mut context.sieve);
+        }
+        // Packets are copied one by one, so a program's read can leave a gap among them.
+        let (mut facts, mut tries) = (context.driver.inspect(file), 1..MOST_PEEKS);
+        loop {
+            let found = socket::peek(file, self.kind, most, (&facts, &mut self.was_reset))?;
+            if !has_packets(self.kind)
+                || std::mem::replace(&mut facts, context.driver.inspect(file)) == facts
+                || tries.next().is_none()
+            {
+                return Ok(Some(found));
+            }
+        }
+    }
+
+    /// How many units there are to read.
+    pub fn unread(&mut self, context: &mut Context) -> Result<u64> {
+        if !has_packets(self.kind) {
+            return ioctl_fionread(&self.file);
+        }
+        match context.driver.inspect(self.as_fd()).packets {
+            UNKNOWN_PACKETS => Ok(self.peek(usize::MAX, context)?.map_or(0, |all| all.units())),
+            count => Ok(count.into()),
+        }
+    }
+
+    /// Puts back an error that the agent has taken, so that a program can find it.
+    pub fn restore_error(&mut self, context: &Context) {
+        self.was_reset = self.was_reset && context.driver.reset(self.as_fd(), false).is_err();
+    }
+
+    /// With `must_fit`, a full file is stretched as far as that is possible.
+    pub fn write(&mut self, bytes: &[u8], must_fit: bool) -> Result<usize> {
+        let file = self.file.as_fd();
+        let written = match self.kind {
+            agent::KIND_PIPE => match self.pipe.write(file, bytes) {
+                Err(Errno::AGAIN) if must_fit && self.pipe.stretch(file) => {
+                    self.pipe.write(file, bytes)
+                }
+                other => other,
+            },
+            _ => match socket::send(file, bytes) {
+                Err(Errno::AGAIN) if must_fit => socket::send_stretched(file, bytes),
+                Err(Errno::MSGSIZE) => socket::send_stretched(file, bytes),
+                other => other,
+            },
+        };
+        self.was_reset |= written == Err(Errno::CONNRESET);
+        written
+    }
+
+    /// Whether it is so full that a later fence might find no way to stretch it.
+    pub fn is_crowded(&mut self) -> bool {
+        if !self.is_pipe() {
+            return !self.state().contains(PollFlags::OUT);
+        }
+        self.pipe.relax(self.file.as_fd());
+        // Another writer has filled it, and might never let it shrink.
+        if self.is_stretched() && !self.state().contains(PollFlags::OUT) {
+            self.pipe.proper_size = None;
+        }
+        self.is_stretched()
+    }
+
+    /// Such a pipe wakes no writer when it is read.
+    pub fn is_stretched(&self) -> bool {
+        self.pipe.proper_size.is_some()
+    }
+
+    pub fn enlarge(&mut self) {
+        if self.is_pipe() {
+            self.pipe.enlarge(self.file.as_fd());
+        }
     }
 
     pub fn shut_down(&self, how: net::Shutdown) {
-        // This fails only for a pipe, whose link is closed instead.
+        // This fails only for a pipe, which is closed instead.
         let _ = net::shutdown(&self.file, how);
+    }
+
+    /// Asks epoll for these events in place of earlier ones. Errors and hang-ups always come.
+    pub fn listen(&mut self, link: u32, set: EventFlags, context: &Context) -> std::io::Result<()> {
+        match self.events.replace(set) {
+            Some(earlier) if earlier == set => return Ok(()),
+            Some(_) => context.stop_listening(self.as_fd()),
+            None => {}
+        }
+        context.listen(self.as_fd(), link, set)
+    }
+
+    /// Leaves it to the driver to notice the next read, if the file has so many units.
+    pub fn rest(&mut self, unread: u64, context: &mut Context) {
+        let position = context.driver.inspect(self.as_fd()).position;
+        self.rests_at = (self.unread(context) == Ok(unread)).then_some(position);
+    }
+
+    /// Likewise asks the driver to watch for these facts.
+    pub fn watch(&mut self, link: u32, mask: u32, context: &Context) -> std::io::Result<()> {
+        let (position, moved) = self.rests_at.map_or((0, 0), |position| (position, FACT_MOVED));
+        let watch = AgentWatch { link, mask: mask | moved, position, ..AgentWatch::default() };
+        let earlier = std::mem::replace(&mut self.watch, watch);
+        if earlier == watch || earlier.mask | watch.mask == 0 {
+            return Ok(());
+        }
+        context.driver.watch(self.as_fd(), watch)
+    }
+
+    /// Ends both kinds of watch.
+    pub fn into_file(mut self, context: &Context) -> OwnedFd {
+        self.rests_at = None;
+        // Ending one takes no memory, and so does not fail.
+        let _ = self.watch(0, 0, context);
+        self.events.inspect(|_| context.stop_listening(self.as_fd()));
+        self.file
+    }
+
+    pub fn close(self, context: &mut Context) {
+        let (is_pipe, file) = (self.is_pipe(), self.into_file(context));
+        if !is_pipe {
+            // It may hold descriptors that nobody has received, and closing those can block.
+            context.dispose(file);
+        }
     }
 }

@@ -1,353 +1,410 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! One end of a link for a pipe or a socket. Both ends work alike, and each direction has a window.
+//! One end of a link for a pipe or a socket: its two directions, and how each comes to its end.
+//!
+//! The lender's file is the original. The holder's is the other end of the stand-in.
 
-use std::collections::VecDeque;
-use std::os::fd::AsFd;
-use std::time::{Duration, Instant};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use event_manager::EventSet;
+use rustix::event::PollFlags;
+use rustix::event::epoll::EventFlags;
+use rustix::fs::inotify::WatchFlags;
 use rustix::io::Errno;
-use rustix::net::Shutdown;
-use virtio_binder_protocol::agent::{self, DATA_OVERHEAD, MAX_BODY, WINDOW};
-use zerocopy::{FromBytes, IntoBytes};
+use rustix::net::{Shutdown, sockopt};
+use virtio_binder_protocol::agent::{self, Descriptor, Span};
+use virtio_binder_protocol::{FACT_LAST, FACT_NO_PEER, FACT_NO_SENDING, WATCH_RESET};
+use zerocopy::FromBytes;
 
-use super::endpoint::{Endpoint, Found};
-use crate::context::{Alarm, Context};
+use super::endpoint::Endpoint;
+use super::mirror::Mirror;
+use super::sink::Sink;
+use super::source::{RACE, Source};
+use super::{Ending, pipe};
+use crate::context::{Care, Context};
+use crate::links::Occasion;
 
-/// Under half of the window, so that three can be on their way.
-const CHUNK: usize = 124 << 10;
 /// A pipe that has carried this much is made larger.
 const BULK: u64 = 1 << 20;
-/// How long an original that has come back is left to its own VM's programs.
-const DEFERENCE: Duration = Duration::from_secs(1);
 
-/// Why a link is over.
-pub enum Ending {
-    Done,
-    Broken(String),
-}
-
-/// The direction from the file to the link.
+/// What one end has said about the stream's end.
 #[derive(Default)]
-struct Source {
-    is_started: bool,
-    is_readable: bool,
-    unacknowledged: usize,
-    deference: Deference,
-}
-
-/// Whether bytes are left for another reader first.
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Deference {
-    #[default]
-    None,
-    Armed,
-    Until(Instant),
-}
-
-/// The direction from the link to the file.
-#[derive(Default)]
-struct Sink {
-    pending: VecDeque<Vec<u8>>,
-    /// How much of the first is written.
-    begun: usize,
-    /// What `pending` counts against the window.
-    cost: usize,
-    /// What has been written and not acknowledged.
-    owed: usize,
-    /// No more will come, and once all is written a socket is to be shut down.
-    is_ended: bool,
-    /// The file is to be watched for room. Most never fill up, and each would report room at once.
-    has_filled: bool,
+struct Said {
+    end: bool,
+    stop: bool,
+    reset: bool,
+    hang_up: bool,
 }
 
 pub struct Relay {
-    pub endpoint: Endpoint,
-    link: u32,
-    source: Option<Source>,
-    sink: Option<Sink>,
-    /// For a socket's stand-in.
-    pub watch: Option<i32>,
-    /// The other end takes and sends nothing more, so the link is over once all is written.
-    is_hung_up: bool,
-    has_sent_hang_up: bool,
-    /// The events for which the file is registered, once it is.
-    watched: Option<EventSet>,
-    /// The bytes that have gone each way, and one for each packet.
-    pub taken: u64,
-    pub given: u64,
-}
-
-fn cost(length: usize) -> usize {
-    length + DATA_OVERHEAD as usize
+    pub descriptor: Descriptor,
+    pub is_holder: bool,
+    /// A holder may close it before the link, in order to show the end.
+    pub file: Option<Endpoint>,
+    pub source: Option<Source>,
+    pub sink: Option<Sink>,
+    pub mirror: Option<Mirror>,
+    said: Said,
+    heard: Said,
+    /// Both the original and the stand-in have `ECONNRESET`, and no program has had it yet.
+    shares_error: bool,
 }
 
 impl Relay {
-    /// An original is read only once [`agent::START`] has come.
-    pub fn new(endpoint: Endpoint, link: u32, [reads, writes, is_started]: [bool; 3]) -> Self {
+    pub fn new(file: Endpoint, descriptor: &Descriptor, is_holder: bool) -> Self {
+        let has = |flag: u32| descriptor.kind != agent::KIND_PIPE || descriptor.flags & flag != 0;
+        let (down, up) = (has(agent::FLAG_READ), has(agent::FLAG_WRITE));
+        let (reads, writes) = if is_holder { (up, down) } else { (down, up) };
         Self {
-            endpoint,
-            link,
-            source: reads.then(|| Source { is_started, ..Source::default() }),
-            sink: writes.then(Sink::default),
-            watch: None,
-            is_hung_up: false,
-            has_sent_hang_up: false,
-            watched: None,
-            taken: 0,
-            given: 0,
+            descriptor: *descriptor,
+            is_holder,
+            file: Some(file),
+            source: reads.then(|| Source::new(descriptor, !is_holder)),
+            sink: writes.then(|| Sink::new(descriptor)),
+            mirror: None,
+            said: Said::default(),
+            heard: Said::default(),
+            shares_error: false,
         }
     }
 
-    /// Registers the file for the events that it needs now, whatever it was registered for before.
-    /// Errors and hang-ups are reported without being asked for.
-    pub fn watch_events(&mut self, context: &mut Context<'_, '_>) -> std::io::Result<()> {
-        let mut set = EventSet::empty();
-        set.set(EventSet::IN | EventSet::READ_HANG_UP, self.source.is_some());
-        set.set(EventSet::OUT, self.sink.as_ref().is_some_and(|sink| sink.has_filled));
-        match self.watched.replace(set) {
-            Some(earlier) if earlier == set => return Ok(()),
-            Some(_) => context.unwatch(self.endpoint.as_fd()),
-            None => {}
+    fn is_pipe(&self) -> bool {
+        self.descriptor.kind == agent::KIND_PIPE
+    }
+
+    /// Sends a message of this kind, unless that has been done.
+    fn say(&mut self, kind: u32, context: &mut Context) {
+        let said = match kind {
+            agent::END => &mut self.said.end,
+            agent::STOP => &mut self.said.stop,
+            agent::RESET => &mut self.said.reset,
+            _ => &mut self.said.hang_up,
+        };
+        if !std::mem::replace(said, true) {
+            context.send(kind, self.descriptor.link, &[]);
         }
-        context.watch(self.endpoint.as_fd(), self.link, set)
     }
 
-    pub fn watch_or_break(&mut self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
-        self.watch_events(context)
-            .map_err(|error| Ending::Broken(format!("watching it failed: {error}")))
-    }
-
-    /// Whether all that came on the link is written.
-    pub fn is_flushed(&self) -> bool {
-        self.sink.as_ref().is_none_or(|sink| sink.pending.is_empty())
-    }
-
-    /// At the end of such a pipe nothing is on its way, so closing the link says all.
-    fn is_unused_pipe(&self) -> bool {
-        let is_read = self.source.as_ref().is_some_and(|source| source.is_started);
-        is_read && self.endpoint.is_pipe() && self.taken == 0
-    }
-
-    pub fn defer_to_other_readers(&mut self) {
-        self.source.iter_mut().for_each(|source| source.deference = Deference::Armed);
-    }
-
-    /// Leaves only the writing of what has come.
-    pub fn hang_up(&mut self) {
-        (self.source, self.is_hung_up) = (None, true);
-    }
-
-    pub fn on_event(&mut self, set: EventSet, context: &mut Context<'_, '_>) -> Result<(), Ending> {
-        if set == EventSet::HANG_UP && self.is_unused_pipe() {
-            return Err(Ending::Done);
+    /// Keeps a descriptor for an empty stand-in, since its original may have other readers.
+    pub fn start_mirror(
+        &mut self,
+        stand_in: BorrowedFd<'_>,
+        context: &mut Context,
+    ) -> io::Result<()> {
+        let Descriptor { kind, link, .. } = self.descriptor;
+        let Some(received) = self.sink.as_ref().map(|sink| sink.received) else { return Ok(()) };
+        self.stop_mirror(context);
+        if self.is_pipe() {
+            context.notices.watch(stand_in, link, WatchFlags::ACCESS)?;
         }
-        if let Some(source) = &mut self.source {
-            source.is_readable |= set != EventSet::OUT;
+        self.mirror = Some(Mirror::new(stand_in.try_clone_to_owned()?, (kind, link), received));
+        Ok(())
+    }
+
+    fn stop_mirror(&mut self, context: &mut Context) {
+        self.shares_error = false;
+        // Only the agent writes to it, so it holds no descriptors whose closing could block.
+        self.mirror.take().map(|mirror| mirror.stand_in.into_file(context));
+        if self.is_pipe() {
+            context.notices.forget(self.descriptor.link);
         }
-        // A pipe with no reader reports an error, and a socket that is shut both ways a hang-up.
-        let refusal = if self.endpoint.is_pipe() { EventSet::ERROR } else { EventSet::HANG_UP };
-        if set.contains(refusal) {
-            self.stop_writing(context)?;
+    }
+
+    /// Another descriptor for a stand-in that programs may still have.
+    pub fn duplicate(&self) -> Option<OwnedFd> {
+        match (&self.mirror, &self.file) {
+            (Some(mirror), _) => mirror.stand_in.as_fd().try_clone_to_owned().ok(),
+            (None, Some(file)) if self.is_pipe() && self.source.is_some() && !self.said.end => {
+                pipe::open_write_end(file.as_fd()).ok()
+            }
+            _ => None,
         }
-        self.advance(context)
     }
 
     pub fn on_message(
         &mut self,
         kind: u32,
         body: &[u8],
-        context: &mut Context<'_, '_>,
+        context: &mut Context,
     ) -> Result<(), Ending> {
-        let broken = || Ending::Broken("the other VM's agent broke the protocol".into());
-        match (kind, &mut self.source, &mut self.sink) {
-            (agent::START, Some(source), _) => source.is_started = true,
-            (agent::CREDIT, Some(source), _) => {
-                let credit = u32::read_from_bytes(body).or(Err(broken()))? as usize;
-                source.unacknowledged =
-                    source.unacknowledged.checked_sub(credit).ok_or_else(broken)?;
+        let span = || Span::read_from_bytes(body).or(Err(Ending::violation()));
+        let is_pipe = self.is_pipe();
+        match (kind, &mut self.source, &mut self.sink, &mut self.file, &mut self.mirror) {
+            (agent::CREDIT, Some(source), ..) => {
+                source.on_credit(u32::read_from_bytes(body).or(Err(Ending::violation()))?)?
             }
-            (agent::DATA, _, Some(sink)) if sink.cost >= WINDOW as usize || sink.is_ended => {
-                return Err(broken());
+            // The lender has lost track of what is left, and the stand-in takes nothing more.
+            (agent::DATA, ..) if !is_pipe && self.heard.end => {
+                return Err(Ending::Cut(RACE.into()));
             }
-            (agent::DATA, _, Some(_)) => self.take_data(body, context)?,
-            (agent::END, _, Some(sink)) => sink.is_ended = true,
-            (agent::STOP, Some(_), _) => {
-                self.source = None;
-                self.endpoint.shut_down(Shutdown::Read);
+            (agent::DATA, _, Some(sink), file, mirror) => {
+                // A FIFO has a new writer.
+                if let (true, Some(Mirror { stand_in, .. }), None) = (is_pipe, mirror, &file) {
+                    let reopened = pipe::open_write_end(stand_in.as_fd())?;
+                    *file = Some(Endpoint::own(reopened, agent::KIND_PIPE));
+                }
+                self.heard.end &= !is_pipe;
+                sink.on_data(body, file.as_mut())?;
             }
-            (agent::HANG_UP, ..) => self.hang_up(),
+            (agent::CONSUMED, _, Some(sink), _, Some(mirror)) => {
+                mirror.on_consumed(span()?, sink, context)?
+            }
+            (agent::CONSUMED, Some(source), _, Some(file), _) if !self.is_holder => {
+                source.on_consumed(span()?, file, context)?
+            }
+            (agent::SOLE, ..) => self.stop_mirror(context),
+            (agent::END, ..) => self.heard.end = true,
+            (agent::STOP, Some(source), _, Some(file), _) => {
+                source.is_stopped = true;
+                file.shut_down(Shutdown::Read);
+            }
+            (agent::RESET, ..) => self.heard.reset = true,
+            (agent::RESET_SEEN, ..) if std::mem::take(&mut self.shares_error) => {
+                // Asking for the error clears it.
+                self.shared_file().map(sockopt::socket_error);
+            }
+            (agent::HANG_UP, ..) => (self.heard.hang_up, self.source) = (true, None),
             _ => {}
         }
-        self.advance(context)
+        self.advance(Occasion::Event, context)
     }
 
-    fn take_data(&mut self, bytes: &[u8], context: &mut Context<'_, '_>) -> Result<(), Ending> {
-        self.given += self.measure(bytes.len());
-        let written = if self.is_flushed() { self.write(bytes, context)? } else { None };
-        match (&mut self.sink, written) {
-            (Some(sink), Some(written)) if written == bytes.len() => sink.owed += cost(written),
-            (Some(sink), _) => {
-                sink.begun += written.unwrap_or(0);
-                sink.cost += cost(bytes.len());
-                sink.pending.push_back(bytes.into());
-                sink.has_filled = true;
-                self.watch_or_break(context)?;
+    /// The file that this VM's programs use.
+    fn shared_file(&self) -> Option<&Endpoint> {
+        if self.is_holder {
+            self.mirror.as_ref().map(|it| &it.stand_in)
+        } else {
+            self.file.as_ref()
+        }
+    }
+
+    /// The file that this VM's programs use, and how many units it shares with the other end.
+    fn exposed(&mut self) -> Option<(&mut Endpoint, u64)> {
+        match (&mut self.mirror, &self.sink, &self.source) {
+            (Some(mirror), Some(sink), _) => {
+                mirror.exposed(sink).map(|it| (&mut mirror.stand_in, it))
             }
-            (None, _) => {}
+            (_, _, Some(source)) => self.file.as_mut().zip(source.exposed()),
+            _ => None,
+        }
+    }
+
+    pub fn on_event(&mut self, occasion: Occasion, context: &mut Context) -> Result<(), Ending> {
+        self.source.iter_mut().for_each(|source| source.is_behind = true);
+        self.advance(occasion, context)
+    }
+
+    /// Looks for what has no event, too.
+    pub fn look(&mut self, occasion: Occasion, context: &mut Context) -> Result<(), Ending> {
+        // First, so that the program can do nothing after what is passed on below.
+        let mirror = self.mirror.as_ref();
+        let is_closed = mirror.is_some_and(|it| context.driver.seems_closed(it.stand_in.as_fd()));
+        if let (false, Some(file), Some(sink)) = (self.is_pipe(), &self.file, &mut self.sink) {
+            let facts = context.driver.inspect(file.as_fd()).facts;
+            if facts & FACT_NO_PEER != 0 && self.descriptor.kind == agent::KIND_DATAGRAM {
+                sink.refusal = Some(Errno::CONNREFUSED);
+            } else if facts & FACT_NO_SENDING != 0 && !self.heard.end {
+                sink.refusal.get_or_insert(Errno::PIPE);
+            }
+        }
+        if !is_closed {
+            self.advance(occasion, context)?;
+            if let Some((file, unread)) = self.exposed() {
+                file.rest(unread, context);
+            }
+            return self.renew_watches(context).map_err(Ending::unwatched);
+        }
+        self.on_event(Occasion::Fence, context)?;
+        self.stop_mirror(context);
+        self.on_event(Occasion::Fence, context)?;
+        if self.is_pipe() || !context.notices.has_noticed(self.descriptor.link) {
+            return Err(Ending::Cut("it has gone to a process that the agent cannot see".into()));
         }
         Ok(())
-    }
-
-    fn measure(&self, length: usize) -> u64 {
-        length as u64 + u64::from(self.endpoint.has_packets())
-    }
-
-    /// Returns `None` if the file takes nothing, now or ever.
-    fn write(
-        &mut self,
-        bytes: &[u8],
-        context: &mut Context<'_, '_>,
-    ) -> Result<Option<usize>, Ending> {
-        match self.endpoint.write(bytes) {
-            Ok(written) => Ok(Some(written)),
-            Err(Errno::AGAIN) => Ok(None),
-            Err(Errno::PIPE | Errno::CONNRESET) => self.stop_writing(context).map(|()| None),
-            // A datagram socket's peer has gone.
-            Err(Errno::CONNREFUSED | Errno::NOTCONN) if self.watch.is_none() => Err(Ending::Done),
-            Err(Errno::CONNREFUSED | Errno::NOTCONN) => self.stop_writing(context).map(|()| None),
-            Err(error) => Err(Ending::Broken(format!("writing to it failed: {error}"))),
-        }
-    }
-
-    fn stop_writing(&mut self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
-        match self.sink.take() {
-            Some(_) if self.endpoint.is_pipe() => return Err(Ending::Done),
-            Some(_) if !self.is_closed(context) && !self.is_hung_up => {
-                context.send(agent::STOP, self.link, &[]);
-            }
-            _ => {}
-        }
-        Ok(())
-    }
-
-    /// Whether this is a socket's stand-in, and its program has closed it.
-    fn is_closed(&self, context: &mut Context<'_, '_>) -> bool {
-        self.watch.is_some_and(|watch| context.services.closes.has_closed(watch))
     }
 
     /// Moves what can be moved.
-    pub fn advance(&mut self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
-        if self.taken.max(self.given) >= BULK {
-            self.endpoint.enlarge();
+    pub fn advance(&mut self, occasion: Occasion, context: &mut Context) -> Result<(), Ending> {
+        let mirror = self.mirror.iter_mut().map(|mirror| &mut mirror.stand_in);
+        mirror.chain(&mut self.file).for_each(|file| file.rests_at = None);
+        self.read(occasion, context)?;
+        self.write(occasion, context)?;
+        if let (Some(mirror), Some(sink)) = (&mut self.mirror, &self.sink) {
+            mirror.report(sink, context)?;
         }
-        self.flush(context)?;
-        self.pump(context)
+        self.pass_on_end(context)?;
+        self.show_end(context)?;
+        self.renew_watches(context).map_err(Ending::unwatched)
     }
 
-    /// The stand-in has been closed. What was written to it still has to be sent.
-    pub fn on_close(&mut self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
-        self.sink = None;
-        match &mut self.source {
-            Some(source) => source.is_readable = true,
-            None => self.send_hang_up(context),
+    fn read(&mut self, occasion: Occasion, context: &mut Context) -> Result<(), Ending> {
+        let (Some(source), Some(file)) = (&mut self.source, &mut self.file) else { return Ok(()) };
+        let sent = source.sent;
+        if source.is_shared && context.driver.inspect(file.as_fd()).facts & FACT_LAST != 0 {
+            // The last program may have read before it closed the file.
+            source.is_behind = true;
+            source.pump(file, occasion, context)?;
+            (source.is_shared, self.shares_error) = (false, false);
+            context.send(agent::SOLE, self.descriptor.link, &[]);
         }
-        self.advance(context)
+        source.pump(file, occasion, context)?;
+        if source.is_shared {
+            file.restore_error(context);
+        }
+        if source.sent >= BULK {
+            file.enlarge();
+        }
+        self.said.end &= source.sent == sent;
+        Ok(())
     }
 
-    fn send_hang_up(&mut self, context: &mut Context<'_, '_>) {
-        self.source = None;
-        if !std::mem::replace(&mut self.has_sent_hang_up, true) && !self.is_hung_up {
-            context.send(agent::HANG_UP, self.link, &[]);
+    fn write(&mut self, occasion: Occasion, context: &mut Context) -> Result<(), Ending> {
+        let (Some(sink), Some(file)) = (&mut self.sink, &mut self.file) else { return Ok(()) };
+        if sink.received >= BULK {
+            file.enlarge();
         }
+        sink.flush(file, (occasion, self.mirror.is_some()), context)
     }
 
-    fn flush(&mut self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
-        while let Some((bytes, begun)) =
-            self.sink.as_mut().and_then(|sink| Some((sink.pending.pop_front()?, sink.begun)))
+    /// Tells the other end how far the stream has ended here.
+    fn pass_on_end(&mut self, context: &mut Context) -> Result<(), Ending> {
+        let is_at_end = self.source.as_ref().is_some_and(|source| source.is_at_end);
+        let is_behind = self.source.as_ref().is_some_and(|source| source.is_behind);
+        let state = self.file.as_ref().map_or(PollFlags::empty(), Endpoint::state);
+        if self.is_pipe() {
+            if is_at_end {
+                self.say(agent::END, context);
+            }
+            // That is how a pipe with no reader looks.
+            return if state.contains(PollFlags::ERR) { Err(Ending::Done) } else { Ok(()) };
+        }
+        let Some(sink) = &mut self.sink else { return Ok(()) };
+        if state.contains(PollFlags::HUP) && !self.heard.end {
+            sink.refusal.get_or_insert(Errno::PIPE);
+        }
+        let (refusal, has_lost) = (sink.refusal, sink.waiting() > 0);
+        let is_closed = self.is_holder && context.notices.has_noticed(self.descriptor.link);
+        let was_reset = self.file.as_ref().is_some_and(|file| file.was_reset);
+        let has_error = was_reset || state.contains(PollFlags::ERR);
+        let is_datagram = self.descriptor.kind == agent::KIND_DATAGRAM;
+        if !is_behind && !self.said.reset && (has_error || (is_closed && has_lost && !is_datagram))
         {
-            let written = self.write(&bytes[begun..], context)?;
-            let Some(sink) = &mut self.sink else { break };
-            sink.begun += written.unwrap_or(0);
-            if written.is_none() || sink.begun < bytes.len() {
-                sink.pending.push_front(bytes);
-                break;
-            }
-            sink.begun = 0;
-            sink.cost -= cost(bytes.len());
-            sink.owed += cost(bytes.len());
+            self.shares_error = self.source.as_ref().is_some_and(|source| source.is_shared);
+            self.say(agent::RESET, context);
         }
-        let is_flushed = self.is_flushed();
-        match &mut self.sink {
-            _ if is_flushed && self.is_hung_up => return Err(Ending::Done),
-            Some(Sink { is_ended: true, .. }) if is_flushed => {
-                if self.endpoint.is_pipe() {
-                    return Err(Ending::Done);
-                }
-                self.endpoint.shut_down(Shutdown::Write);
-                self.sink = None;
+        let is_gone = |file: &Endpoint| !file.was_reset && !file.state().contains(PollFlags::ERR);
+        if self.shares_error && self.shared_file().is_none_or(is_gone) {
+            self.shares_error = false;
+            context.send(agent::RESET_SEEN, self.descriptor.link, &[]);
+        }
+        let has_no_peer = matches!(refusal, Some(Errno::CONNREFUSED | Errno::NOTCONN));
+        if is_closed || has_no_peer {
+            // A last packet may have come since the file was read. It then has an event.
+            if (is_closed || !self.is_holder) && !is_behind && self.is_drained(context) {
+                self.say(agent::HANG_UP, context);
             }
-            Some(sink) if sink.owed >= WINDOW as usize / 4 && !self.is_hung_up => {
-                let credit = u32::try_from(std::mem::take(&mut sink.owed)).unwrap_or(u32::MAX);
-                context.send(agent::CREDIT, self.link, credit.as_bytes());
-            }
-            _ => {}
+        } else {
+            is_at_end.then(|| self.say(agent::END, context));
+            refusal.inspect(|_| self.say(agent::STOP, context));
         }
         Ok(())
     }
 
-    fn pump(&mut self, context: &mut Context<'_, '_>) -> Result<(), Ending> {
-        while self.may_read(context) {
-            let size = if self.endpoint.has_packets() { MAX_BODY as usize } else { CHUNK };
-            match self.endpoint.read(context.services.outbox.room(size)) {
-                Ok(Found::Bytes(length)) => {
-                    context.services.outbox.commit(agent::DATA, self.link, length);
-                    self.taken += self.measure(length);
-                    self.source.iter_mut().for_each(|source| source.unacknowledged += cost(length));
-                }
-                Ok(Found::End) if self.is_unused_pipe() => return Err(Ending::Done),
-                Ok(Found::End) if self.is_closed(context) => self.send_hang_up(context),
-                Ok(Found::End) => {
-                    self.source = None;
-                    context.send(agent::END, self.link, &[]);
-                }
-                Ok(Found::Unfit(reason)) => return Err(Ending::Broken(reason.into())),
-                Err(Errno::AGAIN)
-                    if self.endpoint.kind == agent::KIND_DATAGRAM && self.is_closed(context) =>
-                {
-                    // The last packet may have come since the read.
-                    if self.endpoint.is_empty() {
-                        self.send_hang_up(context);
-                    }
-                }
-                Err(Errno::AGAIN) => {
-                    self.source.iter_mut().for_each(|source| source.is_readable = false)
-                }
-                Err(error) => return Err(Ending::Broken(format!("reading it failed: {error}"))),
+    /// Whether all that programs have written to the file has been sent.
+    pub fn is_drained(&mut self, context: &mut Context) -> bool {
+        match (&mut self.source, &mut self.file) {
+            (Some(source), Some(file)) => source.is_drained(file, context),
+            _ => true,
+        }
+    }
+
+    /// Once all that has come is written, lets programs see how far the stream has ended there.
+    fn show_end(&mut self, context: &mut Context) -> Result<(), Ending> {
+        if !self.sink.as_ref().is_some_and(Sink::is_flushed) {
+            return Ok(());
+        }
+        if self.is_pipe() {
+            if self.heard.end && self.mirror.is_none() {
+                return Err(Ending::Done);
             }
+        } else if let Some(file) = &self.file {
+            // The original of a closed stand-in is reset only if this is its last close.
+            let is_last = || context.driver.inspect(file.as_fd()).facts & FACT_LAST != 0;
+            if self.heard.reset && (self.is_holder || (self.heard.hang_up && is_last())) {
+                let reset = context.driver.reset(file.as_fd(), true);
+                reset.or(Err(Ending::Cut(
+                    "it was reset, which a host program cannot be shown".into(),
+                )))?;
+                (self.heard.reset, self.shares_error) = (false, self.mirror.is_some());
+            }
+            if self.heard.end {
+                file.shut_down(Shutdown::Write);
+            }
+        }
+        if self.heard.hang_up && !self.is_holder {
+            return Err(Ending::Done);
+        }
+        if self.heard.hang_up || (self.heard.end && self.is_pipe()) {
+            self.file.take().map(|file| file.close(context));
         }
         Ok(())
     }
 
-    fn may_read(&mut self, context: &mut Context<'_, '_>) -> bool {
-        let Some(source) = &mut self.source else { return false };
-        if !source.is_started || !source.is_readable || source.unacknowledged >= WINDOW as usize {
-            return false;
+    pub fn renew_watches(&mut self, context: &mut Context) -> io::Result<()> {
+        let is_exposed = self.exposed().is_some_and(|(file, _)| file.rests_at.is_none());
+        if let Some(mirror) = &mut self.mirror {
+            mirror.stand_in.watch(self.descriptor.link, FACT_LAST, context)?;
         }
-        match source.deference {
-            Deference::None => {}
-            Deference::Armed => {
-                let deadline = Instant::now() + DEFERENCE;
-                source.deference = Deference::Until(deadline);
-                context.services.alarms.insert((deadline, Alarm::Stream(self.link)));
+        let (link, source, sink) = (self.descriptor.link, self.source.as_ref(), self.sink.as_ref());
+        let is_shared = source.is_some_and(|source| source.is_shared);
+        let is_writable = sink.is_some_and(|sink| sink.refusal.is_none()) && !self.heard.end;
+        let is_unsettled = is_exposed
+            || self.shares_error
+            || source.is_some_and(|source| source.is_behind)
+            || sink.is_some_and(|sink| !sink.is_flushed());
+        let needs_looks = is_shared
+            || self.mirror.is_some()
+            || self.file.as_ref().is_some_and(Endpoint::is_stretched);
+        context.set_care(link, Care::of(needs_looks, is_unsettled));
+        let Some(file) = &mut self.file else { return Ok(()) };
+        let mut events = EventFlags::empty();
+        events.set(EventFlags::IN | EventFlags::RDHUP, source.is_some());
+        let hears_reads = self.mirror.is_some() && !file.is_pipe();
+        events.set(EventFlags::OUT, hears_reads || sink.is_some_and(|sink| sink.needs_room));
+        file.listen(link, events, context)?;
+        let when = |condition: bool, fact: u32| if condition { fact } else { 0 };
+        let is_over = self.heard.end && self.said.end;
+        let is_datagram = file.kind == agent::KIND_DATAGRAM;
+        let of_sockets = when(!is_over, WATCH_RESET)
+            | when(
+                is_writable,
+                FACT_NO_SENDING | when(is_datagram && !self.is_holder, FACT_NO_PEER),
+            );
+        file.watch(link, when(is_shared, FACT_LAST) | when(!file.is_pipe(), of_sockets), context)
+    }
+
+    /// The link is over. What has come is written if it can be, and a socket shows if any is lost.
+    pub fn finish(mut self, is_cut: bool, context: &mut Context) {
+        let link = self.descriptor.link;
+        let is_flushed = match (&mut self.sink, &mut self.file) {
+            (Some(sink), Some(file)) => {
+                sink.write(file, Occasion::Fence).is_ok() && sink.is_flushed()
             }
-            Deference::Until(deadline) if Instant::now() < deadline => {}
-            Deference::Until(_) if self.endpoint.is_empty() && !self.endpoint.is_shut() => {
-                (source.deference, source.is_readable) = (Deference::Armed, false);
-            }
-            Deference::Until(_) => source.deference = Deference::None,
+            _ => true,
+        };
+        let is_over = (self.heard.end && self.said.end) || self.heard.hang_up;
+        // The stand-in never reached a program, and nobody else can read what was taken for it.
+        let has_lost = !self.is_holder
+            && self.source.as_ref().is_some_and(|source| !source.is_shared && source.sent > 0);
+        let owes_error = self.is_holder && self.heard.reset;
+        self.stop_mirror(context);
+        context.notices.forget(link);
+        context.set_care(link, Care::None);
+        let Some(file) = self.file else { return };
+        if !file.is_pipe() && (!is_flushed || owes_error || ((is_cut || has_lost) && !is_over)) {
+            // Where that is not possible, only the log tells.
+            let _ = context.driver.reset(file.as_fd(), true);
         }
-        source.deference == Deference::None
+        file.close(context);
     }
 }

@@ -22,3 +22,20 @@ fn the_first_releases_module_still_works() {
         assert_eq!(vm.says(&format!("bt check file {own}")), "sent 0");
     }
 }
+
+#[test]
+fn calls_of_a_module_without_fences_go_on_after_a_reload_and_its_descriptors_are_refused() {
+    let bed = first_release_bed("");
+    let [mut old, mut new] = system_of(&bed, "2", |name| GuestSpec {
+        release: (name == "a").then_some("11d51d1"),
+        ..spec(name)
+    });
+    old.bg("bt peer a 2");
+    bed.daemon.ask(&["reload"]).unwrap();
+    for (vm, own, other) in [(&mut old, "a", "b"), (&mut new, "b", "a")] {
+        vm.sh(&format!("bt check payloads {other} && bt check ring {other} {own} 20"));
+        assert_eq!(vm.says(&format!("bt check file {other}")), "BR_FAILED_REPLY -95");
+    }
+    bed.daemon.wait_for("in VM a are too old for that; upgrade them").unwrap();
+    assert!(old.says("! virtio-binder-agent").contains("the module is too old for this agent"));
+}

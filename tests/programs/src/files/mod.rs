@@ -3,7 +3,11 @@
 //! Actors that pass descriptors to each other and use them, as a story tells them to.
 //! `tests/stories/README.md` gives the language.
 
+mod dump;
+pub mod make;
 mod operations;
+mod random;
+mod repeated;
 mod soak;
 
 use std::collections::BTreeMap;
@@ -11,6 +15,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
+use binder_abi::Handle;
 
 use crate::manager::{self, look_up};
 use crate::rpc::{Message, NoReply, Received, Thread};
@@ -31,8 +36,10 @@ fn get(name: &str) -> Result<Arc<OwnedFd>> {
     files.get(name).cloned().with_context(|| format!("there is no descriptor {name}"))
 }
 
-fn copies(names: &[&str]) -> Result<Vec<OwnedFd>> {
-    names.iter().map(|name| Ok(get(name)?.try_clone()?)).collect()
+/// It holds no descriptor of its own, so a later step can close the last.
+fn message(names: &[&str], text: &str) -> Result<Message> {
+    let files = names.iter().map(|name| get(name)).collect::<Result<Vec<_>>>()?;
+    Ok(Message::lending(&files.iter().map(AsFd::as_fd).collect::<Vec<_>>(), text.as_bytes()))
 }
 
 fn keep(names: &[&str], received: &Received) {
@@ -43,53 +50,69 @@ fn actor(name: &str) -> String {
     format!("actor {name}")
 }
 
+fn outcome(result: Result<String>) -> String {
+    result.unwrap_or_else(|error| match error.downcast_ref::<rustix::io::Errno>() {
+        Some(errno) => operations::name_of(*errno),
+        None if error.is::<NoReply>() => error.to_string(),
+        None => format!("{error:#}"),
+    })
+}
+
+/// Each line of a call is an operation, and its result is a line of the reply.
 fn handle(thread: &mut Thread, call: &Received) -> Result<Message> {
-    let text = call.text();
-    let result = match text.split(' ').collect::<Vec<_>>()[..] {
+    let (text, mut given) = (call.text(), Vec::new());
+    let results = text.lines().map(|line| match line.split(' ').collect::<Vec<_>>()[..] {
         ["keep", ref names @ ..] => {
             keep(names, call);
             Ok("ok".into())
         }
-        ["give", ref names @ ..] => return Ok(Message::giving(copies(names)?, &[])),
-        ["lend", to, name, ref steps @ ..] => lend(thread, to, name, &steps.join(" ")),
+        ["give", ref names @ ..] => {
+            given.extend_from_slice(names);
+            Ok("ok".into())
+        }
+        ["lend", to, name, ref steps @ ..] => {
+            let other = look_up(thread, &actor(to))?;
+            let request = message(&[name], &format!("drop {}", steps.join(" ")))?;
+            Ok(thread.call(other, 1, &request)?.text())
+        }
         ["drop", ref steps @ ..] => {
             drop(call.take_files());
             steps.join(" ").split(", ").try_fold(String::new(), |_, line| step(thread, line))
         }
         ["use"] => soak::use_all(call.take_files()),
+        ["calmly", ref words @ ..] => Ok(random::calmly(words)),
         [verb @ ("send" | "post" | "fetch"), to, ref names @ ..] => pass(thread, verb, to, names),
         ref words => operations::run(words),
-    };
-    let text = result.unwrap_or_else(|error| match error.downcast_ref::<rustix::io::Errno>() {
-        Some(errno) => operations::name_of(*errno),
-        None if error.is::<NoReply>() => error.to_string(),
-        None => format!("{error:#}"),
     });
-    Ok(Message::bytes(text.as_bytes()))
+    let results: Vec<String> = results.map(outcome).collect();
+    message(&given, &results.join("\n")).or_else(|error| message(&[], &error.to_string()))
 }
 
 /// A name is `HERE` or `HERE:THERE`.
 fn pass(thread: &mut Thread, verb: &str, to: &str, names: &[&str]) -> Result<String> {
     let (here, there): (Vec<&str>, Vec<&str>) =
         names.iter().map(|name| name.split_once(':').unwrap_or((name, name))).unzip();
-    let other = look_up(thread, &actor(to))?;
-    if verb == "fetch" {
-        let request = format!("give {}", there.join(" "));
-        keep(&here, &thread.call(other, 1, &Message::bytes(request.as_bytes()))?);
-        return Ok("ok".into());
-    }
-    let message = Message::giving(copies(&here)?, format!("keep {}", there.join(" ")).as_bytes());
+    let (other, there) = (look_up(thread, &actor(to))?, there.join(" "));
     match verb {
-        "post" => thread.oneway(other, 1, &message).map(|()| "ok".into()),
-        _ => thread.call(other, 1, &message).map(|reply| reply.text()),
+        "fetch" => exchange(thread, other, &[], &format!("give {there}"), &here),
+        "send" => exchange(thread, other, &here, &format!("keep {there}"), &[]),
+        _ => thread
+            .oneway(other, 1, &message(&here, &format!("keep {there}"))?)
+            .map(|()| "ok".into()),
     }
 }
 
-/// The call keeps no descriptor of its own, so one of the steps can close the last.
-fn lend(thread: &mut Thread, to: &str, name: &str, steps: &str) -> Result<String> {
-    let other = look_up(thread, &actor(to))?;
-    let message = Message::lending(&[get(name)?.as_fd()], format!("drop {steps}").as_bytes());
-    Ok(thread.call(other, 1, &message)?.text())
+/// Calls an actor with some descriptors, and names those in its reply.
+fn exchange(
+    thread: &mut Thread,
+    other: Handle,
+    sent: &[&str],
+    lines: &str,
+    fetched: &[&str],
+) -> Result<String> {
+    let reply = thread.call(other, 1, &message(sent, lines)?)?;
+    keep(fetched, &reply);
+    Ok(reply.text())
 }
 
 fn serve(name: &str) -> Result<()> {
@@ -111,34 +134,39 @@ fn step(thread: &mut Thread, line: &str) -> Result<String> {
     Ok(thread.call(target, 1, &Message::bytes(words.as_bytes()))?.text())
 }
 
-/// `apart` says that the actors are in different VMs.
+/// `apart` says that the actors are in different VMs. A wrong result ends only its paragraph.
 fn play(thread: &mut Thread, path: &str, apart: bool) -> Result<()> {
-    let (story, mut steps) = (std::fs::read_to_string(path)?, 0);
-    for (number, line) in
-        (1..).zip(story.lines()).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
-    {
+    let (story, mut failures, mut skipping) = (std::fs::read_to_string(path)?, 0, false);
+    for (number, line) in (1..).zip(story.lines()) {
+        skipping &= !line.is_empty();
+        if skipping || line.is_empty() || line.starts_with('#') {
+            continue;
+        }
         let (words, expected) = line.split_once(" => ").unwrap_or((line, "ok"));
         let (together, otherwise) = expected.split_once(" | ").unwrap_or((expected, expected));
         let (expected, result) = (if apart { otherwise } else { together }, step(thread, words)?);
-        ensure!(
-            result == expected || expected == "*",
-            "{path}:{number}: `{words}` gave `{result}`, and not `{expected}`"
-        );
-        steps += 1;
+        if result != expected && expected != "*" {
+            println!("{path}:{number}: `{words}` gave `{result:.80}`, and not `{expected}`");
+            (failures, skipping) = (failures + 1, true);
+        }
     }
-    println!("all {steps} steps went as told");
+    ensure!(failures == 0, "{failures} paragraphs of {path} went wrong");
     Ok(())
 }
 
 pub fn run(arguments: &[&str]) -> Result<()> {
-    let client = || Thread::open(&manager::device_path(), &|_, _| Ok(Message::default()));
+    if let ["actor", name] = *arguments {
+        return serve(name);
+    }
+    let thread = &mut Thread::open(&manager::device_path(), &|_, _| Ok(Message::default()))?;
     match *arguments {
-        ["actor", name] => serve(name),
-        [mode @ ("together" | "apart"), path] => play(&mut client()?, path, mode == "apart"),
-        ["step", ref words @ ..] => {
-            step(&mut client()?, &words.join(" ")).map(|result| println!("{result}"))
-        }
-        ["soak", name, count] => soak::run(&mut client()?, &actor(name), count.parse()?),
+        [mode @ ("together" | "apart"), path] => play(thread, path, mode == "apart"),
+        ["steps"] => std::io::stdin()
+            .lines()
+            .try_for_each(|line| step(thread, &line?).map(|result| println!("{result}"))),
+        ["random", name, seed] => random::run(thread, &actor(name), seed.parse()?),
+        ["dump", name, count] => dump::run(thread, &actor(name), count.parse()?),
+        ["soak", name, count] => soak::run(thread, &actor(name), count.parse()?),
         _ => bail!("unknown arguments {arguments:?}"),
     }
 }

@@ -2,25 +2,26 @@
 
 //! What an actor does with its own descriptors.
 
-use std::io::IoSlice;
+use std::io::{IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
-use rustix::fs::{self, FileType, MemfdFlags, Mode, OFlags, SealFlags, SeekFrom};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::fs::{self, FileType, FlockOperation, OFlags, SeekFrom};
 use rustix::io::{self, Errno};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
-use rustix::net::{self, AddressFamily, Shutdown, SocketFlags, SocketType};
-use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
-use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
+use rustix::net::sockopt::{self, Timeout};
+use rustix::net::{self, Shutdown};
 
-use super::{get, put};
+use super::make::{create, parse_seals};
+use super::{get, put, repeated};
 use crate::peer::pattern;
 
-const PAGE: usize = 4096;
+pub const PAGE: usize = 4096;
 /// The address of the mapping that `map NAME kept` has made.
 static KEPT: AtomicUsize = AtomicUsize::new(0);
 
@@ -30,6 +31,8 @@ pub fn name_of(errno: Errno) -> String {
         (Errno::IO, "EIO"),
         (Errno::SPIPE, "ESPIPE"),
         (Errno::ACCESS, "EACCES"),
+        (Errno::CONNRESET, "ECONNRESET"),
+        (Errno::NOLCK, "ENOLCK"),
     ];
     let known = names.into_iter().find(|(known, _)| *known == errno);
     known.map_or_else(
@@ -38,65 +41,12 @@ pub fn name_of(errno: Errno) -> String {
     )
 }
 
-pub fn socket_pair(kind: &str) -> Result<(OwnedFd, OwnedFd)> {
-    let kind = match kind {
-        "stream" => SocketType::STREAM,
-        "seqpacket" => SocketType::SEQPACKET,
-        _ => SocketType::DGRAM,
-    };
-    Ok(net::socketpair(AddressFamily::UNIX, kind, SocketFlags::CLOEXEC, None)?)
-}
-
-fn terminal() -> Result<(OwnedFd, OwnedFd)> {
-    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY;
-    let master = openpt(flags)?;
-    unlockpt(&master)?;
-    let terminal = ioctl_tiocgptpeer(&master, flags)?;
-    let mut modes = tcgetattr(&terminal)?;
-    modes.make_raw();
-    tcsetattr(&terminal, OptionalActions::Now, &modes)?;
-    Ok((master, terminal))
-}
-
-pub fn memfd(size: usize, seals: &str) -> Result<OwnedFd> {
-    let file = fs::memfd_create("memory", MemfdFlags::ALLOW_SEALING)?;
-    io::pwrite(&file, &pattern(size), 0)?;
-    fs::fcntl_add_seals(&file, parse_seals(seals))?;
-    Ok(file)
-}
-
-fn parse_seals(names: &str) -> SealFlags {
-    names.split(',').filter_map(SealFlags::from_name).collect()
-}
-
-/// Makes descriptors.
-fn create(words: &[&str]) -> Result<Option<Vec<OwnedFd>>> {
-    let both = |(one, other): (OwnedFd, OwnedFd)| vec![one, other];
-    Ok(Some(match *words {
-        ["pipe"] => both(rustix::pipe::pipe()?),
-        ["pair", kind] => both(socket_pair(kind)?),
-        ["terminal"] => both(terminal()?),
-        ["open", path, flags] => {
-            let flags = flags.split(',').filter_map(OFlags::from_name).collect();
-            vec![fs::open(path, flags, Mode::from_raw_mode(0o640))?]
-        }
-        ["reopen", name, flags] => {
-            let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&get(name)?));
-            return create(&["open", &path, flags]);
-        }
-        ["memfd", size, seals] => vec![memfd(size.parse()?, seals)?],
-        ["eventfd"] => vec![eventfd(0, EventfdFlags::empty())?],
-        ["unconnected"] => vec![net::socket(AddressFamily::UNIX, SocketType::STREAM, None)?],
-        _ => return Ok(None),
-    }))
-}
-
 fn quoted(bytes: &[u8]) -> String {
     format!("\"{}\"", bytes.escape_ascii())
 }
 
 /// Waits for one of the events, and names those that have come.
-fn wait(file: &OwnedFd, events: &str, time: Duration) -> Result<String> {
+pub fn wait(file: &OwnedFd, events: &str, time: Duration) -> Result<String> {
     let mut watched =
         [PollFd::new(file, events.split(',').filter_map(PollFlags::from_name).collect())];
     poll(&mut watched, Some(&time.try_into()?))?;
@@ -124,29 +74,58 @@ fn map(file: &OwnedFd, how: &str, length: usize) -> Result<String> {
     Ok(if bytes == pattern(length) { "the pattern".into() } else { quoted(&bytes) })
 }
 
-pub fn read_to_end(file: &OwnedFd) -> Result<Vec<u8>> {
-    let (mut bytes, mut buffer) = (Vec::new(), vec![0; 100_000]);
-    loop {
-        match io::read(file, &mut buffer)? {
-            0 => return Ok(bytes),
-            length => bytes.extend_from_slice(&buffer[..length]),
-        }
-    }
+/// Reads without waiting, and leaves `O_NONBLOCK` as it is.
+fn read_now<'a>(file: &OwnedFd, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
+    let would_wait = !fs::fcntl_getfl(file)?.intersects(OFlags::NONBLOCK | OFlags::WRONLY)
+        && wait(file, "IN", Duration::ZERO)? == "nothing";
+    let length = if would_wait { Err(Errno::AGAIN) } else { io::read(file, &mut *buffer) }?;
+    Ok(&buffer[..length])
 }
 
-/// Writes until the file has taken nothing for a second.
-fn fill(file: &OwnedFd) -> Result<String> {
-    let mut total = 0;
-    while total < 4 << 20 && wait(file, "OUT", Duration::from_secs(1))? == "OUT" {
-        total += io::write(file, &[0; PAGE])?;
+pub fn write_whole(file: &OwnedFd, bytes: &[u8]) -> Result<()> {
+    let length = io::write(file, bytes)?;
+    ensure!(length == bytes.len(), "only {length} bytes went in");
+    Ok(())
+}
+
+/// Sets a socket's option if there is a value, and returns what it then is.
+fn option(file: &OwnedFd, name: &str, value: Option<usize>) -> Result<String> {
+    let timeout = if name == "RCVTIMEO" { Timeout::Recv } else { Timeout::Send };
+    match (name, value) {
+        (_, None) => {}
+        ("SNDBUF", Some(size)) => sockopt::set_socket_send_buffer_size(file, size)?,
+        ("RCVBUF", Some(size)) => sockopt::set_socket_recv_buffer_size(file, size)?,
+        (_, Some(time)) => {
+            sockopt::set_socket_timeout(file, timeout, Some(Duration::from_millis(time as u64)))?;
+        }
     }
-    Ok(if total < 1 << 20 { "held back".into() } else { format!("{total} bytes went in") })
+    Ok(match name {
+        "SNDBUF" => sockopt::socket_send_buffer_size(file)?.to_string(),
+        "RCVBUF" => sockopt::socket_recv_buffer_size(file)?.to_string(),
+        _ => sockopt::socket_timeout(file, timeout)?.unwrap_or_default().as_millis().to_string(),
+    })
+}
+
+/// Says so once it has finished, or has withstood the signals for over three seconds.
+fn interrupted(words: &[&str]) -> Result<String> {
+    let (pid, tid) = (std::process::id().cast_signed(), crate::rpc::gettid());
+    let (_busy, done) = channel::<()>();
+    std::thread::spawn(move || {
+        let mut signals = std::iter::from_fn(|| {
+            let is_busy =
+                done.recv_timeout(Duration::from_millis(300)) == Err(RecvTimeoutError::Timeout);
+            is_busy.then(|| crate::signals::interrupt(pid, tid))
+        });
+        signals.nth(11);
+        println!("signalled");
+        signals.for_each(drop);
+    });
+    run(words)
 }
 
 pub fn run(words: &[&str]) -> Result<String> {
-    if let Some(equals) = words.iter().position(|&word| word == "=")
-        && let Some(files) = create(&words[equals + 1..])?
-    {
+    if let Some(equals) = words.iter().position(|&word| word == "=") {
+        let files = create(&words[equals + 1..])?;
         words[..equals].iter().zip(files).for_each(|(name, file)| put(name, Some(file)));
         return Ok("ok".into());
     }
@@ -157,6 +136,14 @@ pub fn run(words: &[&str]) -> Result<String> {
             while get(name).is_err() {
                 std::thread::yield_now();
             }
+        }
+        ["interrupted", ref words @ ..] => return interrupted(words),
+        ["unlink", path] => fs::unlink(path)?,
+        ["mapped", length] => {
+            let (kept, length) =
+                (std::ptr::with_exposed_provenance(KEPT.load(SeqCst)), length.parse()?);
+            // SAFETY: `map` has left this mapping, and nobody writes to its file during a step.
+            return Ok(quoted(unsafe { std::slice::from_raw_parts(kept, PAGE.min(length)) }));
         }
         ["unmap"] => {
             let kept = std::ptr::with_exposed_provenance_mut(KEPT.swap(0, SeqCst));
@@ -176,46 +163,45 @@ pub fn run(words: &[&str]) -> Result<String> {
 }
 
 fn apply(verb: &str, file: &OwnedFd, arguments: &[&str]) -> Result<String> {
-    let (mut buffer, ok) = (vec![0; 300_000], |()| String::from("ok"));
+    let (mut space, ok) = (vec![0; 500_000], |()| String::from("ok"));
+    // `O_DIRECT` needs an aligned one.
+    let skipped = space.as_ptr().align_offset(PAGE);
+    let buffer = &mut space[skipped..];
     Ok(match (verb, arguments) {
-        ("write", text) => io::write(file, text.concat().as_bytes()).map(drop).map(ok)?,
+        ("write", text) => write_whole(file, text.concat().as_bytes()).map(ok)?,
         ("pwrite", [offset, text]) => {
             io::pwrite(file, text.as_bytes(), offset.parse()?).map(drop).map(ok)?
         }
-        ("read", [length]) => io::read(file, &mut buffer[..length.parse()?])
+        ("read", [length]) => quoted(read_now(file, &mut buffer[..length.parse()?])?),
+        ("skip", [length]) => read_now(file, &mut buffer[..length.parse()?])?.len().to_string(),
+        ("peek", [length]) => {
+            let flags = net::RecvFlags::PEEK | net::RecvFlags::DONTWAIT;
+            let (length, _) = net::recv(file, &mut buffer[..length.parse()?], flags)?;
+            quoted(&buffer[..length])
+        }
+        ("next", []) => {
+            // Only a packet has credentials, for which there is no room here.
+            sockopt::set_socket_passcred(file, true)?;
+            let (parts, control) = (&mut [IoSliceMut::new(buffer)], &mut Default::default());
+            let next = net::recvmsg(file, parts, control, net::RecvFlags::DONTWAIT)?;
+            let is_packet = next.flags.contains(net::ReturnFlags::CTRUNC);
+            if is_packet { format!("a packet of {}", next.bytes) } else { "the end".into() }
+        }
+        ("hear", [length]) => io::read(file, &mut buffer[..length.parse()?])
             .map(|length| quoted(&buffer[..length]))?,
         ("pread", [offset, length]) => {
             io::pread(file, &mut buffer[..length.parse()?], offset.parse()?)
                 .map(|length| quoted(&buffer[..length]))?
         }
-        ("packet", [length]) => io::write(file, &pattern(length.parse()?)).map(drop).map(ok)?,
-        ("measure", []) => {
-            let length = io::read(file, &mut buffer)?;
-            ensure!(buffer[..length] == pattern(length), "{length} wrong bytes came");
-            length.to_string()
+        ("packet", [length]) => {
+            let bytes = &mut buffer[..length.parse()?];
+            bytes.copy_from_slice(&pattern(bytes.len()));
+            write_whole(file, bytes).map(ok)?
         }
-        ("drink", []) => {
-            let bytes = read_to_end(file)?;
+        ("measure", []) => {
+            let bytes = read_now(file, &mut buffer[..120 * PAGE])?;
             ensure!(bytes == pattern(bytes.len()), "{} wrong bytes came", bytes.len());
             bytes.len().to_string()
-        }
-        ("insist", []) => loop {
-            io::write(file, b"x")?;
-        },
-        ("fill", []) => fill(file)?,
-        ("interrupted", []) => {
-            let (pid, tid) = (std::process::id().cast_signed(), crate::rpc::gettid());
-            let (done, waiting) = std::sync::mpsc::channel::<()>();
-            std::thread::spawn(move || {
-                while waiting.recv_timeout(Duration::from_millis(300))
-                    == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
-                {
-                    crate::signals::interrupt(pid, tid);
-                }
-            });
-            let result = io::read(file, &mut buffer);
-            drop(done);
-            quoted(&buffer[..result?])
         }
         ("wait", [events]) => wait(file, events, Duration::from_secs(60))?,
         ("poll", [events]) => wait(file, events, Duration::ZERO)?,
@@ -245,7 +231,15 @@ fn apply(verb: &str, file: &OwnedFd, arguments: &[&str]) -> Result<String> {
                 .collect();
             if names.is_empty() { "RDONLY".into() } else { names.join(",") }
         }
-        ("nonblock", []) => fs::fcntl_setfl(file, OFlags::NONBLOCK).map(ok)?,
+        ("set", flags) => {
+            let flags = flags.iter().copied().filter_map(OFlags::from_name).collect();
+            fs::fcntl_setfl(file, flags).map(ok)?
+        }
+        ("option", [name]) => option(file, name, None)?,
+        ("option", [name, value]) => option(file, name, Some(value.parse()?))?,
+        ("capacity", [size]) => rustix::pipe::fcntl_setpipe_size(file, size.parse()?)?.to_string(),
+        ("flock", []) => fs::flock(file, FlockOperation::NonBlockingLockExclusive).map(ok)?,
+        ("lockf", []) => fs::fcntl_lock(file, FlockOperation::NonBlockingLockExclusive).map(ok)?,
         ("shutdown", [how]) => {
             net::shutdown(file, if *how == "read" { Shutdown::Read } else { Shutdown::Write })
                 .map(ok)?
@@ -271,6 +265,6 @@ fn apply(verb: &str, file: &OwnedFd, arguments: &[&str]) -> Result<String> {
                 .map(|status| (status.st_dev, status.st_ino));
             (one == other).to_string()
         }
-        _ => bail!("unknown operation {verb} {arguments:?}"),
+        _ => repeated::apply(verb, file, arguments)?,
     })
 }

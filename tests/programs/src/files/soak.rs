@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use rustix::fs::{Mode, OFlags, open};
 use rustix::io::{pread, write};
 
-use super::operations::{memfd, socket_pair};
+use super::make::{memfd, socket_pair};
 use crate::manager::look_up;
 use crate::rpc::{Message, NoReply, Thread};
 

@@ -4,6 +4,7 @@
 
 mod agent;
 mod logs;
+mod parking;
 mod saved;
 mod snapshot;
 
@@ -28,7 +29,7 @@ use crate::guest::message::{self, Body, MALFORMED, flag};
 use crate::guest::port::{Port, State};
 use crate::guest::visibility::{self, Visibility};
 use crate::guest::{GuestMemoryMmap, printable};
-pub use agent::Parking;
+use parking::Parking;
 pub use saved::SavedSession;
 pub use snapshot::SessionSnapshot;
 
@@ -37,7 +38,8 @@ const FEATURES: u32 = wire::FEATURE_PROBE
     | wire::FEATURE_USERS
     | wire::FEATURE_CROWDED
     | wire::FEATURE_PRIORITIES
-    | wire::FEATURE_LOGS;
+    | wire::FEATURE_LOGS
+    | wire::FEATURE_FENCES;
 
 /// The body of a successful answer.
 type Answer = Result<Vec<u8>, Errno>;
@@ -70,7 +72,7 @@ impl Drop for Session {
 }
 
 impl Session {
-    pub fn new(dispatcher: Arc<Dispatcher>, port: Port, parking: Parking) -> Self {
+    pub fn new(dispatcher: Arc<Dispatcher>, port: Port) -> Self {
         Self {
             effect_sender: EffectSender::new(&dispatcher),
             dispatcher,
@@ -83,7 +85,7 @@ impl Session {
             last_user: User::default(),
             scratch: Scratch::default(),
             features: 0,
-            parking,
+            parking: Parking::default(),
             log_secret: RandomState::new().hash_one(()),
         }
     }
@@ -273,7 +275,7 @@ impl Session {
         if !std::mem::take(&mut self.greeted) {
             return;
         }
-        self.parking.clear();
+        self.parking = Parking::default();
         self.dispatcher.relay.leave(self.port.vm.id);
         let mut shared = self.dispatcher.lock();
         shared.endpoints.remove(self.port.vm.id);
@@ -298,7 +300,7 @@ impl Session {
     fn attach(&mut self, features: u64) {
         (self.greeted, self.features) = (true, features);
         self.visibility.driver_probes = self.has(wire::FEATURE_PROBE);
-        self.dispatcher.relay.join(Arc::clone(&self.port), self.has(wire::FEATURE_AGENT));
+        self.dispatcher.relay.join(Arc::clone(&self.port), self.has(wire::FEATURE_FENCES));
         let (vm, mut shared) = (self.port.vm.id, self.dispatcher.lock());
         shared.endpoints.insert(vm, Endpoint::Guest(Arc::clone(&self.port)));
         shared.private_devices.insert(vm, PrivateDevices::default());

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use binder_core::{ProcessId, User};
 use serde::{Deserialize, Serialize};
-use virtio_binder_protocol::{FEATURE_PROBE, Request};
+use virtio_binder_protocol::{FEATURE_FENCES, FEATURE_PROBE, Request};
 
 use super::Session;
-use super::agent::Parked;
+use super::parking::Parked;
 use crate::dispatcher::Endpoint;
 use crate::dispatcher::private_devices::PrivateDevices;
 use crate::guest::mapping::{Mapping, SavedMapping};
@@ -84,11 +84,11 @@ impl Session {
         (self.features, self.processes) = (saved.features, saved.processes);
         self.visibility.driver_probes = self.has(FEATURE_PROBE);
         self.port.restore(saved.port);
-        saved.parked.into_iter().for_each(|(id, parked)| self.parking.insert(id, parked));
+        saved.parked.into_iter().for_each(|(id, parked)| self.park(id, parked));
         if !self.greeted {
             return;
         }
-        self.dispatcher.relay.rejoin(Arc::clone(&self.port));
+        self.dispatcher.relay.rejoin(Arc::clone(&self.port), self.has(FEATURE_FENCES));
         let (mut shared, vm) = (self.dispatcher.lock(), self.port.vm.id);
         shared.endpoints.insert(vm, Endpoint::Guest(Arc::clone(&self.port)));
         shared.private_devices.insert(vm, saved.private_devices);

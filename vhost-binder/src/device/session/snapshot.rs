@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
 use virtio_binder_protocol::{EVENT_SIZE, Event, Request};
 
-use super::agent::Parked;
+use super::parking::Parked;
 use super::{FEATURES, Session, is_page_size};
 use crate::device::write_read::CAPACITY;
 use crate::dispatcher::Shared;
@@ -156,7 +156,7 @@ impl Session {
             request_bytes: budgets.request_bytes,
             first_app_uid: budgets.parts.first_app_uid,
         });
-        to.put(&self.port.save().backlog);
+        to.put(&[self.port.save().backlog, self.dispatcher.relay.held(vm.id)].concat());
         if !self.greeted {
             return;
         }
@@ -197,7 +197,7 @@ impl Session {
         events.into_iter().for_each(|event| self.port.send(&[event]));
         let Some(mut saved) = attachment else { return };
         self.attach(head.features);
-        self.dispatcher.relay.load_snapshot(self.port.vm.id, &saved.relay);
+        self.dispatcher.relay.load_snapshot(&self.port.vm, &saved.relay);
         let restored = self.load_core(&mut saved);
 
         for (&process, SavedProcess { identity, .. }) in
@@ -211,7 +211,7 @@ impl Session {
             let request = Request { tag, process, thread, ..Request::default() };
             let program = self.port.programs.lock().describe_process(process).into();
             let parked = Parked::new(request, body, written, Default::default(), program);
-            self.parking.insert(id, Parked { interrupted, ..parked });
+            self.park(id, Parked { interrupted, ..parked });
         }
         for (device, _) in restored.lost_contexts.iter().filter_map(|&it| saved.devices.get(it)) {
             self.port.vm.warn(format_args!(

@@ -90,6 +90,7 @@ fn explain(error: &io::Error) -> Result<&'static str, String> {
         Some(Errno::OPNOTSUPP) => {
             Ok("there is no binder device, or its daemon is too old to pass descriptors")
         }
+        Some(Errno::NOTTY) => Err("the module is too old for this agent; upgrade it".into()),
         Some(Errno::CONNREFUSED) => Ok("the binder device has gone"),
         _ => Err(error.to_string()),
     }
@@ -115,9 +116,11 @@ fn wait_for_turns() {
 }
 
 /// What the agent writes to a program's socket or file must not count as root's. It keeps the right
-/// to open a program's pipe again, which older kernels need for I/O that does not block.
+/// to open a program's pipe again, which older kernels need for I/O that does not block, and the
+/// right to more pipes of full size than one user may have.
 fn drop_privileges(uid: u32) -> rustix::io::Result<()> {
-    let (uid, gid, kept) = (Uid::from_raw(uid), Gid::from_raw(uid), CapabilitySet::DAC_OVERRIDE);
+    let (uid, gid) = (Uid::from_raw(uid), Gid::from_raw(uid));
+    let kept = CapabilitySet::DAC_OVERRIDE | CapabilitySet::SYS_RESOURCE;
     // There is no other thread yet, and later ones inherit all this.
     thread::set_no_new_privs(true)?;
     thread::set_keep_capabilities(true)?;

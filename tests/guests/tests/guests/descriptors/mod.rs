@@ -2,11 +2,14 @@
 
 //! File descriptors between VMs. `tests/stories` has what each kind does.
 
+mod as_on_linux;
+mod cuts;
+mod unordered;
+
 use testbed::{Bed, GuestSpec, KernelChoice, Order, host};
 
-use crate::fixture::{
-    FIRST_RELEASE, FOREIGNER, Vm, aidl_spec, bed, first_release_bed, reference, spec,
-};
+use crate::fixture::{FIRST_RELEASE, FOREIGNER, Vm, aidl_spec, bed, first_release_bed, spec};
+pub use as_on_linux::stories_hold;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const AGENT: &str = "/proc/$(cat /jobs/agent.pid)";
@@ -25,61 +28,30 @@ fn cast<const N: usize>(bed: &Bed, spec: impl Fn(&str) -> GuestSpec) -> [Vm; N] 
     vms
 }
 
-#[track_caller]
-fn play(vm: &mut Vm, mode: &str) {
-    for story in ["pipes", "sockets", "files", "memory", "onward", "refusals"] {
-        assert!(vm.says(&format!("bt files {mode} /stories/{story}")).ends_with("went as told"));
-    }
+/// The command for steps that are separated by commas.
+fn command(steps: &str) -> String {
+    format!("printf '%s\\n' '{}' | bt files steps", steps.replace(", ", "' '"))
 }
 
-/// Runs steps that are separated by commas, and returns their results likewise.
+/// Runs such steps, and returns their results likewise.
 #[track_caller]
 fn steps(vm: &mut Vm, steps: &str) -> String {
-    let commands: Vec<String> =
-        steps.split(", ").map(|step| format!("bt files step {step}")).collect();
-    vm.sh(&commands.join("; ")).join(", ")
+    vm.sh(&command(steps)).join(", ")
+}
+
+/// Runs steps that must all give `ok`.
+#[track_caller]
+fn arrange(vm: &mut Vm, all: &str) {
+    let results = steps(vm, all);
+    assert!(results.split(", ").all(|result| result == "ok"), "`{all}` gave {results}");
+}
+
+fn signal_agent(vm: &mut Vm, signal: &str) {
+    vm.sh(&format!("kill -{signal} $(cat /jobs/agent.pid)"));
 }
 
 fn wait_until_nothing_is_open(bed: &Bed) {
     bed.daemon.ask_until(&["status", "--json"], "\"descriptors\": []").unwrap();
-}
-
-#[test]
-fn the_stories_are_true_of_linux() {
-    let bed = Bed::new(&KernelChoice::inherited().for_reference(), &[], "").unwrap();
-    let mut linux = Vm::boot(&bed, &with_stories(reference()));
-    linux.serve("bt manager");
-    NAMES.iter().for_each(|name| linux.serve(&format!("bt files actor {name}")));
-    play(&mut linux, "together");
-}
-
-pub fn stories_hold(bed: &Bed, spec: impl Fn(&str) -> GuestSpec) {
-    let mut vms: [Vm; 3] = cast(bed, spec);
-    play(&mut vms[0], "apart");
-    for reason in [
-        "/tmp is a directory",
-        "/dev/vndbinder is a device",
-        "anon_inode:[eventfd] is an object that exists only in its own kernel",
-        "is a socket that is not connected",
-        "/memfd:memory is writable shared memory",
-        "is memory that is still mapped for writing",
-        "has been cut off: descriptors were sent through it",
-    ] {
-        let line = bed.daemon.wait_for(reason).unwrap();
-        assert!(line.contains("VM a: ") && line.contains(" bt (pid "), "{line}");
-    }
-    vms.iter_mut().for_each(Vm::stop_service);
-    wait_until_nothing_is_open(bed);
-}
-
-#[test]
-fn the_stories_hold_across_three_vms() {
-    stories_hold(&bed(), spec);
-}
-
-#[test]
-fn the_stories_hold_on_linux_5_10() {
-    stories_hold(&Bed::new(&KernelChoice::debian("5.10"), &NAMES, "").unwrap(), spec);
 }
 
 #[test]
@@ -93,18 +65,14 @@ fn an_rsbinder_service_exchanges_parcel_file_descriptors() {
 
 /// `a` lends `b` both ends of pipes, a socket and a file.
 fn lend_each_kind(a: &mut Vm) {
-    let made = "a r w = pipe, a in out = pipe, a x y = pair stream, a f = open /init RDONLY, \
-                a send b r out y f, a close r out y f";
-    assert_eq!(steps(a, made), ["ok"; 6].join(", "));
+    arrange(a, "a r w = pipe, a in out = pipe, a x y = pair stream, a f = open /init RDONLY");
+    arrange(a, "a send b r out y f, a close r out y f");
 }
 
 #[test]
 fn when_any_party_dies_the_other_side_sees_the_end() {
     let bed = bed();
     let [mut a, mut b, mut c] = cast(&bed, spec);
-    let lenders_view = "a read in 9, a insist w, a read x 9";
-    let holders_view = "b read r 9, b insist out, b read y 9, b read f 9";
-
     lend_each_kind(&mut a);
     let status = bed.daemon.ask(&["status"]).unwrap();
     assert!(
@@ -112,17 +80,20 @@ fn when_any_party_dies_the_other_side_sees_the_end() {
         "{status}"
     );
     b.stop_service();
-    assert_eq!(steps(&mut a, lenders_view), r#""", EPIPE, """#);
+    assert_eq!(steps(&mut a, "a hear in 9, a insist w, a hear x 9"), r#""", EPIPE, """#);
     wait_until_nothing_is_open(&bed);
     b.serve("bt files actor b");
 
     for victim in [0, 1] {
         lend_each_kind(&mut a);
         [&mut a, &mut b][victim].sh("stop_agent");
-        assert_eq!(steps(&mut a, lenders_view), r#""", EPIPE, """#);
-        let view = steps(&mut a, holders_view);
+        assert_eq!(steps(&mut a, "a hear in 9, a insist w"), r#""", EPIPE"#);
+        // An agent that has died cannot give its own VM's socket an error.
+        let ends = steps(&mut a, "a hear x 9, b hear y 9");
+        assert!(ends.split(", ").all(|end| ["\"\"", "ECONNRESET"].contains(&end)), "{ends}");
+        let view = steps(&mut a, "b hear r 9, b insist out, b hear f 9");
         // FUSE has an error of its own for a server that has gone.
-        assert_eq!(view, format!(r#""", EPIPE, "", {}"#, ["EIO", "ENOTCONN"][victim]));
+        assert_eq!(view, format!(r#""", EPIPE, {}"#, ["EIO", "ENOTCONN"][victim]));
         assert_eq!(steps(&mut a, "a send b w"), "BR_FAILED_REPLY");
         bed.daemon.wait_for(&format!("VM {} has no agent", NAMES[victim])).unwrap();
         [&mut a, &mut b][victim].sh("start_agent");
@@ -135,9 +106,12 @@ fn when_any_party_dies_the_other_side_sees_the_end() {
     // A program that waits for a terminal of a VM that is paused can be killed.
     assert_eq!(steps(&mut a, "c m t = terminal, c send a t"), "ok, ok");
     c.order(Order::Pause).unwrap();
-    assert_eq!(steps(&mut a, "a interrupted t"), "EINTR");
+    let stand_ins = "find /proc/[0-9]*/fd -type l | while read -r fd; do \
+                     echo \"$(readlink $fd) $fd\"; done | grep '^/[0-9]* (deleted)'";
+    let newest = format!("$({stand_ins} | sort -k1.2n | tail -n1 | cut -d' ' -f3)");
+    assert_eq!(a.sh(&format!("timeout -s KILL 2 cat {newest}; echo $?")).pop().unwrap(), "137");
     c.kill();
-    assert_eq!(steps(&mut a, "a read f 2, a read t 2"), "EIO, EIO");
+    assert_eq!(steps(&mut a, "a hear f 2, a hear t 2"), "EIO, EIO");
     wait_until_nothing_is_open(&bed);
 }
 
@@ -146,7 +120,7 @@ fn a_hung_agent_harms_only_calls_with_descriptors_and_only_its_own_vms() {
     let bed = bed();
     let [mut a, mut b, _c] = cast(&bed, spec);
     b.bg("bt peer single 1").sees("ready");
-    b.sh("kill -STOP $(cat /jobs/agent.pid)");
+    signal_agent(&mut b, "STOP");
     let inward = a.bg("bt check file single");
     assert_eq!(
         steps(&mut a, "a r w = pipe, a send c w, c write w on, a read r 9"),
@@ -158,27 +132,9 @@ fn a_hung_agent_harms_only_calls_with_descriptors_and_only_its_own_vms() {
     inward.sees("BR_FAILED_REPLY");
     assert_eq!(a.says("bt check who single"), FOREIGNER);
 
-    b.sh("kill -CONT $(cat /jobs/agent.pid)");
+    signal_agent(&mut b, "CONT");
     assert_eq!(steps(&mut a, "b send c w, c write w again, b read r 9"), r#"ok, ok, "again""#);
     assert_eq!(steps(&mut a, "c close w"), "ok");
-    wait_until_nothing_is_open(&bed);
-}
-
-#[test]
-fn the_write_end_of_a_pipe_waits_for_neither_agent() {
-    let bed = bed();
-    let [mut a, mut b] = cast(&bed, spec);
-    // The first has b's agent make stand-ins in advance, before it passes these bytes on.
-    let first = "a r w = pipe, a send b w, b write w first, a read r 9";
-    assert_eq!(steps(&mut a, first), r#"ok, ok, ok, "first""#);
-    let signal = |vms: [&mut Vm; 2], name: &str| {
-        vms.map(|vm| vm.sh(&format!("kill -{name} $(cat /jobs/agent.pid)")))
-    };
-    signal([&mut a, &mut b], "STOP");
-    let second = "a r w = pipe, a send b w, a close w, b write w second, b close w";
-    assert_eq!(steps(&mut a, second), ["ok"; 5].join(", "));
-    signal([&mut a, &mut b], "CONT");
-    assert_eq!(steps(&mut a, "a read r 9, a read r 9"), r#""second", """#);
     wait_until_nothing_is_open(&bed);
 }
 
@@ -186,7 +142,7 @@ fn the_write_end_of_a_pipe_waits_for_neither_agent() {
 fn descriptors_wait_for_a_paused_vm() {
     let bed = bed();
     let [mut a, b] = cast(&bed, spec);
-    assert_eq!(steps(&mut a, "a r w = pipe, a m = memfd 1000000 WRITE"), "ok, ok");
+    assert_eq!(steps(&mut a, "a r w = pipe, a m = memfd 1000000 WRITE,GROW,SHRINK"), "ok, ok");
     b.order(Order::Pause).unwrap();
     assert_eq!(steps(&mut a, "a post b w m"), "ok");
     b.order(Order::Resume).unwrap();
@@ -197,13 +153,50 @@ fn descriptors_wait_for_a_paused_vm() {
 }
 
 #[test]
+fn a_write_that_waits_for_a_paused_vm_is_not_both_interrupted_and_carried_out() {
+    let bed = bed();
+    let [mut a, b] = cast(&bed, spec);
+    arrange(&mut a, "b f = open /tmp/log RDWR,CREATE,APPEND, b send a f");
+    b.order(Order::Pause).unwrap();
+    a.start(&command("a interrupted write f line")).unwrap();
+    a.service().sees("signalled");
+    b.order(Order::Resume).unwrap();
+    let outcome = [a.finish().unwrap().concat(), steps(&mut a, "a write f next, b pread f 0 99")];
+    assert!(
+        outcome == ["ok", r#"ok, "linenext""#] || outcome == ["EINTR", r#"ok, "next""#],
+        "{outcome:?}"
+    );
+}
+
+#[test]
+fn a_guest_suspends_while_a_program_reads_a_passed_terminal() {
+    let bed = bed();
+    let [mut a, mut b] = cast(&bed, spec);
+    arrange(&mut a, "a master tty = terminal, a send b tty");
+    b.sh("echo 0 >/sys/module/suspend/parameters/pm_test_delay");
+    // The second goes as far as resetting the device.
+    for depth in ["freezer", "devices"] {
+        a.start(&command("b hear tty 4660")).unwrap();
+        b.sh("until cat /proc/[0-9]*/task/*/syscall 2>/dev/null | grep -q ' 0x1234 '; do :; done");
+        b.sh(&format!("echo {depth} >/sys/power/pm_test && echo freeze >/sys/power/state"));
+        b.sh(&command("a write master typed"));
+        let mut heard = a.finish().unwrap().concat();
+        if heard == "EINTR" {
+            heard = steps(&mut a, "b hear tty 99");
+        }
+        assert_eq!(heard, "\"typed\"");
+    }
+    assert_eq!(b.says("cat /sys/power/suspend_stats/success"), "2");
+}
+
+#[test]
 fn the_log_says_which_vm_cannot_pass_descriptors() {
     let config = "vm = [{ name = 'a' }, { name = 'b', pass_descriptors = false }, { name = 'c' }]";
     let bed = first_release_bed(config);
     let release = |name: &str| (name == "c").then_some(FIRST_RELEASE);
     let [mut a, _b, _c] = cast(&bed, |name| GuestSpec { release: release(name), ..spec(name) });
     for (other, reason) in
-        [("b", "pass_descriptors = false for VM b"), ("c", "the module in VM c is too old")]
+        [("b", "pass_descriptors = false for VM b"), ("c", "in VM c are too old")]
     {
         let tried = format!(
             "a r w = pipe, a send {other} w, {other} r w = pipe, {other} send a w, a fetch {other} w"
@@ -223,11 +216,14 @@ fn only_root_can_be_the_agent_and_an_idle_one_is_small_and_never_wakes() {
     lend_each_kind(&mut a);
     assert_eq!(steps(&mut a, "b read f 2"), "\"#!\"");
     let status = a.sh(&format!("cat {AGENT}/status")).join("\n");
+    // These are CAP_DAC_OVERRIDE and CAP_SYS_RESOURCE.
     assert!(
-        status.contains("Uid:\t65534\t65534") && status.contains("CapEff:\t0000000000000002"),
+        status.contains("Uid:\t65534\t65534") && status.contains("CapEff:\t0000000001000002"),
         "{status}"
     );
     assert!(agent_kib(&mut a) < 4096, "{status}");
+    // Nothing would wake it for a seek or a close, so it looks at a file once a second.
+    arrange(&mut a, "b close f");
     let switches = format!("cat {AGENT}/task/*/status | grep ctxt_switches");
     a.sh(&format!("until test \"$({switches})\" = \"$(sleep 3; {switches})\"; do :; done"));
 
@@ -287,8 +283,7 @@ fn nothing_is_left_of_ten_thousand_descriptors_and_of_kills_among_them() {
 
     let mut figures = Vec::new();
     for (vm, (fds, kib)) in [&mut a, &mut b].into_iter().zip(before) {
-        // It has between one and four stand-ins in reserve.
-        vm.sh(&format!("until test $({open}) -le $(({fds} + 3)); do :; done"));
+        vm.sh(&format!("until test $({open}) -le {fds}; do :; done"));
         let (after, agent) = (used_kib(vm), agent_kib(vm));
         figures.push(format!("guest {kib} -> {after} KiB, agent {agent} KiB"));
         // A leak of 300 bytes for each descriptor would show.

@@ -2,7 +2,7 @@
 
 //! Times calls to a peer with the least work that a program can do around them.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::fd::AsFd;
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use binder_abi::{FlatObject, Handle, Return};
 
 use crate::checks::counts;
+use crate::files::make::create;
 use crate::manager::look_up;
 use crate::peer::{self, SINK};
 use crate::rpc::{Message, NoReply, Thread, own_object};
@@ -19,16 +20,13 @@ pub fn run(arguments: &[&str]) -> Result<()> {
     match *arguments {
         ["memory", name] => memory(name),
         ["serve"] => peer::open("floor")?.serve(),
-        [kind @ ("pipe" | "stream"), name, size, _, time, _] => {
-            pipe(kind, name, size.parse()?, milliseconds(time)?)
-        }
+        ["pass", what, name, time] => pass(what, name, milliseconds(time)?),
+        ["stream", how, name, size, time] => stream(how, name, size.parse()?, milliseconds(time)?),
         [kind, name, size, clients, duration, pause] => {
             let times = [milliseconds(duration)?, milliseconds(pause)?];
             time(kind, name, size.parse()?, clients.parse()?, times)
         }
-        _ => bail!(
-            "usage: bench call|burst|objects|oneway|pipe|stream PEER BYTES CLIENTS TIME_MS PAUSE_MS"
-        ),
+        _ => bail!("usage: bench call|burst|objects|oneway PEER BYTES CLIENTS TIME_MS PAUSE_MS"),
     }
 }
 
@@ -74,20 +72,38 @@ fn time(
     })
 }
 
-/// Times calls that each pass a pipe, or else writes of `size` bytes to a pipe that was passed.
-fn pipe(kind: &str, name: &str, size: usize, duration: Duration) -> Result<()> {
-    let (mut thread, (reader, mut writer)) = (peer::open("bench")?, std::io::pipe()?);
-    let (peer, bytes) = (look_up(&mut thread, name)?, peer::pattern(size));
-    if kind == "stream" {
-        thread.call(peer, peer::DRAIN, &Message::giving(vec![reader.into()], &[]))?;
-        return stopwatch::measure(duration, vec![|| Ok(writer.write_all(&bytes)?)], |_| Ok(()));
+/// Times calls that each pass a descriptor, which the peer closes, or else plain calls.
+fn pass(what: &str, name: &str, duration: Duration) -> Result<()> {
+    let mut thread = peer::open("bench")?;
+    let peer = look_up(&mut thread, name)?;
+    let files = create(match what {
+        "a stream socket" => &["pair", "stream"],
+        "a message socket" => &["pair", "seqpacket"],
+        "a regular file" => &["open", "/tmp/bench", "RDWR,CREATE"],
+        "a memfd" => &["memfd", "32768", "WRITE,GROW,SHRINK"],
+        _ => &["pipe"],
+    })?;
+    let passed = [files[usize::from(what == "a pipe's write end")].as_fd()];
+    if what == "nothing, beside an idle link" {
+        thread.call(peer, peer::DRAIN, &Message::lending(&passed, &[]))?;
     }
-    let message = Message::lending(&[writer.as_fd()], &bytes);
-    stopwatch::measure(
-        duration,
-        vec![|| thread.call(peer, peer::CLOSE, &message).map(drop)],
-        |_| Ok(()),
-    )
+    let (code, passed) =
+        if what.starts_with("nothing") { (SINK, &[][..]) } else { (peer::CLOSE, &passed[..]) };
+    let message = Message::lending(passed, &peer::pattern(16));
+    stopwatch::measure(duration, vec![|| thread.call(peer, code, &message).map(drop)], |_| Ok(()))
+}
+
+/// Passes one end of a pipe, and times writes or reads of `size` bytes at the other.
+fn stream(how: &str, name: &str, size: usize, duration: Duration) -> Result<()> {
+    let (mut thread, (reader, writer)) = (peer::open("bench")?, rustix::pipe::pipe()?);
+    let (peer, mut bytes) = (look_up(&mut thread, name)?, peer::pattern(size));
+    let writes = how.starts_with("read end");
+    let (code, passed, own) =
+        if writes { (peer::DRAIN, reader, writer) } else { (peer::FLOOD, writer, reader) };
+    thread.call(peer, code, &Message::lending(&[passed.as_fd()], &[]))?;
+    let (_kept, mut own) = (how.ends_with("kept").then_some(passed), std::fs::File::from(own));
+    let transfer = || Ok(if writes { own.write_all(&bytes) } else { own.read_exact(&mut bytes) }?);
+    stopwatch::measure(duration, vec![transfer], |_| Ok(()))
 }
 
 /// Prints how many KiB the guest loses for each open device that has made a call and gone idle.

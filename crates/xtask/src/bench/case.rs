@@ -12,6 +12,22 @@ pub const PAUSES: [u32; 3] = [1, 10, 100];
 /// The pause of the cases that have only one.
 pub const USUAL_PAUSE: u32 = 10;
 pub const STREAM: u32 = 512 << 10;
+/// What a call passes. `bt bench` knows each by this name. The first two are plain calls.
+pub const PASSED: [&str; 8] = [
+    "nothing",
+    "nothing, beside an idle link",
+    "a pipe's read end",
+    "a pipe's write end",
+    "a stream socket",
+    "a message socket",
+    "a regular file",
+    "a memfd",
+];
+/// Which end of a pipe the service gets, and what the caller does with its own copy of that.
+pub const PIPES: [&str; 4] =
+    ["read end, closed", "read end, kept", "write end, closed", "write end, kept"];
+/// What those are compared with.
+pub const NO_PIPE: Load = Load::Stream("none");
 pub const RELOADS: [Load; 4] =
     [Load::Reload(0, 10), Load::Reload(1000, 10), Load::Reload(10_000, 10), Load::Reload(1000, 1)];
 /// The first two are the size of an Android system.
@@ -158,10 +174,10 @@ pub enum Load {
     Oneway,
     /// Calls that carry an object and a handle.
     Objects,
-    /// Calls that pass the write end of a pipe, which the service closes.
-    Pipe,
-    /// No calls, but writes of [`STREAM`] bytes to a pipe whose reader is the service.
-    Stream,
+    /// Calls that pass one of [`PASSED`], which the service closes.
+    Pass(&'static str),
+    /// No calls, but [`STREAM`] bytes at a time through one of [`PIPES`].
+    Stream(&'static str),
     /// This many callers at once, with a looper for each.
     Pairs(u32),
     /// Four VMs in two pairs, on two cores.
@@ -183,7 +199,7 @@ impl Load {
     pub fn bytes(self) -> u32 {
         match self {
             Self::Bytes(bytes) | Self::Single(bytes, _) => bytes,
-            Self::Stream => STREAM,
+            Self::Stream(_) => STREAM,
             _ => 16,
         }
     }
@@ -209,8 +225,10 @@ impl Load {
         let (kind, clients) = match self {
             Self::Oneway => ("oneway", 1),
             Self::Objects => ("objects", 1),
-            Self::Pipe => ("pipe", 1),
-            Self::Stream => ("stream", 1),
+            Self::Pass(what) => return format!("bt bench pass {what:?} {peer} {milliseconds}"),
+            Self::Stream(how) => {
+                return format!("bt bench stream {how:?} {peer} {STREAM} {milliseconds}");
+            }
             Self::Burst => ("burst", 1),
             Self::Pairs(count) | Self::Wide(count) => ("call", count),
             _ => ("call", 1),
@@ -230,8 +248,9 @@ impl fmt::Display for Load {
             Self::Wide(count) => write!(f, "{count} pairs on two vCPUs"),
             Self::Oneway => write!(f, "oneway"),
             Self::Objects => write!(f, "objects"),
-            Self::Pipe => write!(f, "one pipe"),
-            Self::Stream => write!(f, "{} KiB through a pipe", STREAM / 1024),
+            Self::Pass(what) => write!(f, "descriptors: passing {what}"),
+            NO_PIPE => write!(f, "descriptors: {} KiB with no pipe", STREAM / 1024),
+            Self::Stream(how) => write!(f, "descriptors: {} KiB by a {how}", STREAM / 1024),
             Self::Pairs(count) => write!(f, "{count} pairs"),
             Self::Overload => write!(f, "4 vCPUs, 2 cores"),
             Self::Beside(app) => write!(f, "beside greedy {app}"),
@@ -313,7 +332,9 @@ fn undisturbed() -> Vec<Case> {
         }
         add(&[load], &[AidlNoPolling, RpcVsock, RawVsock, Daemon]);
     }
-    add(&[Load::Stream, Load::Pipe], &[Linux, Between, BetweenNoPolling]);
+    add(&PASSED.map(Load::Pass), &[Linux, Between, BetweenNoPolling]);
+    add(&PIPES.map(Load::Stream), &[Linux, Between, BetweenNoPolling]);
+    add(&[NO_PIPE], &[RawVsock]);
     add(&[Load::Oneway, Load::Objects], &[Within, Linux, Between, BetweenNoPolling]);
     add(&[2, 4, 8].map(Load::Pairs), &[Linux, Between, BetweenNoPolling]);
     add(&[Load::Overload], &[Between, BetweenNoPolling]);

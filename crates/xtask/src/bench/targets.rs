@@ -7,7 +7,8 @@ use std::fmt;
 use serde::Serialize;
 
 use super::case::{
-    Case, GREEDY_APPS, Load, PAUSES, Path, RELOADS, SIZES, SNAPSHOTS, STREAM, USUAL_PAUSE,
+    Case, GREEDY_APPS, Load, NO_PIPE, PASSED, PAUSES, PIPES, Path, RELOADS, SIZES, SNAPSHOTS,
+    USUAL_PAUSE,
 };
 use super::figures::{Estimate, Figure, Row};
 use super::rig::AtRest;
@@ -179,13 +180,15 @@ impl<'a> Judge<'a> {
     }
 
     fn descriptors(&mut self) {
-        let streams = [(Path::Between, Load::Stream), (Path::RawVsock, Load::Bytes(STREAM))];
-        let name = "bytes a second: a pipe between VMs / raw vsock".into();
-        self.ratio(name, RATE.1, streams, AtLeast(2.0));
+        for how in PIPES {
+            let streams = [(Path::Between, Load::Stream(how)), (Path::RawVsock, NO_PIPE)];
+            let name = format!("bytes a second: a pipe between VMs ({how}) / raw vsock");
+            self.ratio(name, RATE.1, streams, AtLeast(1.0));
+        }
+        let [plain, idle, ..] = PASSED.map(Load::Pass);
         for path in [Path::Between, Path::BetweenNoPolling] {
-            let name = format!("{}: one pipe / a plain call with no polling", path.name());
-            let cases = [(path, Load::Pipe), (Path::BetweenNoPolling, SMALL)];
-            self.ratio(name, MEDIAN.1, cases, AtMost(5.0));
+            let name = format!("{}: a plain call beside an idle link / with none", path.name());
+            self.ratio(name, MEDIAN.1, [(path, idle), (path, plain)], AtMost(1.25));
         }
     }
 

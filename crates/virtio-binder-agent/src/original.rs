@@ -122,7 +122,7 @@ impl Originals {
         descriptor: &Descriptor,
         context: &mut Context,
     ) -> io::Result<()> {
-        let original = self.0.entry(descriptor.link).insert_entry(Original {
+        let original = self.0.entry(descriptor.link).or_insert(Original {
             file: Arc::new(file),
             descriptor: *descriptor,
             running: None,
@@ -130,7 +130,6 @@ impl Originals {
             told: descriptor.place(),
             owes_notice: false,
         });
-        let original = original.get();
         if original.is_terminal() {
             let events = EventFlags::IN | EventFlags::OUT;
             return context.listen(original.file.as_fd(), descriptor.link, events);

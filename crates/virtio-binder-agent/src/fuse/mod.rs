@@ -209,8 +209,8 @@ impl FileSystem {
         let is_last = context.driver.inspect(cursor.stand_in.as_fd()).facts & FACT_LAST != 0;
         let is_closed = is_last || context.driver.seems_closed(cursor.stand_in.as_fd());
         let watched = cursor.look(context);
-        if is_closed {
-            node.cursor.take().map(|cursor| cursor.finish(context));
+        if let Some(cursor) = node.cursor.take_if(|_| is_closed) {
+            cursor.finish(context);
         }
         // Otherwise the link ends once the kernel has released the node.
         if is_last && node.opens == 1 {

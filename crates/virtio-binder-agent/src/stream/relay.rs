@@ -344,8 +344,9 @@ impl Relay {
         if self.heard.hang_up && !self.is_holder {
             return Err(Ending::Done);
         }
-        if self.heard.hang_up || (self.heard.end && self.is_pipe()) {
-            self.file.take().map(|file| file.close(context));
+        let has_ended = self.heard.hang_up || (self.heard.end && self.is_pipe());
+        if let Some(file) = self.file.take_if(|_| has_ended) {
+            file.close(context);
         }
         Ok(())
     }

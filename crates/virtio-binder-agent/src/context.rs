@@ -50,6 +50,8 @@ pub enum Care {
     None,
     /// The driver watches for something that wakes nobody, and has to be asked from time to time.
     Watched,
+    /// Its pipe is stretched, and so wakes nobody when it gets room. That is no matter for a fence.
+    Stretched,
     /// Only the agent can tell whether a program has done something, so each fence has to ask it.
     Unsettled,
 }
@@ -104,8 +106,9 @@ pub struct Context {
     /// An epoll instance for all that programs do to streams.
     pub events: OwnedFd,
     pub notices: Notices,
-    /// The links with [`Care::Watched`], and those with [`Care::Unsettled`].
+    /// The links with each kind of [`Care`].
     pub watched: BTreeSet<u32>,
+    pub stretched: BTreeSet<u32>,
     pub unsettled: BTreeSet<u32>,
     /// The chores that are under way, by their numbers: until when fences wait, and for which link.
     pub chores: BTreeMap<u64, (Instant, u32)>,
@@ -123,7 +126,8 @@ impl Context {
         let buffer = vec![0; MAX_AGENT_SEND as usize].into();
         let outbox = Outbox { driver: Arc::clone(&driver), buffer, length: 0, error: None };
         let (poster, news) = Mailbox::new()?;
-        let (watched, unsettled, chores, last_chore, sieve, workers) = Default::default();
+        let (watched, stretched, unsettled, chores, last_chore, sieve, workers) =
+            Default::default();
         Ok(Self {
             driver,
             outbox,
@@ -132,6 +136,7 @@ impl Context {
             events,
             notices,
             watched,
+            stretched,
             unsettled,
             chores,
             last_chore,
@@ -180,9 +185,11 @@ impl Context {
     }
 
     pub fn set_care(&mut self, link: u32, care: Care) {
-        for (set, level) in
-            [(&mut self.watched, Care::Watched), (&mut self.unsettled, Care::Unsettled)]
-        {
+        for (set, level) in [
+            (&mut self.watched, Care::Watched),
+            (&mut self.stretched, Care::Stretched),
+            (&mut self.unsettled, Care::Unsettled),
+        ] {
             if care == level {
                 set.insert(link)
             } else {

@@ -127,6 +127,7 @@ impl EventLoop {
     /// Looks at the links where a program may have done something that wakes nobody.
     fn look(&mut self, occasion: Occasion) {
         let mut links = self.context.unsettled.clone();
+        links.extend(&self.context.stretched);
         links.extend(self.context.driver.surprises());
         links.into_iter().for_each(|link| self.links.look(link, occasion, &mut self.context));
     }
@@ -167,6 +168,7 @@ impl EventLoop {
             self.pause = SHORTEST_PAUSE;
         }
         let is_needed = !self.context.watched.is_empty()
+            || !self.context.stretched.is_empty()
             || !self.context.unsettled.is_empty()
             || self.links.files.as_ref().is_some_and(FileSystem::has_interrupted);
         let due = self.next_look.into_iter().chain([now + self.pause]).min();

@@ -363,10 +363,9 @@ impl Relay {
             || self.shares_error
             || source.is_some_and(|source| source.is_behind)
             || sink.is_some_and(|sink| !sink.is_flushed());
-        let needs_looks = is_shared
-            || self.mirror.is_some()
-            || self.file.as_ref().is_some_and(Endpoint::is_stretched);
-        context.set_care(link, Care::of(needs_looks, is_unsettled));
+        let is_stretched = self.file.as_ref().is_some_and(Endpoint::is_stretched);
+        let care = Care::of(is_shared || self.mirror.is_some(), is_unsettled);
+        context.set_care(link, if is_stretched && !is_unsettled { Care::Stretched } else { care });
         let Some(file) = &mut self.file else { return Ok(()) };
         let mut events = EventFlags::empty();
         events.set(EventFlags::IN | EventFlags::RDHUP, source.is_some());

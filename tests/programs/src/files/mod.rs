@@ -12,13 +12,17 @@ mod soak;
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::mpsc::TryRecvError;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use binder_abi::Handle;
 
 use crate::manager::{self, look_up};
 use crate::rpc::{Message, NoReply, Received, Thread};
+
+const LONGEST_STEP: Duration = Duration::from_secs(40);
 
 /// The descriptors of this actor, by name.
 static FILES: Mutex<BTreeMap<String, Arc<OwnedFd>>> = Mutex::new(BTreeMap::new());
@@ -137,12 +141,21 @@ fn step(thread: &mut Thread, line: &str) -> Result<String> {
 /// `apart` says that the actors are in different VMs. A wrong result ends only its paragraph.
 fn play(thread: &mut Thread, path: &str, apart: bool) -> Result<()> {
     let (story, mut failures, mut skipping) = (std::fs::read_to_string(path)?, 0, false);
+    let (progress, steps) = std::sync::mpsc::channel::<String>();
+    std::thread::spawn(move || {
+        let begun = std::iter::from_fn(|| steps.recv_timeout(LONGEST_STEP).ok());
+        if let (Some(last), Err(TryRecvError::Empty)) = (begun.last(), steps.try_recv()) {
+            println!("{last} hangs");
+            std::process::exit(1);
+        }
+    });
     for (number, line) in (1..).zip(story.lines()) {
         skipping &= !line.is_empty();
         if skipping || line.is_empty() || line.starts_with('#') {
             continue;
         }
         let (words, expected) = line.split_once(" => ").unwrap_or((line, "ok"));
+        progress.send(format!("{path}:{number}: `{words}`"))?;
         let (together, otherwise) = expected.split_once(" | ").unwrap_or((expected, expected));
         let (expected, result) = (if apart { otherwise } else { together }, step(thread, words)?);
         if result != expected && expected != "*" {

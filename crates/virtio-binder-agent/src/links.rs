@@ -70,7 +70,7 @@ impl Links {
     /// Something may have happened to a link's file that has no event.
     pub fn look(&mut self, link: u32, occasion: Occasion, context: &mut Context) {
         self.streams.look(link, occasion, context);
-        self.originals.look(link, context);
+        self.originals.look(link, occasion, context);
         self.files.iter_mut().for_each(|files| files.look(link, context));
     }
 

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rustix::event::epoll::EventFlags;
 use rustix::fs::inotify::WatchFlags;
@@ -16,11 +17,15 @@ use virtio_binder_protocol::{FACT_NO_WRITERS, FACT_WRITERS};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::context::{Care, Context, News};
+use crate::links::Occasion;
 use crate::operation::{Operation, Outcome};
 use crate::place;
 
 /// Each link has one at most.
 const MOST_QUEUED: usize = 64;
+/// A notice takes a mapping's pages away, even one that a program has yet to touch. So only a fence
+/// gives one on mere suspicion, until the file has not been used for so long.
+const QUIET: Duration = Duration::from_millis(500);
 
 struct Original {
     file: Arc<OwnedFd>,
@@ -32,6 +37,7 @@ struct Original {
     told: Place,
     /// They are to hear of a terminal's next event, or of the next change to a file's contents.
     owes_notice: bool,
+    last_operation: Instant,
 }
 
 impl Original {
@@ -83,6 +89,7 @@ impl Original {
                 }
             }
             self.owes_notice |= maps || self.is_terminal();
+            self.last_operation = Instant::now();
             self.running = Some((operation.link, operation.request));
             let (file, kind) = (Arc::clone(&self.file), self.descriptor.kind);
             let driver = Arc::clone(&context.driver);
@@ -129,6 +136,7 @@ impl Originals {
             queue: VecDeque::new(),
             told: descriptor.place(),
             owes_notice: false,
+            last_operation: Instant::now(),
         });
         if original.is_terminal() {
             let events = EventFlags::IN | EventFlags::OUT;
@@ -173,10 +181,12 @@ impl Originals {
         self.drive(number, context, Original::give_notice);
     }
 
-    pub fn look(&mut self, number: u32, context: &mut Context) {
+    pub fn look(&mut self, number: u32, occasion: Occasion, context: &mut Context) {
         self.drive(number, context, |original, context| {
             original.tell_place(0, context);
-            if context.driver.inspect(original.file.as_fd()).facts & FACT_NO_WRITERS == 0 {
+            let is_due = occasion == Occasion::Fence || original.last_operation.elapsed() >= QUIET;
+            if is_due && context.driver.inspect(original.file.as_fd()).facts & FACT_NO_WRITERS == 0
+            {
                 original.give_notice(context);
             }
         });

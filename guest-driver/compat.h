@@ -17,12 +17,16 @@
 #include <linux/workqueue.h>
 #include <uapi/linux/android/binder.h>
 
+#if LINUX_VERSION_CODE >= KERNEL_VERSION(5, 14, 0)
+#include <linux/panic_notifier.h>
+#endif
+
 #ifdef VB_SECURITY_HOOKS
 #define VB_HAS_SECURITY_HOOKS true
 #else
 #define VB_HAS_SECURITY_HOOKS false
 #define security_binder_set_context_mgr(manager) 0
-#define security_binder_transaction(from, to) 0
+#define security_binder_transaction(from, to) vb_judge_unchecked_call(from)
 #define security_binder_transfer_binder(from, to) 0
 #define security_binder_transfer_file(from, to, file) 0
 #endif

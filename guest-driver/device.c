@@ -74,6 +74,7 @@ static struct vb_call *vb_hello(void)
 	};
 
 	vb_memory_forget();
+	atomic_inc(&vb_sessions);
 	return vb_call_with(VIRTIO_BINDER_OP_HELLO, &hello, sizeof(hello));
 }
 
@@ -130,6 +131,8 @@ static int vb_probe(struct virtio_device *vdev)
 	err = vb_start(vdev, call);
 	if (err == -EPROTONOSUPPORT)
 		dev_err(&vdev->dev, "vhost-binder does not speak this module's version; install both from one release\n");
+	else if (err == -ERANGE)
+		dev_err(&vdev->dev, "the request queue is too small; give the VMM a queue-size of at least 8\n");
 	else if (err)
 		dev_err(&vdev->dev, "no session with vhost-binder (%d); see its log, and check that the VM's memory is shared\n",
 			err);
@@ -231,20 +234,25 @@ static int vb_shut_down(struct notifier_block *block, unsigned long action, void
 
 static struct notifier_block vb_reboot_watcher = { .notifier_call = vb_shut_down };
 
+/* A kernel that has panicked may hang for ever. */
+static int vb_panic(struct notifier_block *block, unsigned long action, void *text)
+{
+	vb_transport_abandon();
+	return NOTIFY_DONE;
+}
+
+static struct notifier_block vb_panic_watcher = { .notifier_call = vb_panic };
+
 static int __init vb_init(void)
 {
 	int err = vb_call_init();
 
 	if (err)
 		return err;
-	err = vb_priority_init();
-	if (err)
-		goto call;
+	vb_selinux_init();
 	err = vb_transport_init(&vb_listener);
 	if (err)
-		goto priority;
-	if (IS_ENABLED(CONFIG_SECURITY) && !VB_HAS_SECURITY_HOOKS)
-		pr_warn(KBUILD_MODNAME ": this kernel exports no security_binder_* hooks, so its policy does not cover binder\n");
+		goto call;
 	err = vb_memory_init();
 	if (err)
 		goto transport;
@@ -264,10 +272,12 @@ static int __init vb_init(void)
 	if (err)
 		goto agent;
 	register_reboot_notifier(&vb_reboot_watcher);
+	atomic_notifier_chain_register(&panic_notifier_list, &vb_panic_watcher);
 	err = vb_carrier_init(&vb_driver);
 	if (!err)
 		return 0;
 
+	atomic_notifier_chain_unregister(&panic_notifier_list, &vb_panic_watcher);
 	unregister_reboot_notifier(&vb_reboot_watcher);
 	unregister_virtio_driver(&vb_driver);
 agent:
@@ -282,9 +292,8 @@ memory:
 	vb_memory_exit();
 transport:
 	vb_transport_exit();
-priority:
-	vb_priority_exit();
 call:
+	vb_priority_exit();
 	vb_call_exit();
 	return err;
 }
@@ -293,6 +302,7 @@ module_init(vb_init);
 static void __exit vb_exit(void)
 {
 	vb_carrier_exit();
+	atomic_notifier_chain_unregister(&panic_notifier_list, &vb_panic_watcher);
 	unregister_reboot_notifier(&vb_reboot_watcher);
 	unregister_virtio_driver(&vb_driver);
 	misc_deregister(&vb_agent_device);

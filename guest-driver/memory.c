@@ -108,27 +108,41 @@ bool vb_is_visible(struct page *page)
 	return vb_look_up(page, 0) > 0;
 }
 
+/* Frees new pages and returns NULL, unless the host sees them. */
+static struct page *vb_keep_if_visible(struct page *page, unsigned int order)
+{
+	int seen;
+
+	if (!page)
+		return NULL;
+	/* What a probe has learned may be forgotten again at once. */
+	do {
+		seen = vb_probe_page(page) ? 0 : vb_look_up(page, order);
+	} while (seen < 0);
+	if (!seen)
+		put_page(page);
+	return seen ? page : NULL;
+}
+
 /* Returns pages that the host sees, or NULL. Free them with put_page(). */
 struct page *vb_alloc_visible(gfp_t gfp, unsigned int order)
 {
-	/* Memory that was added later lies above 4 GiB as a rule, so the second try is below. */
-	gfp_t tries[] = { gfp, (gfp & ~__GFP_HIGHMEM) | GFP_DMA32 };
-	struct page *page;
-	int i, seen;
+	struct page *page = alloc_pages(gfp | __GFP_COMP, order);
+	gfp_t low;
+	int node;
 
-	for (i = 0; i < ARRAY_SIZE(tries); i++) {
-		page = alloc_pages(tries[i] | __GFP_COMP, order);
-		if (!page)
-			return NULL;
-		/* What a probe has learned may be forgotten again at once. */
-		do {
-			seen = vb_probe_page(page) ? 0 : vb_look_up(page, order);
-		} while (seen < 0);
-		if (seen)
-			return page;
-		put_page(page);
+	if (!page || vb_keep_if_visible(page, order))
+		return page;
+	/* What is not shared is a whole NUMA node, or was added later and lies above 4 GiB. */
+	gfp |= __GFP_COMP | __GFP_THISNODE | __GFP_NOWARN;
+	low = (gfp & ~__GFP_HIGHMEM) | GFP_DMA32;
+	for_each_node_state(node, N_MEMORY) {
 		if (fatal_signal_pending(current))
 			break;
+		page = vb_keep_if_visible(alloc_pages_node(node, gfp, order), order) ?:
+		       vb_keep_if_visible(alloc_pages_node(node, low, order), order);
+		if (page)
+			return page;
 	}
 	return NULL;
 }

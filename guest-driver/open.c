@@ -5,6 +5,13 @@
 
 #include "vb.h"
 
+/* A program that polls a dead device so often, and for so long, will never open it again. */
+#define VB_MOST_DEAD_POLLS 1000
+#define VB_DEAD_POLL_TIME (3 * HZ)
+
+/* How many sessions have begun. */
+atomic_t vb_sessions;
+
 /* The process's own notes were ahead of this one, and so are in no queue now. */
 static void vb_closed(struct vb_message *message)
 {
@@ -62,6 +69,8 @@ static int vb_announce(struct vb_proc *proc, unsigned int minor, const char *nam
 		vb_context_put(&context);
 	call->freezable = true;
 	err = open ? vb_call_run(call) : call->error;
+	if (!err)
+		WRITE_ONCE(proc->session, atomic_read(&vb_sessions));
 	vb_call_free(call);
 	return err;
 }
@@ -101,6 +110,44 @@ static int vb_flush(struct file *file, fl_owner_t owner)
 	return 0;
 }
 
+static bool vb_has_reopened(const struct vb_proc *dead)
+{
+	unsigned int session = atomic_read(&vb_sessions);
+	struct vb_proc *proc;
+	bool found = false;
+	unsigned long id;
+
+	if (dead->session == session)
+		return false;
+	for (id = 0; !found && (proc = vb_proc_next(&id, ULONG_MAX)); id++) {
+		found = proc->task == dead->task && READ_ONCE(proc->session) == session;
+		vb_proc_put(proc);
+		cond_resched();
+	}
+	return found;
+}
+
+/*
+ * Linux's driver never loses a process, so Android's service managers ignore the errors of their
+ * device and poll it again. Only their death makes init restart them and all that depend on them.
+ */
+static void vb_note_dead_poll(struct vb_proc *proc)
+{
+	int count = atomic_inc_return(&proc->dead_polls);
+
+	if (count == 1)
+		WRITE_ONCE(proc->first_dead_poll, jiffies);
+	if (count < VB_MOST_DEAD_POLLS ||
+	    time_before(jiffies, READ_ONCE(proc->first_dead_poll) + VB_DEAD_POLL_TIME))
+		return;
+	atomic_set(&proc->dead_polls, 0);
+	if (current->group_leader != proc->task || vb_has_reopened(proc))
+		return;
+	pr_warn_ratelimited(KBUILD_MODNAME ": killing pid %d, which keeps polling a device that the host has lost\n",
+			    current->tgid);
+	send_sig(SIGKILL, current, 1);
+}
+
 static __poll_t vb_poll(struct file *file, poll_table *table)
 {
 	struct vb_proc *proc = file->private_data;
@@ -116,6 +163,8 @@ static __poll_t vb_poll(struct file *file, poll_table *table)
 	else
 		events = le32_to_cpup((__le32 *)call->answer) ? EPOLLIN : 0;
 	vb_call_free(call);
+	if (err == -ECONNREFUSED)
+		vb_note_dead_poll(proc);
 	return events;
 }
 

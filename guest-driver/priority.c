@@ -15,7 +15,9 @@
 
 static bool android_priorities;
 static struct kthread_worker vb_booster;
+/* Started for the first device that needs it, under the lock. */
 static struct task_struct *vb_booster_task;
+static DEFINE_MUTEX(vb_booster_lock);
 
 static int vb_set_parameter(const char *text, const struct kernel_param *parameter)
 {
@@ -36,14 +38,39 @@ static const struct kernel_param_ops vb_parameter_ops = {
 module_param_cb(android_priorities, &vb_parameter_ops, &android_priorities, 0644);
 MODULE_PARM_DESC(android_priorities, "Inherit real-time priority as Android's kernels do, in devices that are opened from now on");
 
-bool vb_wants_android_priorities(void)
+static int vb_start_booster(void)
 {
+	struct sched_attr highest = {
+		.sched_policy = SCHED_FIFO,
+		.sched_priority = MAX_RT_PRIO - 1,
+	};
+	struct task_struct *task;
+
+	kthread_init_worker(&vb_booster);
+	task = kthread_run(kthread_worker_fn, &vb_booster, "vb_booster");
+	if (IS_ERR(task))
+		return PTR_ERR(task);
+	vb_set_attributes(task, &highest);
+	vb_booster_task = task;
+	return 0;
+}
+
+/* Decides which priorities a device has that is being opened. */
+int vb_choose_priorities(struct vb_proc *proc)
+{
+	int err;
+
 	if (!READ_ONCE(android_priorities))
-		return false;
-	if (vb_has_feature(VIRTIO_BINDER_FEATURE_PRIORITIES))
-		return true;
-	pr_warn_once(KBUILD_MODNAME ": android_priorities has no effect until vhost-binder is upgraded and this module is loaded again\n");
-	return false;
+		return 0;
+	if (!vb_has_feature(VIRTIO_BINDER_FEATURE_PRIORITIES)) {
+		pr_warn_once(KBUILD_MODNAME ": android_priorities has no effect until vhost-binder is upgraded and this module is loaded again\n");
+		return 0;
+	}
+	proc->android_priorities = true;
+	mutex_lock(&vb_booster_lock);
+	err = vb_booster_task ? 0 : vb_start_booster();
+	mutex_unlock(&vb_booster_lock);
+	return err;
 }
 
 u32 vb_priority_word(void)
@@ -161,22 +188,8 @@ void vb_boost_begin(struct vb_call *call)
 	kthread_queue_work(&vb_booster, &call->boost);
 }
 
-int vb_priority_init(void)
-{
-	struct sched_attr highest = {
-		.sched_policy = SCHED_FIFO,
-		.sched_priority = MAX_RT_PRIO - 1,
-	};
-
-	kthread_init_worker(&vb_booster);
-	vb_booster_task = kthread_run(kthread_worker_fn, &vb_booster, "vb_booster");
-	if (IS_ERR(vb_booster_task))
-		return PTR_ERR(vb_booster_task);
-	vb_set_attributes(vb_booster_task, &highest);
-	return 0;
-}
-
 void vb_priority_exit(void)
 {
-	kthread_stop(vb_booster_task);
+	if (vb_booster_task)
+		kthread_stop(vb_booster_task);
 }

@@ -106,7 +106,6 @@ struct vb_proc *vb_proc_new(struct inode *inode, const struct cred *cred)
 	proc->task = get_task_struct(current->group_leader);
 	proc->cred = get_cred(cred);
 	proc->app = vb_app_get(vb_payer(proc->cred));
-	proc->android_priorities = vb_wants_android_priorities();
 	xa_init_flags(&proc->peers, XA_FLAGS_ACCOUNT);
 	init_waitqueue_head(&proc->wait);
 	mutex_init(&proc->pages_lock);
@@ -116,7 +115,7 @@ struct vb_proc *vb_proc_new(struct inode *inode, const struct cred *cred)
 	proc->mapping.a_ops = &empty_aops;
 
 	/* The id is only reserved, so that nobody finds the process before it has its notes. */
-	err = PTR_ERR_OR_ZERO(proc->app) ?:
+	err = PTR_ERR_OR_ZERO(proc->app) ?: vb_choose_priorities(proc) ?:
 	      xa_alloc_cyclic_irq(&vb_procs, &proc->id, NULL, xa_limit_31b, &vb_next_id,
 				  GFP_KERNEL);
 	if (err < 0) {

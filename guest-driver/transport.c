@@ -47,6 +47,7 @@ static bool vb_stalled;
 static struct {
 	u8 events[VB_EVENT_BUFFERS][VIRTIO_BINDER_EVENT_SIZE];
 	u8 slots[VB_REQUEST_SLOTS][VB_SMALL_REQUEST];
+	struct virtio_binder_request farewell;
 } *vb_buffers;
 
 /* A bit for each slot that has not been taken back from the ring, for the system and the apps. */
@@ -534,6 +535,24 @@ void vb_transport_kick(void)
 	rcu_read_unlock();
 }
 
+/* For a panic. The other CPUs have been stopped, and one of them may have the lock for good. */
+void vb_transport_abandon(void)
+{
+	struct virtio_binder_request *request = &vb_buffers->farewell;
+	struct scatterlist sg;
+
+	if (!vb_requests)
+		return;
+	request->op = cpu_to_le32(VIRTIO_BINDER_OP_BYE);
+	sg_init_one(&sg, request, sizeof(*request));
+	vb_take_slots_back();
+	if (!virtqueue_add_outbuf(vb_requests, &sg, 1, request, GFP_ATOMIC))
+		virtqueue_notify(vb_requests);
+	WRITE_ONCE(vb_requests, NULL);
+	vb_present = false;
+	vb_held = true;
+}
+
 unsigned long vb_transport_last_heard(void)
 {
 	return READ_ONCE(vb_last_heard);
@@ -557,14 +576,39 @@ bool vb_transport_stall(unsigned long last_heard)
 	return stalls;
 }
 
+struct vb_rings {
+	struct virtio_device *vdev;
+	struct virtqueue **vqs;
+};
+
+static long vb_make_rings(void *argument)
+{
+	struct vb_rings *rings = argument;
+
+	return vb_find_vqs(rings->vdev, rings->vqs, vb_interrupt, vb_interrupt);
+}
+
+/*
+ * Nothing can be probed before there are rings. They come from the node of the CPU that makes them,
+ * and the first CPU's node is the likeliest to be shared with the host.
+ */
+static unsigned int vb_home_cpu(void)
+{
+	return cpumask_first(cpu_online_mask);
+}
+
 /* Starts the rings, and sends the given message ahead of any that were held. */
 int vb_transport_start(struct virtio_device *vdev, struct vb_message *first)
 {
 	struct virtqueue *vqs[2];
+	struct vb_rings rings = { vdev, vqs };
 	unsigned long flags;
 	int i, err;
 
-	err = vb_find_vqs(vdev, vqs, vb_interrupt, vb_interrupt);
+	if (num_online_nodes() > 1)
+		err = work_on_cpu(vb_home_cpu(), vb_make_rings, &rings);
+	else
+		err = vb_make_rings(&rings);
 	if (err)
 		return err;
 	vb_slot_count = min_t(u32, VB_REQUEST_SLOTS, vqs[VIRTIO_BINDER_REQUEST_QUEUE]->num_free);
@@ -574,7 +618,7 @@ int vb_transport_start(struct virtio_device *vdev, struct vb_message *first)
 	    (vdev->config->get_status(vdev) & VIRTIO_CONFIG_S_NEEDS_RESET)) {
 		virtio_reset_device(vdev);
 		vdev->config->del_vqs(vdev);
-		return -EIO;
+		return vb_slot_count <= VB_APP_SLOTS ? -ERANGE : -EIO;
 	}
 
 	flags = vb_enter();
@@ -631,7 +675,7 @@ void vb_transport_stop(struct virtio_device *vdev, bool for_good)
 int vb_transport_init(const struct vb_listener *listener)
 {
 	vb_listener = listener;
-	vb_buffers = kzalloc(sizeof(*vb_buffers), GFP_KERNEL);
+	vb_buffers = kzalloc_node(sizeof(*vb_buffers), GFP_KERNEL, cpu_to_node(vb_home_cpu()));
 	return vb_buffers ? 0 : -ENOMEM;
 }
 

@@ -68,6 +68,11 @@ struct vb_proc {
 	struct kref ref;
 	struct rcu_head rcu;
 	u32 id;
+	/* The value of vb_sessions when the host learned of it. */
+	unsigned int session;
+	/* How often poll has said that the host has lost it, and when it first did, in jiffies. */
+	atomic_t dead_polls;
+	unsigned long first_dead_poll;
 	struct task_struct *task;
 	const struct cred *cred;
 	/* NULL if it is one of the system's. */
@@ -187,6 +192,11 @@ static inline bool vb_cpu_is_wanted(void)
 bool vb_wait_shortly(struct completion *done);
 void vb_timeout_exit(void);
 
+/* selinux.c */
+extern bool vb_lacks_hooks;
+void vb_selinux_init(void);
+int vb_judge_unchecked_call(const struct cred *caller);
+
 /* names.c */
 extern int vb_major;
 const char *vb_device_name(unsigned int minor);
@@ -222,6 +232,7 @@ bool vb_transport_poll(struct vb_call *call, struct vb_app *app, struct vb_poll 
 bool vb_transport_post(struct vb_message *message, struct vb_app *app);
 bool vb_transport_withdraw(struct vb_message *message);
 void vb_transport_kick(void);
+void vb_transport_abandon(void);
 void vb_transport_rejoin(void);
 void vb_transport_await_rejoin(void);
 unsigned long vb_transport_last_heard(void);
@@ -307,6 +318,7 @@ int vb_nodes_add(struct virtio_device *vdev, const char *names, const char *end)
 void vb_nodes_remove(void);
 
 /* open.c */
+extern atomic_t vb_sessions;
 extern const struct file_operations vb_fops;
 
 /* proc.c */
@@ -356,9 +368,8 @@ static inline u32 vb_recall(atomic64_t *memo)
 }
 
 /* priority.c */
-int vb_priority_init(void);
 void vb_priority_exit(void);
-bool vb_wants_android_priorities(void);
+int vb_choose_priorities(struct vb_proc *proc);
 u32 vb_priority_word(void);
 void vb_set_policy(u32 word);
 void vb_boost_prepare(struct vb_call *call);

@@ -50,7 +50,7 @@ static int vb_add_transaction(struct vb_io *io, struct virtio_binder_write_read 
 		fixed->flags |= cpu_to_le32(vb_fence_flags());
 
 	/* Only the host knows the target. It asks again if this guess is wrong. */
-	if (VB_HAS_SECURITY_HOOKS) {
+	if (VB_HAS_SECURITY_HOOKS || vb_lacks_hooks) {
 		u32 caller = io->calls ? 0 : vb_recall(&io->proc->caller);
 
 		fixed->flags |= cpu_to_le32(VIRTIO_BINDER_WR_CHECKED);

@@ -45,6 +45,8 @@ pub struct GuestSpec {
     /// Whether its kernel is fully preemptible, as on Android. Debian's for arm64, and Debian
     /// 11's, cannot be.
     pub preemptible: bool,
+    /// Arguments for the `make` that builds our module.
+    pub module_build: &'static [&'static str],
     /// Parameters for our module.
     pub module_parameters: String,
     /// More of its kernel's modules to load, in order.
@@ -88,6 +90,7 @@ impl GuestSpec {
             uefi: false,
             qemu_10: false,
             preemptible: std::env::var_os(host::FULL_PREEMPTION).is_some(),
+            module_build: &[],
             module_parameters: String::new(),
             modules: Vec::new(),
             later_modules: Vec::new(),
@@ -144,8 +147,10 @@ impl GuestSpec {
         let polling = if host::polling_is_off() { " poll_us=0" } else { "" };
         let driver = match self.driver {
             Driver::Ours => Some((
-                self.release
-                    .map_or_else(|| kernel.our_module(), |name| kernel.released_module(name))?,
+                self.release.map_or_else(
+                    || kernel.our_module(self.module_build),
+                    |name| kernel.released_module(name),
+                )?,
                 self.module_parameters.clone() + polling,
             )),
             Driver::Linux => Some((

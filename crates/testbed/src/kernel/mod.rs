@@ -97,13 +97,14 @@ impl Kernel {
         Some(self.modules.join(format!("{name}.ko"))).filter(|file| file.exists())
     }
 
-    /// Builds `virtio_binder.ko`, unless that has been done for the present source.
-    pub fn our_module(&self) -> Result<PathBuf> {
-        self.build_module(&driver_sources()?)
+    /// Builds `virtio_binder.ko` with these arguments for `make`, unless that has been done for the
+    /// present source.
+    pub fn our_module(&self, arguments: &[&str]) -> Result<PathBuf> {
+        self.build_module(&driver_sources()?, arguments)
     }
 
     pub(crate) fn floor_module(&self) -> Result<PathBuf> {
-        self.build_module(&floor_sources()?)
+        self.build_module(&floor_sources()?, &[])
     }
 
     /// Builds the module as one of `tests/releases` had it, or else as a commit had it.
@@ -111,17 +112,17 @@ impl Kernel {
         let archive =
             host::repository().join(format!("tests/releases/{release}/guest-driver.tar.gz"));
         if !archive.exists() {
-            return self.build_module(&sources_in(&host::checkout(release)?)?);
+            return self.build_module(&sources_in(&host::checkout(release)?)?, &[]);
         }
         let directory = tempfile::tempdir()?;
         capture(command("tar").arg("-xf").arg(archive).current_dir(&directory))?;
-        self.build_module(&sources_in(directory.path())?)
+        self.build_module(&sources_in(directory.path())?, &[])
     }
 
-    fn build_module(&self, sources: &[(PathBuf, Vec<u8>)]) -> Result<PathBuf> {
-        let name = format!("module-{}", fingerprint(&(sources, &self.headers)));
+    fn build_module(&self, sources: &[(PathBuf, Vec<u8>)], arguments: &[&str]) -> Result<PathBuf> {
+        let name = format!("module-{}", fingerprint(&(sources, arguments, &self.headers)));
         let built = host::cached(&name, "building virtio_binder.ko", |directory| {
-            self.make(sources, directory, &[])?;
+            self.make(sources, directory, arguments)?;
             let mut strip = command(format!("{}strip", self.tool_prefix()));
             capture(strip.args(["--strip-debug", "virtio_binder.ko"]).current_dir(directory))
                 .map(drop)

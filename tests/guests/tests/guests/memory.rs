@@ -61,6 +61,30 @@ fn a_shared_dimm_is_used_with_no_warning() {
 }
 
 #[test]
+fn calls_arrive_whole_from_a_numa_node_that_is_not_shared() {
+    let bed = pc_bed();
+    let nodes = "-m 640M -object memory-backend-memfd,id=own,size=256M,share=off \
+        -numa node,memdev=ram,cpus=0 -numa node,memdev=own,cpus=1";
+    let [mut a, mut b] = system_of(&bed, "1", |name| match name {
+        "a" => GuestSpec {
+            cpus: 2,
+            attach_edits: vec![("-machine memory-backend=ram", "")],
+            vmm_arguments: nodes.split_whitespace().map(String::from).collect(),
+            ..spec(name)
+        },
+        _ => spec(name),
+    });
+    a.stop_service();
+    a.sh("rmmod virtio_binder && taskset 2 busybox insmod /modules/virtio_binder.ko");
+    a.serve("taskset 2 bt manager");
+    b.serve("bt peer b 1");
+    a.sh("taskset 2 bt check payloads b");
+    a.bg("taskset 2 bt peer a 1");
+    b.sh("bt check payloads a");
+    bed.daemon.wait_for("so its driver has to copy").unwrap();
+}
+
+#[test]
 fn a_module_that_cannot_probe_gets_a_failed_call_and_no_wrong_bytes() {
     let bed = first_release_bed("");
     let [mut a, mut b] = system_of(&bed, "1", |name| GuestSpec {

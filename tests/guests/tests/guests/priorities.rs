@@ -44,6 +44,16 @@ fn all_return_to(vm: &mut Vm, pid: &str, fields: &str) {
 }
 
 #[test]
+fn no_real_time_thread_runs_until_a_device_has_the_parameter() {
+    let bed = bed("");
+    let [mut a] = system_of(&bed, "", spec);
+    let count = "cat /proc/[0-9]*/comm 2>/dev/null | grep -c vb_booster; true";
+    assert_eq!(a.says(count), "0");
+    a.sh(&format!("echo 1 >{PARAMETER}; bt edge probe; bt edge probe"));
+    assert_eq!(a.says(count), "1");
+}
+
+#[test]
 fn a_real_time_caller_is_served_at_its_priority_and_the_thread_is_restored() {
     let bed = bed("");
     let [mut a] = system_of(&bed, "", android);

@@ -2,12 +2,15 @@
 
 //! Who may do what, and who a caller is.
 
-use testbed::{GuestSpec, host};
+use testbed::{Bed, GuestSpec, host};
 
 use crate::fixture::{Vm, bed, bed_with, reference, spec, system};
 
-#[test]
-fn the_guests_selinux_policy_has_the_same_say_as_on_linux() {
+const LOAD_POLICY: &str = "cd /sys/fs/selinux; mount -t selinuxfs none $PWD; \
+    dd if=/policy of=$PWD/load bs=1M; echo 1 >$PWD/enforce";
+
+/// Boots a guest that has a policy for [`LOAD_POLICY`].
+fn boot_with_policy(bed: &Bed, mut spec: GuestSpec) -> Vm {
     testbed::install(&[("secilc", Some("secilc"))]).unwrap();
     let directory = tempfile::tempdir().unwrap();
     let source = host::repository().join("tests/guests/data/policy.cil");
@@ -15,12 +18,31 @@ fn the_guests_selinux_policy_has_the_same_say_as_on_linux() {
         host::command("secilc").args(["-o", "policy"]).arg(source).current_dir(&directory),
     )
     .unwrap();
+    spec.files.push(("/policy".into(), directory.path().join("policy")));
+    Vm::boot(bed, &spec)
+}
 
+#[test]
+fn without_the_hooks_selinux_means_no_local_calls_until_they_are_permitted() {
     let bed = bed();
-    let outcomes = |mut spec: GuestSpec| {
-        spec.files.push(("/policy".into(), directory.path().join("policy")));
-        let mut vm = Vm::boot(&bed, &spec);
-        vm.sh("cd /sys/fs/selinux; mount -t selinuxfs none $PWD; dd if=/policy of=$PWD/load bs=1M; echo 1 >$PWD/enforce");
+    let mut a = boot_with_policy(&bed, GuestSpec { module_build: &["HOOKS=0"], ..spec("a") });
+    let mut b = Vm::boot(&bed, &spec("b"));
+    a.serve("bt manager");
+    assert_eq!(a.says("bt edge probe"), "a manager answered");
+    a.sh(LOAD_POLICY);
+    assert_eq!(a.says("bt edge probe"), "BR_FAILED_REPLY");
+    a.sh("dmesg | grep unchecked_local_calls=1");
+    assert_eq!(b.says("bt edge probe"), "a manager answered");
+    a.sh("echo 1 >/sys/module/virtio_binder/parameters/unchecked_local_calls");
+    assert_eq!(a.says("bt edge probe"), "a manager answered");
+}
+
+#[test]
+fn the_guests_selinux_policy_has_the_same_say_as_on_linux() {
+    let bed = bed();
+    let outcomes = |spec: GuestSpec| {
+        let mut vm = boot_with_policy(&bed, spec);
+        vm.sh(LOAD_POLICY);
         vm.sh("as() { sh -c \"echo -n u:r:$1 >/proc/self/attr/current; exec bt $2\" 2>&1 | grep . | tail -n 1; }");
         let refused_manager = vm.says("as no_manager manager");
         vm.serve("bt manager");

@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use binder_core::{Core, Outgoing, Parcel};
+use binder_core::{Core, Outgoing, Parcel, VmId};
 use vhost::vhost_user::message::{VhostTransferStateDirection, VhostTransferStatePhase};
 use vhost_user_backend::{VhostUserBackend, VringT};
 use vm_memory::GuestMemoryAtomic;
@@ -66,9 +66,14 @@ impl Host {
             ring.set_enabled(true);
             ring
         });
-        let device = Device::new(Arc::clone(&self.0), self.0.add_vm(name), memory)
-            .expect("there are descriptors to spare");
-        Vmm { device, rings }
+        let vm = self.0.add_vm(name);
+        let (id, device) = (vm.id, Device::new(Arc::clone(&self.0), vm, memory));
+        Vmm { id, device: device.expect("there are descriptors to spare"), rings }
+    }
+
+    /// How many a VM has sent.
+    pub fn replies_of(&self, vmm: &Vmm) -> u64 {
+        self.0.lock().core.traffic(vmm.id).replies
     }
 
     /// The reports that depend on what guests do.
@@ -90,6 +95,7 @@ impl Host {
 
 /// One VM's device. Dropping it disconnects the VM.
 pub struct Vmm {
+    id: VmId,
     device: Device,
     rings: [Vring; 2],
 }
@@ -113,7 +119,7 @@ impl Vmm {
         self.rings.iter().for_each(|ring| ring.set_enabled(false));
         self.device.stop_vring(0)?;
         let saved = snapshot::read_body(&begin(VhostTransferStateDirection::SAVE)?, u64::MAX);
-        let mut body = Output(saved.map_err(io::Error::other)?);
+        let mut body = Output(saved.map_err(io::Error::other)?.1);
         alter(&mut body.0);
         body.write_to(&begin(VhostTransferStateDirection::LOAD)?)?;
         let is_accepted = self.device.check_device_state().is_ok();

@@ -23,6 +23,7 @@
 //! | `channel` | the messages between the two processes |
 //! | `config` | the configuration |
 //! | `socket` | listening sockets and their files |
+//! | `stderr` | where the log goes |
 
 #![deny(unsafe_code)]
 
@@ -44,7 +45,10 @@ mod server;
 mod share;
 mod snapshot;
 mod socket;
+mod stderr;
 mod supervisor;
 
 #[doc(hidden)]
 pub use cli::main;
+#[doc(hidden)]
+pub use server::heap::Heap;

@@ -2,6 +2,9 @@
 
 //! The `vhost-binder` command.
 
+#[global_allocator]
+static HEAP: vhost_binder::Heap = vhost_binder::Heap;
+
 fn main() -> std::process::ExitCode {
     vhost_binder::main()
 }

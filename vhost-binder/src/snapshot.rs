@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::framing::{self, Format, Unreadable};
 
-const FORMAT: Format = Format { magic: b"vhost-binder VM\0", oldest: 1, newest: 1 };
+const FORMAT: Format = Format { magic: b"vhost-binder VM\0", oldest: 1, newest: 2 };
 
 /// Each completes "its snapshot is refused, because ...".
 #[derive(Debug, thiserror::Error)]
@@ -58,13 +58,13 @@ impl Output {
     }
 }
 
-/// Returns the body of the snapshot in a file, if it has at most so many bytes.
-pub fn read_body(mut file: &File, most: u64) -> Result<Vec<u8>, Unreadable> {
+/// Returns the version and the body of the snapshot in a file, if it has at most so many bytes.
+pub fn read_body(mut file: &File, most: u64) -> Result<(u32, Vec<u8>), Unreadable> {
     let mut body = Vec::new();
     file.rewind()?;
-    FORMAT.read_start(file)?;
+    let version = FORMAT.read_start(file)?;
     framing::read_block(file, most, &mut body)?;
-    if file.read(&mut [0])? == 0 { Ok(body) } else { Err(Unreadable::Altered) }
+    if file.read(&mut [0])? == 0 { Ok((version, body)) } else { Err(Unreadable::Altered) }
 }
 
 /// What is left of a body.

@@ -7,7 +7,7 @@ use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, chownat, statat, unlinkat};
+use rustix::fs::{AtFlags, CWD, FileType, Mode, XattrFlags, chownat, lsetxattr, statat, unlinkat};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 use rustix::process::{Gid, Uid, umask};
@@ -30,7 +30,10 @@ pub enum SocketError {
     NoDirectory(io::Error),
     #[error("this host has no group {0}; create it, or name another")]
     NoGroup(Group),
-    #[error("this user may not give a socket to the group {0}; add the user to that group")]
+    #[error(
+        "this user may not give a socket to the group {0}, and its file system has no ACLs; add \
+         the user to that group"
+    )]
     NotInGroup(Group),
     #[error(transparent)]
     Io(#[from] io::Error),
@@ -126,13 +129,28 @@ pub fn listen(
     let (socket, file) = (socket?, SocketFile::adopt(std::path::absolute(path)?));
     // Nobody can connect until it listens.
     if owner.is_some() || group.is_some() {
-        chownat(CWD, path, owner, gid, AtFlags::SYMLINK_NOFOLLOW).map_err(|error| match group {
-            Some(group) if error == Errno::PERM => SocketError::NotInGroup(group.clone()),
-            _ => io::Error::from(error).into(),
-        })?;
+        match (chownat(CWD, path, owner, gid, AtFlags::SYMLINK_NOFOLLOW), gid.zip(group)) {
+            (Err(Errno::PERM), Some((gid, group))) if owner.is_none() => {
+                admit_group(path, gid).or(Err(SocketError::NotInGroup(group.clone())))?
+            }
+            (result, _) => result.map_err(io::Error::from)?,
+        }
     }
     net::listen(&socket, libc::SOMAXCONN).map_err(io::Error::from)?;
     Ok((socket.into(), file))
+}
+
+/// Gives a file a POSIX ACL that lets only its owner and a group use it. Unlike a change of the
+/// file's group, this works for a group that we are not in.
+fn admit_group(path: &Path, group: Gid) -> rustix::io::Result<()> {
+    // From linux/posix_acl.h: the version, and then a tag, permissions and an id for each entry.
+    const READ_WRITE: u32 = 6 << 16;
+    let [owner, own_group, named_group, mask, others] = [0x01, 0x04, 0x08, 0x10, 0x20];
+    let entries =
+        [owner | READ_WRITE, own_group, named_group | READ_WRITE, mask | READ_WRITE, others];
+    let words = [2].into_iter().chain(entries.into_iter().flat_map(|it| [it, group.as_raw()]));
+    let acl: Vec<u8> = words.flat_map(u32::to_le_bytes).collect();
+    lsetxattr(path, "system.posix_acl_access", &acl, XattrFlags::empty())
 }
 
 fn bind(path: &Path) -> Result<OwnedFd, SocketError> {

@@ -113,7 +113,12 @@ impl Core {
         let limit = vm.config.limit_of(resource);
         let tally = vm.used.get(account.peer).map_or(&UNUSED, |used| &used[resource as usize]);
         let verdict = tally.check(account.user, amount, limit, &vm.config.parts);
-        verdict.map_err(|shortage| self.refuse(account.payer, resource, shortage))
+        verdict.map_err(|shortage| self.refuse(account.payer, resource, shortage))?;
+        self.vms[account.payer].check_total(account, resource, amount).map_err(|shortage| {
+            self.vms[account.payer].traffic.over_budget += 1;
+            self.effects.push(account.payer, Effect::OverTotal(shortage));
+            Errno::ENOMEM
+        })
     }
 
     #[cold]

@@ -122,6 +122,8 @@ pub(crate) struct Buffer {
     pub delivered: bool,
     pub needs_wipe: bool,
     pub stamp: Stamp,
+    /// What its lists of objects and descriptors count as among the staged bytes.
+    pub list_bytes: usize,
 }
 
 impl Buffer {
@@ -231,6 +233,10 @@ impl Core {
                 }
                 None => self.nodes[node].oneway_running = false,
             }
+            let backlog = &mut self.nodes[node].oneway_backlog;
+            if backlog.capacity() > 4 * backlog.len() + 16 {
+                backlog.shrink_to(2 * backlog.len());
+            }
         }
         self.release_buffer(id);
     }
@@ -260,9 +266,12 @@ impl Core {
     #[inline(always)]
     fn remove_buffer(&mut self, id: BufferId) -> Option<Buffer> {
         let buffer = self.buffers.get(id)?;
-        let account = buffer.account;
+        let Buffer { account, list_bytes, .. } = *buffer;
         if buffer.files.is_some() || buffer.staged.is_some() {
             self.take_contents(id);
+        }
+        if list_bytes > 0 {
+            self.refund(account, Resource::StagedBytes, list_bytes);
         }
         self.refund(account, Resource::Buffers, 1);
         self.buffers.remove(id)
@@ -361,6 +370,12 @@ impl Core {
             .mapping
             .as_ref()
             .is_some_and(|mapping| mapping.allocator.is_free(range))
+    }
+
+    /// The parts of a process's mapping that hold buffers.
+    pub fn buffer_ranges(&self, process: ProcessId) -> Vec<Range<u32>> {
+        let ids = self.processes[process].mapping.iter().flat_map(Mapping::in_order);
+        ids.map(|id| self.buffers[id].range.clone()).collect()
     }
 
     /// The parts of a process's mapping to zero before it closes.

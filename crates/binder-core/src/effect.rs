@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use binder_abi::Errno;
 
-use crate::{Failure, ProcessId, Resource, Trace, User, VmId};
+use crate::{Failure, KEPT, ProcessId, Resource, Shortage, Trace, User, VmId};
 
 /// The caller's own notes on a read, which come back with its result.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -90,6 +90,8 @@ pub enum Effect {
     Trace(Box<Trace>),
     /// A request failed because this uid has spent its part of this budget.
     OverPart(Resource, User),
+    /// A request failed because of the [bound](crate::Core::bound_memory) on the VM's memory.
+    OverTotal(Shortage),
 }
 
 /// A list of effects, in the order in which they arose.
@@ -114,8 +116,11 @@ impl Effects {
         self.list.push((vm, effect));
     }
 
-    pub(crate) fn clear(&mut self) {
+    /// Empties it, and frees the room that a burst has taken.
+    pub fn clear(&mut self) {
         self.list.clear();
+        self.list.shrink_to(KEPT);
         self.returns.clear();
+        self.returns.shrink_to(16 * KEPT);
     }
 }

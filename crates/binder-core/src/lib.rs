@@ -19,6 +19,7 @@
 #![forbid(unsafe_code)]
 
 mod allocator;
+mod arena;
 mod budget;
 mod buffer;
 mod context;
@@ -43,6 +44,7 @@ pub mod records;
 mod snapshot;
 mod stack;
 mod thread;
+mod total;
 mod trace;
 mod transaction;
 mod translate;
@@ -56,6 +58,7 @@ use std::collections::VecDeque;
 
 use slotmap::SlotMap;
 
+use arena::Arena;
 pub use budget::Resource;
 pub use buffer::{Accepted, Staged};
 pub use crossing::StandIns;
@@ -74,6 +77,9 @@ pub use transaction::{Clearance, Contents, Files, Preparation, Prepared, Sender}
 pub use users::{Parts, Shortage, Tally, User};
 pub use vm::VmConfig;
 pub use write::Stop;
+
+/// A list that is reused keeps room for so many items. Whatever a burst has added goes again.
+pub const KEPT: usize = 1024;
 
 slotmap::new_key_type! {
     /// A VM, across its reboots.
@@ -100,12 +106,12 @@ slotmap::new_key_type! {
 pub struct Core {
     vms: SlotMap<VmId, vm::Vm>,
     contexts: SlotMap<ContextId, context::Context>,
-    processes: SlotMap<ProcessId, process::Process>,
-    threads: SlotMap<ThreadId, thread::Thread>,
-    nodes: SlotMap<NodeId, node::Node>,
-    buffers: SlotMap<BufferId, buffer::Buffer>,
-    frames: SlotMap<FrameId, stack::Frame>,
-    watches: SlotMap<WatchId, watch::Watch>,
+    processes: Arena<ProcessId, process::Process>,
+    threads: Arena<ThreadId, thread::Thread>,
+    nodes: Arena<NodeId, node::Node>,
+    buffers: Arena<BufferId, buffer::Buffer>,
+    frames: Arena<FrameId, stack::Frame>,
+    watches: Arena<WatchId, watch::Watch>,
     /// Threads and processes that may have something new to read.
     to_wake: VecDeque<work::Queue>,
     effects: Effects,
@@ -122,6 +128,7 @@ impl Core {
         while let Some(queue) = self.to_wake.pop_front() {
             self.attend(queue);
         }
+        self.to_wake.shrink_to(KEPT);
         effects.clear();
         std::mem::swap(effects, &mut self.effects);
     }

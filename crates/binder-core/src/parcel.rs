@@ -13,7 +13,7 @@ use binder_abi::{
 use zerocopy::IntoBytes;
 
 use crate::interface::Interface;
-use crate::{Failure, Segment, SenderMemory};
+use crate::{Failure, KEPT, Segment, SenderMemory};
 
 /// A transaction command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -123,6 +123,11 @@ impl Parcel {
                 self.registration = self.copy_if_small(memory);
             }
         }
+    }
+
+    /// Whether it has grown too large to be worth reusing.
+    pub fn is_large(&self) -> bool {
+        self.offsets.capacity() > KEPT
     }
 
     fn copy_if_small(&self, memory: &impl SenderMemory) -> Option<Box<[u8]>> {

@@ -4,12 +4,12 @@
 
 use std::mem::offset_of;
 
-use binder_abi::{Errno, FdObject, FlatObject, Object};
+use binder_abi::{Errno, FdObject, FlatObject, MAX_MAPPING, Object};
 
 use crate::buffer::{FdSlot, Held};
 use crate::node::Strength;
 use crate::parcel::Entry;
-use crate::{BufferId, Core, Failure, Files, Parcel, StandIns, ThreadId};
+use crate::{BufferId, Core, Failure, Files, Parcel, Resource, StandIns, ThreadId};
 
 /// What one transaction may carry.
 pub(crate) struct Permits {
@@ -29,6 +29,7 @@ impl Core {
         parcel: &mut Parcel,
         permits: &Permits,
     ) -> Result<(), Failure> {
+        self.charge_lists(buffer, parcel.entries.len().saturating_add(permits.files.count))?;
         for Entry { offset, object, memory } in &mut parcel.entries {
             match object {
                 Object::Flat(flat) => *flat = self.translate_flat(sender, buffer, flat, permits)?,
@@ -61,6 +62,20 @@ impl Core {
             Some(_) => Err(Failure::NO_STAND_INS),
             None => Ok(()),
         }
+    }
+
+    /// The same handle can fill a whole mapping, and the buffer keeps a note of each copy.
+    fn charge_lists(&mut self, buffer: BufferId, items: usize) -> Result<(), Failure> {
+        // What a buffer itself counts as covers a few.
+        const COVERED: usize = 4;
+        if items > COVERED {
+            // A list may have room for twice its items, and no mapping has room for more than these.
+            let bytes = items.min(MAX_MAPPING as usize / 4) * 2 * size_of::<Held>();
+            let account = self.buffers[buffer].account;
+            self.charge(account, Resource::StagedBytes, bytes).map_err(Failure::over_budget)?;
+            self.buffers[buffer].list_bytes = bytes;
+        }
+        Ok(())
     }
 
     fn translate_flat(

@@ -10,6 +10,7 @@ use slotmap::SecondaryMap;
 
 use crate::budget::{Ledger, RESOURCES};
 use crate::log::FailedLog;
+use crate::total::Bound;
 use crate::{Core, Parts, ProcessId, Resource, Traffic, VmId};
 
 /// The uid of a caller from another VM, unless it is mapped: nobody.
@@ -124,6 +125,7 @@ pub(crate) struct Vm {
     /// By the VM that it was dealing with. The entry for one that has been removed stays until
     /// another takes its slot, and can only get less.
     pub used: SecondaryMap<VmId, Ledger>,
+    pub bound: Bound,
     pub traffic: Traffic,
     pub failed: FailedLog,
 }
@@ -141,6 +143,7 @@ impl Core {
             config,
             processes: BTreeMap::new(),
             used: SecondaryMap::new(),
+            bound: Bound::default(),
             traffic: Traffic::default(),
             failed: FailedLog::default(),
         })
@@ -150,6 +153,7 @@ impl Core {
     /// so does each open device's part in a budget.
     pub fn configure_vm(&mut self, vm: VmId, config: VmConfig) {
         self.vms[vm].config = config;
+        self.review_bound(vm);
     }
 
     /// Closes every process of a VM that has died or been reset.

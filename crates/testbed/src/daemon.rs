@@ -33,7 +33,8 @@ impl Daemon {
         Self::configured(program, vms, arguments, "")
     }
 
-    /// Like [`Self::start`], with this text as its configuration file.
+    /// Like [`Self::start`], with this text as its configuration file. Unless the text speaks of
+    /// `refuse_unlisted_vms`, it need not list every VM.
     pub fn configured(
         program: &Path,
         vms: &[&str],
@@ -41,7 +42,7 @@ impl Daemon {
         config: &str,
     ) -> Result<Self> {
         let directory = TempDir::with_prefix("vhost-binder-")?;
-        std::fs::write(directory.path().join("config.toml"), config)?;
+        std::fs::write(directory.path().join("config.toml"), lenient(config))?;
         let no_polling = host::polling_is_off().then_some("--poll-us=0");
         let arguments = arguments
             .iter()
@@ -141,7 +142,7 @@ impl Daemon {
 
     /// Reloads it with this text as its configuration file, and returns what that prints.
     pub fn reload_with(&self, config: &str) -> Result<String> {
-        std::fs::write(self.file("config.toml"), config)?;
+        std::fs::write(self.file("config.toml"), lenient(config))?;
         self.ask(&["reload"])
     }
 
@@ -181,6 +182,13 @@ impl Daemon {
         let found = self.log().wait_for(text, 0, host::deadline(PATIENCE));
         Ok(found.with_context(|| format!("the daemon did not log {text:?}"))?.1)
     }
+}
+
+/// The text of a configuration file that admits VMs which it does not list, unless it says otherwise.
+pub fn lenient(config: &str) -> String {
+    let lists_vms = config.contains("[[vm]]") || config.contains("vm = [");
+    let is_decided = !lists_vms || config.contains("refuse_unlisted_vms");
+    format!("{}{config}", if is_decided { "" } else { "refuse_unlisted_vms = false\n" })
 }
 
 fn command(program: &Path, directory: &TempDir) -> Command {

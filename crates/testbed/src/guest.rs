@@ -98,10 +98,18 @@ impl Guest {
 
     /// Saves it to a file, and leaves it paused. No command may be running in the foreground.
     pub fn save(&self) -> Result<Saved> {
+        let saved = self.place_to_save()?;
+        migration::save(self.vmm, &self.control(), saved.path()).map(|()| saved)
+    }
+
+    /// Returns once it runs again. No command may be running in the foreground.
+    pub fn begin_background_save(&self) -> Result<migration::BackgroundSave> {
+        migration::BackgroundSave::begin(&self.control(), self.place_to_save()?)
+    }
+
+    fn place_to_save(&self) -> Result<Saved> {
         let directory = TempDir::with_prefix("saved-")?;
-        let file = directory.path().join("guest");
-        migration::save(self.vmm, &self.control(), &file)?;
-        Ok(Saved { past: self.past(Some(file)), _directory: directory })
+        Ok(Saved { past: self.past(Some(directory.path().join("guest"))), _directory: directory })
     }
 
     /// Returns once QEMU is copying its memory.

@@ -3,8 +3,13 @@
 //! Saving, restoring and migrating a guest, as each VMM does it.
 
 use std::fs::File;
+use std::io::Read;
+use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::mpsc::{Sender, channel};
+use std::thread::JoinHandle;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use serde_json::json;
@@ -73,7 +78,7 @@ pub(crate) fn migrate(vmm: Vmm, [from, to]: [&Path; 2]) -> Result<()> {
             let receiver =
                 std::thread::spawn(move || monitor::put(&to, "receive-migration", &body));
             while !socket.exists() && !receiver.is_finished() {
-                std::thread::sleep(std::time::Duration::from_millis(10));
+                std::thread::sleep(Duration::from_millis(10));
             }
             monitor::put(from, "send-migration", &json!({ "destination_url": uri }).to_string())?;
             receiver.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
@@ -100,6 +105,43 @@ impl SlowMigration {
     pub fn cancel(mut self) -> Result<()> {
         self.0.execute("migrate_cancel", &json!({}))?;
         await_status(&mut self.0, "cancelled")
+    }
+}
+
+/// QEMU's `background-snapshot`, which copies the memory slowly while the guest runs on.
+pub struct BackgroundSave {
+    qmp: Qmp,
+    /// The copy goes at full speed once this is dropped.
+    brake: Sender<()>,
+    copier: JoinHandle<std::io::Result<()>>,
+    saved: Saved,
+}
+
+impl BackgroundSave {
+    pub(crate) fn begin(control: &Path, saved: Saved) -> Result<Self> {
+        let (socket, mut file) = (saved.path().with_extension("sock"), File::create(saved.path())?);
+        let (listener, (brake, released)) = (UnixListener::bind(&socket)?, channel());
+        let copier = std::thread::spawn(move || {
+            let stream = listener.accept()?.0;
+            while std::io::copy(&mut (&stream).take(16 << 10), &mut file)? > 0 {
+                let _ = released.recv_timeout(Duration::from_millis(4));
+            }
+            Ok(())
+        });
+        let (mut qmp, capability) =
+            (connect(control)?, json!({ "capability": "background-snapshot", "state": true }));
+        qmp.execute("migrate-set-capabilities", &json!({ "capabilities": [capability] }))?;
+        qmp.execute("migrate", &json!({ "uri": format!("unix:{}", socket.display()) }))?;
+        qmp.await_event("RESUME", |_| true)?;
+        Ok(Self { qmp, brake, copier, saved })
+    }
+
+    /// Returns the guest as it was at the beginning.
+    pub fn finish(mut self) -> Result<Saved> {
+        drop(self.brake);
+        await_status(&mut self.qmp, "completed")?;
+        self.copier.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        Ok(self.saved)
     }
 }
 

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! cloud-hypervisor and crosvm need KVM. Where that does not work, the whole program runs again in
-//! an emulated guest that has it, and that sees the host's files but cannot change them.
+//! cloud-hypervisor and crosvm need KVM, and a few tests need root. Where those are not to be had,
+//! the whole program runs again in an emulated guest that has both, and that sees the host's files
+//! but cannot change them.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::host::{INSIDE, is_inside_outer_guest};
 use crate::kernel::OUTER_MODULES;
@@ -34,6 +35,26 @@ pub fn rerun(
     host::progress(
         "cloud-hypervisor and crosvm need KVM, so everything runs inside an outer guest",
     );
+    run_inside(guests, kernel, arguments).map(Some)
+}
+
+/// For the start of a test that needs root. Any other user gets true, once the test has passed in an
+/// outer guest.
+pub fn has_passed_as_root() -> Result<bool> {
+    if rustix::process::geteuid().is_root() {
+        return Ok(false);
+    }
+    let test = std::thread::current().name().context("a test's thread has its name")?.into();
+    let status = run_inside(&[], &KernelChoice::default(), ["--exact".into(), test])?;
+    ensure!(status == 0, "it has failed as root in a guest");
+    Ok(true)
+}
+
+fn run_inside(
+    guests: &[GuestSpec],
+    kernel: &KernelChoice,
+    arguments: impl IntoIterator<Item = String>,
+) -> Result<u8> {
     let is_needed = |name: &str| {
         name.starts_with("TESTBED_")
             || [
@@ -87,5 +108,5 @@ pub fn rerun(
     };
     let own = if kernel.kernel.is_some() { kernel.clone() } else { KernelChoice::default() };
     let mut guest = Guest::boot(&spec, &Kernel::obtain(&own)?, None, None)?;
-    Ok(Some(guest.wait().with_context(|| guest.report())?.status))
+    Ok(guest.wait().with_context(|| guest.report())?.status)
 }

@@ -46,7 +46,6 @@ const REQUEST_SLOT: u32 = 64 << 10;
 const EVENTS: u64 = 2 * RING_SPACE;
 const REQUESTS: u64 = EVENTS + SLOTS as u64 * EVENT_SIZE as u64;
 const PAGES: u64 = REQUESTS + SLOTS as u64 * REQUEST_SLOT as u64;
-const MEMORY: u32 = 256 << 20;
 
 /// How to attach.
 #[derive(Clone, Debug)]
@@ -56,6 +55,9 @@ pub struct Options {
     pub queue_size: u16,
     /// Whether to use `VIRTIO_RING_F_EVENT_IDX`.
     pub event_idx: bool,
+    /// The bytes of memory to share, of which the rings take 20 MiB. Only pages that are used cost
+    /// anything. The daemon's budget `memory_percent` refers to this size.
+    pub memory: u32,
     /// The longest that any wait may take.
     pub timeout: Option<Duration>,
     /// Whether `EVENT_RESTARTED` is a notice like any other. Otherwise it ends the connection,
@@ -65,7 +67,13 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { queue_size: 256, event_idx: true, timeout: None, hears_restarts: false }
+        Self {
+            queue_size: 256,
+            event_idx: true,
+            memory: 2 << 30,
+            timeout: None,
+            hears_restarts: false,
+        }
     }
 }
 
@@ -116,8 +124,8 @@ impl Transport {
         let file = File::from(
             memfd_create("virtio-binder-client", MemfdFlags::CLOEXEC).map_err(Error::other)?,
         );
-        file.set_len(MEMORY.into())?;
-        let range = (GuestAddress(0), MEMORY as usize, Some(FileOffset::new(file, 0)));
+        file.set_len(options.memory.into())?;
+        let range = (GuestAddress(0), options.memory as usize, Some(FileOffset::new(file, 0)));
         let memory = GuestMemoryMmap::from_ranges_with_files([range]).map_err(Error::other)?;
         let (interrupt, wakers) = (EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?, Epoll::new()?);
         wakers.ctl(
@@ -262,7 +270,9 @@ impl Transport {
     /// Takes a page of the shared memory, and returns its guest physical address.
     pub fn allocate(&self) -> Result<u64> {
         let mut state = self.lock();
-        if state.free_pages.is_empty() && state.next_page < MEMORY.into() {
+        if state.free_pages.is_empty()
+            && state.next_page + u64::from(PAGE_SIZE) <= self.options.memory.into()
+        {
             state.next_page += u64::from(PAGE_SIZE);
             return Ok(state.next_page - u64::from(PAGE_SIZE));
         }

@@ -117,12 +117,12 @@ fn ioctl(ioctl: Ioctl) -> Vec<u8> {
     body
 }
 
-pub fn run(bytes: &[u8]) {
-    run_with(bytes, |_, _| {});
+pub fn run(bytes: &[u8]) -> u64 {
+    run_with(bytes, |_, _| {})
 }
 
-/// `meddle` gets the turn after each of a guest's.
-pub fn run_with(bytes: &[u8], meddle: fn(&Vmm, &mut Input<'_>)) {
+/// `meddle` gets the turn after each of a guest's. Returns how many replies were sent.
+pub fn run_with(bytes: &[u8], meddle: fn(&Vmm, &mut Input<'_>)) -> u64 {
     let (mut input, host) = (
         Input::new(bytes),
         Host::new("poll_us = 0\nbudgets = { request_bytes = 8192, private_devices = 1 }"),
@@ -187,6 +187,8 @@ pub fn run_with(bytes: &[u8], meddle: fn(&Vmm, &mut Input<'_>)) {
         guest.vmm.kick();
         meddle(&guest.vmm, &mut input);
     }
+    let replies = guests.iter().map(|guest| host.replies_of(&guest.vmm)).sum();
     drop(guests);
     assert!(host.is_empty());
+    replies
 }

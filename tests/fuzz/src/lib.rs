@@ -18,14 +18,28 @@ pub type Target = (&'static str, fn(&[u8]));
 /// Every target.
 pub const TARGETS: [Target; 5] = [
     ("decoders", decoders::run),
-    ("core", machine::run),
-    ("device", device::run),
-    ("snapshot", snapshot::run),
+    ("core", |bytes| _ = machine::run(bytes)),
+    ("device", |bytes| _ = device::run(bytes)),
+    ("snapshot", |bytes| _ = snapshot::run(bytes)),
     ("agent", agent::run),
 ];
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn the_seeds_get_as_far_as_a_reply() {
+        for (name, run) in [
+            ("core/call-and-reply", super::machine::run as fn(&[u8]) -> u64),
+            ("core/nested-call-and-death", super::machine::run),
+            ("device/call-between-vms", super::device::run),
+            ("device/call-with-objects", super::device::run),
+            ("snapshot/call-with-objects", super::snapshot::run),
+        ] {
+            let case = std::fs::read(format!("{}/cases/{name}", env!("CARGO_MANIFEST_DIR")));
+            assert!(run(&case.unwrap()) > 0, "{name}");
+        }
+    }
+
     #[test]
     fn each_target_survives_its_kept_cases_and_seeded_noise() {
         let mut random = fastrand::Rng::with_seed(1);

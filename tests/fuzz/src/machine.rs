@@ -19,7 +19,8 @@ fn add_vm(world: &mut World, index: usize) -> VmId {
     world.core.add_vm(config)
 }
 
-pub fn run(bytes: &[u8]) {
+/// Returns how many replies were sent.
+pub fn run(bytes: &[u8]) -> u64 {
     let (mut input, mut world) = (Input::new(bytes), World::new());
     world.has_users = true;
     let mut vms = [0, 1, 2].map(|index| add_vm(&mut world, index));
@@ -88,4 +89,5 @@ pub fn run(bytes: &[u8]) {
     }
     vms.into_iter().for_each(|vm| world.core.reset_vm(vm));
     assert!(world.core.is_empty());
+    vms.into_iter().map(|vm| world.core.traffic(vm).replies).sum()
 }

@@ -6,8 +6,8 @@ use vhost_binder::fuzzing::Vmm;
 
 use crate::input::Input;
 
-pub fn run(bytes: &[u8]) {
-    crate::device::run_with(bytes, meddle);
+pub fn run(bytes: &[u8]) -> u64 {
+    crate::device::run_with(bytes, meddle)
 }
 
 fn meddle(vmm: &Vmm, input: &mut Input<'_>) {

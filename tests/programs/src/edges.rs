@@ -6,6 +6,7 @@ use std::fs::{File, OpenOptions};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
+use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 use binder_abi::{Handle, Ioctl, WriteRead};
@@ -29,6 +30,7 @@ pub fn run(arguments: &[&str]) -> Result<()> {
             Ok(())
         }
         ["away"] => host_is_away(),
+        ["deaf", then] => poll_in_spite_of_errors(then == "reopen"),
         ["late"] => send_a_file_late(),
         ["probe"] => {
             let outcome = peer::open("probe")?.call(Handle::MANAGER, 0, &Message::default());
@@ -125,6 +127,23 @@ fn host_is_away() -> Result<()> {
     // A thread's first read returns at once, so a driver that answers calls this readable.
     for timeout in [Some(&Timespec::default()), None] {
         println!("poll: {}", poll(&mut [PollFd::new(&polled, PollFlags::IN)], timeout)?);
+    }
+    Ok(())
+}
+
+/// Polls as Android's service managers do. With `reopens`, it also opens the device again at the
+/// first error, and ends once the old one has failed for five seconds.
+fn poll_in_spite_of_errors(reopens: bool) -> Result<()> {
+    let open = || Device::open("/dev/binder", USUAL_MAPPING);
+    let (device, mut reopened) = (open()?, None);
+    device.ioctl(Ioctl::Version(0))?;
+    println!("ready");
+    while reopened.as_ref().is_none_or(|(_, since): &(_, Instant)| since.elapsed().as_secs() < 5) {
+        let mut files = [PollFd::new(&device, PollFlags::IN)];
+        poll(&mut files, None)?;
+        if reopens && reopened.is_none() && files[0].revents().contains(PollFlags::ERR) {
+            reopened = Some((open()?, Instant::now()));
+        }
     }
     Ok(())
 }

@@ -23,6 +23,7 @@ use crate::config::flag::{Socket, VmFlag};
 use crate::config::{Config, ConfigError, Explanation};
 use crate::control::ControlError;
 use crate::server;
+use crate::stderr::{self, Stderr};
 use crate::supervisor;
 use args::{Cli, DaemonArgs};
 
@@ -48,6 +49,7 @@ pub fn main() -> ExitCode {
         // A guest could make it log without limit. Its errors reach our own log lines anyway.
         .filter_module("virtio_queue", LevelFilter::Off)
         .format_target(false)
+        .target(env_logger::Target::Pipe(Box::new(Stderr)))
         .init();
     let result = match Cli::try_parse() {
         Ok(cli) => run(cli),
@@ -60,7 +62,7 @@ pub fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(CliError::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("vhost-binder: {error}");
+            stderr::print(format!("vhost-binder: {error}\n").as_bytes());
             ExitCode::from(if matches!(error, CliError::Usage(_) | CliError::Config(_)) {
                 2
             } else {

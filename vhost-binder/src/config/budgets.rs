@@ -12,6 +12,17 @@ use super::file::{self, NumberOrText};
 use super::size;
 use super::text::Mistake;
 
+const DESCRIPTOR_BYTES: u32 = 256 << 20;
+
+/// How the host memory is divided that a VM may take, in bytes.
+pub struct Allowance {
+    pub core: usize,
+    /// For the descriptors that it passes, and for the messages that it sends to agents.
+    pub links: usize,
+    /// For its requests that wait for an agent.
+    pub parked: usize,
+}
+
 #[derive(Clone, Debug)]
 pub struct Budgets {
     core: BTreeMap<Resource, usize>,
@@ -19,6 +30,7 @@ pub struct Budgets {
     pub private_devices: u32,
     pub descriptors: u32,
     pub descriptor_bytes: u32,
+    pub memory_percent: u32,
     pub parts: Parts,
 }
 
@@ -31,7 +43,8 @@ impl Default for Budgets {
             request_bytes: 4 << 20,
             private_devices: 1024,
             descriptors: 512,
-            descriptor_bytes: 256 << 20,
+            descriptor_bytes: DESCRIPTOR_BYTES,
+            memory_percent: 50,
             parts: Parts::default(),
         }
     }
@@ -49,6 +62,7 @@ impl Budgets {
             ("private_devices", self.private_devices.into()),
             ("descriptors", self.descriptors.into()),
             ("descriptor_bytes", self.descriptor_bytes.into()),
+            ("memory_percent", self.memory_percent.into()),
             ("first_app_uid", self.parts.first_app_uid.into()),
             ("all_apps_percent", self.parts.all_apps_percent as u64),
             ("app_percent", self.parts.app_percent as u64),
@@ -59,6 +73,16 @@ impl Budgets {
 
     pub fn limit(&self, resource: Resource) -> usize {
         self.core[&resource]
+    }
+
+    /// That of a VM with so many bytes of memory.
+    pub fn allowance(&self, memory: u64) -> Allowance {
+        let whole = (memory / 100).saturating_mul(self.memory_percent.into());
+        let whole = usize::try_from(whole).unwrap_or(usize::MAX);
+        // Whoever raises a budget above its default has chosen a bound for it.
+        let is_raised = self.descriptor_bytes > DESCRIPTOR_BYTES;
+        let sixteenth = if is_raised { usize::MAX / 16 } else { whole / 16 };
+        Allowance { core: whole / 2, links: 7 * sixteenth, parked: sixteenth }
     }
 
     /// More bytes than the snapshot of a VM with these budgets can have.
@@ -94,6 +118,7 @@ impl Budgets {
                 ("private_devices", _) => budgets.private_devices = limit(0..=65536)?,
                 ("descriptors", _) => budgets.descriptors = limit(1..=65536)?,
                 ("descriptor_bytes", _) => budgets.descriptor_bytes = limit(512 << 10..=u32::MAX)?,
+                ("memory_percent", _) => budgets.memory_percent = limit(1..=100_000)?,
                 ("first_app_uid", _) => budgets.parts.first_app_uid = limit(1..=u32::MAX)?,
                 ("all_apps_percent", _) => budgets.parts.all_apps_percent = percent()?,
                 ("app_percent", _) => budgets.parts.app_percent = percent()?,

@@ -2,7 +2,7 @@
 
 //! From the file's values to a configuration that makes sense.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
@@ -93,12 +93,10 @@ fn check_service_names(here: &Text, there: &Text, device: &str) -> Result<()> {
 }
 
 /// A HIDL service is registered under all its versions.
-fn is_same_service(one: &str, other: &str) -> bool {
-    match (Instance::parse(one), Instance::parse(other)) {
-        (Some(one), Some(other)) => {
-            one.interface.is_like(&other.interface) && one.instance == other.instance
-        }
-        _ => one == other,
+fn without_version(service: &str) -> String {
+    match (service.split_once('@'), service.split_once("::")) {
+        (Some((package, _)), Some((_, rest))) => format!("{package}::{rest}"),
+        _ => service.into(),
     }
 }
 
@@ -132,13 +130,28 @@ struct Checker<'a> {
     file: &'a File,
     directory: &'a Path,
     config: Config,
+    /// The index of each VM by its name.
+    vms: BTreeMap<&'a str, usize>,
+    /// By a VM's index and a device: the context that lists that VM.
+    members: BTreeMap<(usize, String), usize>,
+    /// By device: the first context on it.
+    devices: BTreeMap<String, usize>,
+    /// What shares register: the manager, its device and the service.
+    registered: BTreeSet<(Manager, String, String)>,
+}
+
+/// Which service manager a VM has on a device.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Manager {
+    OfContext(usize),
+    OfVm(usize),
 }
 
 pub fn check(file: &File, directory: &Path) -> Result<Config> {
     let mut config = Config {
         budgets: Budgets::default().with(&file.budgets)?,
         group: group(file.socket_group.as_ref())?,
-        refuses_unlisted: file.refuse_unlisted_vms,
+        refuses_unlisted: file.refuse_unlisted_vms.unwrap_or(!file.vm.is_empty()),
         listed: file.vm.iter().map(|vm| vm.name.get_ref().clone()).collect(),
         ..Config::default()
     };
@@ -156,8 +169,11 @@ pub fn check(file: &File, directory: &Path) -> Result<Config> {
     let uid = file.broker.uid.clone().unwrap_or_else(|| Spanned::new(0..0, BROKER_UID));
     broker = broker.map_uids(0..=0, foreign_uid(&uid)?);
 
-    let mut checker = Checker { file, directory, config };
+    let (vms, members, registered) = Default::default();
+    let devices = config.contexts.iter().map(|context| context.device.clone()).zip(0..).collect();
+    let mut checker = Checker { file, directory, config, vms, members, devices, registered };
     file.vm.iter().try_for_each(|vm| checker.add_vm(vm))?;
+    checker.separate_security_contexts();
     if let (Some(text), Err(error)) = (&file.control, checker.config.check_control()) {
         require(false, text, error)?;
     }
@@ -168,21 +184,53 @@ pub fn check(file: &File, directory: &Path) -> Result<Config> {
 }
 
 impl<'a> Checker<'a> {
-    fn declared(&self, name: &Text) -> Result<&'a file::Vm> {
+    fn declared(&self, name: &Text) -> Result<String> {
         let problem =
             || Mistake { span: name.span(), problem: self.config.not_listed(name.get_ref()) };
-        self.file.vm.iter().find(|vm| vm.name == *name).ok_or_else(problem)
+        self.config.listed.get(name.get_ref()).cloned().ok_or_else(problem)
     }
 
-    fn names(&self, names: &[Text]) -> Result<Vec<String>> {
-        names.iter().map(|name| self.declared(name).map(|_| name.get_ref().clone())).collect()
+    fn names(&self, names: &[Text]) -> Result<BTreeSet<String>> {
+        names.iter().map(|name| self.declared(name)).collect()
     }
 
-    fn add_vm(&mut self, vm: &file::Vm) -> Result<()> {
+    /// A VM's index and its policy, once all VMs have been added.
+    fn vm(&self, name: &Text) -> Result<(usize, &VmPolicy)> {
+        let index = self.vms[&*self.declared(name)?];
+        Ok((index, &self.config.vms[index]))
+    }
+
+    /// Fails if the VM has no such device.
+    fn manager(&self, name: &Text, device: &str) -> Result<Manager> {
+        let (index, vm) = self.vm(name)?;
+        let context = self.members.get(&(index, device.into())).or(self.devices.get(device));
+        if let Some(&context) = context.filter(|&&it| self.config.contexts[it].includes(vm)) {
+            return Ok(Manager::OfContext(context));
+        }
+        let exists = STANDARD_DEVICES.contains(&device) || vm.own_manager.contains(device);
+        require(exists, name, format_args!("that VM has no device {device}"))?;
+        Ok(Manager::OfVm(index))
+    }
+
+    /// `a-b` and `a_b` would get one context by default, so there the hyphens stay.
+    fn separate_security_contexts(&mut self) {
+        let mut users: BTreeMap<String, usize> = BTreeMap::new();
+        let is_default = |index: usize| self.file.vm[index].security_context.is_none();
+        for (_, vm) in self.config.vms.iter().enumerate().filter(|(index, _)| is_default(*index)) {
+            *users.entry(vm.security_context.clone()).or_default() += 1;
+        }
+        for (index, vm) in self.config.vms.iter_mut().enumerate() {
+            if is_default(index) && users[&vm.security_context] > 1 {
+                vm.security_context = format!("u:r:vm_{}:s0", vm.name);
+            }
+        }
+    }
+
+    fn add_vm(&mut self, vm: &'a file::Vm) -> Result<()> {
         let name = check_name(vm.name.get_ref())
             .map_err(|error| Mistake { span: vm.name.span(), problem: error.to_string() })?;
         require(
-            self.config.vms.iter().all(|other| other.name != name),
+            self.vms.insert(vm.name.get_ref(), self.config.vms.len()).is_none(),
             &vm.name,
             format_args!("two VMs are named {name}"),
         )?;
@@ -197,13 +245,7 @@ impl<'a> Checker<'a> {
         policy.group = group(vm.socket_group.as_ref())?;
         policy.passes_descriptors = vm.pass_descriptors.unwrap_or(true);
         self.identity(vm, &mut policy)?;
-        policy.own_manager = vm
-            .own_manager
-            .iter()
-            .map(device)
-            .collect::<Result<BTreeSet<_>>>()?
-            .into_iter()
-            .collect();
+        policy.own_manager = vm.own_manager.iter().map(device).collect::<Result<_>>()?;
         if let Some(level) = &vm.android_api {
             policy.android_api = within(level, binder_service_manager::API_LEVELS)?;
         }
@@ -222,6 +264,7 @@ impl<'a> Checker<'a> {
         if let Some(priority) = &vm.best_rt_priority {
             policy.best_rt_priority = within(priority, 0..=99)?.try_into().unwrap_or(0);
         }
+        let mut ends: BTreeMap<u32, u32> = BTreeMap::new();
         for range in &vm.uid_map {
             let (first, there) = (within(&range.from, 0..=u32::MAX - 1)?, foreign_uid(&range.to)?);
             let count = range
@@ -229,10 +272,8 @@ impl<'a> Checker<'a> {
                 .as_ref()
                 .map_or(Ok(1), |count| within(count, 1..=u32::MAX - first.max(there.get())))?;
             let own = first..=first + (count - 1);
-            let is_apart = policy
-                .uid_map
-                .iter()
-                .all(|(other, _)| other.end() < own.start() || own.end() < other.start());
+            let is_apart = ends.range(..=own.end()).next_back().is_none_or(|(_, &end)| end < first);
+            ends.insert(first, *own.end());
             require(is_apart, &range.from, "this range overlaps an earlier one")?;
             policy.uid_map.push((own, there));
         }
@@ -243,35 +284,21 @@ impl<'a> Checker<'a> {
         let vms = context.vms.as_deref().map(|names| self.names(names)).transpose()?;
         let manager = context.manager.as_ref().map(|name| name.get_ref().clone());
         let policy = ContextPolicy { device: device(&context.device)?, vms, manager };
-        let same_device = |other: &ContextPolicy| {
-            other.device == policy.device && (other.vms.is_none() || policy.vms.is_none())
-        };
+        let index = self.config.contexts.len();
+        let first = *self.devices.entry(policy.device.clone()).or_insert(index);
         require(
-            !self.config.contexts.iter().any(same_device),
+            first == index || (policy.vms.is_some() && self.config.contexts[first].vms.is_some()),
             &context.device,
             "two contexts on one device must each list their vms",
         )?;
         for name in context.vms.iter().flatten() {
-            let vm = self.config.policy(name.get_ref());
-            require(
-                policy.includes(&vm),
-                name,
-                format_args!("{} has {} in own_manager", vm.name, policy.device),
-            )?;
-            let is_new = self.config.context_of(&vm, &policy.device).is_none();
-            require(
-                is_new,
-                name,
-                format_args!("{} is already in a context on {}", vm.name, policy.device),
-            )?;
+            let ((member, vm), device) = (self.vm(name)?, &policy.device);
+            require(policy.includes(vm), name, format_args!("{name} has {device} in own_manager"))?;
+            let is_new = *self.members.entry((member, device.clone())).or_insert(index) == index;
+            require(is_new, name, format_args!("{name} is already in a context on {device}"))?;
         }
         if let Some(name) = &context.manager {
-            self.declared(name)?;
-            require(
-                policy.includes(&self.config.policy(name.get_ref())),
-                name,
-                "that VM is not in this context",
-            )?;
+            require(policy.includes(self.vm(name)?.1), name, "that VM is not in this context")?;
         }
         self.config.contexts.push(policy);
         Ok(())
@@ -297,46 +324,29 @@ impl<'a> Checker<'a> {
         let renamed = share.name_there.as_ref().unwrap_or(&share.service);
         check_service_names(&share.service, renamed, &device)?;
         let (service, name_there) = (share.service.get_ref(), renamed.get_ref().clone());
-        let context = |name: &Text| {
-            self.declared(name)?;
-            let found = self
-                .config
-                .devices(&self.config.policy(name.get_ref()))
-                .into_iter()
-                .find(|(name, _)| *name == device);
-            require(found.is_some(), name, format_args!("that VM has no device {device}"))?;
-            Ok(found.and_then(|(_, context)| context))
-        };
-        let (from, source) = (share.from.get_ref(), context(&share.from)?);
+        let (from, source) = (share.from.get_ref(), self.manager(&share.from, &device)?);
         require(!share.to.get_ref().is_empty(), &share.to, "it names no VM")?;
 
-        let mut shares: Vec<SharePolicy> = Vec::new();
         for target in share.to.get_ref() {
-            let (to, there) = (target.get_ref(), context(target)?);
+            let (to, there) = (target.get_ref(), self.manager(target, &device)?);
             require(to != from, target, "the service comes from that VM")?;
             let problem = format!(
                 "{from} and {to} have the same manager; give one own_manager = [{device:?}]"
             );
-            require(there.is_none() || there != source, target, problem)?;
+            require(there != source, target, problem)?;
             require(
-                self.config.policy(to).can_call(from),
+                self.vm(target)?.1.can_call(from),
                 target,
                 format_args!("{to} could not call it; add {from:?} to its may_call"),
             )?;
-            let competes = |other: &SharePolicy| {
-                let same_manager = there.is_some()
-                    && there == self.config.context_of(&self.config.policy(&other.to), &device);
-                (other.to == *to || same_manager)
-                    && other.device == device
-                    && is_same_service(&other.name_there, &name_there)
-            };
-            let is_new = !self.config.shares.iter().chain(&shares).any(competes);
+            let is_new =
+                self.registered.insert((there, device.clone(), without_version(&name_there)));
             require(
                 is_new,
                 target,
                 format_args!("the manager of {to} already gets a service named {name_there}"),
             )?;
-            shares.push(SharePolicy {
+            self.config.shares.push(SharePolicy {
                 device: device.clone(),
                 service: service.clone(),
                 from: from.clone(),
@@ -346,7 +356,6 @@ impl<'a> Checker<'a> {
                 starts_service: share.start,
             });
         }
-        self.config.shares.extend(shares);
         Ok(())
     }
 }

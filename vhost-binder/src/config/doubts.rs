@@ -18,10 +18,7 @@ pub fn find(file: &File, config: &Config) -> Vec<Mistake> {
     let sockets = file.vm.iter().filter_map(|vm| vm.socket.as_ref()).chain(&file.control);
     let unexpanded =
         sockets.filter_map(|text| Some((text, paths::unexpanded(text.get_ref().as_ref())?)));
-    let doubts = unexpanded
-        .chain(mistyped_devices(file))
-        .chain(unreachable_managers(file, config))
-        .chain(confusable_vms(file, config));
+    let doubts = unexpanded.chain(mistyped_devices(file)).chain(unreachable_managers(file, config));
     doubts.take(MOST).map(|(text, problem)| Mistake { span: text.span(), problem }).collect()
 }
 
@@ -44,43 +41,29 @@ fn unreachable_managers<'a>(
     file: &'a File,
     config: &'a Config,
 ) -> impl Iterator<Item = (&'a Text, String)> {
-    file.vm.iter().zip(&config.vms).filter(|(_, vm)| vm.may_call.is_some()).filter_map(
-        |(entry, vm)| {
-            let mut contexts = config.contexts.iter().filter(|context| context.includes(vm));
-            Some((
-                &entry.name,
-                contexts.find_map(|context| unreachable_manager(config, context, vm))?,
-            ))
-        },
-    )
-}
-
-fn unreachable_manager(config: &Config, context: &ContextPolicy, vm: &VmPolicy) -> Option<String> {
-    let (name, device) = (&vm.name, &context.device);
-    let cure = format!("to its may_call, or give it own_manager = [{device:?}]");
-    if let Some(manager) = &context.manager {
-        return (!vm.can_call(manager)).then(|| {
-            format!("{name} may not call {manager}, which runs its service manager on {device}; add {manager:?} {cure}")
-        });
-    }
-    let members = || config.vms.iter().filter(|member| context.includes(member));
-    let mut candidates = members().filter(|manager| vm.can_call(&manager.name));
-    (!candidates.any(|manager| members().all(|member| member.can_call(&manager.name)))).then(|| {
-        format!("{name} shares {device}, but no VM that all its users may call could run the service manager; add that manager's VM {cure}")
-    })
-}
-
-/// `a-b` and `a_b` get one security context by default.
-fn confusable_vms<'a>(
-    file: &'a File,
-    config: &'a Config,
-) -> impl Iterator<Item = (&'a Text, String)> {
-    let mut seen: BTreeMap<String, &str> = BTreeMap::new();
-    let defaulted =
-        file.vm.iter().zip(&config.vms).filter(|(entry, _)| entry.security_context.is_none());
-    defaulted.filter_map(move |(entry, vm)| {
-        let other = seen.insert(vm.security_context.clone(), &vm.name)?;
-        let problem = format!("services cannot tell {} from {other}, since both have the context {}; set security_context", vm.name, vm.security_context);
+    let mut has_candidate: BTreeMap<usize, bool> = BTreeMap::new();
+    let restricted = file.vm.iter().zip(&config.vms).filter(|(_, vm)| vm.may_call.is_some());
+    restricted.filter_map(move |(entry, vm)| {
+        let mut contexts = config.contexts.iter().enumerate().filter(|(_, it)| it.includes(vm));
+        let problem = contexts.find_map(|(index, context)| {
+            let (name, device) = (&vm.name, &context.device);
+            let cure = format!("to its may_call, or give it own_manager = [{device:?}]");
+            if let Some(manager) = &context.manager {
+                return (!vm.can_call(manager)).then(|| {
+                    format!("{name} may not call {manager}, which runs its service manager on {device}; add {manager:?} {cure}")
+                });
+            }
+            (!*has_candidate.entry(index).or_insert_with(|| can_be_managed(config, context))).then(|| {
+                format!("{name} shares {device}, but no VM that all its users may call could run the service manager; add that manager's VM {cure}")
+            })
+        })?;
         Some((&entry.name, problem))
     })
+}
+
+/// Whether all VMs of a context may call one of them.
+fn can_be_managed(config: &Config, context: &ContextPolicy) -> bool {
+    let members: Vec<&VmPolicy> = config.vms.iter().filter(|vm| context.includes(vm)).collect();
+    let restricted: Vec<_> = members.iter().filter(|vm| vm.may_call.is_some()).collect();
+    members.iter().any(|manager| restricted.iter().all(|vm| vm.can_call(&manager.name)))
 }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use super::reword::reword;
+use super::screen::screen;
 use super::text::{Mistake, line_at};
 
 pub type Text = Spanned<String>;
@@ -21,7 +22,7 @@ pub struct File {
     pub poll_us: Option<Number>,
     pub control: Option<Text>,
     pub socket_group: Option<Spanned<NumberOrText>>,
-    pub refuse_unlisted_vms: bool,
+    pub refuse_unlisted_vms: Option<bool>,
     pub budgets: Budgets,
     pub broker: Broker,
     pub vm: Vec<Vm>,
@@ -116,6 +117,7 @@ impl Visitor<'_> for NumberOrTextVisitor {
 }
 
 pub fn parse(text: &str) -> Result<File, Mistake> {
+    screen(text)?;
     toml::from_str(text).map_err(|error| {
         let span = error.span().unwrap_or_default();
         Mistake { problem: reword(error.message(), line_at(text, span.start)), span }

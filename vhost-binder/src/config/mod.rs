@@ -11,6 +11,7 @@ pub mod flag;
 pub mod hidl;
 mod paths;
 mod reword;
+mod screen;
 pub mod size;
 mod suggestion;
 mod text;
@@ -25,7 +26,7 @@ use std::time::Duration;
 use binder_core::VmConfig;
 
 use crate::socket::Group;
-pub use budgets::Budgets;
+pub use budgets::{Allowance, Budgets};
 pub use explain::Explanation;
 use flag::{Socket, VmFlag};
 
@@ -50,8 +51,10 @@ pub enum ConfigError {
     SameSocket(Socket),
     #[error("the control socket is also the socket of {0}")]
     ControlTaken(String),
-    #[error("VM {name} is refused, because refuse_unlisted_vms is set and {why}")]
+    #[error("VM {name} is refused, because {why}; list it, or set refuse_unlisted_vms = false")]
     Unlisted { name: String, why: String },
+    #[error("services could not tell VM {0} from {1} by its security context; name it otherwise")]
+    Confusable(String, String),
 }
 
 #[derive(Clone, Debug)]
@@ -61,7 +64,7 @@ pub struct VmPolicy {
     pub socket: Option<Socket>,
     group: Option<Group>,
     /// `None` stands for all.
-    may_call: Option<Vec<String>>,
+    may_call: Option<BTreeSet<String>>,
     pub passes_descriptors: bool,
     security_context: String,
     /// Ranges of its own uids, each with the first that they show as in other VMs.
@@ -69,7 +72,7 @@ pub struct VmPolicy {
     best_nice: i32,
     best_rt_priority: u8,
     pub budgets: Budgets,
-    own_manager: Vec<String>,
+    own_manager: BTreeSet<String>,
     pub android_api: u32,
 }
 
@@ -86,14 +89,13 @@ impl VmPolicy {
             best_nice: 0,
             best_rt_priority: 0,
             budgets: budgets.clone(),
-            own_manager: Vec::new(),
+            own_manager: BTreeSet::new(),
             android_api: *binder_service_manager::API_LEVELS.end(),
         }
     }
 
     fn can_call(&self, other: &str) -> bool {
-        other == self.name
-            || self.may_call.as_ref().is_none_or(|names| names.iter().any(|name| name == other))
+        other == self.name || self.may_call.as_ref().is_none_or(|names| names.contains(other))
     }
 
     pub fn core(&self) -> VmConfig {
@@ -116,7 +118,7 @@ impl VmPolicy {
 pub struct ContextPolicy {
     pub device: String,
     /// `None` stands for all.
-    vms: Option<Vec<String>>,
+    vms: Option<BTreeSet<String>>,
     pub manager: Option<String>,
 }
 
@@ -233,6 +235,7 @@ impl Config {
             return Err(ConfigError::SameSocket(socket));
         }
         self.doubts.extend(self.admit(&name)?);
+        self.require_distinct(&name, [])?;
         self.vms.retain(|vm| vm.name != name);
         self.vms.push(VmPolicy { socket: Some(socket), ..policy });
         Ok(())
@@ -259,9 +262,21 @@ impl Config {
         if self.refuses_unlisted {
             return Err(ConfigError::Unlisted { name: name.into(), why });
         }
-        Ok((!self.listed.is_empty()).then(|| {
-            format!("VM {name}: {why}, so it has the defaults and may call every VM; list it, or set refuse_unlisted_vms = true")
-        }))
+        Ok((!self.listed.is_empty())
+            .then(|| format!("VM {name}: {why}, so it has the defaults and may call every VM")))
+    }
+
+    /// Fails if a VM that the file does not list would get the security context of another. `added`
+    /// are those that `vm add` has made.
+    pub fn require_distinct<'a>(
+        &'a self,
+        name: &str,
+        added: impl IntoIterator<Item = &'a VmPolicy>,
+    ) -> Result<(), ConfigError> {
+        let context = VmConfig::default_security_context(name);
+        let mut others = self.vms.iter().chain(added).filter(|_| !self.listed.contains(name));
+        let twin = others.find(|vm| vm.name != name && vm.security_context == context);
+        twin.map_or(Ok(()), |twin| Err(ConfigError::Confusable(name.into(), twin.name.clone())))
     }
 
     fn not_listed(&self, name: &str) -> String {
@@ -276,7 +291,16 @@ impl Config {
         let groups = self.vms.iter().filter_map(|vm| vm.group.as_ref()).chain(&self.group);
         let unknown: BTreeSet<String> =
             groups.filter_map(|group| Some(group.id().err()?.to_string())).collect();
-        self.doubts.iter().cloned().chain(unknown).collect()
+        let mut first_users: BTreeMap<&str, &str> = BTreeMap::new();
+        let shared = self.vms.iter().find_map(|vm| {
+            let (name, group) = (&vm.name, self.socket_group(vm)?);
+            let other = first_users.insert(&group.0, name)?;
+            Some(format!(
+                "the group {group} may open the sockets of both {other} and {name}, so the VMM of \
+                 either can pose as the other; give each VM a socket_group of its own"
+            ))
+        });
+        self.doubts.iter().cloned().chain(unknown).chain(shared).collect()
     }
 
     /// The group that may open a VM's socket.

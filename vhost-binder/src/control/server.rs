@@ -11,7 +11,6 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use super::{Admission, Request, answer, tap};
 use crate::channel::{Counts, Errand, Report};
-use crate::config::Config;
 use crate::config::flag::check_name;
 use crate::registry::Registry;
 use crate::report::{Graph, Stacks, Status};
@@ -59,8 +58,8 @@ impl Server {
                 }
                 _ => tap::stream(stream, dispatcher, filter),
             },
-            Ok(Request::Admit { name }) => answer(stream, admit(&dispatcher.config, &name)),
-            Ok(Request::AddVm { name, path }) => match admit(&dispatcher.config, &name) {
+            Ok(Request::Admit { name }) => answer(stream, admit(registry, &name)),
+            Ok(Request::AddVm { name, path }) => match admit(registry, &name) {
                 Ok(_) => pass_on(Errand::Add { name, path: path.into() }, file),
                 Err(why) => refuse(why),
             },
@@ -71,8 +70,12 @@ impl Server {
     }
 }
 
-fn admit(config: &Config, name: &str) -> Result<Admission, String> {
+fn admit(registry: &Registry, name: &str) -> Result<Admission, String> {
+    let config = &registry.dispatcher.config;
     check_name(name).map_err(|error| error.to_string())?;
     let warning = config.admit(name).map_err(|error| error.to_string())?;
+    registry
+        .inspect(|entries| config.require_distinct(name, entries.iter().map(|it| &it.vm.policy)))
+        .map_err(|error| error.to_string())?;
     Ok(Admission { group: config.socket_group(&config.policy(name)).cloned(), warning })
 }

@@ -16,6 +16,7 @@ mod write_read;
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -45,6 +46,7 @@ use crate::guest::gate::{self, Pass};
 use crate::guest::loss::Watch;
 use crate::guest::message;
 use crate::guest::port::{Port, State};
+use crate::guest::size_of_memory;
 use crate::guest::ticker::Ticker;
 use crate::guest::visibility;
 use crate::guest::vm::Vm;
@@ -84,8 +86,8 @@ struct Worker {
     /// The wake-ups until then.
     empty_kicks: u32,
     request: Vec<u8>,
-    /// Those of a snapshot, until the rings start.
-    witnesses: Vec<u64>,
+    /// What the daemon had written through the rings when they stopped, until they start.
+    ring_ranges: Vec<Range<u64>>,
 }
 
 impl Worker {
@@ -106,8 +108,8 @@ pub struct Device {
     /// The worker's alone.
     pacing: Mutex<(Poller, Throttle, Crowding)>,
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
-    /// The library shows the rings only to the worker, which notes this one at its first event.
-    events: OnceLock<Vring>,
+    /// The library shows the rings only to the worker, which notes them at its first event.
+    rings: OnceLock<[Vring; 2]>,
     /// These two are for the thread of the VMM's messages alone.
     logging: Mutex<Logging>,
     transfer: Mutex<Option<Transfer>>,
@@ -132,7 +134,7 @@ impl Device {
             worker: Mutex::default(),
             pacing,
             exit,
-            events: OnceLock::new(),
+            rings: OnceLock::new(),
             logging: Mutex::default(),
             transfer: Mutex::default(),
             ticker: Arc::new(Ticker::new()?),
@@ -170,7 +172,7 @@ impl Device {
         }
         let was_stopped = std::mem::take(&mut worker.stopped);
         if was_stopped {
-            worker.witnesses.clear();
+            worker.ring_ranges = Vec::new();
             let was_reset = events.queue_next_avail() == 0;
             worker.session.take_if(|session| !session.survives_restart(was_reset));
         }
@@ -372,6 +374,8 @@ impl VhostUserBackend for Device {
     fn update_memory(&self, _memory: Memory) -> io::Result<()> {
         self.memory_watch.note_table();
         self.logging.lock().update(&self.memory.memory());
+        let allowance = self.vm.policy.budgets.allowance(size_of_memory(&self.memory.memory()));
+        self.dispatcher.lock().core.bound_memory(self.vm.id, allowance.core);
         let mut worker = self.worker.lock();
         if let Some(session) = &mut worker.session {
             session.visibility.forget();
@@ -399,7 +403,12 @@ impl VhostUserBackend for Device {
 
     fn stop_vring(&self, _index: u32) -> io::Result<()> {
         let _pass = gate::pass();
-        self.worker.lock().stop();
+        let mut worker = self.worker.lock();
+        let was_running = worker.started && !worker.stopped;
+        worker.stop();
+        if was_running {
+            self.note_stop(&mut worker);
+        }
         Ok(())
     }
 
@@ -416,7 +425,7 @@ impl VhostUserBackend for Device {
         _thread: usize,
     ) -> io::Result<()> {
         if let [events, requests] = rings {
-            self.events.get_or_init(|| events.clone());
+            self.rings.get_or_init(|| [events.clone(), requests.clone()]);
             let pass = &mut gate::pass();
             self.resume(events, requests);
             self.vm.activity.kicks.count_if(event != TIMER);

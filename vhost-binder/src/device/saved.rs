@@ -4,8 +4,10 @@
 //! supervisor repeats the VMM's messages about those.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
+use binder_core::records::since;
 use rustix::time::{Itimerspec, TimerfdTimerFlags, Timespec, timerfd_settime};
 use serde::{Deserialize, Serialize};
 use vhost_user_backend::VringT;
@@ -23,6 +25,8 @@ pub struct SavedDevice {
     started: bool,
     heard: bool,
     session: Option<SavedSession>,
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    ring_ranges: Vec<Range<u64>>,
 }
 
 impl SavedDevice {
@@ -40,6 +44,7 @@ impl Device {
             started: worker.started,
             heard: worker.heard,
             session,
+            ring_ranges: worker.ring_ranges.clone(),
         }
     }
 
@@ -49,7 +54,7 @@ impl Device {
         let it_value = Timespec { tv_sec: 0, tv_nsec: 1 };
         let at_once = Itimerspec { it_interval: Timespec::default(), it_value };
         timerfd_settime(&self.ticker, TimerfdTimerFlags::empty(), &at_once)?;
-        self.events.wait();
+        self.rings.wait();
         Ok(())
     }
 
@@ -58,8 +63,9 @@ impl Device {
         let mut worker = self.worker.lock();
         (worker.stopped, worker.started, worker.heard) =
             (saved.stopped, saved.started, saved.heard);
+        worker.ring_ranges = saved.ring_ranges;
         worker.session = saved.session.map(|saved| {
-            let mut session = self.new_session(self.events.wait());
+            let mut session = self.new_session(&self.rings.wait()[0]);
             session.restore(saved);
             session
         });
@@ -71,7 +77,7 @@ impl Device {
         let memory = Memory::new(GuestMemoryMmap::new());
         let ring = Vring::new(memory.clone(), 1).map_err(io::Error::other)?;
         let device = Self::new(dispatcher, vm, memory)?;
-        device.events.get_or_init(|| ring);
+        device.rings.get_or_init(|| [ring.clone(), ring]);
         Ok(device)
     }
 }

@@ -17,7 +17,9 @@ use vm_memory::GuestAddressSpace;
 
 use super::session::SessionSnapshot;
 use super::{Device, Worker};
-use crate::guest::{gate, vring, witnesses};
+use crate::guest::imprint::Imprint;
+use crate::guest::vring::{self, Vring};
+use crate::guest::{gate, witnesses};
 use crate::snapshot::{self, Input, Output, Refusal, require};
 
 /// What the VMM's next `CHECK_DEVICE_STATE` is about.
@@ -33,7 +35,7 @@ impl Device {
     }
 
     fn require_stopped(&self) -> io::Result<()> {
-        if self.events.get().is_some_and(|ring| vring::is_running(&ring.get_ref())) {
+        if self.rings.get().is_some_and(|[events, _]| vring::is_running(&events.get_ref())) {
             return Err(io::Error::other("its VMM has not stopped the device"));
         }
         Ok(())
@@ -69,22 +71,54 @@ impl Device {
         }
     }
 
+    /// Notes what a snapshot needs of rings that a VMM has just begun to stop. A reload would
+    /// forget where they are.
+    pub(super) fn note_stop(&self, worker: &mut Worker) {
+        let (memory, rings) = (self.memory.memory(), self.rings.wait());
+        let of_ring = |ring: &Vring| vring::written_ranges(ring.get_ref().get_queue(), &memory);
+        worker.ring_ranges = rings.iter().flat_map(of_ring).collect();
+        // The VMM reads its log for the last time before it asks for the snapshot.
+        if self.logging.lock().is_on {
+            witnesses::choose(&memory);
+        }
+    }
+
     fn take_snapshot(&self, file: &File) -> io::Result<()> {
-        let (start, logging, mut to) = (Instant::now(), self.logging.lock(), Output::default());
-        if logging.has_gaps() {
+        let (is_logged, has_gaps) = {
+            let logging = self.logging.lock();
+            (logging.is_on, logging.has_gaps())
+        };
+        if has_gaps {
             return Err(io::Error::other("its VMM's dirty log does not cover all of its memory"));
         }
-        // A VMM that logs copies the memory before the guest runs again, and may skip free pages.
-        to.put(&if logging.is_on { Vec::new() } else { witnesses::choose(&self.memory.memory()) });
+        let (mut state, most) = (Output::default(), self.vm.policy.budgets.largest_snapshot());
+        let turn = self.vm.turns.wait();
+        let start = Instant::now();
         // Another VM's worker may be between a change to the core and the event that tells of it.
         let closed = gate::close(gate::LONGEST_REQUEST);
         let closed = closed.ok_or(io::Error::other("one of the daemon's threads is stuck"))?;
         let worker = self.worker.lock();
-        to.put(&(worker.started, worker.session.is_some()));
-        worker.session.iter().for_each(|session| session.write_snapshot(&mut to));
-        drop((worker, closed));
+        state.put(&(worker.started, worker.session.is_some()));
+        worker.session.iter().for_each(|session| session.write_snapshot(&mut state));
+        // A VMM that logs has copied the memory before the guest runs again.
+        let session = worker.session.as_ref();
+        let ranges =
+            session.filter(|_| !is_logged).map(|it| it.written_ranges(&worker.ring_ranges));
+        let (ranges, inherited) =
+            (ranges.unwrap_or_default(), session.and_then(|it| it.port.imprint().clone()));
+        drop((worker, closed, turn));
+
+        let imprint = inherited.or_else(|| Imprint::of(&self.memory.memory(), ranges, most / 2));
+        let imprint = imprint.ok_or(io::Error::other("its programs hold too many buffers"))?;
         if self.vm.lost_memory.is_set() {
             return Err(io::Error::other("some of its memory is lost"));
+        }
+        let mut to = Output::default();
+        to.put(&imprint.witnesses);
+        to.0.append(&mut state.0);
+        to.put(&imprint.pieces);
+        if to.0.len() as u64 > most {
+            return Err(io::Error::other("its snapshot would be larger than its budgets allow"));
         }
         to.write_to(file)?;
         self.vm.log(Level::Info, format_args!("saved in {:.1?}", start.elapsed()));
@@ -92,26 +126,29 @@ impl Device {
     }
 
     fn load_snapshot(&self, file: &File) -> Result<(), Refusal> {
-        let start = Instant::now();
         self.require_stopped()?;
+        let _turn = self.vm.turns.wait();
+        let start = Instant::now();
         // The guest's memory is the snapshot's now. If that is refused and the VMM goes on all the
         // same, the driver is told to start anew.
         let pass = gate::pass();
         *self.worker.lock() = Worker::default();
         drop(pass);
-        let body = snapshot::read_body(file, self.vm.policy.budgets.largest_snapshot())?;
+        let (version, body) = snapshot::read_body(file, self.vm.policy.budgets.largest_snapshot())?;
         let from = &mut Input(&body);
-        let witnesses = from.list(witnesses::MOST, Refusal::Invalid("it names too many pages"))?;
+        let witnesses = Imprint::read_witnesses(from)?;
         let (started, has_session): (bool, bool) = from.take()?;
         let saved = has_session.then(|| SessionSnapshot::read(from, &self.vm)).transpose()?;
+        let imprint = Imprint { witnesses, pieces: Imprint::read_pieces(from, version)? };
         require(from.0.is_empty(), "bytes follow its end")?;
 
         let _pass = gate::pass();
         let mut worker = self.worker.lock();
-        (worker.started, worker.witnesses) = (started, witnesses);
+        worker.started = started;
         worker.session = saved.map(|saved| {
-            let mut session = self.new_session(self.events.wait());
+            let mut session = self.new_session(&self.rings.wait()[0]);
             session.load_snapshot(saved);
+            *session.port.imprint() = session.is_greeted().then_some(imprint);
             session
         });
         worker.stop();
@@ -121,7 +158,12 @@ impl Device {
 
     /// For each table that a VMM passes between a restore and the start of the rings.
     pub(super) fn require_restored_memory(&self, worker: &Worker) -> io::Result<()> {
-        let missing = witnesses::find_missing(&self.memory.memory(), &worker.witnesses);
+        let missing = worker.session.as_ref().and_then(|session| {
+            witnesses::find_missing(
+                &self.memory.memory(),
+                &session.port.imprint().as_ref()?.witnesses,
+            )
+        });
         missing.map_or(Ok(()), |address| {
             let why = format!(
                 "its memory at {address:#x} has not been filled, and the daemon would read and \

@@ -34,6 +34,17 @@ pub struct Scratch {
     pub kind: Kind,
 }
 
+impl Scratch {
+    /// Returns what the request has done, and frees what only a huge one needs.
+    pub fn finish(&mut self) -> Kind {
+        let kind = std::mem::take(&mut self.kind);
+        if self.parcel.is_large() || self.segments.is_large() {
+            *self = Self::default();
+        }
+        kind
+    }
+}
+
 /// A request that has stopped at a transaction to another VM, which needs stand-ins or a fence.
 pub struct Crossing {
     /// That VM, and who pays.

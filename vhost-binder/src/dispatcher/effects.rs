@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use binder_core::{Delivery, Effect, Effects};
+use binder_core::{Delivery, Effect, Effects, KEPT};
 use log::Level;
 use virtio_binder_protocol::{EVENT_DRAINED, EVENT_POLLABLE, EVENT_RELEASE_FILES};
 
@@ -59,6 +59,8 @@ impl EffectSender {
                 None => {}
             }
         }
+        self.effects.clear();
+        self.endpoints.shrink_to(KEPT);
     }
 }
 
@@ -101,6 +103,7 @@ fn carry_out(dispatcher: &Dispatcher, port: &Port, effect: &Effect, effects: &Ef
         Effect::OverPart(resource, user) => {
             port.vm.refuse(&Spent::Part(resource.name(), user.uid()))
         }
+        Effect::OverTotal(shortage) => port.vm.refuse(&Spent::new("memory_percent", *shortage)),
         Effect::ManagerRefused(pid) => port.vm.warn(format_args!(
             "{} may not be the manager: the context is kept for another VM or uid",
             describe(*pid)

@@ -59,6 +59,19 @@ impl Mapping {
         mapping
     }
 
+    /// Where in the guest's memory a range is, as far as it has pages.
+    pub fn locate(&self, range: &Range<u32>) -> Vec<Range<u64>> {
+        let pages = self.pages.read();
+        let part = |index: usize| {
+            let (page, first) =
+                ((*pages.addresses.get(index)?)?, message::size(index) * pages.page_size);
+            let [start, end] = [range.start, range.end]
+                .map(|offset| offset.saturating_sub(first).min(pages.page_size));
+            Some(page.checked_add(start.into())?.0..page.checked_add(end.into())?.0)
+        };
+        pages.indices(range).filter_map(part).collect()
+    }
+
     /// Waits for copies in progress.
     pub fn lock(&self) -> RwLockWriteGuard<'_, Pages> {
         self.pages.write()

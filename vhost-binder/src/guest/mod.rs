@@ -5,6 +5,7 @@
 pub mod activity;
 pub mod dirty_log;
 pub mod gate;
+pub mod imprint;
 pub mod loss;
 pub mod mapping;
 pub mod message;
@@ -15,12 +16,13 @@ pub mod programs;
 mod records;
 pub mod shortage;
 pub mod ticker;
+pub mod turns;
 pub mod visibility;
 pub mod vm;
 pub mod vring;
 pub mod witnesses;
 
-use vm_memory::GuestMemoryRegion;
+use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
 
 /// A guest's memory. Each write to it is noted in the dirty log.
 pub type GuestMemoryMmap = vm_memory::GuestMemoryMmap<dirty_log::DirtyLog>;
@@ -31,6 +33,10 @@ type Span = std::ops::RangeInclusive<u64>;
 
 fn span_of(region: &GuestRegionMmap) -> Span {
     region.start_addr().0..=region.last_addr().0
+}
+
+pub fn size_of_memory(memory: &GuestMemoryMmap) -> u64 {
+    memory.iter().map(GuestMemoryRegion::len).fold(0, u64::saturating_add)
 }
 
 /// A guest's text, with whatever could move a cursor or start a line written as an escape.

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use binder_abi::Errno;
-use binder_core::{Segment, SenderMemory};
+use binder_core::{KEPT, Segment, SenderMemory};
 use virtio_binder_protocol as wire;
 use vm_memory::bitmap::BitmapSlice;
 use vm_memory::{Address, GuestAddress, GuestMemoryBackend, VolatileSlice};
@@ -45,6 +45,11 @@ pub struct Payload<'a> {
 }
 
 impl SegmentTable {
+    /// Whether it has grown too large to be worth reusing.
+    pub fn is_large(&self) -> bool {
+        self.segments.capacity().max(self.extents.capacity()) > KEPT
+    }
+
     pub fn decode<'a>(
         &'a mut self,
         request: &'a [u8],

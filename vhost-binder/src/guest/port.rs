@@ -9,28 +9,28 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use parking_lot::{Mutex, RwLock};
+use binder_core::records::since;
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use vhost_user_backend::VringT;
 use virtio_binder_protocol::{EVENT_NOP, Event};
-use virtio_queue::QueueT;
-use vm_memory::{Address, Bytes, GuestAddressSpace, GuestMemoryBackend, GuestMemoryRegion};
+use virtio_queue::{Queue, QueueT};
+use vm_memory::{Address, Bytes, GuestAddressSpace, GuestMemoryBackend};
 use zerocopy::IntoBytes;
 
-use crate::guest::GuestMemoryMmap;
+use crate::config::Allowance;
+use crate::guest::imprint::Imprint;
 use crate::guest::mutex::WorkerMutex;
 use crate::guest::programs::Programs;
 use crate::guest::ticker::Ticker;
 use crate::guest::vm::Vm;
 use crate::guest::vring::{self, Memory, Vring, VringState};
+use crate::guest::{GuestMemoryMmap, size_of_memory};
 
 /// Past this many waiting events, the VM's requests wait too. What others can add is bounded by
 /// its blocked threads.
 pub const CONGESTED: usize = 1024;
-
-/// The most descriptors in an event buffer.
-const LONGEST_CHAIN: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {
@@ -71,6 +71,8 @@ pub struct SavedPort {
     programs: Programs,
     state: State,
     pub backlog: Vec<ByteBuf>,
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    imprint: Option<Imprint>,
 }
 
 impl Port {
@@ -101,18 +103,25 @@ impl Port {
     pub fn save(&self) -> SavedPort {
         let (programs, state) = (self.programs.lock().clone(), *self.state.read());
         let backlog = self.backlog.lock().iter().map(|event| ByteBuf::from(&**event)).collect();
-        SavedPort { programs, state, backlog }
+        SavedPort { programs, state, backlog, imprint: self.imprint().clone() }
     }
 
-    pub fn restore(&self, SavedPort { programs, state, backlog }: SavedPort) {
+    pub fn restore(&self, SavedPort { programs, state, backlog, imprint }: SavedPort) {
         *self.programs.lock() = programs;
         self.set_state(state);
+        *self.imprint() = imprint;
         *self.backlog.lock() = backlog.into_iter().map(ByteBuf::into_boxed_slice).collect();
         self.write_pending.store(true, Ordering::SeqCst);
     }
 
     pub fn set_state(&self, state: State) {
         *self.state.write() = state;
+        self.imprint().take_if(|_| state != State::Paused);
+    }
+
+    /// That of the snapshot from which this session has been loaded, while it has not run yet.
+    pub fn imprint(&self) -> MutexGuard<'_, Option<Imprint>> {
+        self.ring.imprint.lock()
     }
 
     /// Runs `write` on the guest's memory, unless the guest is stopped.
@@ -144,7 +153,11 @@ impl Port {
 
     /// How much of its guest's memory the VMM has passed.
     pub fn memory_size(&self) -> u64 {
-        self.memory.memory().iter().map(GuestMemoryRegion::len).fold(0, u64::saturating_add)
+        size_of_memory(&self.memory.memory())
+    }
+
+    pub fn allowance(&self) -> Allowance {
+        self.vm.policy.budgets.allowance(self.memory_size())
     }
 
     pub fn is_congested(&self) -> bool {
@@ -178,6 +191,9 @@ impl Port {
             self.vm.warn(format_args!("the event queue is broken: {error}"));
         }
         backlog.extend(unsent.map(|parts| parts.concat().into()));
+        if backlog.is_empty() {
+            backlog.shrink_to(CONGESTED);
+        }
     }
 }
 
@@ -201,9 +217,7 @@ fn drain(
         match written {
             Some(()) => kicks_wanted = false,
             None if kicks_wanted => break,
-            None => {
-                kicks_wanted = ring.get_queue_mut().enable_notification(memory).map(|_| true)?
-            }
+            None => kicks_wanted = ask_for_buffers(ring.get_queue_mut(), memory).map(|()| true)?,
         }
     }
     if !kicks_wanted {
@@ -212,11 +226,25 @@ fn drain(
     if ring.get_queue().next_used() == before {
         return Ok(());
     }
-    // A ring that restarts at index 0 is taken for a new boot, so a live one must not rest there.
     if ring.get_queue().next_avail() == 0 {
         put(ring, memory, &[Event { kind: EVENT_NOP, ..Event::default() }.as_bytes()])?;
     }
     Ok(vring::notify(ring, memory, vm)?)
+}
+
+/// How many buffers have to be free beyond the one that an event takes. A ring that restarts at
+/// index 0 is taken for a new boot, so the event that leads there is followed by another.
+fn spare_buffers(queue: &Queue) -> u16 {
+    u16::from(queue.next_avail() == u16::MAX && queue.size() > 1)
+}
+
+/// Asks for a kick when there are enough buffers for the next event.
+fn ask_for_buffers(queue: &mut Queue, memory: &GuestMemoryMmap) -> Result<(), EventError> {
+    let next = queue.next_avail();
+    queue.set_next_avail(next.wrapping_add(spare_buffers(queue)));
+    let asked = queue.enable_notification(memory);
+    queue.set_next_avail(next);
+    Ok(asked.map(drop)?)
 }
 
 /// Writes one event into the next buffer, if there is one.
@@ -226,11 +254,16 @@ fn put(
     parts: &[&[u8]],
 ) -> Result<bool, EventError> {
     let queue = ring.get_queue_mut();
+    if spare_buffers(queue) > 0
+        && matches!(queue.avail_idx(memory, Ordering::Acquire)?.0, 0 | u16::MAX)
+    {
+        return Ok(false);
+    }
     let Some(chain) = vring::pop(queue, memory)? else { return Ok(false) };
     let head = chain.head_index();
     // This runs on other VMs' threads, so a long chain of empty buffers must not hold it up.
     let mut buffers = chain
-        .take(LONGEST_CHAIN)
+        .take(vring::LONGEST_CHAIN)
         .filter(|descriptor| descriptor.is_write_only())
         .map(|descriptor| (descriptor.addr(), descriptor.len()));
     let (mut address, mut room) = buffers.next().ok_or(EventError::BadBuffer)?;

@@ -110,14 +110,14 @@ pub fn is_blank(memory: &GuestMemoryMmap, address: u64) -> bool {
     is_zero(region, address - region.start_addr().0) && data.all(|offset| is_zero(region, offset))
 }
 
-pub(super) fn is_zero(region: &GuestRegionMmap, offset: u64) -> bool {
+fn is_zero(region: &GuestRegionMmap, offset: u64) -> bool {
     let mut bytes = [0; PAGE as usize];
     region.read(&mut bytes, MemoryRegionAddress(offset)).is_err() || bytes == [0; PAGE as usize]
 }
 
 /// The first offset from this one on that is in no hole of the region's file. Reading a hole would
 /// fill it.
-pub(super) fn next_data(region: &GuestRegionMmap, offset: u64) -> Option<u64> {
+fn next_data(region: &GuestRegionMmap, offset: u64) -> Option<u64> {
     let found = region.file_offset().map_or(Some(offset), |file| {
         match seek(file.file(), SeekFrom::Data(file.start().checked_add(offset)?)) {
             Ok(position) => position.checked_sub(file.start()),

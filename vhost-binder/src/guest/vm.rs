@@ -13,6 +13,7 @@ use crate::config::VmPolicy;
 use crate::guest::activity::Activity;
 use crate::guest::loss::Mark;
 use crate::guest::shortage::Spent;
+use crate::guest::turns::Turns;
 
 const LINES_PER_PERIOD: u32 = 20;
 const PERIOD: Duration = Duration::from_secs(10);
@@ -32,6 +33,7 @@ pub struct Vm {
     pub devices: Vec<BinderDevice>,
     pub lost_memory: Mark,
     pub activity: Activity,
+    pub turns: Turns,
     /// When the present period began, and how many lines the guest has caused in it.
     log_budget: Mutex<(Instant, u32)>,
 }
@@ -45,6 +47,7 @@ impl Vm {
             devices,
             lost_memory: Mark::default(),
             activity: Activity::default(),
+            turns: Turns::default(),
             log_budget: Mutex::new((Instant::now(), 0)),
         }
     }

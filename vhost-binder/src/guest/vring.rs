@@ -4,17 +4,24 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::{Ordering, fence};
 use std::sync::{Arc, MutexGuard};
 
-use parking_lot::{RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use vhost_user_backend::{VringMutex, VringStateGuard, VringStateMutGuard, VringT};
+use virtio_binder_protocol::EVENT_SIZE;
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
+use virtio_queue::desc::split::Descriptor;
 use virtio_queue::{DescriptorChain, Error, Queue, QueueOwnedT, QueueT};
-use vm_memory::{Bytes, GuestAddress, GuestMemoryAtomic};
+use vm_memory::{Bytes, GuestAddress, GuestAddressSpace, GuestMemoryAtomic};
 
+use crate::guest::imprint::Imprint;
 use crate::guest::vm::Vm;
 use crate::guest::{GuestMemoryMmap, gate};
+
+/// The most descriptors in an event buffer.
+pub const LONGEST_CHAIN: usize = 16;
 
 /// A VM's memory, as the VMM last described it.
 pub type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
@@ -26,6 +33,9 @@ pub struct Vring {
     /// Held for reading during work on the guest's memory that the ring's own lock does not cover.
     /// Taken before that lock.
     at_work: Arc<RwLock<()>>,
+    memory: Memory,
+    /// That of a snapshot which has been loaded. Only the event ring has one.
+    pub imprint: Arc<Mutex<Option<Imprint>>>,
 }
 
 impl Vring {
@@ -51,6 +61,30 @@ pub fn pop<'a>(
     }
     // The iterator just ends at an entry that it cannot read, and a caller would try for ever.
     queue.iter(memory)?.next().ok_or(Error::InvalidAvailRingIndex).map(Some)
+}
+
+/// The used ring, and what has been written to the buffers in it. The guest may have yet to read any
+/// of that.
+pub fn written_ranges(queue: &Queue, memory: &GuestMemoryMmap) -> Vec<Range<u64>> {
+    let (used, size) = (queue.used_ring(), u64::from(queue.size()));
+    let descriptor = |index: u64| {
+        let address = queue.desc_table().checked_add(16 * index).filter(|_| index < size)?;
+        memory.read_obj::<Descriptor>(GuestAddress(address)).ok()
+    };
+    let mut ranges = Vec::from_iter(used.checked_add(6 + 8 * size).map(|end| used..end));
+    for entry in (0..size).filter_map(|index| used.checked_add(4 + 8 * index)) {
+        let [head, length] = memory.read_obj::<[u32; 2]>(GuestAddress(entry)).unwrap_or_default();
+        let next = |it: &Descriptor| descriptor(it.next().into()).filter(|_| it.has_next());
+        let chain = std::iter::successors(descriptor(head.into()), next).take(LONGEST_CHAIN);
+        let mut left = length.min(EVENT_SIZE);
+        for buffer in chain.filter(Descriptor::is_write_only) {
+            let (start, length) = (buffer.addr().0, left.min(buffer.len()));
+            ranges.push(start..start.saturating_add(length.into()));
+            left -= length;
+        }
+    }
+    ranges.retain(|range| !range.is_empty());
+    ranges
 }
 
 /// Interrupts the guest for the buffers just used, unless it has asked for quiet.
@@ -90,7 +124,17 @@ macro_rules! delegate {
 
 impl VringT<Memory> for Vring {
     fn new(memory: Memory, max_queue_size: u16) -> Result<Self, Error> {
-        VringMutex::new(memory, max_queue_size).map(|inner| Self { inner, at_work: Arc::default() })
+        let inner = VringMutex::new(memory.clone(), max_queue_size)?;
+        Ok(Self { inner, at_work: Arc::default(), memory, imprint: Arc::default() })
+    }
+
+    /// The library asks for this when a VMM places the ring, which it does before the guest runs.
+    fn queue_used_idx(&self) -> Result<u16, Error> {
+        let goes_on = self.inner.queue_used_idx()? != 0;
+        if let Some(imprint) = self.imprint.lock().take_if(|_| goes_on) {
+            imprint.put_back(&self.memory.memory());
+        }
+        self.inner.queue_used_idx()
     }
 
     fn set_enabled(&self, enabled: bool) {
@@ -152,7 +196,6 @@ impl VringT<Memory> for Vring {
         fn queue_next_avail(&self) -> u16;
         fn set_queue_next_avail(&self, base: u16);
         fn set_queue_next_used(&self, index: u16);
-        fn queue_used_idx(&self) -> Result<u16, Error>;
         fn set_queue_size(&self, size: u16);
         fn set_queue_event_idx(&self, enabled: bool);
         fn set_err(&self, file: Option<File>);

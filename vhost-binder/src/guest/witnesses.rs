@@ -5,39 +5,53 @@
 //! A VMM can restore memory on demand, by filling each page when it is first touched. It notices
 //! only touches through its own mapping. If the daemon comes first, the page becomes zeros for the
 //! guest too. Such a VMM also fills the pages in order in the background. So a snapshot names a few
-//! of the last pages that held something, and these *witnesses* must not be holes in the file.
+//! pages that held something, up to the very last, and these *witnesses* must not read as zeros.
 
+use std::os::unix::fs::FileExt;
+
+use vm_memory::bitmap::Bitmap;
 use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryRegion};
 
-use crate::guest::visibility::{PAGE, is_zero, next_data};
+use crate::guest::visibility::PAGE;
 use crate::guest::{GuestMemoryMmap, GuestRegionMmap};
 
 pub const MOST: usize = 64;
-/// The VMM may have touched a few of them by itself.
-const OF_EACH_REGION: usize = 8;
-/// Linux keeps its earliest allocations at the end of memory.
-const PAGES_SEARCHED: usize = 1024;
+/// A region has one witness in each of so many stretches, since the VMM may have touched a few.
+const STRETCHES: u64 = 8;
+/// These are at the end of each stretch. Linux keeps its earliest allocations at the end of memory.
+const PAGES_SEARCHED: usize = 256;
 
-fn is_hole(region: &GuestRegionMmap, offset: u64) -> bool {
-    next_data(region, offset) != Some(offset)
+/// This reads the file, which leaves a hole as it is, in huge pages too. The mapping would fill it.
+fn holds_something(region: &GuestRegionMmap, offset: u64) -> bool {
+    let mut bytes = [0; PAGE as usize];
+    let read = region
+        .file_offset()
+        .and_then(|file| file.file().read_at(&mut bytes, file.start().checked_add(offset)?).ok());
+    // Memory that cannot be read in this way is not restored on demand either.
+    read.is_none() || bytes != [0; PAGE as usize]
 }
 
-/// The guest must be stopped.
+/// The guest must be stopped. A VMM may leave out pages that the guest has freed, so these count as
+/// written in the dirty log.
 pub fn choose(memory: &GuestMemoryMmap) -> Vec<u64> {
-    let of_region = |region: &GuestRegionMmap| {
-        let pages = (0..region.len() / u64::from(PAGE)).rev().take(PAGES_SEARCHED);
-        let offsets = pages.map(|page| page * u64::from(PAGE));
-        let used = offsets.filter(|&offset| !is_hole(region, offset) && !is_zero(region, offset));
-        used.take(OF_EACH_REGION).map(|offset| region.start_addr().0 + offset).collect::<Vec<_>>()
+    let mut regions: Vec<_> = memory.iter().collect();
+    regions.sort_by_key(|region| std::cmp::Reverse(region.len()));
+    let stretches =
+        regions.into_iter().flat_map(|it| (1..=STRETCHES).rev().map(move |nth| (it, nth)));
+    let witness = |(region, nth): (&GuestRegionMmap, u64)| {
+        let pages = (0..region.len() / u64::from(PAGE) * nth / STRETCHES).rev();
+        let mut offsets = pages.take(PAGES_SEARCHED).map(|page| page * u64::from(PAGE));
+        let offset = offsets.find(|&offset| holds_something(region, offset))?;
+        region.bitmap().mark_dirty(offset.try_into().ok()?, PAGE.into());
+        Some(region.start_addr().0 + offset)
     };
-    let mut all: Vec<u64> = memory.iter().flat_map(of_region).collect();
-    all.split_off(all.len().saturating_sub(MOST))
+    stretches.take(MOST).filter_map(witness).collect()
 }
 
 /// Returns a witness that is in this memory and has not been filled. This touches no page.
 pub fn find_missing(memory: &GuestMemoryMmap, witnesses: &[u64]) -> Option<u64> {
     witnesses.iter().copied().find(|&address| {
         let region = memory.find_region(GuestAddress(address));
-        region.is_some_and(|region| is_hole(region, address - region.start_addr().0))
+        region.is_some_and(|region| !holds_something(region, address - region.start_addr().0))
     })
 }

@@ -10,12 +10,11 @@ use log::Level;
 use parking_lot::Mutex;
 use vhost::vhost_user::{Error as VhostError, Listener};
 use vhost_user_backend::{Error as DaemonError, VhostUserDaemon};
-use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryBackend};
+use vm_memory::GuestMemoryAtomic;
 use vmm_sys_util::epoll::EventSet;
 
 use crate::device::{self, Device};
 use crate::dispatcher::Dispatcher;
-use crate::guest::visibility::SHARE_MEMORY;
 use crate::guest::vm::Vm;
 use crate::guest::{GuestMemoryMmap, gate};
 
@@ -69,9 +68,6 @@ impl Connection {
             | Err(DaemonError::HandleRequest(
                 VhostError::Disconnected | VhostError::PartialMessage,
             )) => {}
-            Err(error) if memory.memory().num_regions() == 0 => vm.warn(format_args!(
-                "dropping the VMM ({error}), which has shared no memory; {SHARE_MEMORY}"
-            )),
             Err(error) => vm.warn(format_args!("dropping the VMM: {error}")),
         }
         if let Some((first, last)) = device.memory_watch.lost().map(RangeInclusive::into_inner) {

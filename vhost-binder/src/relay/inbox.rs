@@ -3,6 +3,7 @@
 //! Messages on their way to one agent, and the circular buffer in its guest that they go to.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use binder_abi::Errno;
 use binder_core::VmId;
@@ -64,6 +65,15 @@ impl Inbox {
     pub fn position(&self) -> Position {
         let Self { address, size, written, consumed, .. } = *self;
         Position { address, size, written, consumed }
+    }
+
+    /// Where in the guest's memory the bytes are that the agent may not have read.
+    pub fn unread(&self) -> [Range<u64>; 2] {
+        let (start, size) = (u64::from(self.consumed % self.size), u64::from(self.size));
+        let end = start + u64::from(self.written.wrapping_sub(self.consumed));
+        [start..end.min(size), 0..end.saturating_sub(size)].map(|range| {
+            self.address.saturating_add(range.start)..self.address.saturating_add(range.end)
+        })
     }
 
     /// All that is still to be written to the buffer, in an order in which it could be.

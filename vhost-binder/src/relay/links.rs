@@ -150,10 +150,35 @@ impl Links {
         }
     }
 
-    /// Whether more from `source` waits for an agent than the payer's budget accounts for.
+    fn backlog(&self, to: VmId, source: VmId) -> usize {
+        self.agents.get(to).map_or(0, |agent| agent.inbox.backlog(source))
+    }
+
+    /// Whether more from `source` waits for an agent than the payer's budget accounts for, or than
+    /// the open links and the allowance of `source` do.
     pub fn is_backed_up(&self, to: VmId, source: VmId, budget: u32) -> bool {
-        let backlog = self.agents.get(to).map_or(0, |agent| agent.inbox.backlog(source));
-        backlog as u64 > most_backlog(budget)
+        let backlog = self.backlog(to, source) as u64;
+        backlog > SLACK
+            && (backlog > most_backlog(budget)
+                || (self.excess(source, to) as u64 > SLACK
+                    && self.paid(source, to) + self.excess(source, to) > self.share(source, to)))
+    }
+
+    fn paid(&self, payer: VmId, peer: VmId) -> usize {
+        self.usage.get(&(payer, peer)).map_or(0, |usage| usage.bytes.total())
+    }
+
+    /// The bytes from a VM that wait for a peer, and that no open link between them has paid for.
+    pub fn excess(&self, vm: VmId, peer: VmId) -> usize {
+        self.backlog(peer, vm).saturating_sub(self.paid(vm, peer) + self.paid(peer, vm))
+    }
+
+    /// How much of a VM's allowance may go to one peer: three quarters of what the others leave.
+    pub fn share(&self, vm: VmId, peer: VmId) -> usize {
+        let others = self.ports.keys().filter(|&other| other != peer);
+        let taken: usize = others.map(|other| self.paid(vm, other) + self.excess(vm, other)).sum();
+        let whole = self.ports.get(vm).map_or(usize::MAX, |port| port.allowance().links);
+        whole.saturating_sub(taken) / 4 * 3
     }
 
     pub fn find(&self, end: End) -> Option<LinkId> {
@@ -279,7 +304,11 @@ impl Links {
             _ => {}
         }
         if self.is_backed_up(to.vm, from.vm, self.all[id].budget) {
-            return self.sever(id, None, "more waits for an agent than descriptor_bytes allows");
+            return self.sever(
+                id,
+                None,
+                "more waits for an agent than descriptor_bytes or memory_percent allows",
+            );
         }
         self.post(to.vm, from.vm, header, body);
         if kind >= agent::FIRST_EFFECT {

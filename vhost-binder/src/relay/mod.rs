@@ -13,6 +13,7 @@ mod snapshot;
 mod transfers;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use binder_abi::Errno;
@@ -97,6 +98,11 @@ impl Relay {
             guest.can_have_agent = can_have_agent;
             transfers.retire_if_old(vm);
         }
+    }
+
+    /// Where in a VM's memory the messages are that its agent may not have read.
+    pub fn unread(&self, vm: VmId) -> Vec<Range<u64>> {
+        self.0.lock().links.agents.get(vm).map_or(Vec::new(), |agent| agent.inbox.unread().into())
     }
 
     /// The deliveries that wait for a VM's agent.

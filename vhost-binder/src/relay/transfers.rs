@@ -365,6 +365,9 @@ impl Transfers {
             .map_err(|shortage| Spent::new("descriptors", shortage))?;
         check(&used.bytes, link.bytes, budgets.descriptor_bytes as usize)
             .map_err(|shortage| Spent::new("descriptor_bytes", shortage))?;
+        let share = self.links.share(payer.id, to).saturating_sub(self.links.excess(payer.id, to));
+        check(&used.bytes, link.bytes, share)
+            .map_err(|shortage| Spent::new("memory_percent", shortage))?;
         if let Subject::Memory { .. } = link.subject {
             let ram = self.links.ports.get(to).map_or(0, |port| port.memory_size());
             check(&used.copied_bytes, link.bytes, (ram / 4).try_into().unwrap_or(usize::MAX))

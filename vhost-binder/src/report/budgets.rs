@@ -57,6 +57,7 @@ pub(super) fn of_vm(vm: &Vm, shared: &Shared, census: &Census) -> Budgets {
         .map(|resource| (resource.name(), shared.core.usage(vm.id, resource)))
         .chain(others(vm, shared, census).map(most))
         .chain([("request_bytes", (None, vm.policy.budgets.request_bytes as usize))])
+        .chain([("memory_percent", (None, vm.policy.budgets.memory_percent as usize))])
         .map(|(name, (used, limit))| (name.into(), Budget { used, limit }))
         .collect()
 }

@@ -5,7 +5,7 @@
 //! orders.
 
 mod changes;
-mod heap;
+pub mod heap;
 mod inheritance;
 mod sandbox;
 mod state;
@@ -24,6 +24,7 @@ use crate::control;
 use crate::dispatcher::scheduling::{self, Load};
 use crate::guest::{gate, loss};
 use crate::registry::Registry;
+use crate::stderr;
 use inheritance::Inheritance;
 
 #[derive(Debug, thiserror::Error)]
@@ -109,9 +110,12 @@ impl Server {
         rustix::thread::set_name(c"vhost-binder").map_err(io::Error::from)?;
         loss::handle_faults()?;
         scheduling::prefer_short_slices();
+        heap::tune();
+        sandbox::forbid_core_dumps()?;
         if sandboxed {
             sandbox::enter().map_err(ServerError::Sandbox)?;
         }
+        stderr::start_writer()?;
         let _heap = heap::warm(memory);
         self.report(&Report::Plan(plan))?;
 

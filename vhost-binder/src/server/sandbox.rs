@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::io;
 
+use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities, set_no_new_privs};
 use seccompiler::{
     BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition,
@@ -60,6 +61,14 @@ const ALLOWED: &[libc::c_long] = &[
     libc::SYS_timerfd_settime,
     libc::SYS_write,
 ];
+
+/// A dump would hold the guests' memory and their payloads.
+pub fn forbid_core_dumps() -> io::Result<()> {
+    // A limit of 0 does not stop a dump to a pipe, but Linux takes a limit of 1 to mean that. It
+    // cannot be set if the hard limit is 0, and so a dump is also kept from holding any memory.
+    let limit = setrlimit(Resource::Core, Rlimit { current: Some(1), maximum: Some(1) });
+    std::fs::write("/proc/self/coredump_filter", "0").or_else(|_| Ok(limit?))
+}
 
 pub fn enter() -> io::Result<()> {
     set_no_new_privs(true)?;

@@ -196,13 +196,14 @@ impl Connection {
     }
 
     /// The serving process has dropped the VMM, which still gets any refusal of its last message.
-    pub fn close(mut self) {
-        if let Some(mut backend) = self.backend.filter(|_| self.request.is_some()) {
-            backend.advance();
-            backend.reply.into_iter().for_each(|reply| self.vmm.queue(reply));
-            // This fails if the VMM has gone too.
-            let _ = self.vmm.flush();
-        }
+    /// Returns the cause of that refusal, if the message tells it.
+    pub fn close(mut self) -> Option<String> {
+        let (mut backend, (request, _)) = self.backend.zip(self.request)?;
+        backend.advance();
+        backend.reply.into_iter().for_each(|reply| self.vmm.queue(reply));
+        // This fails if the VMM has gone too.
+        let _ = self.vmm.flush();
+        setup::cause_of_refusal(&request)
     }
 
     pub fn interests(&self, takes_requests: bool) -> impl Iterator<Item = Interest<'_>> {

@@ -258,7 +258,7 @@ impl Supervisor {
                     vm.name
                 ));
             }
-            vm.on_ended(number);
+            vm.on_ended(None, number);
         }
         Ok(())
     }

@@ -3,8 +3,8 @@
 //! The process that was started. It holds the sockets and the VMMs' connections, and so outlives
 //! the serving process, which it replaces for a reload or after a crash.
 //!
-//! It has one thread, which waits only in its event loop. It maps no guest's memory, and reads
-//! nothing that a guest has written.
+//! One thread does all but write the log, and waits only in its event loop. It maps no guest's
+//! memory, and reads nothing that a guest has written.
 
 mod connection;
 mod errands;
@@ -42,6 +42,7 @@ use crate::config::Config;
 use crate::config::flag::Socket;
 use crate::control;
 use crate::socket;
+use crate::stderr;
 use handover::{Cause, Handover, Settings, Stage};
 use listener::Listener;
 use process::{Process, Program};
@@ -103,6 +104,7 @@ fn supervise(
     // Each VM takes some 15 descriptors in either process, and the usual soft limit is 1,024.
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+    stderr::start_writer()?;
     let (read, write) = UnixStream::pair()?;
     let timer = time::timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?;
     let own = [read.as_fd().try_clone_to_owned()?, timer].map(Arc::new);
@@ -277,7 +279,7 @@ impl Supervisor {
             match server.receive() {
                 Ok(None) => break,
                 Ok(Some((Report::Ended { connection }, _))) => {
-                    self.vms.iter_mut().for_each(|vm| vm.on_ended(connection))
+                    self.vms.iter_mut().for_each(|vm| vm.on_ended(Some(server), connection))
                 }
                 Ok(Some((Report::Errand(errand), files))) => {
                     self.errands.push_back((errand, files))

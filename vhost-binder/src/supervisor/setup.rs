@@ -11,6 +11,7 @@ use vhost::vhost_user::VhostUserVirtioFeatures;
 use vhost::vhost_user::message::{FrontendReq, VhostUserHeaderFlag};
 
 use crate::channel::frames::{Frame, malformed};
+use crate::guest::visibility::SHARE_MEMORY;
 
 /// The flags of a request that wants no acknowledgement.
 const VERSION_1: u32 = 1;
@@ -41,6 +42,34 @@ pub struct Setup {
 /// A request with no body.
 pub fn request(code: FrontendReq) -> Frame {
     Frame { code: code.into(), flags: VERSION_1, body: Vec::new(), files: Vec::new() }
+}
+
+/// Which of a VMM's options has led to a message that the back end has refused.
+pub fn cause_of_refusal(frame: &Frame) -> Option<String> {
+    let code = FrontendReq::try_from(frame.code).ok()?;
+    let first = frame.body.first().copied();
+    match code {
+        _ if OF_RING.contains(&code) && first > Some(1) => Some(
+            "its VMM has set up more than the device's two queues; leave out QEMU's \
+             num-request-queues and cloud-hypervisor's num_queues, and give two queue_sizes"
+                .into(),
+        ),
+        FrontendReq::SET_VRING_NUM => {
+            Some("its VMM's queue size is not a power of two of at most 32768".into())
+        }
+        FrontendReq::SET_FEATURES => Some(
+            "its VMM has turned on a feature that the device does not offer, such as packed or \
+             iommu_platform"
+                .into(),
+        ),
+        FrontendReq::SET_VRING_ADDR => {
+            Some(format!("its queues are in memory that its VMM has not shared; {SHARE_MEMORY}"))
+        }
+        FrontendReq::SET_MEM_TABLE if first == Some(0) => {
+            Some(format!("its VMM has shared no memory; {SHARE_MEMORY}"))
+        }
+        _ => None,
+    }
 }
 
 /// The guest physical address in a message about one region.

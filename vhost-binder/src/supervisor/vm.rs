@@ -132,9 +132,11 @@ impl Vm {
     }
 
     /// The serving process has done with a connection.
-    pub fn on_ended(&mut self, number: u64) {
+    pub fn on_ended(&mut self, server: Option<&mut Process>, number: u64) {
         if self.occupant.take_if(|occupant| *occupant == number).is_some() {
-            self.connection.take().into_iter().for_each(Connection::close);
+            if let Some(cause) = self.connection.take().and_then(Connection::close) {
+                self.warn(server, cause);
+            }
             self.listener.rests_until = None;
         }
     }

@@ -260,7 +260,7 @@ fn a_holder_that_asks_and_never_reads_cannot_fill_the_host() {
     while json(&pair.daemon, "status")["descriptors"] != serde_json::json!([]) {
         (0..10).for_each(|_| rogue.send(agent::FILE_REQUEST, link, request.as_bytes()));
     }
-    pair.daemon.wait_for("more waits for an agent than descriptor_bytes allows").unwrap();
+    pair.daemon.wait_for("more waits for an agent than descriptor_bytes").unwrap();
     pair.pipe_works();
 }
 

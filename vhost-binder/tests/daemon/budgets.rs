@@ -205,3 +205,71 @@ fn one_foreign_vm_cannot_fill_a_services_buffer() {
         }
     }
 }
+
+/// Has a process send new objects to a manager until that fails, and returns how many it has sent.
+fn send_objects_until_refused(sender: &Process, most: u64) -> u64 {
+    const AT_ONCE: u64 = 50;
+    let is_taken = |batch: &u64| {
+        let objects = (0..AT_ONCE).map(|nth| object(1 + batch * AT_ONCE + nth));
+        let payload = objects.fold(Payload::default(), Payload::with_object);
+        let thread = sender.thread(1);
+        thread.exchange(&[call(ONEWAY)], &payload, Wait::No).unwrap();
+        let error = thread.ioctl(Ioctl::GetExtendedError(Default::default())).unwrap();
+        matches!(error, Ioctl::GetExtendedError(error) if error.param == 0)
+    };
+    (0..most / AT_ONCE).take_while(is_taken).count() as u64 * AT_ONCE
+}
+
+/// One that reads nothing, and has room for many calls.
+fn sink(vm: &Connection, device: &str) -> Process {
+    let sink = vm.open_process(device, 7, 4 << 20).unwrap();
+    sink.thread(1).ioctl(Ioctl::SetContextManager(0)).map(|_| sink).unwrap()
+}
+
+fn resident_kib(daemon: &Daemon) -> u64 {
+    proc_status(daemon, "RssAnon").parse().unwrap()
+}
+
+#[test]
+fn a_vm_costs_only_a_part_of_its_memory_over_all_peers_and_no_peer_takes_all_of_that() {
+    let daemon = daemon();
+    let a = Connection::over(transport(&daemon, "a", |options| options.memory = 64 << 20)).unwrap();
+    let (before, peers) = (resident_kib(&daemon), ["b", "c"].map(|vm| attach(&daemon, vm)));
+    let devices = [(&peers[0], "binder"), (&peers[1], "hwbinder"), (&a, "vndbinder")];
+    let ends = devices.map(|(vm, device)| (process_on(&a, device), sink(vm, device)));
+    let counts = ends.each_ref().map(|(sender, _)| send_objects_until_refused(sender, 100_000));
+    daemon.wait_for("VM a: a request failed because its budget for memory_percent").unwrap();
+    assert!(counts.iter().all(|&count| count > 2500), "{counts:?}");
+    let grown = resident_kib(&daemon) - before;
+    assert!(grown < 16 << 10, "{grown} KiB for {counts:?}");
+    // What is spent on objects does not stop calls that have none.
+    assert!(
+        !attempt(&ends[0].0, 2, call(SYNC), &Payload::default()).contains(&Return::FailedReply)
+    );
+}
+
+#[test]
+fn copies_of_one_object_count_as_staged_bytes() {
+    reaches("staged_bytes", 500_000, 7, Errno::ENOMEM, |vm, nth| {
+        let copies = std::iter::repeat_n(object(1), 1200);
+        vm.send(1 + nth, call(SYNC), &copies.fold(Payload::default(), Payload::with_object))
+    });
+}
+
+#[test]
+fn the_memory_of_a_burst_goes_back_although_a_later_object_lives_on() {
+    let daemon = daemon();
+    let a = Connection::over(transport(&daemon, "a", |options| options.memory = 2 << 30)).unwrap();
+    let (before, lasting) = (resident_kib(&daemon), [sink(&a, "binder"), process(&a)]);
+    let burst = ["hwbinder", "vndbinder"].map(|it| (process_on(&a, it), sink(&a, it)));
+    burst.iter().for_each(|it| assert_eq!(send_objects_until_refused(&it.0, 50_000), 50_000));
+    assert_eq!(send_objects_until_refused(&lasting[1], 50), 50);
+    assert!(resident_kib(&daemon) > before + (20 << 10));
+    drop(burst);
+    lasting[1].thread(1).ioctl(Ioctl::Version(0)).unwrap();
+    for _ in 0..2 {
+        let grown = resident_kib(&daemon).saturating_sub(before);
+        assert!(grown < 3 << 10, "{grown} KiB");
+        reload(&daemon);
+    }
+}

@@ -236,3 +236,41 @@ fn a_socket_is_recognised_through_a_link_and_in_a_flag() {
         assert!(status == 2 && err.contains(expected), "{err}");
     }
 }
+
+#[test]
+fn a_file_of_tiny_tables_is_refused_within_a_memory_cap() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for item in ["{a=1},", "1,", "[],"] {
+        std::fs::write(&file, format!("x=[{}]", item.repeat(4_000_000 / item.len()))).unwrap();
+        let capped = "ulimit -v 65536; exec \"$0\" --check --config \"$1\"";
+        let (status, _, err) =
+            outcome(command("sh").args(["-c", capped, PROGRAM]).arg(file.path()));
+        assert!(status == 2 && err.contains("too many tables and values"), "{item} {err}");
+    }
+}
+
+#[test]
+fn forty_thousand_shares_are_checked_in_seconds() {
+    let share = |nth| format!("[[share]]\nservice = 's{nth}'\nfrom = 'a'\nto = ['b']\n");
+    let vms = "vm = [{ name = 'a', own_manager = ['binder'] }, { name = 'b' }]\n".to_string();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, vms + &(0..40_000).map(share).collect::<String>()).unwrap();
+    let capped = "ulimit -t 20; exec \"$0\" --check --config \"$1\"";
+    let (status, out, err) = outcome(command("sh").args(["-c", capped, PROGRAM]).arg(file.path()));
+    assert_eq!((status, out.matches("\nshare ").count()), (0, 40_000), "{err}");
+}
+
+#[test]
+fn a_character_that_a_word_processor_has_put_in_is_named() {
+    for (text, cause) in [
+        ("poll_us\u{a0}= 0", "a no-break space (U+00A0)"),
+        ("poll_us =\u{a0}0", "a no-break space (U+00A0)"),
+        ("\u{a0}\u{a0}poll_us = 0", "a no-break space (U+00A0)"),
+        ("poll_us = 0\u{200b}", "an invisible character (U+200B)"),
+        ("control = \u{201c}x\u{201d}", "a curly quote (U+201C)"),
+    ] {
+        let error = check(format!("# \u{a0}\u{201c}\n{text}")).unwrap_err();
+        assert!(error.contains("x.toml:2: ") && error.contains(cause), "{error}");
+    }
+    check("control = 'caf\u{e9}\u{a0}'").unwrap();
+}

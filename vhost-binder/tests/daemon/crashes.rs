@@ -2,10 +2,14 @@
 
 //! The death of the serving process, and that of the supervisor.
 
+use std::io::Write;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 
 use binder_abi::Errno;
 use rustix::process::Signal;
+use virtio_binder_client::transport::{Options, Transport};
 use virtio_binder_client::{Connection, Error, Payload, Wait};
 use virtio_binder_protocol::{EVENT_RESTARTED, Hello, OP_FLUSH, OP_HELLO, VERSION};
 use zerocopy::IntoBytes;
@@ -68,11 +72,47 @@ fn killing_the_supervisor_ends_even_a_serving_process_that_is_stopped() {
 }
 
 #[test]
-fn the_supervisor_has_one_thread_and_maps_no_guests_memory() {
+fn the_supervisor_maps_no_guests_memory() {
     let daemon = daemon();
     let _vm = attach(&daemon, "a");
     let maps_guest =
         |pid: u32| std::fs::read_to_string(format!("/proc/{pid}/maps")).unwrap().contains("memfd");
     assert_eq!([daemon.supervisor_pid(), daemon.pid()].map(maps_guest), [false, true]);
-    assert_eq!(status_of(daemon.supervisor_pid(), "Threads"), "1");
+}
+
+#[test]
+fn a_crash_leaves_no_core_dump() {
+    let daemon = daemon();
+    daemon.install(Some("ulimit -c \"$(ulimit -Hc)\"; exec \"$REAL\" \"$@\"")).unwrap();
+    reload(&daemon);
+    let (_vm, pid) = (attach(&daemon, "a"), daemon.pid());
+    let filter = std::fs::read_to_string(format!("/proc/{pid}/coredump_filter")).unwrap();
+    signal(pid, Signal::ABORT);
+    let line = daemon.wait_for("has ended (").unwrap();
+    assert!(line.ends_with("(SIGABRT))") && filter == "00000000\n", "{line} {filter}");
+}
+
+#[test]
+fn a_log_that_nobody_reads_holds_up_neither_a_vm_nor_the_end() {
+    let (directory, (_unread, log)) = (tempfile::tempdir().unwrap(), std::io::pipe().unwrap());
+    rustix::pipe::fcntl_setpipe_size(&log, 1).unwrap();
+    (&log).write_all(&vec![b'\n'; rustix::param::page_size()]).unwrap();
+    let socket = directory.path().join("a");
+    let listener = UnixListener::bind(&socket).unwrap();
+    // The shell moves the socket out of the way of the daemon's own input.
+    let mut shell = testbed::host::command("sh");
+    shell.args([
+        "-c",
+        "exec timeout -k 20 100 \"$0\" --control=control --fd=3 3<&0 </dev/null",
+        PROGRAM,
+    ]);
+    shell.current_dir(&directory).env("RUST_LOG", "info");
+    let mut daemon = shell.stdin(OwnedFd::from(listener)).stderr(log).spawn().unwrap();
+    let vm = Connection::over(Arc::new(Transport::connect(&socket, &Options::default()).unwrap()));
+    let vm = vm.unwrap();
+    let client = vm.open_process("binder", 7, MAPPING).unwrap();
+    client.thread(1).ioctl(binder_abi::Ioctl::Version(0)).unwrap();
+    round_trip(&client, &manager(&vm), b"unlogged");
+    signal(daemon.id(), Signal::TERM);
+    assert!(daemon.wait().unwrap().success());
 }

@@ -124,15 +124,12 @@ fn pipes_sockets_and_memory_pass_and_come_back() {
 }
 
 #[test]
-fn a_file_is_written_through_or_the_log_says_that_fuse_is_missing() {
+fn a_file_is_written_through() {
+    if testbed::outer::has_passed_as_root().unwrap() {
+        return;
+    }
     let (pair, mut file) = (Pair::new(""), tempfile::tempfile().unwrap());
-    let Ok(mut there) = pair.pass(file.try_clone().unwrap()) else {
-        assert!(
-            File::options().write(true).open("/dev/fuse").is_err()
-                || !rustix::process::geteuid().is_root()
-        );
-        return drop(pair.daemon.wait_for("FUSE cannot be mounted").unwrap());
-    };
+    let mut there = pair.pass(file.try_clone().unwrap()).unwrap();
     there.write_all(b"written there").unwrap();
     file.rewind().unwrap();
     assert_eq!(std::io::read_to_string(&file).unwrap(), "written there");
@@ -170,8 +167,9 @@ fn budgets_bound_the_number_and_the_bytes_and_come_back() {
 
 #[test]
 fn a_copy_may_not_fill_its_receivers_memory() {
-    let (pair, file) = (Pair::new(""), sealed(&[], SealFlags::empty()));
-    file.set_len(65 << 20).unwrap();
+    let (pair, file) =
+        (Pair::new("budgets.descriptor_bytes = '1 GiB'"), sealed(&[], SealFlags::empty()));
+    file.set_len(513 << 20).unwrap();
     rustix::fs::fcntl_add_seals(&file, SealFlags::WRITE).unwrap();
     assert!(pair.pass(file).is_err());
     pair.daemon.wait_for("a quarter of the receiver's RAM").unwrap();

@@ -84,7 +84,7 @@ pub fn reload(daemon: &Daemon) {
 
 #[track_caller]
 pub fn assert_refused(daemon: &Daemon, config: &str, complaint: &str) {
-    std::fs::write(daemon.file("config.toml"), config).unwrap();
+    std::fs::write(daemon.file("config.toml"), testbed::lenient(config)).unwrap();
     let (status, _, text) = outcome(daemon.command().arg("reload"));
     assert!(status == 1 && text.contains(complaint), "{config}: {text}");
 }
@@ -167,6 +167,7 @@ pub fn while_others_talk<T>(client: &Process, server: &Process, work: impl FnOnc
 pub fn transport(daemon: &Daemon, vm: &str, alter: impl FnOnce(&mut Options)) -> Arc<Transport> {
     let mut options = Options::default();
     options.timeout = Some(Duration::from_secs(60));
+    options.memory = 256 << 20;
     alter(&mut options);
     Arc::new(Transport::connect(&daemon.socket(vm), &options).unwrap())
 }

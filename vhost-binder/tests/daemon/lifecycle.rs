@@ -141,6 +141,29 @@ fn a_pause_is_no_reset_even_when_the_event_index_has_just_wrapped() {
 }
 
 #[test]
+fn a_pause_is_no_reset_when_the_event_index_would_wrap_with_the_last_free_buffer() {
+    let daemon = daemon();
+    let a = Connection::over(transport(&daemon, "a", |options| options.queue_size = 2)).unwrap();
+    let (server, vmm, client) = (manager(&a), a.transport(), process(&attach(&daemon, "b")));
+    let flush = || {
+        vmm.answer(vmm.submit(virtio_binder_protocol::OP_INTERRUPT, server.id(), 9, &[]).unwrap())
+            .unwrap()
+            .error
+    };
+    let reads = [3, 4].map(|tid| crate::snapshots::block(&server, tid));
+    let bases = vmm.stop().unwrap();
+    vmm.start(bases).unwrap();
+    (bases[0]..=u16::MAX - 2).for_each(|_| assert_eq!(flush(), None));
+    // Nobody takes the events for these two calls yet, so no buffer is offered again.
+    for tid in [1, 2] {
+        attempt(&client, tid, call(SYNC), &Payload::default());
+    }
+    vmm.start(vmm.stop().unwrap()).unwrap();
+    assert!(reads.into_iter().all(|read| read.finish().is_ok()));
+    assert_eq!(flush(), None);
+}
+
+#[test]
 fn calls_survive_a_memory_table_that_changes_under_them() {
     let daemon = daemon();
     let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));

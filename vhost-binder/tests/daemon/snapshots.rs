@@ -74,7 +74,7 @@ fn sealed(snapshot: &[u8]) -> Vec<u8> {
 }
 
 /// Returns once a new thread is waiting for work.
-fn block(process: &Process, tid: u32) -> PendingRead<'_> {
+pub fn block(process: &Process, tid: u32) -> PendingRead<'_> {
     // A thread's first read would return at once.
     process.thread(tid).ioctl(Ioctl::Version(0)).unwrap();
     let read = process.thread(tid).start(&[Command::EnterLooper], &Payload::default(), Wait::Block);
@@ -195,7 +195,7 @@ fn a_damaged_snapshot_is_refused_with_its_cause_while_others_talk() {
             (&[][..], "it is cut short"),
             (&good[..good.len() - 1], "it is cut short"),
             (&changed(0), "it is not one of vhost-binder's"),
-            (&changed(17), "it has version 513, and this release reads only up to"),
+            (&changed(17), "it has version 514, and this release reads only up to"),
             (&changed(good.len() / 2), "it has been altered"),
             (&[&good[..], &[0]].concat(), "it has been altered"),
             (&sealed(&good[..good.len() - 1]), "it is invalid"),
@@ -205,8 +205,9 @@ fn a_damaged_snapshot_is_refused_with_its_cause_while_others_talk() {
         }
         // Whoever alters it can also correct the checksum.
         let vmm = incoming(&daemon, "c");
-        let accepted = (HEADER..good.len()).filter(|&at| vmm.load(&sealed(&changed(at))).is_ok());
-        assert!((50..good.len() - 50).contains(&accepted.count()));
+        // Most of the rest is the guest's own bytes.
+        let accepted = (HEADER..1000).filter(|&at| vmm.load(&sealed(&changed(at))).is_ok());
+        assert!((50..900).contains(&accepted.count()));
     });
     assert_eq!(json(&daemon, "status")["crashes"], 0);
 }
@@ -262,13 +263,21 @@ fn memory_that_has_not_been_filled_is_refused_before_it_is_touched() {
     let daemon = daemon();
     let a = attach(&daemon, "a");
     a.transport().write(LAST_PAGE, b"in use").unwrap();
-    let snapshot = save(&a);
-    let restore = |vm: &str, is_filled: bool| {
-        let vmm = incoming(&daemon, vm);
-        vmm.write(if is_filled { LAST_PAGE } else { LAST_PAGE - 4096 }, b"in use").unwrap();
-        vmm.load(&snapshot).and_then(|()| vmm.share_memory()).is_ok()
-    };
-    assert_eq!([restore("b", true), restore("c", false)], [true, false]);
+    let (plain, log) = (save(&a), tempfile::tempfile().unwrap());
+    log.set_len(8192).unwrap();
+    a.transport().log_writes(Some(&log)).unwrap();
+    let logged = save(&a);
+    assert_eq!(std::io::Read::bytes(std::io::BufReader::new(log)).last().unwrap().unwrap(), 0x80);
+    // In huge pages, a hole cannot be told from zeros.
+    for (snapshot, page) in [(&plain, None), (&logged, None), (&plain, Some(&[0]))] {
+        let restore = |vm: &str, is_filled: bool| {
+            let vmm = incoming(&daemon, vm);
+            page.inspect(|zero| vmm.write(LAST_PAGE, *zero).unwrap());
+            vmm.write(if is_filled { LAST_PAGE } else { LAST_PAGE - 4096 }, b"in use").unwrap();
+            vmm.load(snapshot).and_then(|()| vmm.share_memory()).is_ok()
+        };
+        assert_eq!([restore("b", true), restore("c", false)], [true, false]);
+    }
     daemon
         .wait_for("VM c: it cannot be restored, because its memory at 0xffff000 has not")
         .unwrap();
@@ -289,4 +298,44 @@ fn a_reload_waits_for_a_vmm_that_is_writing_a_snapshot() {
         }
     });
     reloads.unwrap();
+}
+
+#[test]
+fn what_was_overwritten_after_a_save_is_put_back_unless_the_guest_has_been_reset() {
+    for goes_on in [true, false] {
+        let daemon = daemon();
+        let a = attach(&daemon, "a");
+        let (vmm, server) = (a.transport(), manager(&a));
+        process(&attach(&daemon, "b")).call_manager(b"at the save");
+        let received = *server.read().last().unwrap().transaction().unwrap();
+        let bases = vmm.stop().unwrap();
+        reload(&daemon);
+        let snapshot = vmm.save().unwrap();
+        // The VMM has copied this page only after another call has come to lie there.
+        let page = vmm.allocate().unwrap() - 4096;
+        vmm.write(page, b"much later.").unwrap();
+        assert_eq!(server.payload(&received).unwrap().data, b"much later.");
+        vmm.load(&snapshot).unwrap();
+        reload(&daemon);
+        if goes_on { vmm.start(bases) } else { vmm.start_afresh() }.unwrap();
+        let expected = if goes_on { b"at the save" } else { b"much later." };
+        assert_eq!(server.payload(&received).unwrap().data, expected);
+    }
+}
+
+#[test]
+fn a_vmm_that_saves_without_end_takes_only_a_small_part_of_the_time() {
+    let daemon = daemon();
+    let a = attach(&daemon, "a");
+    let process = process(&a);
+    (2..5000).for_each(|tid| _ = process.thread(tid).ioctl(Ioctl::Version(0)).unwrap());
+    let bases = a.transport().stop().unwrap();
+    let locked = || json(&daemon, "status")["core_lock_seconds"].as_f64().unwrap();
+    let (before, start) = (locked(), std::time::Instant::now());
+    while start.elapsed().as_secs() < 3 {
+        a.transport().save().unwrap();
+    }
+    let part = (locked() - before) / start.elapsed().as_secs_f64();
+    a.transport().start(bases).unwrap();
+    assert!(part < 0.15, "{part}");
 }

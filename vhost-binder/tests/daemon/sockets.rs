@@ -11,7 +11,6 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use rustix::process::{getegid, geteuid};
 use testbed::host::command;
 use testbed::{Child, Daemon};
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
@@ -25,18 +24,21 @@ fn access(path: &Path) -> (u32, u32, u32) {
 
 #[test]
 fn a_group_may_open_the_sockets_of_vms_but_never_the_control_socket() {
-    let (uid, own) = (geteuid().as_raw(), getegid().as_raw());
-    // Only root can give a file to any group.
-    let [usual, special, flagged] = [101, 102, 103].map(|gid| if uid == 0 { gid } else { own });
-    let config = format!("socket_group = {usual}\n[[vm]]\nname = 'b'\nsocket_group = '{special}'");
-    let flag = format!("--socket-group={flagged}");
-    for (arguments, group) in [(&[][..], usual), (&[&*flag], flagged)] {
-        let daemon = Daemon::configured(PROGRAM.as_ref(), &["a", "b"], arguments, &config).unwrap();
+    if testbed::outer::has_passed_as_root().unwrap() {
+        return;
+    }
+    let config = "socket_group = 101\n[[vm]]\nname = 'b'\nsocket_group = '102'";
+    for (arguments, group) in [(&[][..], 101), (&["--socket-group=103"], 103)] {
+        let daemon = Daemon::configured(PROGRAM.as_ref(), &["a", "b"], arguments, config).unwrap();
         daemon.ask(&["vm", "add", "c", "--socket=c.sock"]).unwrap();
         let sockets = ["a", "b", "c"].map(|vm| access(&daemon.socket(vm)));
-        assert_eq!(sockets, [group, special, group].map(|gid| (uid, gid, 0o660)));
+        assert_eq!(sockets, [group, 102, group].map(|gid| (0, gid, 0o660)));
         assert_eq!(access(&daemon.file("control")).2, 0o600);
     }
+}
+
+#[test]
+fn a_group_that_does_not_exist_is_refused() {
     let refusal = Daemon::start(PROGRAM.as_ref(), &["a"], &["--socket-group=no-such-group"]).err();
     assert!(
         format!("{:#}", refusal.unwrap())
@@ -45,12 +47,13 @@ fn a_group_may_open_the_sockets_of_vms_but_never_the_control_socket() {
 }
 
 #[test]
-fn a_socket_that_root_adds_belongs_to_the_daemons_user() {
-    if !geteuid().is_root() {
-        return eprintln!("skipped, because it needs root");
+fn only_its_group_can_open_a_socket_and_one_that_root_adds_is_the_daemons() {
+    if testbed::outer::has_passed_as_root().unwrap() {
+        return;
     }
     let (directory, closed) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     fs::set_permissions(&closed, Permissions::from_mode(0o700)).unwrap();
+    fs::set_permissions(&directory, Permissions::from_mode(0o755)).unwrap();
     chown(&directory, Some(4321), Some(4321)).unwrap();
     // A copy made here would be open for writing in other tests' children, and so fail to run.
     assert_eq!(outcome(command("cp").arg(PROGRAM).arg(directory.path().join("daemon"))).0, 0);
@@ -62,17 +65,24 @@ fn a_socket_that_root_adds_belongs_to_the_daemons_user() {
             .env("RUST_LOG", "info");
         program
     };
-    let (_, _, refusal) =
-        outcome(program().args(["--socket-path=x", "--socket-group=0"]).uid(4321).gid(4321));
-    assert!(refusal.contains("add the user to that group"), "{refusal}");
-
-    let daemon = Child::spawn(program().arg("--socket-path=x").uid(4321).gid(4321), Some).unwrap();
+    let mut daemon = program();
+    daemon.args(["--socket-path=x", "--socket-group=77"]).uid(4321).gid(4321);
+    let daemon = Child::spawn(&mut daemon, Some).unwrap();
     daemon.stderr.wait_for("] ready", 0, Instant::now() + Duration::from_secs(60)).unwrap();
+    let may_open = |gid: u32| {
+        let mut open = command("sh");
+        // Opening a socket as a file fails in any case, but only after the check of permissions.
+        !outcome(open.args(["-c", ": >>x"]).current_dir(&directory).uid(5000).gid(gid))
+            .2
+            .contains("Permission denied")
+    };
+    assert_eq!([77, 78, 4321].map(may_open), [true, false, false]);
+
     assert_eq!(
         outcome(program().args(["vm", "add", "d", "--socket=d"])),
         (0, String::new(), String::new())
     );
-    assert_eq!(access(&directory.path().join("d")), (4321, 0, 0o600));
+    assert_eq!(access(&directory.path().join("d")), (4321, 77, 0o660));
     let (_, _, warning) =
         outcome(program().args(["vm", "add", "e", "--socket"]).arg(closed.path().join("e")));
     assert!(warning.contains("only root can enter"), "{warning}");

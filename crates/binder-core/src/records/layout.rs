@@ -15,7 +15,9 @@ use serde_bytes::ByteBuf;
 use slotmap::{SecondaryMap, SlotMap};
 use smallvec::SmallVec;
 
+use super::since;
 use crate::allocator::Allocator;
+use crate::arena::Arena;
 use crate::budget::Account;
 use crate::buffer::{Buffer, FdSlot, Held, Staged};
 use crate::context::Context;
@@ -34,6 +36,7 @@ use crate::process::{Identity, Process};
 use crate::read::Read;
 use crate::stack::{Frame, SentAs};
 use crate::thread::{Pool, Thread};
+use crate::total::Bound;
 use crate::trace::Traffic;
 use crate::users::{Parts, Rank, Tally, User};
 use crate::vm::{Vm, VmConfig};
@@ -47,12 +50,12 @@ crate::records! {
     struct Core {
         vms: SlotMap<VmId, Vm>,
         contexts: SlotMap<ContextId, Context>,
-        processes: SlotMap<ProcessId, Process>,
-        threads: SlotMap<ThreadId, Thread>,
-        nodes: SlotMap<NodeId, Node>,
-        buffers: SlotMap<BufferId, Buffer>,
-        frames: SlotMap<FrameId, Frame>,
-        watches: SlotMap<WatchId, Watch>,
+        processes: Arena<ProcessId, Process>,
+        threads: Arena<ThreadId, Thread>,
+        nodes: Arena<NodeId, Node>,
+        buffers: Arena<BufferId, Buffer>,
+        frames: Arena<FrameId, Frame>,
+        watches: Arena<WatchId, Watch>,
         to_wake: VecDeque<Queue>,
         #[serde(skip)]
         effects: Effects,
@@ -77,6 +80,8 @@ crate::records! {
         config: VmConfig,
         processes: BTreeMap<u64, ProcessId>,
         used: SecondaryMap<VmId, [Tally; 11]>,
+        #[serde(skip)]
+        bound: Bound,
         traffic: Traffic,
         failed: FailedLog,
     }
@@ -307,6 +312,8 @@ crate::records! {
         delivered: bool,
         needs_wipe: bool,
         stamp: Stamp,
+        #[serde(deserialize_with = "since::<4, _, _>")]
+        list_bytes: usize,
     }
 
     struct Stamp { tid: u32, sent: Duration }

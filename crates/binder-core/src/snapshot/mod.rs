@@ -87,12 +87,12 @@ impl<'a> Snapshot<'a> {
         let ids: Vec<ContextId> = (0..contexts).map(|_| core.add_context(None)).collect();
         let mut builder = Builder::new(&mut core, vm, config, &ids, Duration::ZERO);
         builder.build(bytes)?;
-        let describe = |(_, process): (_, crate::process::Process)| SavedProcess {
-            identity: process.identity,
-            mapping_size: process.mapping.map(|mapping| mapping.size),
+        let describe = |process: &crate::process::Process| SavedProcess {
+            identity: process.identity.clone(),
+            mapping_size: process.mapping.as_ref().map(|mapping| mapping.size),
         };
         // The arena is new, so its order is that of the snapshot.
-        let processes = core.processes.into_iter().map(describe).collect();
+        let processes = core.processes.values().map(describe).collect();
         Ok(Self { bytes, config: config.clone(), contexts, processes })
     }
 
@@ -139,6 +139,7 @@ impl Core {
         now: Duration,
     ) -> RestoredVm {
         self.reset_vm(vm);
+        self.review_bound(vm);
         let context = |index: usize| contexts.get(index).copied().unwrap_or_default();
         let contexts: Vec<ContextId> = (0..snapshot.contexts).map(context).collect();
         let mut builder = Builder::new(self, vm, &snapshot.config, &contexts, now);

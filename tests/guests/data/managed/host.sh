@@ -13,8 +13,10 @@ finish() {
 trap finish EXIT
 
 dpkg --install /root/vhost-binder_*.deb
+addgroup --system vm-a
+addgroup --system vm-b
+sed -i 's/^#socket_group/socket_group/' /etc/vhost-binder.toml
 systemctl enable --now vhost-binder
-adduser libvirt-qemu vhost-binder
 echo '/run/vhost-binder/*.sock rw,' >>/etc/apparmor.d/local/abstractions/libvirt-qemu
 
 echo "the daemon runs as $(stat -c %U "/proc/$(systemctl show --value -p MainPID vhost-binder)")"
@@ -22,7 +24,7 @@ systemd-analyze security --threshold=20 --no-pager vhost-binder | tail -n 1
 # One socket is the daemon's own, and one is root's work.
 vhost-binder vm remove b
 vhost-binder vm add b --socket /run/vhost-binder/b.sock
-stat -c '%n: %U %G %a' /run/vhost-binder/*
+stat -c '%n: %U %a' /run/vhost-binder/*
 
 start() {
 	vhost-binder attach-args --vmm libvirt --memory 512M "$1" >/root/printed.xml
@@ -37,6 +39,7 @@ start() {
 		    <smbios mode='sysinfo'/>
 		  </os>
 		  <features><acpi/></features>
+		  <seclabel type='static' model='dac' relabel='yes'><label>libvirt-qemu:vm-$1</label></seclabel>
 		  <devices>
 		    <disk type='block'><source dev='$2'/><target dev='vda' bus='virtio'/></disk>
 		    <serial type='file'><source path='/var/log/libvirt/qemu/$1.console'/></serial>
@@ -56,6 +59,14 @@ follow() {
 
 start a /dev/vdb
 follow a 'registered demo\|script ended'
+# With the identity of a's QEMU, while b is not running. A socket that may be used is no file to open.
+ids() {
+	sed -n "s/^$1:\s*//p" "/proc/$(cat /run/libvirt/qemu/a.pid)/status" | xargs | tr ' ' ,
+}
+for vm in a b; do
+	echo "a's QEMU at $vm: $(setpriv --reuid "$(ids Uid | cut -d, -f1)" --regid "$(ids Gid | cut -d, -f1)" \
+		--groups "$(ids Groups)" cat "/run/vhost-binder/$vm.sock" 2>&1 | sed 's/.*: //')"
+done
 start b /dev/vdc
 follow b 'script ended'
 follow a 'is greeting'
@@ -64,6 +75,16 @@ echo "QEMU is confined by $(cat "/proc/$(cat /run/libvirt/qemu/b.pid)/attr/curre
 # Neither a reload nor an upgrade ends the service that still runs in a.
 systemctl reload vhost-binder
 dpkg --install /root/vhost-binder_*.deb
+vhost-binder status
+
+# The supervisor outlives a serving process that is killed for lack of memory.
+supervisor=$(systemctl show --value -p MainPID vhost-binder)
+echo 1000 >"/proc/$(vhost-binder status --json | awk '/^  "pid"/ { print $2 + 0 }')/oom_score_adj"
+echo f >/proc/sysrq-trigger
+{ journalctl --follow --output=cat --unit=vhost-binder & } | sed -n '/killed by the OOM killer/q'
+{ journalctl --follow --output=cat --unit=vhost-binder & } | sed -n '/taken the VMs over\|stopping/q'
+test "$(systemctl show --value -p MainPID vhost-binder)" = "$supervisor"
+systemctl is-active vhost-binder
 vhost-binder status
 
 dpkg --purge vhost-binder

@@ -69,8 +69,10 @@ fn a_user_of_a_stock_guest_under_libvirt_calls_another_vm() {
     for expected in [
         "the host's script ended with 0",
         "the daemon runs as vhost-binder",
-        "a.sock: vhost-binder vhost-binder 660",
-        "b.sock: vhost-binder vhost-binder 660",
+        "a.sock: vhost-binder 660",
+        "b.sock: vhost-binder 660",
+        "a's QEMU at a: No such device or address",
+        "a's QEMU at b: Permission denied",
         "QEMU runs as libvirt-qemu",
         "(enforce)",
         "b: booted by UEFI",
@@ -81,6 +83,7 @@ fn a_user_of_a_stock_guest_under_libvirt_calls_another_vm() {
         "b: sent 0",
         "b: up to 1015808 bytes came back whole",
         ": reloads 2, crashes 0",
+        ": reloads 2, crashes 1",
         "context binder of a, b: managed by a/",
         "the package is gone, and so is its service",
     ] {

@@ -58,6 +58,50 @@ fn a_guest_that_halts_has_died_to_its_peers() {
 }
 
 #[test]
+fn a_guest_that_panics_and_hangs_has_died_to_its_peers() {
+    let bed = bed();
+    let [mut a] = system(&bed, "");
+    a.bg("bt peer c 2");
+    // It is no `Vm`, since its kernel is meant to complain.
+    let mut b = bed.boot(&spec("b")).unwrap();
+    let service = b.spawn("bt peer b 2").unwrap();
+    let client = a.bg("bt check hang b c 1");
+    service.expect("b hangs").unwrap();
+    b.start("echo 0 >/proc/sys/kernel/panic; echo c >/proc/sysrq-trigger").unwrap();
+    client.sees("ended in BR_DEAD_REPLY");
+    client.sees("death notice");
+    bed.daemon.ask_until(&["status"], "VM b: connected").unwrap();
+}
+
+#[test]
+fn after_a_crash_a_program_that_only_polls_on_is_killed_and_one_that_reopens_is_not() {
+    let bed = bed();
+    let mut a = Vm::boot(&bed, &spec("a"));
+    let programs = ["ignore", "reopen"].map(|then| a.bg(&format!("bt edge deaf {then}")));
+    programs.iter().for_each(|program| drop(program.sees("ready")));
+    bed.daemon.crash().unwrap();
+    let statuses = programs.map(|program| a.says(&format!("wait {}; echo $?", program.0.pid())));
+    assert_eq!(statuses, ["137", "0"]);
+    a.sh("dmesg | grep 'keeps polling a device that the host has lost'");
+}
+
+#[test]
+fn a_vmm_option_that_cannot_be_served_is_named() {
+    let bed = bed();
+    let with = |name: &str, options: &'static str| GuestSpec {
+        attach_edits: vec![("queue-size=256", options)],
+        ..spec(name)
+    };
+    let _guest = bed.boot(&with("a", "num-request-queues=2")).unwrap();
+    bed.daemon.wait_for("num-request-queues").unwrap();
+    assert!(bed.daemon.log().lines().iter().all(|line| !line.contains("memory")));
+
+    let mut b = Vm::boot(&bed, &with("b", "queue-size=4"));
+    assert_eq!(b.wait().unwrap().status, 125);
+    b.sh("dmesg | grep 'queue-size of at least 8'");
+}
+
+#[test]
 fn a_guest_that_wakes_from_hibernation_gets_a_new_session() {
     // On Debian's 6.1, `test_resume` fails with EBUSY even without our module.
     let is_affected = KernelChoice::inherited().series() == "6.1";

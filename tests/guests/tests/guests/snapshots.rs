@@ -85,6 +85,31 @@ fn a_running_qemu_goes_back_to_an_internal_snapshot_again_and_again() {
 }
 
 #[test]
+fn a_background_snapshot_keeps_a_waiting_call_whole_or_does_not_load() {
+    let bed = pc_bed();
+    let mut vm = boot(&bed, &spec("a"), &["first"]);
+    let (peer, pid) = (vm.service().clone(), vm.service().0.pid());
+    let go_on = format!("touch /tmp/go; kill -CONT {pid}");
+    vm.sh(&format!("bt check payloads first && kill -STOP {pid} && bt check hold first"));
+    let saving = vm.begin_background_save().unwrap();
+    vm.sh(&go_on);
+    peer.sees("holding");
+    vm.sh("bt check payloads first");
+    let saved = saving.finish().unwrap();
+    drop(vm);
+    match bed.restore(&spec("a"), &saved).map(Vm::of) {
+        Ok(mut vm) => {
+            let peer = vm.follow(&peer);
+            vm.sh(&go_on);
+            assert_eq!(peer.sees("i"), "holding");
+            vm.sh("bt check payloads first");
+        }
+        // QEMU notices if it has copied a ring too late.
+        Err(error) => assert!(format!("{error:?}").contains("used_idx"), "{error:?}"),
+    }
+}
+
+#[test]
 fn a_guest_with_the_first_releases_module_is_restored_too() {
     let (mut bed, spec) =
         (first_release_bed(""), GuestSpec { release: Some(FIRST_RELEASE), ..spec("a") });

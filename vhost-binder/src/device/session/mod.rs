@@ -128,7 +128,7 @@ impl Session {
 
     /// What the request did that has just been served.
     pub fn take_kind(&mut self) -> Kind {
-        std::mem::take(&mut self.scratch.kind)
+        self.scratch.finish()
     }
 
     /// Asks the driver to hold an app's requests back.
@@ -193,6 +193,7 @@ impl Session {
             }
             wire::OP_SUSPEND | wire::OP_RESUME => {
                 self.suspended = (!resumes).then_some(cookie);
+                self.port.imprint().take().into_iter().for_each(|it| it.put_back(memory));
                 self.port.set_state(State::Running);
                 self.flush();
                 Ok(Vec::new())

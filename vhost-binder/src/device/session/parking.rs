@@ -87,10 +87,13 @@ impl Session {
         let (vm, relay) = (&self.port.vm, &self.dispatcher.relay);
         let program = || self.port.programs.lock().describe_process(request.process).into();
         let (cost, user, budgets) = (Parked::cost_of(body), to.1, &vm.policy.budgets);
-        let (limit, program) =
-            (budgets.descriptor_bytes as usize, LazyCell::<Arc<str>, _>::new(program));
-        let room = self.parking.bytes.check(user, cost, limit, &budgets.parts);
-        let room = room.map_err(|shortage| Spent::new("descriptor_bytes", shortage));
+        let program = LazyCell::<Arc<str>, _>::new(program);
+        let check = |name: &'static str, limit: usize| {
+            let room = self.parking.bytes.check(user, cost, limit, &budgets.parts);
+            room.map_err(|shortage| Spent::new(name, shortage))
+        };
+        let room = check("descriptor_bytes", budgets.descriptor_bytes as usize)
+            .and_then(|()| check("memory_percent", self.port.allowance().parked));
         let asked = relay.ask(vm, to, || Arc::clone(&program), (files, settles), room);
         let verdict = match asked {
             Ok(Some(id)) => {

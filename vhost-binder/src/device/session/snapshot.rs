@@ -3,6 +3,7 @@
 //! A session's part of a snapshot. All of one is read and checked before any of it takes effect.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use binder_core::{ContextId, Resource, RestoredVm, SavedProcess, Snapshot};
@@ -145,6 +146,22 @@ fn read_mapping(
 }
 
 impl Session {
+    /// Where the guest has buffers and messages that it may yet read. The gate must be closed.
+    pub fn written_ranges(&self, of_rings: &[Range<u64>]) -> Vec<Range<u64>> {
+        let mut ranges = self.dispatcher.relay.unread(self.port.vm.id);
+        // A guest that sleeps has freed its rings.
+        ranges.extend(of_rings.iter().filter(|_| self.suspended.is_none()).cloned());
+        for &(process, _) in self.processes.values() {
+            let shared = self.dispatcher.lock();
+            let (buffers, mapping) =
+                (shared.core.buffer_ranges(process), shared.mappings.get(process).cloned());
+            drop(shared);
+            let Some(mapping) = mapping else { continue };
+            ranges.extend(buffers.iter().flat_map(|buffer| mapping.locate(buffer)));
+        }
+        ranges
+    }
+
     /// The gate must be closed.
     pub fn write_snapshot(&self, to: &mut Output) {
         let (vm, budgets) = (&self.port.vm, &self.port.vm.policy.budgets);

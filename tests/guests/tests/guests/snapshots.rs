@@ -90,7 +90,10 @@ fn a_background_snapshot_keeps_a_waiting_call_whole_or_does_not_load() {
     let mut vm = boot(&bed, &spec("a"), &["first"]);
     let (peer, pid) = (vm.service().clone(), vm.service().0.pid());
     let go_on = format!("touch /tmp/go; kill -CONT {pid}");
-    vm.sh(&format!("bt check payloads first && kill -STOP {pid} && bt check hold first"));
+    // QEMU copies onward from each page that the guest writes, so no such page may be near the buffer.
+    let pad = "dd if=/dev/urandom bs=1M count=24 >>/tmp/padding";
+    vm.sh(&format!("{pad} && bt check payloads first && {pad}"));
+    vm.sh(&format!("kill -STOP {pid} && bt check hold first"));
     let saving = vm.begin_background_save().unwrap();
     vm.sh(&go_on);
     peer.sees("holding");

@@ -21,6 +21,7 @@ fn a_user_of_a_stock_guest_under_libvirt_calls_another_vm() {
         host::repository().join("tests/guests/data/managed"),
         tempfile::tempdir_in(host::target()).unwrap(),
     );
+    testbed::install(&[("qemu-system-x86", Some("qemu-system-x86_64"))]).unwrap();
     let guest = System::with(&["dkms", "linux-headers-amd64", "systemd-boot-efi"]).unwrap();
     let server =
         System::with(&["libvirt-daemon-system", "qemu-system-x86", "ovmf", "apparmor"]).unwrap();

@@ -1,8 +1,8 @@
 #!/bin/sh
 # SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 #
-# What the administrator of a stock host does, as docs/libvirt.md describes it. The guests' disks
-# are /dev/vdb and /dev/vdc.
+# What the administrator of a stock host does, as docs/libvirt.md describes it. The guests' system
+# is on /dev/vdb.
 set -e
 finish() {
 	status=$?
@@ -26,6 +26,13 @@ vhost-binder vm remove b
 vhost-binder vm add b --socket /run/vhost-binder/b.sock
 stat -c '%n: %U %a' /run/vhost-binder/*
 
+# QEMU's emulation of a nested guest delivers an interrupt twice if this host's disk interrupts just
+# then, and the guest deadlocks. So the guests' disks are in memory.
+images=/var/lib/libvirt/images
+mount -t tmpfs -o size=100%,mode=711 tmpfs $images
+cp --sparse=always /dev/vdb $images/a.img
+cp $images/a.img $images/b.img
+
 start() {
 	vhost-binder attach-args --vmm libvirt --memory 512M "$1" >/root/printed.xml
 	cat >/root/domain.xml <<-END
@@ -41,7 +48,7 @@ start() {
 		  <features><acpi/></features>
 		  <seclabel type='static' model='dac' relabel='yes'><label>libvirt-qemu:vm-$1</label></seclabel>
 		  <devices>
-		    <disk type='block'><source dev='$2'/><target dev='vda' bus='virtio'/></disk>
+		    <disk type='file'><source file='$images/$1.img'/><target dev='vda' bus='virtio'/></disk>
 		    <serial type='file'><source path='/var/log/libvirt/qemu/$1.console'/></serial>
 		    <controller type='usb' model='none'/>
 		    $(sed -n '/<devices>/,$p' /root/printed.xml)
@@ -57,7 +64,7 @@ follow() {
 	{ tail -n +1 -f "/var/log/libvirt/qemu/$1.console" & } | sed -u -e "s/^/$1: /" -e "/$2/q"
 }
 
-start a /dev/vdb
+start a
 follow a 'registered demo\|script ended'
 # With the identity of a's QEMU, while b is not running. A socket that may be used is no file to open.
 ids() {
@@ -67,7 +74,7 @@ for vm in a b; do
 	echo "a's QEMU at $vm: $(setpriv --reuid "$(ids Uid | cut -d, -f1)" --regid "$(ids Gid | cut -d, -f1)" \
 		--groups "$(ids Groups)" cat "/run/vhost-binder/$vm.sock" 2>&1 | sed 's/.*: //')"
 done
-start b /dev/vdc
+start b
 follow b 'script ended'
 follow a 'is greeting'
 echo "QEMU runs as $(stat -c %U "/proc/$(cat /run/libvirt/qemu/b.pid)/")"

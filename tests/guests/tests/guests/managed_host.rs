@@ -43,14 +43,14 @@ fn a_user_of_a_stock_guest_under_libvirt_calls_another_vm() {
     server.write_file_system(&work.path().join("host")).unwrap();
 
     let mut qemu = host::command("qemu-system-x86_64");
-    qemu.args(["-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio", "-m", "3G"]);
+    qemu.args(["-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio", "-m", "5G"]);
     qemu.args(["-accel", Accelerator::get().name(), "-cpu", "max"]).current_dir(&work);
     if Accelerator::get() == Accelerator::Tcg {
         // The emulator aborts if a nested guest's firmware takes a timer interrupt while the next
         // is already pending. With a clock that counts instructions, it keeps up with its timer.
         qemu.args(["-icount", "shift=0,sleep=off"]);
     }
-    for file in ["host", "guest", "guest"] {
+    for file in ["host", "guest"] {
         qemu.args(["-drive", &format!("file={file},format=raw,if=virtio,snapshot=on")]);
     }
     qemu.arg("-kernel").arg(server.path("vmlinuz")).arg("-initrd").arg(server.path("initrd.img"));

@@ -62,8 +62,6 @@ static int vb_attach(int events)
 	int err;
 
 	vb_transport_await_rejoin();
-	if (!vb_has_feature(VIRTIO_BINDER_FEATURE_FENCES))
-		return -EOPNOTSUPP;
 	err = vb_watch_events(events);
 	if (err)
 		return err;
@@ -302,8 +300,7 @@ static int vb_agent_release(struct inode *inode, struct file *file)
 {
 	vb_agent_lost();
 	vb_watch_end_all();
-	if (vb_has_feature(VIRTIO_BINDER_FEATURE_AGENT))
-		vb_note_post(&vb_detach, NULL);
+	vb_note_post(&vb_detach, NULL);
 	clear_bit_unlock(0, &vb_agent_open);
 	return 0;
 }

@@ -3,6 +3,7 @@
 #include "vb.h"
 
 #define VB_BRIEF_TIMEOUT (30 * HZ)
+#define VB_PIN_TIME msecs_to_jiffies(10)
 /* The host has stalled after so many silent periods. Counting them leaves out a pause of the VM. */
 #define VB_PERIOD (HZ / 10)
 #define VB_SILENT_PERIODS 10
@@ -202,7 +203,7 @@ int vb_ping(struct vb_proc *proc)
 static bool vb_unpin_once_copied(struct vb_call *call)
 {
 	while (vb_has_payload_pages(call) && !signal_pending(current)) {
-		if (vb_wait_shortly(&call->done))
+		if (wait_for_completion_killable_timeout(&call->done, VB_PIN_TIME) > 0)
 			return true;
 		if (!vb_ping(call->proc))
 			vb_put_payload_pages(call);
@@ -219,12 +220,9 @@ static bool vb_unpin_once_copied(struct vb_call *call)
 int vb_call_run_blocking(struct vb_call *call, bool is_call)
 {
 	struct vb_proc *proc = call->proc;
-	u64 since;
 
-	call->ended = vb_submit_blocking(call, is_call, &since) || vb_unpin_once_copied(call) ||
+	call->ended = vb_submit_blocking(call, is_call) || vb_unpin_once_copied(call) ||
 		      !vb_wait_freezable(&call->done, TASK_INTERRUPTIBLE);
-	if (since)
-		vb_note_wait(proc, is_call, since);
 	if (call->ended)
 		return call->error;
 	vb_note_init(&call->interrupt, VIRTIO_BINDER_OP_INTERRUPT, proc->id, NULL, 0);
@@ -256,6 +254,5 @@ int vb_call_init(void)
 
 void vb_call_exit(void)
 {
-	vb_timeout_exit();
 	kmem_cache_destroy(vb_call_cache);
 }

@@ -85,14 +85,6 @@ struct binder_frozen_status_info {
 #define memzero_page zero_user
 #endif
 
-/* Turns interrupts on and waits for one. Other processors offer a module no way to do that. */
-#ifdef CONFIG_X86
-#define vb_safe_halt() safe_halt()
-#else
-#define vb_safe_halt() local_irq_enable()
-#endif
-#define VB_CAN_HALT IS_ENABLED(CONFIG_X86)
-
 /* Binds a driver whose table lacks the device's id. */
 static inline int vb_force_attach(struct device_driver *driver, struct virtio_device *vdev)
 {
@@ -202,10 +194,6 @@ struct vb_context {
 #define vb_lookup(name, parent) lookup_one_len(name, parent, strlen(name))
 #else
 #define vb_lookup(name, parent) lookup_noperm(&QSTR(name), parent)
-#endif
-
-#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 17, 0)
-#define system_dfl_wq system_unbound_wq
 #endif
 
 /* An entry that stays until it is unlinked or its file system is unmounted. */

@@ -65,11 +65,7 @@ static struct vb_call *vb_call_with(u32 op, const void *body, size_t size)
 static struct vb_call *vb_hello(void)
 {
 	struct virtio_binder_hello hello = {
-		.features = cpu_to_le64(VIRTIO_BINDER_FEATURE_PROBE | VIRTIO_BINDER_FEATURE_AGENT |
-					VIRTIO_BINDER_FEATURE_USERS |
-					VIRTIO_BINDER_FEATURE_CROWDED |
-					VIRTIO_BINDER_FEATURE_PRIORITIES |
-					VIRTIO_BINDER_FEATURE_LOGS | VIRTIO_BINDER_FEATURE_FENCES),
+		.features = cpu_to_le64(VB_FEATURES),
 		.version = cpu_to_le32(VIRTIO_BINDER_VERSION),
 	};
 
@@ -130,7 +126,7 @@ static int vb_probe(struct virtio_device *vdev)
 	call = vb_hello();
 	err = vb_start(vdev, call);
 	if (err == -EPROTONOSUPPORT)
-		dev_err(&vdev->dev, "vhost-binder does not speak this module's version; install both from one release\n");
+		dev_err(&vdev->dev, "vhost-binder is of an earlier release than this module; upgrade it\n");
 	else if (err == -ERANGE)
 		dev_err(&vdev->dev, "the request queue is too small; give the VMM a queue-size of at least 8\n");
 	else if (err)

@@ -176,11 +176,11 @@ long vb_ioctl(struct file *file, unsigned int cmd, unsigned long arg)
 
 	if (cmd != BINDER_WRITE_READ)
 		return vb_other_ioctl(file->private_data, cmd, user);
-	if (vb_copy_in(&bwr, user, sizeof(bwr))) {
+	if (copy_from_user(&bwr, user, sizeof(bwr))) {
 		vb_touch(file->private_data);
 		return -EFAULT;
 	}
 	/* The program learns how far it got, also after an error. */
 	err = vb_write_read(file, &bwr);
-	return vb_copy_out(user, &bwr, sizeof(bwr)) ? -EFAULT : err;
+	return copy_to_user(user, &bwr, sizeof(bwr)) ? -EFAULT : err;
 }

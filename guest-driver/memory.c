@@ -29,9 +29,6 @@ static int vb_look_up(struct page *page, unsigned int order)
 	unsigned int sequence, i;
 	int result;
 
-	/* A daemon that takes no probes has to be believed. */
-	if (!vb_has_feature(VIRTIO_BINDER_FEATURE_PROBE))
-		return 1;
 	do {
 		sequence = read_seqbegin(&vb_regions_lock);
 		result = -ENOENT;

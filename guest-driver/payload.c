@@ -33,7 +33,7 @@ static int vb_add_inline(struct vb_call *call, void __user *from, size_t length)
 	segment = vb_call_extend(call, sizeof(*segment) + ALIGN(length, 8));
 	if (!segment)
 		return call->error;
-	copied = length - vb_copy_in(segment + 1, from, length);
+	copied = length - copy_from_user(segment + 1, from, length);
 	call->message.size -= ALIGN(length, 8) - ALIGN(copied, 8);
 	*segment = (struct virtio_binder_segment) { .length = cpu_to_le32(copied) };
 	return 0;

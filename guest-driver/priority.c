@@ -62,10 +62,6 @@ int vb_choose_priorities(struct vb_proc *proc)
 
 	if (!READ_ONCE(android_priorities))
 		return 0;
-	if (!vb_has_feature(VIRTIO_BINDER_FEATURE_PRIORITIES)) {
-		pr_warn_once(KBUILD_MODNAME ": android_priorities has no effect until vhost-binder is upgraded and this module is loaded again\n");
-		return 0;
-	}
 	proc->android_priorities = true;
 	mutex_lock(&vb_booster_lock);
 	err = vb_booster_task ? 0 : vb_start_booster();

@@ -5,8 +5,8 @@
  */
 #include "vb.h"
 
-/* A daemon that says nothing of apps is taken to have Android's. */
-u32 vb_first_app_uid = 10000;
+/* The host gives this before it answers HELLO. */
+u32 vb_first_app_uid;
 
 /* By uid. The lock nests in the transport's. */
 static DEFINE_XARRAY_FLAGS(vb_apps, XA_FLAGS_LOCK_IRQ | XA_FLAGS_ACCOUNT);

@@ -85,7 +85,7 @@ static bool vb_post_commands(struct vb_call *call, const struct binder_write_rea
 	};
 	if (replies)
 		fixed->euid = cpu_to_le32(__kuid_val(vb_sender_euid(proc->task)));
-	return !vb_copy_in(commands, u64_to_user_ptr(bwr->write_buffer), bwr->write_size) &&
+	return !copy_from_user(commands, u64_to_user_ptr(bwr->write_buffer), bwr->write_size) &&
 	       (!first || vb_free_plain(proc, commands, plain)) &&
 	       (!replies || vb_add_reply(call, commands + first)) &&
 	       vb_transport_post(&call->message, proc->app);
@@ -113,7 +113,7 @@ int vb_write_quietly(struct vb_call *call, struct binder_write_read *bwr, bool c
 	if (frees)
 		return 0;
 	vb_set_priority(nice - VB_NICE_BIAS);
-	if (vb_copy_out(u64_to_user_ptr(bwr->read_buffer), returns, sizeof(returns)))
+	if (copy_to_user(u64_to_user_ptr(bwr->read_buffer), returns, sizeof(returns)))
 		return -EFAULT;
 	bwr->read_consumed = sizeof(returns);
 	return 0;

@@ -124,9 +124,6 @@ static void vb_finish(struct vb_message *message, int error, const void *answer,
 	if (!list_empty(&message->link))
 		vb_queue_remove(message);
 	if (call) {
-		/* Once complete, the call may be gone. RCU keeps its thread. */
-		struct task_struct *halter = call->halter;
-
 		call->error = error;
 		call->answered = answer;
 		call->answer_size = size;
@@ -136,8 +133,6 @@ static void vb_finish(struct vb_message *message, int error, const void *answer,
 			vb_boost_begin(call);
 		if (!call->polls)
 			complete(&call->done);
-		if (halter && halter != current)
-			kick_process(halter);
 	} else if (message->release) {
 		list_add_tail(&message->link, &vb_finished);
 		schedule_work(&vb_finished_work);
@@ -169,11 +164,10 @@ static void vb_handle_answer(const struct virtio_binder_event *event, size_t siz
 	if (!message)
 		return;
 	if (le32_to_cpu(message->request->op) == VIRTIO_BINDER_OP_HELLO) {
-		WRITE_ONCE(vb_terms.features, 0);
-		if (size >= sizeof(*hello)) {
-			WRITE_ONCE(vb_terms.features, lower_32_bits(le64_to_cpu(hello->features)));
+		if (size >= sizeof(*hello) && le64_to_cpu(hello->features) == VB_FEATURES)
 			WRITE_ONCE(vb_terms.max_request, le32_to_cpu(hello->max_request));
-		}
+		else
+			error = error ?: -EPROTONOSUPPORT;
 		vb_fail_before(tag);
 	}
 	vb_finish(message, error == -ENOTCONN ? -ECONNREFUSED : error, event + 1, size);

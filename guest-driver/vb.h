@@ -11,13 +11,19 @@
 #include <linux/sched/stat.h>
 #include <linux/sizes.h>
 #include <linux/slab.h>
+#include <linux/uaccess.h>
 #include <linux/virtio.h>
 #include <linux/xarray.h>
 #include <uapi/linux/android/binder.h>
 
 #include "compat.h"
-#include "user.h"
 #include "virtio_binder.h"
+
+/* The driver needs each of these of the host. */
+#define VB_FEATURES (VIRTIO_BINDER_FEATURE_PROBE | VIRTIO_BINDER_FEATURE_AGENT | \
+		     VIRTIO_BINDER_FEATURE_USERS | VIRTIO_BINDER_FEATURE_CROWDED | \
+		     VIRTIO_BINDER_FEATURE_PRIORITIES | VIRTIO_BINDER_FEATURE_LOGS | \
+		     VIRTIO_BINDER_FEATURE_FENCES)
 
 #define VB_MAX_MAPPING SZ_4M
 #define VB_SMALL_REQUEST SZ_2K
@@ -84,10 +90,8 @@ struct vb_proc {
 	/* For poll, and for a freeze that waits until drained is set. */
 	wait_queue_head_t wait;
 	bool drained;
-	/* How long its last wait for work and its last for a reply took, in nanoseconds. */
-	u64 work_time, reply_time;
-	/* When that reply came, by local_clock(). */
-	u64 replied_at;
+	/* When one of its threads last began a read that may block, by local_clock(). */
+	u64 last_read;
 	/* Its last call was served in this VM, and the host has more work for its next read. */
 	bool calls_locally, work_waits;
 	/*
@@ -117,8 +121,6 @@ struct vb_call {
 	bool freezable;
 	/* The thread polls, and so needs no completion. The transport's lock guards this. */
 	bool polls;
-	/* The thread may halt its CPU, which then needs an interrupt to see the answer. */
-	struct task_struct *halter;
 	/* The thread, if it may be lent a real-time priority, and whether boost is queued. */
 	struct task_struct *heir;
 	bool heir_is_capable, boosts;
@@ -162,7 +164,7 @@ struct vb_files {
 /* What the host has said. */
 struct vb_terms {
 	/* At the start of the last session. */
-	u32 features, max_request;
+	u32 max_request;
 	/* Until when it has no core to spare for polling, in jiffies. */
 	u64 crowded_until;
 };
@@ -187,10 +189,6 @@ static inline bool vb_cpu_is_wanted(void)
 {
 	return need_resched() || !single_task_running() || signal_pending(current);
 }
-
-/* timeout.c */
-bool vb_wait_shortly(struct completion *done);
-void vb_timeout_exit(void);
 
 /* selinux.c */
 extern bool vb_lacks_hooks;
@@ -239,15 +237,9 @@ unsigned long vb_transport_last_heard(void);
 bool vb_transport_is_stalled(void);
 bool vb_transport_stall(unsigned long last_heard);
 
-static inline bool vb_has_feature(u32 feature)
-{
-	return READ_ONCE(vb_terms.features) & feature;
-}
-
 /* polling.c */
 bool vb_submit_prompt(struct vb_call *call);
-bool vb_submit_blocking(struct vb_call *call, bool is_call, u64 *since);
-void vb_note_wait(struct vb_proc *proc, bool is_call, u64 since);
+bool vb_submit_blocking(struct vb_call *call, bool is_call);
 
 static inline struct vb_app *vb_app_of(const struct vb_call *call)
 {

@@ -80,7 +80,7 @@ static int vb_add_commands(struct vb_io *io, struct virtio_binder_write_read *fi
 	u32 cmd, *copy = vb_call_put(io->call, 0);
 
 	/* As a rule this is all. As on Linux, the last command may reach past the buffer's end. */
-	copied -= vb_copy_in(copy, next, copied);
+	copied -= copy_from_user(copy, next, copied);
 	while (total < left && total < VB_MAX_COMMANDS) {
 		copy = vb_call_put(io->call, 0);
 		if (total + sizeof(cmd) > copied &&
@@ -157,7 +157,7 @@ static int vb_take_returns(struct vb_io *io, struct virtio_binder_write_read_ans
 		size = position;
 		more = true;
 	}
-	if (vb_copy_out((void __user *)buffer + io->position, returns, size) ||
+	if (copy_to_user((void __user *)buffer + io->position, returns, size) ||
 	    ((flags & VIRTIO_BINDER_ANSWER_SPAWN) && put_user(BR_SPAWN_LOOPER, buffer))) {
 		io->rejects |= delivers;
 		return -EFAULT;
@@ -269,7 +269,7 @@ static int vb_step(struct vb_io *io)
 		return io->bwr->read_size ? -EFAULT : 0;
 	/* If this faults now, so does the copy of the returns, as a rule. */
 	if (!io->bwr->read_consumed && !(io->flags & VIRTIO_BINDER_WR_RESUME))
-		vb_copy_out(buffer, &noop, sizeof(noop));
+		copy_to_user(buffer, &noop, sizeof(noop));
 	return err ?: vb_take_returns(io, answer, size);
 }
 
@@ -302,7 +302,7 @@ int vb_write_read(struct file *file, struct binder_write_read *bwr)
 	 * The probe changes nothing, as the commands may be in the same memory.
 	 */
 	if (io.reading && !bwr->read_consumed &&
-	    (vb_copy_in(&word, buffer, sizeof(word)) || vb_copy_out(buffer, &word, sizeof(word))))
+	    (copy_from_user(&word, buffer, sizeof(word)) || copy_to_user(buffer, &word, sizeof(word))))
 		io.reading = false;
 	result = vb_write_quietly(io.call, bwr, io.reading);
 	while (result > 0) {

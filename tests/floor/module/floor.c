@@ -34,7 +34,7 @@ struct floor_file {
 	struct floor_message *page;
 	unsigned long address;
 	unsigned int device, deliveries;
-	u64 last_wait[FLOOR_OTHER], replied_at;
+	u64 last_read;
 	bool serves_foreign;
 };
 
@@ -133,7 +133,6 @@ static void floor_poll(struct floor_waiter *waiter, struct vb_poll *poll)
 static void floor_exchange(struct floor_file *own, struct floor_message *message)
 {
 	u64 limit = poll_us * NSEC_PER_USEC, start = limit ? local_clock() : 0;
-	u64 *last = &own->last_wait[message->kind], halt_end = 0;
 	struct floor_waiter waiter = { .message = message };
 	struct vb_poll poll = { .taken_by = start + limit / 5 };
 	bool is_call = message->kind == FLOOR_CALL;
@@ -141,12 +140,11 @@ static void floor_exchange(struct floor_file *own, struct floor_message *message
 	poll.awaits_any_event = is_call || message->kind == FLOOR_READ;
 	if (!poll.awaits_any_event || (is_call && message->handle == 1))
 		poll.firm = start + limit / 2;
-	if (is_call && start - own->replied_at < limit)
-		poll.end = *last < 2 * limit ? start + 2 * limit : 0;
-	else if (poll.awaits_any_event)
-		poll.end = *last < (is_call ? limit / 4 : limit) ? start + limit : 0;
-	if (VB_CAN_HALT && message->kind != FLOOR_READ && *last < 4 * limit)
-		halt_end = start + 4 * limit;
+	if (poll.awaits_any_event) {
+		if (start - own->last_read < 2 * limit)
+			poll.end = start + (is_call ? 2 * limit : limit);
+		own->last_read = start;
+	}
 	message->waiter = (uintptr_t)&waiter;
 	spin_lock_irq(&floor_lock);
 	if (poll.firm || poll.end)
@@ -154,11 +152,6 @@ static void floor_exchange(struct floor_file *own, struct floor_message *message
 	floor_send(message);
 	if (poll.firm || poll.end)
 		floor_poll(&waiter, &poll);
-	while (halt_end && !waiter.done && single_task_running() && local_clock() < halt_end) {
-		spin_unlock(&floor_lock);
-		vb_safe_halt();
-		spin_lock_irq(&floor_lock);
-	}
 	waiter.task = current;
 	while (!waiter.done) {
 		set_current_state(TASK_IDLE);
@@ -167,10 +160,6 @@ static void floor_exchange(struct floor_file *own, struct floor_message *message
 		spin_lock_irq(&floor_lock);
 	}
 	spin_unlock_irq(&floor_lock);
-	if (limit && poll.awaits_any_event) {
-		*last = local_clock() - start;
-		own->replied_at = start + *last;
-	}
 }
 
 /* Of all the commands, only a transaction counts. It is the last. */

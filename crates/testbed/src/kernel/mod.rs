@@ -177,7 +177,7 @@ fn floor_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
         Ok((name.into(), fs::read(host::repository().join(directory).join(name))?))
     };
     let own = ["Kbuild", "floor.c"].map(|name| read("tests/floor/module", name));
-    let borrowed = ["carrier.c", "compat.h", "user.h", "vb.h", "virtio_binder.h"]
+    let borrowed = ["carrier.c", "compat.h", "vb.h", "virtio_binder.h"]
         .map(|name| read("guest-driver", name));
     own.into_iter().chain(borrowed).collect()
 }

@@ -27,8 +27,8 @@ pub enum Refusal {
     OverBudget(&'static str),
     #[error("its driver has the device {0}, which the configuration does not give this VM")]
     Device(String),
-    #[error("its driver was told that {0} is {1}; configure this VM likewise")]
-    Terms(&'static str, u32),
+    #[error("its driver was told that request_bytes is {0}; configure this VM likewise")]
+    RequestBytes(u32),
     #[error(transparent)]
     Core(#[from] binder_core::SnapshotError),
     #[error("it cannot be read: {0}")]

@@ -118,7 +118,7 @@ impl Daemon {
         self.child.process.id()
     }
 
-    /// The id of the process that serves now, if that answers. The first release has only one.
+    /// The id of the process that serves now, if that answers.
     pub fn pid(&self) -> u32 {
         let status = self.ask(&["status", "--json"]).ok();
         let status = status.and_then(|text| serde_json::from_str::<serde_json::Value>(&text).ok());

@@ -57,7 +57,7 @@ fn to_io(error: Error) -> io::Error {
 impl Files {
     /// Starts the threads, which end with the connection. Nothing may have been allocated on the
     /// transport, so that the inbox's pages are consecutive.
-    pub fn start(transport: &Arc<Transport>, daemon_has_agents: bool) -> Result<Arc<Self>> {
+    pub fn start(transport: &Arc<Transport>) -> Result<Arc<Self>> {
         let inbox = transport.allocate()?;
         (1..INBOX_SIZE / PAGE_SIZE).try_for_each(|_| transport.allocate().map(drop))?;
         let files = Arc::new(Self {
@@ -71,7 +71,7 @@ impl Files {
         let (thread, listener) =
             (|| std::thread::Builder::new().name("binder-agent".into()), Arc::clone(&files));
         // The daemon may refuse an agent. It then fails each transaction with files, and logs why.
-        if let Some(Ok(agent)) = daemon_has_agents.then(|| Agent::attach(Arc::clone(&files) as _)) {
+        if let Ok(agent) = Agent::attach(Arc::clone(&files) as _) {
             let (transport, files) = (Arc::clone(transport), Arc::clone(&files));
             thread().spawn(move || {
                 agent.run();

@@ -39,21 +39,24 @@ impl Connection {
 
     /// Starts a session on a transport. That ends any earlier one.
     pub fn over(transport: Arc<Transport>) -> Result<Self> {
-        Self::greet(transport, 0)
+        Self::greet(transport, false)
     }
 
     /// Like [`Self::open`], for processes that send and receive file descriptors.
     pub(crate) fn with_files(socket: &Path) -> Result<Self> {
         let transport = Arc::new(Transport::connect(socket, &Options::default())?);
-        Self::greet(transport, (wire::FEATURE_AGENT | wire::FEATURE_FENCES).into())
+        Self::greet(transport, true)
     }
 
-    fn greet(transport: Arc<Transport>, features: u64) -> Result<Self> {
-        let hello = wire::Hello { version: wire::VERSION, features, ..wire::Hello::default() };
+    fn greet(transport: Arc<Transport>, has_files: bool) -> Result<Self> {
+        let hello = wire::Hello::CURRENT;
         let answer = transport.request(wire::OP_HELLO, 0, 0, hello.as_bytes())?.ok()?;
         let (fixed, names) =
             wire::HelloAnswer::read_from_prefix(&answer).or(Err(Error::Malformed))?;
-        let files = (features != 0).then(|| Files::start(&transport, fixed.features == features));
+        if has_files && fixed.features != hello.features {
+            return Err(Error::Unsupported("the daemon is of an earlier release; upgrade it"));
+        }
+        let files = has_files.then(|| Files::start(&transport));
         let devices =
             String::from_utf8_lossy(names).split_terminator('\0').map(String::from).collect();
         Ok(Self { transport, devices, last_id: AtomicU32::new(0), files: files.transpose()? })
@@ -82,6 +85,18 @@ impl Connection {
         size: u32,
         name: &str,
     ) -> Result<Process> {
+        self.open_process_as(0, device, pid, size, name)
+    }
+
+    /// Like [`Self::open_named_process`], with the uid whose part of the budgets it uses.
+    pub fn open_process_as(
+        &self,
+        uid: u32,
+        device: &str,
+        pid: i32,
+        size: u32,
+        name: &str,
+    ) -> Result<Process> {
         let id = self.last_id.fetch_add(1, Ordering::Relaxed) + 1;
         let open = wire::Open {
             pid,
@@ -89,14 +104,8 @@ impl Connection {
             program_size: length(name.as_bytes())?,
             ..wire::Open::default()
         };
-        self.transport
-            .request(
-                wire::OP_OPEN,
-                id,
-                0,
-                &[open.as_bytes(), device.as_bytes(), name.as_bytes()].concat(),
-            )?
-            .ok()?;
+        let body = [open.as_bytes(), device.as_bytes(), name.as_bytes(), uid.as_bytes()].concat();
+        self.transport.request(wire::OP_OPEN, id, 0, &body)?.ok()?;
         let process = Process {
             transport: Arc::clone(&self.transport),
             id,

@@ -14,7 +14,6 @@ pub(crate) struct Constant {
 
 pub(crate) struct Struct {
     pub name: &'static str,
-    pub size: usize,
     /// The name and the size of each.
     pub fields: &'static [(&'static str, usize)],
 }
@@ -46,7 +45,6 @@ macro_rules! structs {
 
         pub(crate) const STRUCTS: &[$crate::header::Struct] = &[$($crate::header::Struct {
             name: stringify!($name),
-            size: size_of::<$name>(),
             fields: &[$((stringify!($field), size_of::<$type>()),)*],
         },)*];
     };
@@ -60,21 +58,21 @@ pub fn c_header() -> String {
         "/* SPDX-License-Identifier: GPL-2.0 OR BSD-3-Clause */\n\
          /* Written by `cargo xtask header`. docs/protocol.md gives the meaning. */\n\
          #ifndef _VIRTIO_BINDER_H\n#define _VIRTIO_BINDER_H\n\n\
-         #include <linux/build_bug.h>\n#include <linux/types.h>\n\n\
+         #include <linux/types.h>\n\n\
          #define VIRTIO_BINDER_CARRIER_TAG \"{CARRIER_TAG}\"\n"
     );
     // Writing to a `String` cannot fail.
     for Constant { name, value } in CONSTANTS {
         let _ = writeln!(text, "#define VIRTIO_BINDER_{name} {value}");
     }
-    for Struct { name, size, fields } in STRUCTS {
+    // `IntoBytes` has shown that none has padding, so C lays each out as Rust does.
+    for Struct { name, fields } in STRUCTS {
         let words: String = name.chars().flat_map(snake_case).collect();
         let _ = writeln!(text, "\nstruct virtio_binder{words} {{");
         for (field, size) in *fields {
             let _ = writeln!(text, "\t__le{} {field};", size * 8);
         }
-        let _ =
-            writeln!(text, "}};\n\nstatic_assert(sizeof(struct virtio_binder{words}) == {size});");
+        text += "};\n";
     }
     text + "\n#endif\n"
 }

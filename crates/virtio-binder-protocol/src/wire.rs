@@ -2,7 +2,7 @@
 
 //! Every constant and structure on the wire. None of them may change once it is released.
 //!
-//! A bit that is marked as retired never gets another meaning.
+//! A bit or a number that is marked as retired never gets another meaning.
 
 use crate::header::{constants, structs};
 
@@ -22,19 +22,10 @@ constants! {
     /// The longest security context.
     MAX_CONTEXT = 4096;
 
-    /// The driver uses [`OP_PROBE`], and passes only addresses that the device can see.
-    FEATURE_PROBE = 1 << 0;
-    /// The driver can have an [agent](crate::agent), so that descriptors pass between VMs.
-    FEATURE_AGENT = 1 << 1;
-    /// The driver gives a uid with [`OP_OPEN`], and holds an app back after [`EVENT_REST`].
-    FEATURE_USERS = 1 << 2;
-    /// The driver heeds [`EVENT_CROWDED`].
+    /// Every driver and device has all of these bits. The bit `1 << 4` is retired.
+    FEATURE_BASE = 0b110_0111;
+    /// The driver polls, and so wants [`EVENT_CROWDED`].
     FEATURE_CROWDED = 1 << 3;
-    // 1 << 4 is retired.
-    /// The driver may put a priority with [`PRIORITY_HAS_POLICY`] wherever a nice value goes.
-    FEATURE_PRIORITIES = 1 << 5;
-    /// The driver may use [`OP_LOG`].
-    FEATURE_LOGS = 1 << 6;
     /// The driver uses [`WR_LINKED`] and [`WR_FENCE`]. Without this, its agent gets no links.
     FEATURE_FENCES = 1 << 7;
 
@@ -108,10 +99,7 @@ constants! {
     EVENT_RESTARTED = 6;
     /// The agent's inbox is filled up to the position that is the id.
     EVENT_AGENT = 7;
-    /// The id is the lowest uid that is an app's.
-    EVENT_FIRST_APP = 8;
-    /// The app whose uid is the id is to make no request for as many microseconds as the status says.
-    EVENT_REST = 9;
+    // 8 and 9 are retired.
     /// The host is short of cores. Do not poll for as many microseconds as the status says.
     EVENT_CROWDED = 10;
 
@@ -535,4 +523,10 @@ structs! {
         /// The token.
         token: u32,
     }
+}
+
+impl Hello {
+    /// That of a driver of this release that does not poll.
+    pub const CURRENT: Self =
+        Self { features: (FEATURE_BASE | FEATURE_FENCES) as u64, version: VERSION, reserved: 0 };
 }

@@ -127,7 +127,7 @@ pub fn run_with(bytes: &[u8], meddle: fn(&Vmm, &mut Input<'_>)) -> u64 {
         Input::new(bytes),
         Host::new("poll_us = 0\nbudgets = { request_bytes = 8192, private_devices = 1 }"),
     );
-    let guests = [("a", input.small(8)), ("b", u64::MAX)]
+    let guests = [("a", input.small(8) | u64::from(wire::FEATURE_BASE)), ("b", u64::MAX)]
         .map(|(name, features)| Guest::boot(&host, name, features));
     while !input.is_empty() {
         let guest = &guests[usize::from(input.below(2))];

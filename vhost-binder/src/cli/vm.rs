@@ -17,11 +17,7 @@ pub fn add(
     path: &Path,
     group: Option<Group>,
 ) -> Result<(), CliError> {
-    // An older daemon does not know this request. Any other refusal comes again below.
-    let admission = match daemon()?.ask(&Request::Admit { name: name.clone() }, None) {
-        Err(ControlError::Refused(_)) => Admission::default(),
-        other => other?,
-    };
+    let admission: Admission = daemon()?.ask(&Request::Admit { name: name.clone() }, None)?;
     let mut daemon = daemon()?;
     // The socket is to be just like one that the daemon has made.
     let owner = Some(daemon.user()?).filter(|&user| user != geteuid());

@@ -61,7 +61,7 @@ impl std::fmt::Display for Reloaded {
 }
 
 /// What the daemon's configuration says about a VM that may be added.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Admission {
     pub group: Option<Group>,
     pub warning: Option<String>,

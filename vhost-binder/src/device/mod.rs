@@ -5,6 +5,7 @@
 //! It has a worker thread, and data flows one way through that: `requests`, `session`, the core, its
 //! effects, and the port of whichever VM each concerns.
 
+mod alarm;
 mod crowding;
 mod fuse;
 mod requests;
@@ -17,7 +18,6 @@ mod write_read;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -35,6 +35,7 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
+use crate::device::alarm::Alarm;
 use crate::device::crowding::Crowding;
 use crate::device::session::Session;
 use crate::device::snapshot::Transfer;
@@ -58,6 +59,8 @@ const TAG_SIZE: usize = 36;
 
 /// The event of [`Device::ticker`]. The library has the numbers below it.
 pub const TIMER: u16 = 3;
+/// That of [`Device::alarm`].
+pub const ALARM: u16 = 4;
 
 /// A worker that has requests does not wait for events, and so looks at its timer this often.
 const TIMER_LOOKS: Duration = Duration::from_millis(10);
@@ -68,7 +71,8 @@ const MANY_KICKS: u32 = 12;
 /// What a look at the request queue has led to.
 enum Look {
     Served(Kind),
-    Empty,
+    /// An app's request is held until then, if any is.
+    Empty(Option<Instant>),
     /// Requests have to wait.
     Blocked,
 }
@@ -115,6 +119,8 @@ pub struct Device {
     transfer: Mutex<Option<Transfer>>,
     /// For the worker to watch.
     pub ticker: Arc<Ticker>,
+    /// Likewise. It rings when an app's rest ends.
+    pub alarm: Alarm,
     /// Last, so that it outlives the session.
     pub memory_watch: Watch,
 }
@@ -138,6 +144,7 @@ impl Device {
             logging: Mutex::default(),
             transfer: Mutex::default(),
             ticker: Arc::new(Ticker::new()?),
+            alarm: Alarm::new()?,
         })
     }
 
@@ -202,13 +209,9 @@ impl Device {
         if worker.heard || worker.session.as_ref().is_some_and(Session::is_greeted) {
             return;
         }
-        let (memory, ring) = (self.memory.memory(), requests.get_ref());
-        let queue = ring.get_queue();
-        let is_empty = queue
-            .avail_idx(&*memory, Ordering::Acquire)
-            .is_ok_and(|index| index.0 == queue.next_avail());
-        let address = queue.avail_ring();
-        drop(ring);
+        let memory = self.memory.memory();
+        let is_empty = !requests::any_wait(requests, &memory);
+        let address = requests.get_ref().get_queue().avail_ring();
         worker.empty_kicks = if is_empty { worker.empty_kicks.saturating_add(1) } else { 0 };
         if worker.empty_kicks == MANY_KICKS
             || (worker.empty_kicks == 1 && visibility::is_blank(&memory, address))
@@ -241,13 +244,17 @@ impl Device {
             return Ok(Look::Blocked);
         };
         let memory = self.memory.memory();
+        let others_wait = || requests::any_wait(ring, &memory);
+        if session.give_turn(others_wait, &memory) {
+            return Ok(Look::Served(session.take_kind()));
+        }
         let taken = requests::take(ring, &memory, request, &self.vm)?;
         if self.vm.lost_memory.is_set() {
             return Ok(Look::Blocked);
         }
-        let Some(taken) = taken else { return Ok(Look::Empty) };
+        let Some(taken) = taken else { return Ok(Look::Empty(session.next_turn())) };
         *heard = true;
-        session.serve(request, taken, &memory);
+        session.serve(request, taken, others_wait, &memory);
         Ok(Look::Served(session.take_kind()))
     }
 
@@ -262,10 +269,8 @@ impl Device {
         let (served, cost) = throttle.measure(|| self.serve_one(ring));
         if let (Ok(Look::Served(_)), Some(cost)) = (&served, cost) {
             let now = Instant::now();
-            if let Some(session) = &self.worker.lock().session
-                && let Some(uid) = session.last_app()
-            {
-                session.rest(uid, throttle.app_rest(now, cost));
+            if let Some(session) = &mut self.worker.lock().session {
+                session.rest(|| throttle.app_rest(now, cost));
             }
             Pass::unlocked(pass, || std::thread::sleep(throttle.worker_rest(now, cost)));
         }
@@ -315,9 +320,14 @@ impl Device {
                         self.tick(ring);
                     }
                 }
-                Look::Empty if poller.should_look_again(Instant::now(), has_spare_core) => {}
-                Look::Empty if self.want_kicks(ring, true)? => _ = self.want_kicks(ring, false)?,
-                Look::Empty => return Ok(()),
+                Look::Empty(_) if poller.should_look_again(Instant::now(), has_spare_core) => {}
+                Look::Empty(_) if self.want_kicks(ring, true)? => {
+                    _ = self.want_kicks(ring, false)?
+                }
+                Look::Empty(next_turn) => {
+                    next_turn.into_iter().for_each(|time| self.alarm.set(time));
+                    return Ok(());
+                }
                 // What ends the wait is an event of its own: a restart, or buffers for events.
                 Look::Blocked => return self.want_kicks(ring, true).map(drop),
             }
@@ -376,11 +386,7 @@ impl VhostUserBackend for Device {
         self.logging.lock().update(&self.memory.memory());
         let allowance = self.vm.policy.budgets.allowance(size_of_memory(&self.memory.memory()));
         self.dispatcher.lock().core.bound_memory(self.vm.id, allowance.core);
-        let mut worker = self.worker.lock();
-        if let Some(session) = &mut worker.session {
-            session.visibility.forget();
-        }
-        self.require_restored_memory(&worker)
+        self.require_restored_memory(&self.worker.lock())
     }
 
     fn set_device_state_fd(
@@ -428,9 +434,10 @@ impl VhostUserBackend for Device {
             self.rings.get_or_init(|| [events.clone(), requests.clone()]);
             let pass = &mut gate::pass();
             self.resume(events, requests);
-            self.vm.activity.kicks.count_if(event != TIMER);
-            if event == TIMER {
-                self.tick(requests);
+            match event {
+                TIMER => self.tick(requests),
+                ALARM => self.alarm.silence(),
+                _ => self.vm.activity.kicks.count_if(true),
             }
             let served = self.serve_firmware(events, requests);
             if let Err(error) = served.and_then(|()| self.serve_all(requests, pass))

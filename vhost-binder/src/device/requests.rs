@@ -2,6 +2,8 @@
 
 //! Takes requests off the request queue and into host memory, where they cannot change.
 
+use std::sync::atomic::Ordering;
+
 use vhost_user_backend::VringT;
 use virtio_queue::{DescriptorChain, Error, QueueOwnedT, QueueT};
 use vm_memory::{Bytes, GuestMemoryBackend};
@@ -53,6 +55,13 @@ pub fn take(
     vm.activity.requests.count_if(true);
     vring::notify(&mut ring, memory, vm)?;
     Ok(Some(taken))
+}
+
+/// Whether the driver has offered a request that has not been taken.
+pub fn any_wait(ring: &Vring, memory: &GuestMemoryMmap) -> bool {
+    let ring = ring.get_ref();
+    let queue = ring.get_queue();
+    queue.avail_idx(memory, Ordering::Acquire).is_ok_and(|index| index.0 != queue.next_avail())
 }
 
 /// Refuses the next request if it is for virtio-fs, and leaves any other where it is.

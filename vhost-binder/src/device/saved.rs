@@ -6,9 +6,9 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use binder_core::records::since;
-use rustix::time::{Itimerspec, TimerfdTimerFlags, Timespec, timerfd_settime};
 use serde::{Deserialize, Serialize};
 use vhost_user_backend::VringT;
 
@@ -50,12 +50,9 @@ impl Device {
 
     /// Gives the worker its first event, which a restored session depends on. This must come
     /// before any message of the VMM's, since a kick would hold the worker up at the gate.
-    pub fn meet_worker(&self) -> io::Result<()> {
-        let it_value = Timespec { tv_sec: 0, tv_nsec: 1 };
-        let at_once = Itimerspec { it_interval: Timespec::default(), it_value };
-        timerfd_settime(&self.ticker, TimerfdTimerFlags::empty(), &at_once)?;
+    pub fn meet_worker(&self) {
+        self.alarm.set(Instant::now());
         self.rings.wait();
-        Ok(())
     }
 
     /// This does not touch the guest.

@@ -138,7 +138,8 @@ impl Device {
         let from = &mut Input(&body);
         let witnesses = Imprint::read_witnesses(from)?;
         let (started, has_session): (bool, bool) = from.take()?;
-        let saved = has_session.then(|| SessionSnapshot::read(from, &self.vm)).transpose()?;
+        let saved =
+            has_session.then(|| SessionSnapshot::read(from, &self.vm, version)).transpose()?;
         let imprint = Imprint { witnesses, pieces: Imprint::read_pieces(from, version)? };
         require(from.0.is_empty(), "bytes follow its end")?;
 

@@ -3,8 +3,8 @@
 //! Bounds the time that costly requests take, since those may keep other VMs from the core.
 //!
 //! A VM's costly requests get a quarter of the time. Beyond a burst, its worker rests to keep to
-//! that, which holds up the whole guest. So an app is asked to rest first, and the apps together
-//! are given less than that quarter. A guest that ignores this only meets the worker's rest.
+//! that, which holds up the whole guest. So an app has to rest first, and the apps together are
+//! given less than that quarter. A guest that lies about its uids only meets the worker's rest.
 
 use std::time::{Duration, Instant};
 
@@ -98,7 +98,7 @@ mod tests {
     }
 
     #[test]
-    fn apps_that_rest_when_asked_never_make_the_worker_sleep() {
+    fn apps_that_rest_never_make_the_worker_sleep() {
         let (mut throttle, mut now) = (Throttle::default(), Instant::now());
         let mut apps = [now; 10];
         for _ in 0..1000 {

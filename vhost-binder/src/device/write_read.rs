@@ -19,7 +19,6 @@ use crate::guest::mapping::Mapping;
 use crate::guest::message::{self, Body, MALFORMED};
 use crate::guest::payload::{Payload, SegmentTable};
 use crate::guest::port::Port;
-use crate::guest::visibility::Visibility;
 
 /// The room for returns in one event.
 pub const CAPACITY: usize =
@@ -76,7 +75,6 @@ pub struct WriteRead<'a> {
     pub port: &'a Port,
     pub effect_sender: &'a mut EffectSender,
     pub memory: &'a GuestMemoryMmap,
-    pub visibility: &'a mut Visibility,
     pub request: Request,
     pub retry: Option<Retry>,
 }
@@ -96,8 +94,7 @@ impl<'a> WriteRead<'a> {
         let mut sender = Some(sender(fixed, self.retry, self.dispatcher.now()));
         let skipped = self.retry.map_or(0, |retry| retry.written as usize);
         let mut commands = body.padded_bytes(fixed.write_size)?.get(skipped..).ok_or(MALFORMED)?;
-        let mut payload = segments.decode(body.0, self.memory, &self.port.vm.lost_memory)?;
-        payload.is_visible = self.visibility.check(self.memory, payload.addresses()).is_ok();
+        let payload = segments.decode(body.0, self.memory, &self.port.vm.lost_memory)?;
         let mut shared = self.dispatcher.lock();
         let thread = match shared.core.thread(process, self.request.thread) {
             Ok(thread) => thread,

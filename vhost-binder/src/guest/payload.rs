@@ -40,8 +40,6 @@ pub struct Payload<'a> {
     request: &'a [u8],
     memory: &'a GuestMemoryMmap,
     lost_memory: &'a Mark,
-    /// Otherwise its extents cannot be read.
-    pub is_visible: bool,
 }
 
 impl SegmentTable {
@@ -81,16 +79,11 @@ impl SegmentTable {
             };
             self.segments.push((length, source));
         }
-        Ok(Payload { table: self, request, memory, lost_memory, is_visible: true })
+        Ok(Payload { table: self, request, memory, lost_memory })
     }
 }
 
 impl Payload<'_> {
-    /// Where each extent begins.
-    pub fn addresses(&self) -> impl Iterator<Item = u64> {
-        self.table.extents.iter().map(|extent| extent.address.0)
-    }
-
     fn find(&self, segment: Segment) -> Option<&(u32, Source)> {
         self.table.segments.get(match segment {
             Segment::Offsets => 0,
@@ -111,7 +104,6 @@ impl Payload<'_> {
         }
         let fits = |(length, _): &&(u32, Source)| offset as usize + to.len() <= *length as usize;
         let extents = match &self.find(segment).filter(fits).ok_or(Errno::EFAULT)?.1 {
-            Source::Extents(_) if !self.is_visible => return Err(Errno::EFAULT),
             Source::Extents(indices) => &self.table.extents[indices.clone()],
             Source::Inline(start) => {
                 to.copy_from(&self.request[start + offset as usize..]);

@@ -4,12 +4,8 @@
 //!
 //! A VMM may leave memory out of its table. It may also pass the file behind a private mapping, and
 //! the daemon then reads the file while the guest reads its own copy. Only a value that the guest
-//! has just written tells the two apart, so a driver probes each region before it uses it. For a
-//! driver that does not, the daemon can at least refuse a region that holds nothing but zeros.
+//! has just written tells the two apart, so a driver probes each region before it uses it.
 
-use std::sync::Arc;
-
-use binder_abi::Errno;
 use rustix::fs::{SeekFrom, seek};
 use virtio_binder_protocol::{Probe, ProbeAnswer};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryRegion, MemoryRegionAddress};
@@ -23,56 +19,13 @@ pub const SHARE_MEMORY: &str = "start it with shared memory, as `vhost-binder at
 /// The unit in which memory is looked at.
 pub(super) const PAGE: u16 = 4096;
 
-/// What one session has learned about its guest's memory.
-pub struct Visibility {
-    vm: Arc<Vm>,
-    /// Then the driver answers for every address that it passes.
-    pub driver_probes: bool,
-    /// The regions that are not blank.
-    written: Vec<Span>,
-}
-
-impl Visibility {
-    pub fn new(vm: Arc<Vm>) -> Self {
-        Self { vm, driver_probes: false, written: Vec::new() }
+pub fn probe(vm: &Vm, memory: &GuestMemoryMmap, Probe { address, value }: Probe) -> ProbeAnswer {
+    let visible = memory.read_obj::<u64>(GuestAddress(address)).is_ok_and(|read| read == value);
+    if !visible {
+        report(vm, memory, address, "so its driver has to copy, or use other memory");
     }
-
-    /// For when the VMM has changed its table.
-    pub fn forget(&mut self) {
-        self.written.clear();
-    }
-
-    pub fn probe(&self, memory: &GuestMemoryMmap, Probe { address, value }: Probe) -> ProbeAnswer {
-        let visible = memory.read_obj::<u64>(GuestAddress(address)).is_ok_and(|read| read == value);
-        if !visible {
-            report(&self.vm, memory, address, "so its driver has to copy, or use other memory");
-        }
-        let (first, last) = span_at(memory, address).into_inner();
-        ProbeAnswer { first, last, visible: visible.into(), reserved: 0 }
-    }
-
-    /// Refuses addresses from a driver that does not probe, if the daemon surely cannot see them.
-    pub fn check(
-        &mut self,
-        memory: &GuestMemoryMmap,
-        addresses: impl IntoIterator<Item = u64>,
-    ) -> Result<(), Errno> {
-        if self.driver_probes {
-            return Ok(());
-        }
-        for address in addresses {
-            if self.written.iter().any(|span| span.contains(&address)) {
-                continue;
-            }
-            if is_blank(memory, address) {
-                let outcome = "so a call fails that a newer virtio_binder would deliver";
-                report(&self.vm, memory, address, outcome);
-                return Err(Errno::EFAULT);
-            }
-            self.written.push(span_at(memory, address));
-        }
-        Ok(())
-    }
+    let (first, last) = span_at(memory, address).into_inner();
+    ProbeAnswer { first, last, visible: visible.into(), reserved: 0 }
 }
 
 /// Logs the memory that the daemon cannot see, what follows from that, and the cure.

@@ -44,14 +44,14 @@ impl Connection {
         let mut daemon =
             VhostUserDaemon::new(vm.name.clone(), Arc::clone(&device), memory.clone())?;
         for worker in daemon.get_epoll_handlers() {
-            let watch = worker.register_listener(
-                device.ticker.as_fd().as_raw_fd(),
-                EventSet::IN,
-                device::TIMER.into(),
-            );
-            watch.map_err(DaemonError::StartDaemon)?;
+            for (timer, event) in
+                [(device.ticker.as_fd(), device::TIMER), (device.alarm.as_fd(), device::ALARM)]
+            {
+                let watch = worker.register_listener(timer.as_raw_fd(), EventSet::IN, event.into());
+                watch.map_err(DaemonError::StartDaemon)?;
+            }
         }
-        device.meet_worker().map_err(DaemonError::StartDaemon)?;
+        device.meet_worker();
         if !self.is_inherited {
             vm.log(Level::Info, format_args!("VMM connected"));
         }

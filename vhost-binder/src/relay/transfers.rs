@@ -30,10 +30,8 @@ use crate::guest::vm::Vm;
 pub enum Refusal {
     #[error("the configuration has pass_descriptors = false for VM {0}")]
     Forbidden(String),
-    #[error(
-        "the module and the agent, or the host program, in VM {0} are too old for that; upgrade them"
-    )]
-    OldDriver(String),
+    #[error("the module and the agent in VM {0} are too old for that; upgrade them")]
+    NoFences(String),
     #[error("the agent of VM {0} has hung")]
     Hung(String),
     #[error("VM {0} has no agent; start virtio-binder-agent there")]
@@ -88,7 +86,7 @@ pub struct Offer {
 /// A VM whose driver has a session.
 #[derive(Clone)]
 pub struct Guest {
-    /// Otherwise it has none, or one of an earlier release.
+    /// Its driver has fences. Without those, a stand-in could lose bytes.
     pub(super) can_have_agent: bool,
     pub requests: BTreeMap<u32, Request>,
     pub offers: BTreeMap<u32, Offer>,
@@ -136,8 +134,7 @@ impl Transfers {
         if self.links.agents.contains_key(vm.id) && !self.guests[vm.id].can_have_agent {
             vm.warn(format_args!(
                 "its agent is of an earlier release, so descriptors to and from it are cut off or \
-                 refused, while its calls go on; upgrade its module and its agent, or build its \
-                 host program again"
+                 refused, while its calls go on; upgrade its module and its agent"
             ));
             self.cut_off(
                 vm.id,
@@ -161,7 +158,7 @@ impl Transfers {
         if !port.vm.policy.passes_descriptors {
             Err(Refusal::Forbidden(name()))
         } else if !guest.can_have_agent {
-            Err(Refusal::OldDriver(name()))
+            Err(Refusal::NoFences(name()))
         } else {
             let agent = self.links.agents.get(vm).ok_or_else(|| Refusal::NoAgent(name()))?;
             if agent.fences.is_hung { Err(Refusal::Hung(name())) } else { Ok(()) }

@@ -15,7 +15,6 @@ pub struct Graph {
     processes: Vec<Who>,
     edges: Vec<Edge>,
     /// The indices of the processes that are service managers.
-    #[serde(default)]
     managers: Vec<usize>,
 }
 

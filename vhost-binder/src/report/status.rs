@@ -23,15 +23,11 @@ pub struct Status {
     pub vms: Vec<Vm>,
     contexts: Vec<Context>,
     pub(super) shares: Vec<SharedService>,
-    #[serde(default)]
     descriptors: Vec<Descriptors>,
     /// That of the serving process.
     pid: Option<u32>,
-    #[serde(default)]
     pub(super) reloads: u64,
-    #[serde(default)]
     pub(super) crashes: u64,
-    #[serde(default)]
     pub(super) core_lock_seconds: f64,
 }
 
@@ -50,13 +46,10 @@ pub struct Vm {
     pub socket: Option<String>,
     /// `listening`, `connected` (but no driver), `attached` or `paused`.
     pub(super) state: String,
-    #[serde(default)]
     agent: bool,
     pub(super) traffic: BTreeMap<String, u64>,
-    #[serde(default)]
     pub(super) virtqueues: BTreeMap<String, u64>,
     pub(super) budgets: Budgets,
-    #[serde(default)]
     uids: Vec<Uid>,
     processes: Vec<Process>,
 }
@@ -65,7 +58,6 @@ pub struct Vm {
 struct Process {
     name: String,
     pid: i32,
-    #[serde(default)]
     uid: u32,
     /// `None` for one that the guest has added to binderfs.
     device: Option<String>,

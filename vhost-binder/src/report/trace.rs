@@ -56,9 +56,7 @@ pub struct Event {
     pub(super) code: u32,
     pub(super) size: u64,
     pub(super) reason: Option<String>,
-    #[serde(default)]
     pub(super) status: Option<i32>,
-    #[serde(default)]
     pub(super) exception: Option<i32>,
 }
 

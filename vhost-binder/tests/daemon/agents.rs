@@ -29,7 +29,7 @@ pub struct Rogue {
 
 impl Rogue {
     pub fn new(pair: &Pair) -> Self {
-        Self::with_features(pair, wire::FEATURE_AGENT | wire::FEATURE_FENCES)
+        Self::with_features(pair, wire::FEATURE_BASE | wire::FEATURE_FENCES)
     }
 
     pub fn with_features(pair: &Pair, features: u32) -> Self {
@@ -47,7 +47,7 @@ impl Rogue {
                 wire::OP_AGENT_ATTACH,
                 wire::AgentInbox { address: rogue.inbox, size: INBOX, start: 0 }.as_bytes(),
             ),
-            (wire::OP_OPEN, &[open.as_bytes(), b"vndbinder"].concat()),
+            (wire::OP_OPEN, &[open.as_bytes(), b"vndbinder", &[0; 4]].concat()),
             (wire::OP_MAP, wire::Map { base: 0, size: MAPPING, page_size: 4096 }.as_bytes()),
             (wire::OP_IOCTL, &become_manager),
         ] {

@@ -80,7 +80,8 @@ fn reaches(
 
 #[test]
 fn processes() {
-    let open = [wire::Open { name_size: 6, ..Default::default() }.as_bytes(), b"binder"].concat();
+    let open =
+        [wire::Open { name_size: 6, ..Default::default() }.as_bytes(), b"binder", &[0; 4]].concat();
     reaches("processes", LIMIT, LIMIT - 2, Errno::ENOMEM, |vm, nth| {
         vm.raw(wire::OP_OPEN, 10 + nth, &open)
     });
@@ -92,7 +93,7 @@ fn private_devices() {
         vm.raw(
             wire::OP_OPEN,
             10 + nth,
-            wire::Open { instance: 1 + nth, ..Default::default() }.as_bytes(),
+            &[wire::Open { instance: 1 + nth, ..Default::default() }.as_bytes(), &[0; 4]].concat(),
         )
     });
 }

@@ -5,7 +5,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use virtio_binder_protocol::{EVENT_CROWDED, FEATURE_CROWDED, Hello, OP_FORGET, OP_HELLO, VERSION};
+use virtio_binder_protocol::{EVENT_CROWDED, Hello, OP_FORGET, OP_HELLO};
 use zerocopy::IntoBytes;
 
 use crate::fixture::*;
@@ -33,7 +33,7 @@ fn requests_kicks_interrupts_and_the_time_under_the_lock_are_counted() {
 fn a_driver_that_asks_is_told_when_the_host_is_crowded() {
     let daemon = daemon();
     let ring = transport(&daemon, "a", |_| {});
-    let hello = Hello { version: VERSION, features: FEATURE_CROWDED.into(), reserved: 0 };
+    let hello = Hello { features: u64::MAX, ..Hello::CURRENT };
     ring.request(OP_HELLO, 0, 0, hello.as_bytes()).unwrap().ok().unwrap();
     let cores = std::fs::read_to_string("/proc/stat").unwrap().matches("\ncpu").count();
     let done = AtomicBool::new(false);

@@ -11,7 +11,7 @@ use binder_abi::Errno;
 use rustix::process::Signal;
 use virtio_binder_client::transport::{Options, Transport};
 use virtio_binder_client::{Connection, Error, Payload, Wait};
-use virtio_binder_protocol::{EVENT_RESTARTED, Hello, OP_FLUSH, OP_HELLO, VERSION};
+use virtio_binder_protocol::{EVENT_RESTARTED, Hello, OP_FLUSH, OP_HELLO};
 use zerocopy::IntoBytes;
 
 use crate::fixture::*;
@@ -22,8 +22,7 @@ fn a_new_process_takes_the_same_connections_with_the_last_good_program_and_confi
     daemon.reload_with("budgets.threads = 77").unwrap();
     daemon.ask(&["vm", "add", "d", "--socket=d.sock"]).unwrap();
     let ring = transport(&daemon, "d", |options| options.hears_restarts = true);
-    let hello = Hello { version: VERSION, ..Hello::default() };
-    ring.request(OP_HELLO, 0, 0, hello.as_bytes()).unwrap().ok().unwrap();
+    ring.request(OP_HELLO, 0, 0, Hello::CURRENT.as_bytes()).unwrap().ok().unwrap();
     let peer = process(&attach(&daemon, "a"));
     let blocked = peer.thread(1).start(&[], &Payload::default(), Wait::Block).unwrap();
     daemon.install(Some("exit 1")).unwrap();

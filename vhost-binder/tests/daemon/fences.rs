@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use rustix::io::ioctl_fionread;
 use virtio_binder_client::Peer;
-use virtio_binder_protocol::{FEATURE_AGENT, agent};
+use virtio_binder_protocol::{FEATURE_BASE, agent};
 
 use crate::agents::{Rogue, victim};
 use crate::descriptors::Pair;
@@ -139,7 +139,7 @@ fn a_vm_that_floods_an_agent_waits_for_it_and_holds_up_no_other_call() {
 #[test]
 fn an_agent_of_an_earlier_release_gets_no_link_and_its_vms_calls_go_on() {
     let pair = Pair::new("");
-    let rogue = Rogue::with_features(&pair, FEATURE_AGENT);
+    let rogue = Rogue::with_features(&pair, FEATURE_BASE);
     pair.daemon.wait_for("VM d: its agent is of an earlier release").unwrap();
     let ((peer, manager), (reader, _writer)) = (victim(&pair), std::io::pipe().unwrap());
     assert!(manager.send(1, &peer.request("x").with_fd(reader)).is_err());

@@ -97,11 +97,11 @@ fn calls_wait_out_a_pause_that_stops_the_rings() {
 #[test]
 fn calls_wait_out_a_guests_sleep() {
     calls_wait_out(|vm| {
-        vm.transport().request(OP_SUSPEND, 0, 0, &[]).unwrap().ok().unwrap();
+        vm.transport().request(OP_SUSPEND, 0, 0, &[7; 8]).unwrap().ok().unwrap();
         vm.transport().stop().unwrap();
         |vm: &Connection| {
             vm.transport().start_afresh().unwrap();
-            vm.transport().request(OP_RESUME, 0, 0, &[]).unwrap().ok().unwrap();
+            vm.transport().request(OP_RESUME, 0, 0, &[7; 8]).unwrap().ok().unwrap();
         }
     });
 }
@@ -177,7 +177,7 @@ fn a_kick_before_the_rings_are_enabled_is_not_lost() {
     let daemon = daemon();
     let ring = transport(&daemon, "a", |_| {});
     ring.enable(false).unwrap();
-    let tag = ring.submit(OP_HELLO, 0, 0, hello().as_bytes()).unwrap();
+    let tag = ring.submit(OP_HELLO, 0, 0, Hello::CURRENT.as_bytes()).unwrap();
     ring.enable(true).unwrap();
     assert_eq!(ring.answer(tag).unwrap().error, None);
 }
@@ -187,7 +187,7 @@ fn buffers_that_were_offered_before_the_first_start_are_used() {
     let mut daemon = daemon();
     let mut ring = Arc::into_inner(transport(&daemon, "a", |_| {})).unwrap();
     daemon.kill();
-    let tag = ring.submit(OP_HELLO, 0, 0, hello().as_bytes()).unwrap();
+    let tag = ring.submit(OP_HELLO, 0, 0, Hello::CURRENT.as_bytes()).unwrap();
     daemon.restart().unwrap();
     ring.reconnect(&daemon.socket("a")).unwrap();
     // cloud-hypervisor gives the available indices as the bases.
@@ -226,15 +226,11 @@ fn no_copy_goes_on_once_a_pause_is_acknowledged() {
     }
 }
 
-fn hello() -> Hello {
-    Hello { version: VERSION, ..Hello::default() }
-}
-
 #[test]
 fn a_restarted_daemon_tells_the_driver_and_answers_what_was_sent_meanwhile() {
     let mut daemon = daemon();
     let mut ring = Arc::into_inner(transport(&daemon, "a", |_| {})).unwrap();
-    ring.request(OP_HELLO, 0, 0, hello().as_bytes()).unwrap().ok().unwrap();
+    ring.request(OP_HELLO, 0, 0, Hello::CURRENT.as_bytes()).unwrap().ok().unwrap();
     daemon.kill();
     let with_files = WriteRead { files: 9, file_count: 1, ..WriteRead::default() };
     let meanwhile = ring.submit(OP_WRITE_READ, 1, 1, with_files.as_bytes()).unwrap();

@@ -3,6 +3,7 @@
 //! Tests of the real daemon, through the user-space client.
 
 mod agents;
+mod apps;
 mod attaching;
 mod budgets;
 mod calls;

@@ -127,18 +127,32 @@ fn a_driver_of_an_unknown_version_is_told_so_and_a_newer_one_is_met() {
     };
     assert_eq!(hello(0).error, Some(Errno::EPROTONOSUPPORT));
     daemon.wait_for("install the matching virtio_binder").unwrap();
-    let features = FEATURE_PROBE | FEATURE_AGENT | FEATURE_USERS | FEATURE_CROWDED;
-    let features = (features | FEATURE_PRIORITIES | FEATURE_LOGS | FEATURE_FENCES).into();
+    let features = Hello::CURRENT.features | u64::from(FEATURE_CROWDED);
     let expected = HelloAnswer { features, version: VERSION, max_request: 4 << 20 };
     assert!(hello(VERSION + 1).ok().unwrap().starts_with(expected.as_bytes()));
     assert!(Connection::over(ring).is_ok());
 }
 
 #[test]
+fn a_driver_that_lacks_a_feature_of_the_base_is_refused_with_the_cure() {
+    let daemon = daemon();
+    let ring = transport(&daemon, "a", |_| {});
+    let hello = |features: u64| {
+        let hello = Hello { features, ..Hello::CURRENT };
+        ring.request(OP_HELLO, 0, 0, hello.as_bytes()).unwrap().error
+    };
+    // The first two are those of host programs with an earlier library.
+    assert_eq!([0, 0x12, 0x3f].map(hello), [Some(Errno::EPROTONOSUPPORT); 3]);
+    let line = daemon.wait_for("VM a: its driver is too old").unwrap();
+    assert!(line.contains("virtio_binder") && line.contains("virtio-binder-client"), "{line}");
+    assert_eq!(hello(0x7f), None);
+}
+
+#[test]
 fn a_request_with_the_tag_0_is_served_and_gets_no_answer() {
     let daemon = daemon();
     let ring = transport(&daemon, "a", |options| options.timeout = Some(Duration::from_secs(2)));
-    let hello = Hello { version: VERSION, features: 0, reserved: 0 };
+    let hello = Hello::CURRENT;
     for op in [OP_HELLO, OP_ACCEPT] {
         let (page, untagged) = (ring.allocate().unwrap(), Request { op, ..Request::default() });
         ring.write(page, &[untagged.as_bytes(), hello.as_bytes()].concat()).unwrap();

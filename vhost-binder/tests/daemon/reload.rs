@@ -67,11 +67,11 @@ fn a_vm_may_be_paused_asleep_or_booting() {
         assert_eq!(ring.stop().unwrap(), bases);
         ring.start(bases).unwrap()
     });
-    ring.request(OP_SUSPEND, 0, 0, &[]).unwrap().ok().unwrap();
+    ring.request(OP_SUSPEND, 0, 0, &[7; 8]).unwrap().ok().unwrap();
     ring.stop().unwrap();
     waits_for(&|| {
         ring.start_afresh().unwrap();
-        ring.request(OP_RESUME, 0, 0, &[]).unwrap().ok().unwrap();
+        ring.request(OP_RESUME, 0, 0, &[7; 8]).unwrap().ok().unwrap();
     });
 
     // Reloads come between any two of a VMM's messages, and as it goes.

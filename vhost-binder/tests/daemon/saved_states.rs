@@ -4,10 +4,11 @@
 
 use std::path::PathBuf;
 
-use binder_abi::{Command, Handle, HandleCookie};
+use binder_abi::{Command, Errno, Handle, HandleCookie};
 use serde_json::Value;
 use testbed::{Daemon, host};
 use virtio_binder_client::{Payload, Peer, Wait};
+use virtio_binder_protocol::OP_FORGET;
 
 use crate::fake_manager::FakeManager;
 use crate::fixture::*;
@@ -127,6 +128,9 @@ fn every_sample_is_read_whole() {
         }
         let now = reports(&daemon);
         assert!(has_all_of(&now, &then), "{now}\nis not\n{then}");
+        // Version 3's sessions are those of host programs that have to be built again.
+        let refusal = vmms[0].request(OP_FORGET, 0, 0, &[0; 4]).unwrap().error;
+        assert_eq!(refusal, state.ends_with("3.state").then_some(Errno::ENOTCONN));
 
         // Ending the sessions takes all of it apart again, with every count checked.
         drop(vmms);

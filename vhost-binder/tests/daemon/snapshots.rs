@@ -86,8 +86,6 @@ pub fn block(process: &Process, tid: u32) -> PendingRead<'_> {
 /// them from VM b, a watcher, an idle looper, a private device and an agent.
 fn busy_vm(daemon: &Daemon) -> (Connection, [Process; 3]) {
     let a = attach(daemon, "a");
-    let hello = wire::Hello { features: wire::FEATURE_AGENT.into(), version: 1, reserved: 0 };
-    a.transport().request(wire::OP_HELLO, 0, 0, hello.as_bytes()).unwrap().ok().unwrap();
     let (server, client) =
         (manager(&a), a.open_named_process("binder", 7, MAPPING, "client").unwrap());
     round_trip(&client, &server, b"a page is supplied");
@@ -102,7 +100,7 @@ fn busy_vm(daemon: &Daemon) -> (Connection, [Process; 3]) {
     attempt(&client, 2, call(ONEWAY), &Payload::bytes(b"second"));
     std::mem::forget(block(&client, 3));
     let open = wire::Open { instance: 5, pid: 8, name_size: 3, ..Default::default() };
-    let body = [open.as_bytes(), b"own"].concat();
+    let body = [open.as_bytes(), b"own", &[0; 4]].concat();
     a.transport().request(wire::OP_OPEN, 99, 0, &body).unwrap().ok().unwrap();
     let inbox =
         wire::AgentInbox { address: a.transport().allocate().unwrap(), size: 4096, start: 0 };
@@ -220,7 +218,6 @@ fn a_snapshot_gets_nothing_that_the_configuration_does_not_give() {
         ("threads = 2", "the VM's budget for threads"),
         ("private_devices = 0", "the VM's budget for private_devices"),
         ("request_bytes = 65536", "its driver was told that request_bytes is 4194304"),
-        ("first_app_uid = 2000", "its driver was told that first_app_uid is 10000"),
     ] {
         let extra = if settings.is_empty() { "" } else { "context = [{ device = 'extra' }]" };
         let daemon = daemon_with(&format!("budgets = {{ {settings} }}\n{extra}"));

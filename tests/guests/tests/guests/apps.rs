@@ -273,6 +273,17 @@ fn costly_calls_hold_nobody_else_up() {
     }
 }
 
+/// If each ioctl had to wait for the end of a rest, these would take far longer than the guest has.
+#[test]
+fn an_app_that_rests_still_makes_its_other_ioctls() {
+    let bed = bed();
+    let mut phone = Phone::boot(&bed, spec("a"));
+    let (costly, _) = phone.greedy("objects 3");
+    let (other, outcome) = phone.greedy("ioctls 5000");
+    assert_eq!(outcome, "ready: got 5000");
+    phone.recovers_from(&[costly, other]);
+}
+
 #[test]
 fn a_payloads_pages_are_unpinned_while_its_call_waits() {
     let bed = bed();

@@ -7,7 +7,8 @@ use std::ops::{Deref, DerefMut};
 use testbed::{Arch, Bed, Driver, Guest, GuestSpec, Job, KernelChoice, host, programs};
 
 pub const FOREIGNER: &str = "uid 65534 pid 0";
-pub const FIRST_RELEASE: &str = "5ba513f";
+/// The oldest module that the daemon serves.
+pub const OLDEST_MODULE: &str = "11d51d1";
 
 /// Makes either driver's logs appear in [`LOGS`].
 pub const MOUNT_LOGS: &str = "mkdir /mnt; if [ -e /sys/module/binder_linux ]; \
@@ -41,8 +42,8 @@ pub fn pc_bed_with(config: &str) -> Bed {
     Bed::new(&KernelChoice::inherited().stock().on(Arch::X86_64), &["a", "b", "c"], config).unwrap()
 }
 
-/// With a kernel that the first release's module builds for.
-pub fn first_release_bed(config: &str) -> Bed {
+/// With Debian's 6.12, whichever kernel the other tests boot.
+pub fn bed_on_6_12(config: &str) -> Bed {
     Bed::new(&KernelChoice::debian("6.12"), &["a", "b", "c"], config).unwrap()
 }
 

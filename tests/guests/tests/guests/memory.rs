@@ -6,9 +6,7 @@ use std::fs;
 
 use testbed::{Bed, GuestSpec, PMEM_MODULES, host};
 
-use crate::fixture::{
-    FIRST_RELEASE, Vm, bed, first_release_bed, pc_bed, reference, spec, system_of,
-};
+use crate::fixture::{Vm, bed, pc_bed, reference, spec, system_of};
 
 const UNSEEN: &str =
     "VM a: its memory from 0x100000000 to 0x10fffffff is not shared with the daemon";
@@ -82,21 +80,6 @@ fn calls_arrive_whole_from_a_numa_node_that_is_not_shared() {
     a.bg("taskset 2 bt peer a 1");
     b.sh("bt check payloads a");
     bed.daemon.wait_for("so its driver has to copy").unwrap();
-}
-
-#[test]
-fn a_module_that_cannot_probe_gets_a_failed_call_and_no_wrong_bytes() {
-    let bed = first_release_bed("");
-    let [mut a, mut b] = system_of(&bed, "1", |name| GuestSpec {
-        release: Some(FIRST_RELEASE),
-        ..with_slots(spec(name))
-    });
-    plug(&bed, &mut a, false, "online_movable");
-    let outcome = a.sh("! bt check payloads b").join(" ");
-    assert!(outcome.contains("1537 bytes") && outcome.contains("BR_FAILED_REPLY"), "{outcome}");
-    assert!(bed.daemon.wait_for(UNSEEN).unwrap().contains("share=on"));
-    // The peer would have ended at the first wrong byte.
-    b.sh("bt check payloads b");
 }
 
 #[test]

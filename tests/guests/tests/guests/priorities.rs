@@ -15,7 +15,7 @@ const INHERITS: &str = "FLAGS=0x813";
 /// Linux 5.10 does not let a module set a policy.
 fn bed(config: &str) -> Bed {
     match KernelChoice::inherited().series() {
-        "5.10" => crate::fixture::first_release_bed(config),
+        "5.10" => crate::fixture::bed_on_6_12(config),
         _ => bed_with(config),
     }
 }

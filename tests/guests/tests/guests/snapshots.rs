@@ -5,7 +5,7 @@
 use testbed::{Bed, GuestSpec, Order, Saved, programs};
 
 use crate::aosp;
-use crate::fixture::{FIRST_RELEASE, FOREIGNER, Program, Vm, first_release_bed};
+use crate::fixture::{FOREIGNER, OLDEST_MODULE, Program, Vm};
 use crate::fixture::{pc_bed, pc_bed_with, share_shows};
 
 fn spec(name: &str) -> GuestSpec {
@@ -113,9 +113,8 @@ fn a_background_snapshot_keeps_a_waiting_call_whole_or_does_not_load() {
 }
 
 #[test]
-fn a_guest_with_the_first_releases_module_is_restored_too() {
-    let (mut bed, spec) =
-        (first_release_bed(""), GuestSpec { release: Some(FIRST_RELEASE), ..spec("a") });
+fn a_guest_with_the_oldest_module_is_restored_too() {
+    let (mut bed, spec) = (pc_bed(), GuestSpec { release: Some(OLDEST_MODULE), ..spec("a") });
     let mut vm = boot(&bed, &spec, &["first", "last"]);
     let (client, saved) = (linger(&mut vm), vm.save().unwrap());
     drop(vm);

@@ -30,8 +30,8 @@ impl Write for Text {
 }
 
 impl Session {
-    pub(super) fn log(&mut self, mut body: Body<'_>, memory: &GuestMemoryMmap) -> Answer {
-        let wire::Log { kind, pid, uid, page_size, page_count, .. } = body.take()?;
+    pub(super) fn log(&self, mut body: Body<'_>, memory: &GuestMemoryMmap) -> Answer {
+        let wire::Log { kind, pid, page_size, page_count, .. } = body.take()?;
         let pages: Vec<u64> = body.take_all(page_count)?;
         let log = match kind {
             wire::LOG_STATE => Log::State,
@@ -43,10 +43,7 @@ impl Session {
         if !is_page_size(page_size) {
             return Err(MALFORMED);
         }
-        self.visibility.check(memory, pages.iter().copied())?;
         let (vm, mut text) = (self.port.vm.id, Text::default());
-        // A long log is a costly request, for which an app has to rest.
-        self.last_user = self.dispatcher.lock().core.user(vm, uid);
         let mut cursor = LogCursor::new(log, vm, self.dispatcher.now(), self.log_secret);
         while self.dispatcher.lock().core.write_log(&mut cursor, &mut text) == Ok(true) {}
 

@@ -3,6 +3,7 @@
 //! One driver's time on the device, and every request of its but `WRITE_READ`.
 
 mod agent;
+mod app_turns;
 mod logs;
 mod parking;
 mod saved;
@@ -27,19 +28,14 @@ use crate::dispatcher::{Dispatcher, EffectSender, Endpoint, Shared};
 use crate::guest::mapping::Mapping;
 use crate::guest::message::{self, Body, MALFORMED, flag};
 use crate::guest::port::{Port, State};
-use crate::guest::visibility::{self, Visibility};
+use crate::guest::visibility;
 use crate::guest::{GuestMemoryMmap, printable};
+use app_turns::AppTurns;
 use parking::Parking;
 pub use saved::SavedSession;
 pub use snapshot::SessionSnapshot;
 
-const FEATURES: u32 = wire::FEATURE_PROBE
-    | wire::FEATURE_AGENT
-    | wire::FEATURE_USERS
-    | wire::FEATURE_CROWDED
-    | wire::FEATURE_PRIORITIES
-    | wire::FEATURE_LOGS
-    | wire::FEATURE_FENCES;
+const FEATURES: u64 = wire::Hello::CURRENT.features | wire::FEATURE_CROWDED as u64;
 
 /// The body of a successful answer.
 type Answer = Result<Vec<u8>, Errno>;
@@ -47,7 +43,6 @@ type Answer = Result<Vec<u8>, Errno>;
 pub struct Session {
     dispatcher: Arc<Dispatcher>,
     pub port: Arc<Port>,
-    pub visibility: Visibility,
     greeted: bool,
     /// The guest has said, with this cookie, that it will reset the device in order to sleep.
     suspended: Option<u64>,
@@ -55,12 +50,13 @@ pub struct Session {
     asleep: bool,
     /// By the driver's id.
     processes: BTreeMap<u32, (ProcessId, User)>,
-    /// Whose process the last request was about.
+    /// For whom the last request was made.
     last_user: User,
     effect_sender: EffectSender,
     scratch: Scratch,
     features: u64,
     parking: Parking,
+    app_turns: AppTurns,
     /// Hides the core's ids in the logs.
     log_secret: u64,
 }
@@ -76,7 +72,6 @@ impl Session {
         Self {
             effect_sender: EffectSender::new(&dispatcher),
             dispatcher,
-            visibility: Visibility::new(Arc::clone(&port.vm)),
             port: Arc::new(port),
             greeted: false,
             suspended: None,
@@ -86,6 +81,7 @@ impl Session {
             scratch: Scratch::default(),
             features: 0,
             parking: Parking::default(),
+            app_turns: AppTurns::default(),
             log_secret: RandomState::new().hash_one(()),
         }
     }
@@ -121,19 +117,9 @@ impl Session {
         self.features & u64::from(feature) != 0
     }
 
-    /// The uid for which the last request was made, if that is an app's.
-    pub fn last_app(&self) -> Option<u32> {
-        self.last_user.is_app().then(|| self.last_user.uid())
-    }
-
     /// What the request did that has just been served.
     pub fn take_kind(&mut self) -> Kind {
         self.scratch.finish()
-    }
-
-    /// Asks the driver to hold an app's requests back.
-    pub fn rest(&self, uid: u32, time: Duration) {
-        message::notify_for(&self.port, wire::EVENT_REST, uid, time);
     }
 
     /// Asks the driver not to poll.
@@ -144,7 +130,14 @@ impl Session {
     }
 
     /// Serves a request. It gets exactly one answer, unless it has no tag or has asked for none.
-    pub fn serve(&mut self, bytes: &[u8], taken: Taken, memory: &GuestMemoryMmap) {
+    /// `others_wait` tells whether more are on the queue.
+    pub fn serve(
+        &mut self,
+        bytes: &[u8],
+        taken: Taken,
+        others_wait: impl FnOnce() -> bool,
+        memory: &GuestMemoryMmap,
+    ) {
         let (mut body, vm) = (Body(bytes), &self.port.vm);
         match taken {
             Taken::Fuse => {
@@ -162,28 +155,55 @@ impl Session {
                 .warn(format_args!("a request has no header; is this virtio_binder's device?"));
         };
         // After a reset, only `RESUME` shows that this is still the same boot. A guest that wakes
-        // from hibernation has the cookie of an earlier sleep. The first release sends none.
-        let cookie = Body(body.0).take().unwrap_or(0);
-        let resumes = request.op == wire::OP_RESUME;
+        // from hibernation has the cookie of an earlier sleep.
         let was_asleep = std::mem::take(&mut self.asleep);
-        let is_stranger = if resumes { self.suspended.unwrap_or(0) != cookie } else { was_asleep };
+        let is_stranger = match request.op {
+            wire::OP_RESUME => self.suspended != Body(body.0).take().ok(),
+            _ => was_asleep,
+        };
         if is_stranger {
             self.restart();
         }
-        self.last_user =
-            self.processes.get(&request.process).map_or_else(User::default, |known| known.1);
-        let whole_body = Body(body.0);
-        let answer = match request.op {
-            _ if taken == Taken::Partial => Err(MALFORMED),
-            _ if taken == Taken::TooLarge => {
+        // Only a saved session can have such a driver.
+        if self.greeted && request.op != wire::OP_HELLO && self.require_base(self.features).is_err()
+        {
+            self.restart();
+            message::notify(&self.port, wire::EVENT_RESTARTED, 0);
+        }
+        self.last_user = self.user_of(request, body.0);
+        let is_held = match taken {
+            Taken::Partial => Err(MALFORMED),
+            Taken::TooLarge => {
                 self.port.vm.warn(format_args!(
                     "a request failed because it is larger than its budget for request_bytes"
                 ));
                 Err(Errno::EMSGSIZE)
             }
+            _ => self.hold_if_need_be(request, body.0, others_wait),
+        };
+        match is_held {
+            Ok(true) => {}
+            Ok(false) => self.dispatch(request, body.0, memory),
+            Err(errno) => self.answer(request, body.0, Err(errno)),
+        }
+    }
+
+    fn user_of(&self, request: Request, body: &[u8]) -> User {
+        if request.op == wire::OP_LOG
+            && self.greeted
+            && let Ok(wire::Log { uid, .. }) = Body(body).take()
+        {
+            return self.dispatcher.lock().core.user(self.port.vm.id, uid);
+        }
+        self.processes.get(&request.process).map_or_else(User::default, |known| known.1)
+    }
+
+    fn dispatch(&mut self, request: Request, bytes: &[u8], memory: &GuestMemoryMmap) {
+        let mut body = Body(bytes);
+        let answer = match request.op {
             wire::OP_HELLO => self.hello(body),
             _ if !self.greeted => Err(Errno::ENOTCONN),
-            wire::OP_WRITE_READ => match self.write_read(request, body.0, memory) {
+            wire::OP_WRITE_READ => match self.write_read(request, bytes, memory) {
                 Ok(()) => return,
                 Err(errno) => Err(errno),
             },
@@ -191,39 +211,37 @@ impl Session {
                 self.restart();
                 Ok(Vec::new())
             }
-            wire::OP_SUSPEND | wire::OP_RESUME => {
-                self.suspended = (!resumes).then_some(cookie);
+            wire::OP_SUSPEND | wire::OP_RESUME => body.take().map(|cookie| {
+                self.suspended = (request.op == wire::OP_SUSPEND).then_some(cookie);
                 self.port.imprint().take().into_iter().for_each(|it| it.put_back(memory));
                 self.port.set_state(State::Running);
                 self.flush();
-                Ok(Vec::new())
-            }
-            wire::OP_PROBE if self.visibility.driver_probes => {
-                body.take().map(|probe| self.visibility.probe(memory, probe).as_bytes().into())
-            }
-            wire::OP_AGENT_ATTACH | wire::OP_AGENT_DETACH | wire::OP_AGENT_SEND
-                if self.has(wire::FEATURE_AGENT) =>
-            {
+                Vec::new()
+            }),
+            wire::OP_PROBE => body
+                .take()
+                .map(|probe| visibility::probe(&self.port.vm, memory, probe).as_bytes().into()),
+            wire::OP_AGENT_ATTACH | wire::OP_AGENT_DETACH | wire::OP_AGENT_SEND => {
                 self.serve_agent(request.op, body, memory).map(|()| Vec::new())
             }
-            wire::OP_LOG if self.has(wire::FEATURE_LOGS) => self.log(body, memory),
+            wire::OP_LOG => self.log(body, memory),
             wire::OP_OPEN => self.open(request.process, body),
+            wire::OP_FORGET if request.process != 0 && self.is_held(request) => Err(Errno::EAGAIN),
             wire::OP_FORGET => self.forget(body),
             _ => self.serve_process(&request, body, memory),
         };
+        self.answer(request, bytes, answer);
+    }
+
+    fn answer(&self, request: Request, body: &[u8], answer: Answer) {
         if request.op == wire::OP_WRITE_READ {
-            write_read::release_files(&self.port, whole_body);
+            write_read::release_files(&self.port, Body(body));
         }
         if answer == Err(MALFORMED) {
             self.port.vm.warn(format_args!("a request with op {} is malformed", request.op));
         }
-        message::answer(
-            &self.port,
-            request.tag,
-            answer.as_ref().err().copied(),
-            &answer.unwrap_or_default(),
-            &[],
-        );
+        let error = answer.as_ref().err().copied();
+        message::answer(&self.port, request.tag, error, &answer.unwrap_or_default(), &[]);
     }
 
     fn process(&self, request: &Request) -> Result<ProcessId, Errno> {
@@ -249,10 +267,7 @@ impl Session {
             wire::OP_MAP => self.map(process?, body.take()?)?,
             wire::OP_UNMAP => self.with_core(|core| process.map(|process| core.unmap(process)))?,
             wire::OP_FLUSH => self.with_core(|core| process.map(|process| core.flush(process)))?,
-            wire::OP_INTERRUPT => {
-                self.parking.interrupt(request.process, tid);
-                self.with_core(|core| process.map(|process| core.interrupt(process, tid)))?
-            }
+            wire::OP_INTERRUPT => process.map(|_| self.interrupt(request.process, tid))?,
             wire::OP_ACCEPT => self.accept(process?, tid, body, memory)?,
             wire::OP_REJECT => {
                 self.with_core(|core| core.thread(process?, tid).and_then(|id| core.reject(id)))?
@@ -276,7 +291,7 @@ impl Session {
         if !std::mem::take(&mut self.greeted) {
             return;
         }
-        self.parking = Parking::default();
+        (self.parking, self.app_turns) = Default::default();
         self.dispatcher.relay.leave(self.port.vm.id);
         let mut shared = self.dispatcher.lock();
         shared.endpoints.remove(self.port.vm.id);
@@ -300,11 +315,21 @@ impl Session {
     /// Makes the VM known to the relay and to the dispatcher, with no processes yet.
     fn attach(&mut self, features: u64) {
         (self.greeted, self.features) = (true, features);
-        self.visibility.driver_probes = self.has(wire::FEATURE_PROBE);
         self.dispatcher.relay.join(Arc::clone(&self.port), self.has(wire::FEATURE_FENCES));
         let (vm, mut shared) = (self.port.vm.id, self.dispatcher.lock());
         shared.endpoints.insert(vm, Endpoint::Guest(Arc::clone(&self.port)));
         shared.private_devices.insert(vm, PrivateDevices::default());
+    }
+
+    fn require_base(&self, features: u64) -> Result<(), Errno> {
+        if u64::from(wire::FEATURE_BASE) & !features == 0 {
+            return Ok(());
+        }
+        self.port.vm.warn(format_args!(
+            "its driver is too old for this daemon, and is refused; install this release's \
+             virtio_binder there, or build its host program with this release's virtio-binder-client"
+        ));
+        Err(Errno::EPROTONOSUPPORT)
     }
 
     fn hello(&mut self, mut body: Body<'_>) -> Answer {
@@ -317,16 +342,9 @@ impl Session {
             ));
             return Err(Errno::EPROTONOSUPPORT);
         }
+        self.require_base(hello.features)?;
         self.restart();
-        self.attach(hello.features & u64::from(FEATURES));
-        let vm = &self.port.vm;
-        if self.has(wire::FEATURE_USERS) {
-            message::notify(
-                &self.port,
-                wire::EVENT_FIRST_APP,
-                vm.policy.budgets.parts.first_app_uid,
-            );
-        }
+        self.attach(hello.features & FEATURES);
         self.port.vm.log(Level::Info, format_args!("driver attached"));
         let fixed = wire::HelloAnswer {
             features: self.features,
@@ -351,7 +369,7 @@ impl Session {
         if self.processes.contains_key(&id) {
             return Err(Errno::EEXIST);
         }
-        let uid = if self.has(wire::FEATURE_USERS) { body.take()? } else { 0 };
+        let uid = body.take()?;
         let user = self.dispatcher.lock().core.user(self.port.vm.id, uid);
         let context = self.context(open.instance, name, user)?;
         let mut identity = Identity::new(id, open.pid);
@@ -393,6 +411,7 @@ impl Session {
     fn close(&mut self, id: u32, process: ProcessId, memory: &GuestMemoryMmap) {
         self.processes.remove(&id);
         self.abandon_parked(id);
+        self.abandon_held(id);
         self.port.programs.lock().close(id);
         let mut shared = self.dispatcher.lock();
         let (mapping, secrets) = (shared.mappings.remove(process), shared.core.secrets(process));
@@ -436,7 +455,6 @@ impl Session {
         let thread = self.with_core(|core| core.thread(process, tid))?;
         let range = self.dispatcher.lock().core.delivered_range(thread)?;
         let mapping = self.mapping(process)?;
-        self.visibility.check(memory, addresses.iter().copied())?;
         let mut pages = mapping.lock();
         pages.supply(memory, &range, &addresses)?;
         let pages = parking_lot::RwLockWriteGuard::downgrade(pages);

@@ -42,7 +42,7 @@ impl Parked {
         size_of::<Self>() + body.len()
     }
 
-    fn cost(&self) -> usize {
+    pub fn cost(&self) -> usize {
         Self::cost_of(&self.body)
     }
 }
@@ -52,7 +52,8 @@ impl Parked {
 pub struct Parking {
     /// By the relay's number.
     pub(super) parked: BTreeMap<u32, Parked>,
-    bytes: Tally,
+    /// Theirs, and those of the requests that are [held](super::app_turns).
+    pub(super) bytes: Tally,
 }
 
 impl Parking {
@@ -62,12 +63,6 @@ impl Parking {
 
     pub(super) fn select(&self, test: impl Fn(&Parked) -> bool) -> Vec<u32> {
         self.parked.iter().filter(|(_, parked)| test(parked)).map(|(&id, _)| id).collect()
-    }
-
-    pub(super) fn interrupt(&mut self, process: u32, thread: u32) {
-        for Parked { request, interrupted, .. } in self.parked.values_mut() {
-            *interrupted |= (request.process, request.thread) == (process, thread);
-        }
     }
 }
 
@@ -86,14 +81,8 @@ impl Session {
         };
         let (vm, relay) = (&self.port.vm, &self.dispatcher.relay);
         let program = || self.port.programs.lock().describe_process(request.process).into();
-        let (cost, user, budgets) = (Parked::cost_of(body), to.1, &vm.policy.budgets);
-        let program = LazyCell::<Arc<str>, _>::new(program);
-        let check = |name: &'static str, limit: usize| {
-            let room = self.parking.bytes.check(user, cost, limit, &budgets.parts);
-            room.map_err(|shortage| Spent::new(name, shortage))
-        };
-        let room = check("descriptor_bytes", budgets.descriptor_bytes as usize)
-            .and_then(|()| check("memory_percent", self.port.allowance().parked));
+        let (program, user) = (LazyCell::<Arc<str>, _>::new(program), to.1);
+        let room = self.room_to_park(user, body);
         let asked = relay.ask(vm, to, || Arc::clone(&program), (files, settles), room);
         let verdict = match asked {
             Ok(Some(id)) => {
@@ -106,6 +95,27 @@ impl Session {
         };
         self.retry((request, body), written, verdict, memory);
         Ok(())
+    }
+
+    pub(super) fn room_to_park(&self, user: User, body: &[u8]) -> Result<(), Spent> {
+        let (cost, budgets) = (Parked::cost_of(body), &self.port.vm.policy.budgets);
+        let check = |name: &'static str, limit: usize| {
+            let room = self.parking.bytes.check(user, cost, limit, &budgets.parts);
+            room.map_err(|shortage| Spent::new(name, shortage))
+        };
+        check("descriptor_bytes", budgets.descriptor_bytes as usize)
+            .and_then(|()| check("memory_percent", self.port.allowance().parked))
+    }
+
+    /// Ends a thread's read, or the one that follows its request if that is still waiting.
+    pub(super) fn interrupt(&mut self, id: u32, thread: u32) {
+        let waiting = self.parking.parked.values_mut().chain(self.app_turns.held_mut());
+        for Parked { request, interrupted, .. } in waiting {
+            *interrupted |= (request.process, request.thread) == (id, thread);
+        }
+        if let Some(&(process, _)) = self.processes.get(&id) {
+            self.with_core(|core| core.interrupt(process, thread));
+        }
     }
 
     pub(super) fn park(&mut self, id: u32, parked: Parked) {
@@ -122,9 +132,8 @@ impl Session {
         memory: &GuestMemoryMmap,
     ) -> Result<Option<Crossing>, Errno> {
         let process = self.process(&request)?;
-        let Self { dispatcher, port, effect_sender, scratch, visibility, .. } = self;
-        let exchange =
-            WriteRead { dispatcher, port, effect_sender, memory, visibility, request, retry };
+        let Self { dispatcher, port, effect_sender, scratch, .. } = self;
+        let exchange = WriteRead { dispatcher, port, effect_sender, memory, request, retry };
         exchange.serve(process, Body(body), scratch)
     }
 
@@ -141,8 +150,8 @@ impl Session {
         match (self.parking.remove(id), verdict) {
             (Some(Parked { request, body, written, interrupted, .. }), verdict) => {
                 self.retry((request, &body), written, verdict, memory);
-                if let (true, Ok(process)) = (interrupted, self.process(&request)) {
-                    self.with_core(|core| core.interrupt(process, request.thread));
+                if interrupted {
+                    self.interrupt(request.process, request.thread);
                 }
             }
             (None, Ok(StandIns::Ready { vm, token })) => {
@@ -182,7 +191,7 @@ impl Session {
         }
     }
 
-    fn fail_parked(&self, request: &Request, body: &[u8], errno: Errno) {
+    pub(super) fn fail_parked(&self, request: &Request, body: &[u8], errno: Errno) {
         write_read::release_files(&self.port, Body(body));
         message::answer(&self.port, request.tag, Some(errno), &[], &[]);
     }

@@ -5,9 +5,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use binder_core::records::since;
 use binder_core::{ProcessId, User};
 use serde::{Deserialize, Serialize};
-use virtio_binder_protocol::{FEATURE_FENCES, FEATURE_PROBE, Request};
+use virtio_binder_protocol::{FEATURE_FENCES, Request};
 
 use super::Session;
 use super::parking::Parked;
@@ -27,6 +28,8 @@ pub struct SavedSession {
     mappings: Vec<(ProcessId, SavedMapping)>,
     private_devices: PrivateDevices,
     parked: BTreeMap<u32, Parked>,
+    #[serde(deserialize_with = "since::<4, _, _>")]
+    held: Vec<Parked>,
 }
 
 binder_core::records! {
@@ -74,6 +77,7 @@ impl Session {
                 .collect(),
             private_devices: private_devices.unwrap_or_default(),
             parked: self.parking.parked.clone(),
+            held: self.app_turns.held().cloned().collect(),
         }
     }
 
@@ -82,9 +86,9 @@ impl Session {
         (self.greeted, self.suspended, self.asleep) =
             (saved.greeted, saved.suspended, saved.asleep);
         (self.features, self.processes) = (saved.features, saved.processes);
-        self.visibility.driver_probes = self.has(FEATURE_PROBE);
         self.port.restore(saved.port);
         saved.parked.into_iter().for_each(|(id, parked)| self.park(id, parked));
+        saved.held.into_iter().for_each(|held| self.hold(held));
         if !self.greeted {
             return;
         }

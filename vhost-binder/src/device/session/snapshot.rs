@@ -9,7 +9,7 @@ use std::sync::Arc;
 use binder_core::{ContextId, Resource, RestoredVm, SavedProcess, Snapshot};
 use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
-use virtio_binder_protocol::{EVENT_SIZE, Event, Request};
+use virtio_binder_protocol::{EVENT_SIZE, Event, OP_LOG, OP_WRITE_READ, Request};
 
 use super::parking::Parked;
 use super::{FEATURES, Session, is_page_size};
@@ -32,13 +32,14 @@ struct Head {
     suspended: Option<u64>,
     asleep: bool,
     features: u64,
-    /// The two budgets that the driver has been told of.
+    /// The budget that the driver has been told of.
     request_bytes: u32,
-    first_app_uid: u32,
+    _unused: u32,
 }
 
 #[derive(Serialize, Deserialize)]
 struct ParkedRequest<'a> {
+    /// The relay's number, or for a held request its op.
     id: u32,
     tag: u64,
     process: u32,
@@ -47,6 +48,22 @@ struct ParkedRequest<'a> {
     body: &'a Bytes,
     written: u32,
     interrupted: bool,
+}
+
+impl<'a> ParkedRequest<'a> {
+    fn of(id: u32, parked: &'a Parked) -> Self {
+        let Request { tag, process, thread, .. } = parked.request;
+        let Parked { written, interrupted, .. } = *parked;
+        Self { id, tag, process, thread, body: Bytes::new(&parked.body), written, interrupted }
+    }
+
+    fn load(&self, op: u32, session: &Session) -> Parked {
+        let Self { tag, process, thread, body, written, interrupted, .. } = *self;
+        let request = Request { tag, op, process, thread, reserved: 0 };
+        let program = session.port.programs.lock().describe_process(process).into();
+        let user = session.user_of(request, body);
+        Parked { interrupted, ..Parked::new(request, body, written, user, program) }
+    }
 }
 
 /// What there is only once the driver has said `HELLO`.
@@ -59,6 +76,7 @@ struct Attachment<'a> {
     /// For each of the core's processes.
     mappings: Vec<Option<SavedMapping>>,
     parked: Vec<ParkedRequest<'a>>,
+    held: Vec<ParkedRequest<'a>>,
     relay: RelaySnapshot<'a>,
 }
 
@@ -70,15 +88,12 @@ pub struct SessionSnapshot<'a> {
 }
 
 impl<'a> SessionSnapshot<'a> {
-    pub fn read(from: &mut Input<'a>, vm: &Vm) -> Result<Self, Refusal> {
+    pub fn read(from: &mut Input<'a>, vm: &Vm, version: u32) -> Result<Self, Refusal> {
         let (head, budgets): (Head, _) = (from.take()?, &vm.policy.budgets);
         // Features get their bits in order, so a gap below the highest is one that is retired.
         require(head.features >> FEATURES.ilog2() <= 1, "its driver has unknown features")?;
         if head.greeted && head.request_bytes > budgets.request_bytes {
-            return Err(Refusal::Terms("request_bytes", head.request_bytes));
-        }
-        if head.greeted && head.first_app_uid != budgets.parts.first_app_uid {
-            return Err(Refusal::Terms("first_app_uid", head.first_app_uid));
+            return Err(Refusal::RequestBytes(head.request_bytes));
         }
         // Each can cause two while the guest takes none.
         let causes = [Resource::Processes, Resource::Threads, Resource::Buffers];
@@ -87,13 +102,13 @@ impl<'a> SessionSnapshot<'a> {
         let events: Vec<&[u8]> = from.list(most, Unreadable::TooLarge.into())?;
         let sizes = size_of::<Event>()..=EVENT_SIZE as usize;
         require(events.iter().all(|it| sizes.contains(&it.len())), "an event has a wrong size")?;
-        let attachment = head.greeted.then(|| Attachment::read(from, vm)).transpose()?;
+        let attachment = head.greeted.then(|| Attachment::read(from, vm, version)).transpose()?;
         Ok(Self { head, events, attachment })
     }
 }
 
 impl<'a> Attachment<'a> {
-    fn read(from: &mut Input<'a>, vm: &Vm) -> Result<Self, Refusal> {
+    fn read(from: &mut Input<'a>, vm: &Vm, version: u32) -> Result<Self, Refusal> {
         let budgets = &vm.policy.budgets;
         let device = |name: &'a str| {
             let missing = || Refusal::Device(printable(&name.as_bytes()[..name.len().min(255)]));
@@ -118,12 +133,16 @@ impl<'a> Attachment<'a> {
 
         let (room, spent) =
             (budgets.descriptor_bytes as usize, || Refusal::OverBudget("descriptor_bytes"));
-        let parked: Vec<ParkedRequest<'a>> = from.list(room / Parked::cost_of(&[]), spent())?;
-        if parked.iter().map(|request| Parked::cost_of(request.body)).sum::<usize>() > room {
+        let mut read_requests = || from.list(room / Parked::cost_of(&[]), spent());
+        let parked: Vec<ParkedRequest<'a>> = read_requests()?;
+        let held = if version >= 2 { read_requests()? } else { Vec::new() };
+        let ops = [OP_WRITE_READ, OP_LOG];
+        require(held.iter().all(|it| ops.contains(&it.id)), "a held request has a wrong op")?;
+        if parked.iter().chain(&held).map(|it| Parked::cost_of(it.body)).sum::<usize>() > room {
             return Err(spent());
         }
         let relay = RelaySnapshot::read(from, vm)?;
-        Ok(Self { devices, private_devices, core, mappings, parked, relay })
+        Ok(Self { devices, private_devices, core, mappings, parked, held, relay })
     }
 }
 
@@ -171,7 +190,7 @@ impl Session {
             asleep: self.asleep,
             features: self.features,
             request_bytes: budgets.request_bytes,
-            first_app_uid: budgets.parts.first_app_uid,
+            _unused: 0,
         });
         to.put(&[self.port.save().backlog, self.dispatcher.relay.held(vm.id)].concat());
         if !self.greeted {
@@ -191,16 +210,10 @@ impl Session {
         for SavedMapping { page_size, pages, .. } in mappings.iter().map(|mapping| mapping.save()) {
             to.put(&(page_size, pages));
         }
-        let parked = self.parking.parked.iter().map(|(&id, parked)| ParkedRequest {
-            id,
-            tag: parked.request.tag,
-            process: parked.request.process,
-            thread: parked.request.thread,
-            body: Bytes::new(&parked.body),
-            written: parked.written,
-            interrupted: parked.interrupted,
-        });
+        let parked = self.parking.parked.iter().map(|(&id, it)| ParkedRequest::of(id, it));
         to.put(&parked.collect::<Vec<_>>());
+        let held = self.app_turns.held().map(|it| ParkedRequest::of(it.request.op, it));
+        to.put(&held.collect::<Vec<_>>());
         self.dispatcher.relay.write_snapshot(vm.id, to);
     }
 
@@ -224,12 +237,8 @@ impl Session {
             self.processes.insert(identity.id, (process, user));
             self.port.programs.lock().open(identity.id, identity.pid, Arc::clone(&identity.name));
         }
-        for ParkedRequest { id, tag, process, thread, body, written, interrupted } in saved.parked {
-            let request = Request { tag, process, thread, ..Request::default() };
-            let program = self.port.programs.lock().describe_process(process).into();
-            let parked = Parked::new(request, body, written, Default::default(), program);
-            self.park(id, Parked { interrupted, ..parked });
-        }
+        saved.parked.iter().for_each(|it| self.park(it.id, it.load(OP_WRITE_READ, self)));
+        saved.held.iter().for_each(|it| self.hold(it.load(it.id, self)));
         for (device, _) in restored.lost_contexts.iter().filter_map(|&it| saved.devices.get(it)) {
             self.port.vm.warn(format_args!(
                 "it was saved as the manager of {device}, but that context now has another manager \

@@ -8,7 +8,7 @@ mod unordered;
 
 use testbed::{Bed, GuestSpec, KernelChoice, Order, host};
 
-use crate::fixture::{FIRST_RELEASE, FOREIGNER, Vm, aidl_spec, bed, first_release_bed, spec};
+use crate::fixture::{FOREIGNER, OLDEST_MODULE, Vm, aidl_spec, bed, bed_with, spec};
 pub use as_on_linux::stories_hold;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -192,8 +192,8 @@ fn a_guest_suspends_while_a_program_reads_a_passed_terminal() {
 #[test]
 fn the_log_says_which_vm_cannot_pass_descriptors() {
     let config = "vm = [{ name = 'a' }, { name = 'b', pass_descriptors = false }, { name = 'c' }]";
-    let bed = first_release_bed(config);
-    let release = |name: &str| (name == "c").then_some(FIRST_RELEASE);
+    let bed = bed_with(config);
+    let release = |name: &str| (name == "c").then_some(OLDEST_MODULE);
     let [mut a, _b, _c] = cast(&bed, |name| GuestSpec { release: release(name), ..spec(name) });
     for (other, reason) in
         [("b", "pass_descriptors = false for VM b"), ("c", "in VM c are too old")]

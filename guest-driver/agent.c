@@ -4,10 +4,12 @@
  * messages, which mean nothing here, and exchanges files for tokens.
  */
 #include <linux/file.h>
+#include <linux/miscdevice.h>
 #include <linux/module.h>
 #include <linux/poll.h>
 
-#include "vb.h"
+#include "agent.h"
+#include "call.h"
 
 #define VB_INBOX_SIZE VIRTIO_BINDER_AGENT_INBOX_SIZE
 #define VB_AGENT_TIMEOUT (10 * HZ)
@@ -21,7 +23,7 @@ static u32 vb_filled, vb_consumed;
 static DECLARE_WAIT_QUEUE_HEAD(vb_inbox_wait);
 static DECLARE_WAIT_QUEUE_HEAD(vb_lent_wait);
 /* Made for the first agent, and kept until the host can no longer write to it. */
-struct page *vb_inbox;
+static struct page *vb_inbox;
 static struct vb_note vb_detach;
 
 /* A position that is out of range was meant for an earlier agent. */
@@ -71,10 +73,9 @@ static int vb_attach(int events)
 	WRITE_ONCE(vb_filled, vb_consumed);
 	body.start = cpu_to_le32(vb_consumed);
 	mutex_unlock(&vb_inbox_lock);
-	call = vb_call_new(VIRTIO_BINDER_OP_AGENT_ATTACH, NULL);
+	call = vb_call_new(VIRTIO_BINDER_OP_AGENT_ATTACH, NULL, &body, sizeof(body));
 	if (!call)
 		return -ENOMEM;
-	memcpy(vb_call_put(call, sizeof(body)), &body, sizeof(body));
 	/* First, since a delivery may come right behind the answer. */
 	WRITE_ONCE(vb_attached, true);
 	err = vb_call_run(call);
@@ -107,7 +108,9 @@ static ssize_t vb_agent_read(struct file *file, char __user *to, size_t size, lo
 static ssize_t vb_agent_write(struct file *file, const char __user *from, size_t size,
 			      loff_t *position)
 {
-	struct virtio_binder_agent_send *send;
+	struct virtio_binder_agent_send send = {
+		cpu_to_le32(READ_ONCE(vb_consumed)), cpu_to_le32(size)
+	};
 	struct vb_call *call;
 	int err;
 
@@ -115,14 +118,14 @@ static ssize_t vb_agent_write(struct file *file, const char __user *from, size_t
 		return -ECONNRESET;
 	if (size > VIRTIO_BINDER_MAX_AGENT_SEND)
 		return -EMSGSIZE;
-	call = vb_call_new(VIRTIO_BINDER_OP_AGENT_SEND, NULL);
+	call = vb_call_new(VIRTIO_BINDER_OP_AGENT_SEND, NULL, &send, sizeof(send));
 	if (!call)
 		return -ENOMEM;
 	call->freezable = true;
-	send = vb_call_put(call, sizeof(*send));
-	send->consumed = cpu_to_le32(READ_ONCE(vb_consumed));
-	send->size = cpu_to_le32(size);
-	err = vb_add_segment(call, (__force uintptr_t)from, size) ?: vb_call_post(call);
+	err = vb_add_segment(call, (__force uintptr_t)from, size);
+	/* No answer is needed if the ring can take all of it now. */
+	if (!err && (vb_has_payload_pages(call) || !vb_transport_post(&call->message)))
+		err = vb_call_run(call);
 	vb_call_free(call);
 	return err == -ECONNREFUSED ? -ECONNRESET : err ?: size;
 }
@@ -173,69 +176,6 @@ static int vb_lend(u32 token, u32 count, int __user *fds)
 	return err;
 }
 
-/* Neither a seal nor ashmem's protection affects the mappings that were made before it. */
-static int vb_is_writable(unsigned long address)
-{
-	struct vm_area_struct *vma;
-	int result = -EINVAL;
-	struct rb_node *node;
-
-	mmap_read_lock(current->mm);
-	vma = find_vma(current->mm, address);
-	if (vma && vma->vm_start == address && vma->vm_file) {
-		struct address_space *mapping = vma->vm_file->f_mapping;
-
-		result = 0;
-		i_mmap_lock_read(mapping);
-		node = rb_first_cached(&mapping->i_mmap);
-		for (; node && !result; node = rb_next(node)) {
-			vma = rb_entry(node, struct vm_area_struct, shared.rb);
-			result = (vma->vm_flags & VM_SHARED) && (vma->vm_flags & VM_MAYWRITE);
-			cond_resched();
-		}
-		i_mmap_unlock_read(mapping);
-	}
-	mmap_read_unlock(current->mm);
-	return result;
-}
-
-/* FUSE allows an uncached file either no shared mapping, or also one whose writes would be late. */
-static int vb_guarded_mmap(struct file *file, struct vm_area_struct *vma)
-{
-	if ((vma->vm_flags & VM_MAYSHARE) && !(vma->vm_flags & VM_WRITE))
-		vm_flags_mod(vma, 0, VM_SHARED | VM_MAYSHARE | VM_MAYWRITE);
-	return file_inode(file)->i_fop->mmap(file, vma);
-}
-
-static int vb_guard(int fd, bool shares)
-{
-	static struct file_operations tables[2];
-	struct file_operations *guarded = &tables[shares];
-	struct file *file = fget(fd);
-	struct file_operations wanted;
-	int err = -EINVAL;
-
-	if (!file)
-		return -EBADF;
-	if (!strcmp(file_inode(file)->i_sb->s_type->name, "fuse") && file->f_op->mmap &&
-	    file->f_op == file_inode(file)->i_fop && S_ISREG(file_inode(file)->i_mode)) {
-		wanted = *file->f_op;
-		wanted.owner = THIS_MODULE;
-		if (shares)
-			wanted.mmap = vb_guarded_mmap;
-		wanted.splice_read = copy_splice_read;
-		/* This differs only at first, and after FUSE was reloaded, when no file uses it. */
-		if (memcmp(guarded, &wanted, sizeof(wanted)))
-			*guarded = wanted;
-		__module_get(THIS_MODULE);
-		fops_put(file->f_op);
-		file->f_op = guarded;
-		err = 0;
-	}
-	fput(file);
-	return err;
-}
-
 static bool vb_is_killed(pid_t tid)
 {
 	struct task_struct *task;
@@ -248,34 +188,83 @@ static bool vb_is_killed(pid_t tid)
 	return killed;
 }
 
+union vb_argument {
+	struct virtio_binder_agent_files files;
+	struct virtio_binder_agent_watch watch;
+	struct virtio_binder_agent_facts facts;
+	struct virtio_binder_agent_seek seek;
+};
+
+static int vb_file_ioctl(unsigned int cmd, u32 fd, union vb_argument *in)
+{
+	struct file *file = fget(fd);
+	int err = 0;
+
+	if (!file)
+		return -EBADF;
+	if (cmd == VIRTIO_BINDER_AGENT_IOCTL_INSPECT)
+		vb_inspect(file, 2 + vb_is_watched(fd), &in->facts);
+	else if (cmd == VIRTIO_BINDER_AGENT_IOCTL_SEEK)
+		err = vb_seek(file, &in->seek);
+	else if (cmd == VIRTIO_BINDER_AGENT_IOCTL_RESET)
+		err = vb_reset(file, false);
+	else if (cmd == VIRTIO_BINDER_AGENT_IOCTL_RESET_PEER)
+		err = vb_reset(file, true);
+	else
+		err = vb_guard(file, cmd == VIRTIO_BINDER_AGENT_IOCTL_GUARD_SHARED);
+	fput(file);
+	return err;
+}
+
 static long vb_agent_ioctl(struct file *file, unsigned int cmd, unsigned long arg)
 {
-	struct virtio_binder_agent_files files;
-	int __user *fds;
+	size_t size = min_t(size_t, _IOC_SIZE(cmd), sizeof(union vb_argument));
+	union vb_argument in = { };
+	void __user *list;
+	u32 count, fd = arg;
 
+	if (copy_from_user(&in, (void __user *)arg, size))
+		return -EFAULT;
+	list = u64_to_user_ptr(le64_to_cpu(in.files.fds));
+	count = le32_to_cpu(in.files.count);
 	switch (cmd) {
 	case VIRTIO_BINDER_AGENT_IOCTL_ATTACH:
 		return vb_attach(arg);
+	case VIRTIO_BINDER_AGENT_IOCTL_TAKE:
+		return vb_take(le32_to_cpu(in.files.token), count, list);
+	case VIRTIO_BINDER_AGENT_IOCTL_LEND:
+		return vb_lend(le32_to_cpu(in.files.token), count, list);
+	case VIRTIO_BINDER_AGENT_IOCTL_STATE:
+		vb_watch_set_state(arg);
+		return 0;
+	case VIRTIO_BINDER_AGENT_IOCTL_WATCH:
+		return vb_watch(&in.watch);
+	case VIRTIO_BINDER_AGENT_IOCTL_SURPRISES:
+		return vb_list_surprises(count, list);
 	case VIRTIO_BINDER_AGENT_IOCTL_IS_WRITABLE:
 		return vb_is_writable(arg);
-	case VIRTIO_BINDER_AGENT_IOCTL_GUARD:
-	case VIRTIO_BINDER_AGENT_IOCTL_GUARD_SHARED:
-		return vb_guard(arg, cmd == VIRTIO_BINDER_AGENT_IOCTL_GUARD_SHARED);
 	case VIRTIO_BINDER_AGENT_IOCTL_IS_KILLED:
 		return vb_is_killed(arg);
 	case VIRTIO_BINDER_AGENT_IOCTL_STAY_AWAKE:
 		current->flags = (current->flags & ~PF_NOFREEZE) | (arg ? PF_NOFREEZE : 0);
 		return 0;
-	case VIRTIO_BINDER_AGENT_IOCTL_TAKE:
-	case VIRTIO_BINDER_AGENT_IOCTL_LEND:
-		if (copy_from_user(&files, (void __user *)arg, sizeof(files)))
-			return -EFAULT;
-		fds = u64_to_user_ptr(le64_to_cpu(files.fds));
-		if (cmd == VIRTIO_BINDER_AGENT_IOCTL_TAKE)
-			return vb_take(le32_to_cpu(files.token), le32_to_cpu(files.count), fds);
-		return vb_lend(le32_to_cpu(files.token), le32_to_cpu(files.count), fds);
+	case VIRTIO_BINDER_AGENT_IOCTL_INSPECT:
+		fd = le32_to_cpu(in.facts.fd);
+		break;
+	case VIRTIO_BINDER_AGENT_IOCTL_SEEK:
+		fd = le32_to_cpu(in.seek.fd);
+		break;
+	case VIRTIO_BINDER_AGENT_IOCTL_RESET:
+	case VIRTIO_BINDER_AGENT_IOCTL_RESET_PEER:
+	case VIRTIO_BINDER_AGENT_IOCTL_GUARD:
+	case VIRTIO_BINDER_AGENT_IOCTL_GUARD_SHARED:
+		break;
+	default:
+		pr_warn_once(KBUILD_MODNAME ": the agent does not fit this module; install both from one release\n");
+		return -ENOTTY;
 	}
-	return vb_watch_ioctl(cmd, arg);
+	return vb_file_ioctl(cmd, fd, &in) ?:
+	       copy_to_user((void __user *)arg, &in, size) ? -EFAULT : 0;
 }
 
 /* The agent can take any file that is on its way, so it needs more than the node's mode. */
@@ -300,7 +289,7 @@ static int vb_agent_release(struct inode *inode, struct file *file)
 {
 	vb_agent_lost();
 	vb_watch_end_all();
-	vb_note_post(&vb_detach, NULL);
+	vb_transport_submit(&vb_detach.message);
 	clear_bit_unlock(0, &vb_agent_open);
 	return 0;
 }
@@ -316,8 +305,21 @@ static const struct file_operations vb_agent_fops = {
 	.compat_ioctl = compat_ptr_ioctl,
 };
 
-struct miscdevice vb_agent_device = {
+static struct miscdevice vb_agent_device = {
 	.minor = MISC_DYNAMIC_MINOR,
 	.name = "virtio-binder-agent",
 	.fops = &vb_agent_fops,
 };
+
+int vb_agent_init(void)
+{
+	return misc_register(&vb_agent_device);
+}
+
+/* The device must have been reset. */
+void vb_agent_exit(void)
+{
+	misc_deregister(&vb_agent_device);
+	if (vb_inbox)
+		put_page(vb_inbox);
+}

@@ -13,7 +13,8 @@
 #include <linux/seq_file.h>
 #include <uapi/linux/android/binderfs.h>
 
-#include "vb.h"
+#include "binderfs.h"
+#include "proc.h"
 
 struct vb_mount {
 	bool shared, global_stats;
@@ -25,7 +26,6 @@ struct vb_mount {
 /* A private device. Its minor is taken until the host has forgotten it. */
 struct vb_private {
 	int minor;
-	struct vb_app *creator;
 	struct vb_note forget;
 };
 
@@ -35,99 +35,97 @@ static void vb_private_free(struct vb_message *forget)
 {
 	struct vb_private *private = container_of(forget, struct vb_private, forget.message);
 
-	if (private->minor > 0)
-		ida_free(&vb_private_minors, private->minor);
-	vb_app_put(private->creator);
+	ida_free(&vb_private_minors, private->minor);
 	kfree(private);
 }
 
 /* Any program can mount binderfs in a user namespace, so the lowest minors are kept for root. */
 static struct vb_private *vb_private_new(void)
 {
-	struct vb_private *private = kzalloc(sizeof(*private), GFP_KERNEL_ACCOUNT);
-	u32 uid = vb_payer(current_cred());
-	__le32 instance;
-	int err;
+	int lowest = vb_payer(current_cred()) ? VB_MINORS / 4 : VB_SHARED_MINORS;
+	int minor = ida_alloc_range(&vb_private_minors, lowest, VB_MINORS - 1, GFP_KERNEL);
+	__le32 instance = cpu_to_le32(minor);
+	struct vb_private *private;
 
-	if (!private)
+	if (minor < 0)
+		return ERR_PTR(minor);
+	private = kzalloc(sizeof(*private), GFP_KERNEL_ACCOUNT);
+	if (!private) {
+		ida_free(&vb_private_minors, minor);
 		return ERR_PTR(-ENOMEM);
-	private->creator = vb_app_get(uid);
-	private->minor = ida_alloc_range(&vb_private_minors, uid ? VB_MINORS / 4 : VB_SHARED_MINORS,
-					 VB_MINORS - 1, GFP_KERNEL);
-	instance = cpu_to_le32(private->minor);
+	}
+	private->minor = minor;
 	vb_note_init(&private->forget, VIRTIO_BINDER_OP_FORGET, 0, &instance, sizeof(instance));
 	private->forget.message.release = vb_private_free;
-	err = PTR_ERR_OR_ZERO(private->creator) ?: min(private->minor, 0);
-	if (!err)
-		return private;
-	vb_private_free(&private->forget.message);
-	return ERR_PTR(err);
+	return private;
 }
 
-/* The parent's inode is locked. The new entry stays until it is unlinked or unmounted. */
-static struct dentry *vb_fs_create(struct dentry *parent, const char *name, umode_t mode,
-				   const struct file_operations *fops, dev_t device)
+/* Takes over a new inode, or NULL. The entry stays until it is unlinked or unmounted. */
+static struct dentry *vb_fs_link(struct dentry *parent, const char *name, struct inode *inode)
 {
-	struct dentry *dentry = vb_lookup(name, parent);
-	struct inode *inode;
+	struct dentry *dentry;
 
-	if (IS_ERR(dentry))
-		return dentry;
-	inode = d_really_is_positive(dentry) ? NULL : new_inode(parent->d_sb);
-	if (!inode) {
-		int err = d_really_is_positive(dentry) ? -EEXIST : -ENOMEM;
-
+	if (!inode)
+		return ERR_PTR(-ENOMEM);
+	inode_lock(d_inode(parent));
+	dentry = vb_lookup(name, parent);
+	if (!IS_ERR(dentry) && d_really_is_positive(dentry)) {
 		dput(dentry);
-		return ERR_PTR(err);
+		dentry = ERR_PTR(-EEXIST);
+	} else if (!IS_ERR(dentry)) {
+		if (S_ISDIR(inode->i_mode))
+			inc_nlink(d_inode(parent));
+		d_make_persistent(dentry, inode);
+		fsnotify_create(d_inode(parent), dentry);
+		dput(dentry);
 	}
-	inode->i_ino = get_next_ino();
-	inode->i_mode = mode;
-	inode->i_uid = d_inode(parent)->i_uid;
-	inode->i_gid = d_inode(parent)->i_gid;
-	simple_inode_init_ts(inode);
-	if (S_ISCHR(mode))
-		init_special_inode(inode, mode, device);
-	if (S_ISDIR(mode)) {
-		inode->i_op = &simple_dir_inode_operations;
-		set_nlink(inode, 2);
-		inc_nlink(d_inode(parent));
-	}
-	if (fops)
-		inode->i_fop = fops;
-	d_make_persistent(dentry, inode);
-	fsnotify_create(d_inode(parent), dentry);
-	dput(dentry);
+	inode_unlock(d_inode(parent));
+	if (IS_ERR(dentry))
+		iput(inode);
 	return dentry;
+}
+
+/* Like that, for anything but a device. */
+static struct dentry *vb_fs_create(struct dentry *parent, const char *name, umode_t mode,
+				   const struct file_operations *fops)
+{
+	struct inode *inode = vb_fs_inode(d_inode(parent), mode, fops);
+
+	if (inode && S_ISDIR(mode)) {
+		inode->i_op = fops == &vb_pid_dir_fops ? &vb_pid_dir_ops :
+							 &simple_dir_inode_operations;
+		set_nlink(inode, 2);
+	}
+	return vb_fs_link(parent, name, inode);
 }
 
 /* Returns the new device's minor. */
 static int vb_fs_add_device(struct super_block *sb, const char *name)
 {
+	struct inode *inode = vb_fs_inode(d_inode(sb->s_root), S_IFCHR | 0600, NULL);
 	struct vb_mount *mount = sb->s_fs_info;
-	struct dentry *dentry = ERR_PTR(-ENOSPC);
-	struct vb_private *private = NULL;
+	struct vb_private *private;
 	int minor = 0;
 
+	if (!inode)
+		return -ENOMEM;
 	while (vb_device_name(minor) && strcmp(vb_device_name(minor), name))
 		minor++;
 	if (!mount->shared || !vb_device_name(minor)) {
 		private = vb_private_new();
-		if (IS_ERR(private))
+		if (IS_ERR(private)) {
+			iput(inode);
 			return PTR_ERR(private);
+		}
+		inode->i_private = private;
 		minor = private->minor;
 	}
-	inode_lock(d_inode(sb->s_root));
-	if (atomic_read(&mount->devices) < READ_ONCE(mount->max))
-		dentry = vb_fs_create(sb->s_root, name, S_IFCHR | 0600, NULL,
-				      MKDEV(vb_major, minor));
-	if (!IS_ERR(dentry)) {
-		d_inode(dentry)->i_private = private;
-		atomic_inc(&mount->devices);
-	} else if (private) {
-		vb_private_free(&private->forget.message);
-	}
-	inode_unlock(d_inode(sb->s_root));
-	return PTR_ERR_OR_ZERO(dentry) ?: minor;
+	/* From here on, the inode's end undoes the count and the minor. */
+	init_special_inode(inode, inode->i_mode, MKDEV(vb_major, minor));
+	if (atomic_inc_return(&mount->devices) <= READ_ONCE(mount->max))
+		return PTR_ERR_OR_ZERO(vb_fs_link(sb->s_root, name, inode)) ?: minor;
+	iput(inode);
+	return -ENOSPC;
 }
 
 static long vb_control_ioctl(struct file *file, unsigned int cmd, unsigned long arg)
@@ -198,7 +196,7 @@ static void vb_fs_evict(struct inode *inode)
 		return;
 	atomic_dec(&mount->devices);
 	if (private)
-		vb_note_post(&private->forget, private->creator);
+		vb_transport_submit(&private->forget.message);
 }
 
 static int vb_fs_show_options(struct seq_file *to, struct dentry *root)
@@ -219,47 +217,29 @@ static const struct super_operations vb_super_ops = {
 	.evict_inode = vb_fs_evict,
 };
 
-static int vb_fs_fill_logs(struct dentry *dir)
+static int vb_fs_add_logs(struct dentry *root)
 {
 	static const char * const names[] = {
 		[VIRTIO_BINDER_LOG_STATE] = "state",
 		[VIRTIO_BINDER_LOG_TRANSACTIONS] = "transactions",
-		[VIRTIO_BINDER_LOG_PROCESS] = "proc",
 		[VIRTIO_BINDER_LOG_FAILED] = "failed_transaction_log",
 	};
-	struct dentry *entry;
+	struct dentry *dir, *entry;
 	u32 kind;
 
-	for (kind = 0; kind < ARRAY_SIZE(names); kind++) {
-		bool is_dir = kind == VIRTIO_BINDER_LOG_PROCESS;
-
-		entry = vb_fs_create(dir, names[kind], is_dir ? S_IFDIR | 0755 : S_IFREG | 0444,
-				     is_dir ? &vb_pid_dir_fops : &vb_log_fops, 0);
-		if (IS_ERR(entry))
-			return PTR_ERR(entry);
-		if (is_dir)
-			d_inode(entry)->i_op = &vb_pid_dir_ops;
-		else
-			vb_log_choose(d_inode(entry), kind, 0);
-	}
-	return 0;
-}
-
-static int vb_fs_add_logs(struct dentry *root)
-{
-	struct dentry *dir;
-	int err;
-
-	inode_lock(d_inode(root));
-	dir = vb_fs_create(root, "binder_logs", S_IFDIR | 0755, &simple_dir_operations, 0);
-	inode_unlock(d_inode(root));
+	dir = vb_fs_create(root, "binder_logs", S_IFDIR | 0755, &simple_dir_operations);
 	/* A device may have that name. */
 	if (IS_ERR(dir))
 		return PTR_ERR(dir) == -EEXIST ? 0 : PTR_ERR(dir);
-	inode_lock(d_inode(dir));
-	err = vb_fs_fill_logs(dir);
-	inode_unlock(d_inode(dir));
-	return err;
+	for (kind = 0; kind < ARRAY_SIZE(names); kind++) {
+		if (!names[kind])
+			continue;
+		entry = vb_fs_create(dir, names[kind], S_IFREG | 0444, &vb_log_fops);
+		if (IS_ERR(entry))
+			return PTR_ERR(entry);
+		vb_log_choose(d_inode(entry), kind, 0);
+	}
+	return PTR_ERR_OR_ZERO(vb_fs_create(dir, "proc", S_IFDIR | 0755, &vb_pid_dir_fops));
 }
 
 static int vb_fs_fill(struct super_block *sb, struct fs_context *fc)
@@ -285,19 +265,13 @@ static int vb_fs_fill(struct super_block *sb, struct fs_context *fc)
 	if (gid_valid(make_kgid(sb->s_user_ns, 0)))
 		root->i_gid = make_kgid(sb->s_user_ns, 0);
 
-	inode_lock(root);
-	dir = vb_fs_create(sb->s_root, "binder-control", S_IFCHR | 0600, &vb_control_fops, 0);
+	dir = vb_fs_create(sb->s_root, "binder-control", S_IFCHR | 0600, &vb_control_fops);
 	if (!IS_ERR(dir))
-		dir = vb_fs_create(sb->s_root, "features", S_IFDIR | 0755,
-				   &simple_dir_operations, 0);
-	inode_unlock(root);
-	if (IS_ERR(dir))
-		return PTR_ERR(dir);
-	inode_lock(d_inode(dir));
+		dir = vb_fs_create(sb->s_root, "features", S_IFDIR | 0755, &simple_dir_operations);
+	err = PTR_ERR_OR_ZERO(dir);
 	for (i = 0; !err && i < ARRAY_SIZE(features); i++)
 		err = PTR_ERR_OR_ZERO(vb_fs_create(dir, features[i], S_IFREG | 0444,
-						   &vb_feature_fops, 0));
-	inode_unlock(d_inode(dir));
+						   &vb_feature_fops));
 	for (i = 0; err >= 0 && vb_device_name(i); i++)
 		err = vb_fs_add_device(sb, vb_device_name(i));
 	if (err >= 0 && mount->global_stats)

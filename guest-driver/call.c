@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Building a request, and the ways of waiting for its answer. */
-#include "vb.h"
+#include "call.h"
+#include "files.h"
 
 #define VB_BRIEF_TIMEOUT (30 * HZ)
 #define VB_PIN_TIME msecs_to_jiffies(10)
@@ -8,54 +9,16 @@
 #define VB_PERIOD (HZ / 10)
 #define VB_SILENT_PERIODS 10
 
-static struct kmem_cache *vb_call_cache;
-
-static void vb_message_init(struct vb_message *message, void *request, u32 op, u32 process)
-{
-	*message = (struct vb_message) { .request = request, .size = sizeof(*message->request) };
-	INIT_LIST_HEAD(&message->link);
-	*message->request = (struct virtio_binder_request) {
-		.op = cpu_to_le32(op),
-		.process = cpu_to_le32(process),
-		.thread = cpu_to_le32(current->pid),
-	};
-}
-
-void vb_note_init(struct vb_note *note, u32 op, u32 process, const void *body, size_t size)
-{
-	vb_message_init(&note->message, &note->request, op, process);
-	if (size)
-		memcpy(note->body, body, size);
-	note->message.size += size;
-}
-
-/* This does nothing if the note is waiting its turn already. */
-void vb_note_post(struct vb_note *note, struct vb_app *app)
-{
-	vb_transport_submit(&note->message, app);
-}
-
-static bool vb_has_payload_pages(const struct vb_call *call)
-{
-	return call->pinned || !list_empty(&call->pages);
-}
-
-void vb_put_pages(struct list_head *pages)
+static void vb_put_payload_pages(struct vb_call *call)
 {
 	struct page *page, *next;
+	size_t step;
 
-	list_for_each_entry_safe(page, next, pages, lru) {
+	list_for_each_entry_safe(page, next, &call->pages, lru) {
 		list_del(&page->lru);
 		put_page(page);
 		cond_resched();
 	}
-}
-
-static void vb_put_payload_pages(struct vb_call *call)
-{
-	size_t step;
-
-	vb_put_pages(&call->pages);
 	while (call->pinned_count) {
 		step = min_t(size_t, call->pinned_count, SZ_1K);
 		call->pinned_count -= step;
@@ -69,46 +32,65 @@ static void vb_put_payload_pages(struct vb_call *call)
 
 static void vb_call_clear(struct vb_call *call)
 {
-	vb_boost_end(call);
+	vb_boost_end(&call->boost);
 	if (call->interrupt.message.request)
 		vb_transport_withdraw(&call->interrupt.message);
 	if (call->files)
-		vb_files_sent(call->files, call->answered);
+		vb_files_sent(call->files, call->arrived);
 	if (vb_has_payload_pages(call))
 		vb_put_payload_pages(call);
 	if (call->capacity > sizeof(call->small))
 		put_page(virt_to_page(call->message.request));
 }
 
+static void vb_call_wake(struct vb_message *message, int error, const void *answer, size_t size)
+{
+	struct vb_call *call = container_of(message, struct vb_call, message);
+
+	call->error = error;
+	call->arrived = answer;
+	call->answer_size = size;
+	if (answer)
+		memcpy(call->answer, answer, size);
+	if (call->boost.heir)
+		vb_boost_begin(&call->boost, answer, size);
+	if (!message->polled)
+		complete(&call->done);
+}
+
+/* Its thread has left it with the host, which will release its files. */
 static void vb_call_release(struct vb_message *message)
 {
 	struct vb_call *call = container_of(message, struct vb_call, message);
 
+	call->arrived = true;
 	vb_call_clear(call);
-	kmem_cache_free(vb_call_cache, call);
+	kfree(call);
 }
 
-static void vb_call_begin(struct vb_call *call, u32 op, struct vb_proc *proc)
+static void vb_call_begin(struct vb_call *call, u32 op, struct vb_caller *caller)
 {
 	memset(call, 0, offsetof(struct vb_call, answer));
-	vb_message_init(&call->message, call->small, op, proc ? proc->id : 0);
-	call->message.waiter = call;
+	vb_message_init(&call->message, call->small, op, caller ? caller->id : 0);
+	call->message.wake = vb_call_wake;
 	call->message.release = vb_call_release;
-	call->proc = proc;
+	call->caller = caller;
 	call->capacity = sizeof(call->small);
 	init_completion(&call->done);
 	INIT_LIST_HEAD(&call->pages);
 }
 
-/* Returns NULL if there is no memory. The caller keeps the process alive until it frees this. */
-struct vb_call *vb_call_new(u32 op, struct vb_proc *proc)
+/* The body begins with these bytes. Returns NULL if there is no memory. */
+struct vb_call *vb_call_new(u32 op, struct vb_caller *caller, const void *body, size_t size)
 {
-	struct vb_call *call = proc ? xchg(&proc->spare, NULL) : NULL;
+	struct vb_call *call = caller ? xchg(&caller->spare, NULL) : NULL;
 
+	call = call ?: kmalloc(sizeof(*call), GFP_KERNEL_ACCOUNT);
 	if (!call)
-		call = kmem_cache_alloc(vb_call_cache, GFP_KERNEL_ACCOUNT);
-	if (call)
-		vb_call_begin(call, op, proc);
+		return NULL;
+	vb_call_begin(call, op, caller);
+	if (size)
+		memcpy(vb_call_put(call, size), body, size);
 	return call;
 }
 
@@ -116,7 +98,7 @@ struct vb_call *vb_call_new(u32 op, struct vb_proc *proc)
 void vb_call_reset(struct vb_call *call, u32 op)
 {
 	vb_call_clear(call);
-	vb_call_begin(call, op, call->proc);
+	vb_call_begin(call, op, call->caller);
 }
 
 /* The host may still be reading a call that it has not answered, so that one is freed later. */
@@ -125,14 +107,8 @@ void vb_call_free(struct vb_call *call)
 	if (!call || !(call->ended || vb_transport_withdraw(&call->message)))
 		return;
 	vb_call_clear(call);
-	if (!call->proc || cmpxchg(&call->proc->spare, NULL, call))
-		kmem_cache_free(vb_call_cache, call);
-}
-
-void vb_call_free_spare(struct vb_proc *proc)
-{
-	if (proc->spare)
-		kmem_cache_free(vb_call_cache, proc->spare);
+	if (!call->caller || cmpxchg(&call->caller->spare, NULL, call))
+		kfree(call);
 }
 
 static int vb_await(struct vb_call *call)
@@ -151,14 +127,6 @@ int vb_call_run(struct vb_call *call)
 	return vb_submit_prompt(call) ? call->error : vb_await(call);
 }
 
-/* Like vb_call_run(), but this asks for no answer if the ring can take all of the call now. */
-int vb_call_post(struct vb_call *call)
-{
-	if (!vb_has_payload_pages(call) && vb_transport_post(&call->message, vb_app_of(call)))
-		return 0;
-	return vb_call_run(call);
-}
-
 /* Like vb_call_run(), but this also leaves, with EAGAIN, if the host has stalled. */
 int vb_call_try(struct vb_call *call)
 {
@@ -166,34 +134,31 @@ int vb_call_try(struct vb_call *call)
 	unsigned long heard;
 	long left;
 
-	if (vb_transport_is_stalled())
+	if (READ_ONCE(vb_stalled))
 		return -EAGAIN;
 	if (vb_submit_prompt(call))
 		return call->error;
 	do {
-		heard = vb_transport_last_heard();
+		heard = READ_ONCE(vb_last_heard);
 		left = wait_for_completion_killable_timeout(&call->done, VB_PERIOD);
 		if (left)
 			return left < 0 ? -ERESTARTSYS : call->error;
-		if (heard != vb_transport_last_heard() || vb_app_rests(vb_app_of(call)))
+		if (heard != READ_ONCE(vb_last_heard))
 			silent = 0;
-	} while (++silent < VB_SILENT_PERIODS || !vb_transport_stall(heard));
+	} while (++silent < VB_SILENT_PERIODS || !vb_transport_stall(&call->message));
 	return -EAGAIN;
 }
 
-/* Returns 0 once the host has served the process's earlier requests, or has lost them. */
-int vb_ping(struct vb_proc *proc)
+/* Returns 0 once the host has served the thread's earlier requests, or has lost them. */
+int vb_ping(struct vb_caller *caller)
 {
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_FORGET, proc);
-	int err;
-
-	if (!call)
-		return -ENOMEM;
 	/* No private device has this instance. */
-	*(__le32 *)vb_call_put(call, sizeof(__le32)) = 0;
-	err = vb_call_try(call);
+	const __le32 none = 0;
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_FORGET, caller, &none, sizeof(none));
+	int err = call ? vb_call_try(call) : -ENOMEM;
+
 	vb_call_free(call);
-	return err == -EAGAIN || err == -ERESTARTSYS ? err : 0;
+	return !call || err == -EAGAIN || err == -ERESTARTSYS ? err : 0;
 }
 
 /*
@@ -202,11 +167,14 @@ int vb_ping(struct vb_proc *proc)
  */
 static bool vb_unpin_once_copied(struct vb_call *call)
 {
+	unsigned long time = VB_PIN_TIME;
+
 	while (vb_has_payload_pages(call) && !signal_pending(current)) {
-		if (wait_for_completion_killable_timeout(&call->done, VB_PIN_TIME) > 0)
+		if (wait_for_completion_killable_timeout(&call->done, time) > 0)
 			return true;
-		if (!vb_ping(call->proc))
+		if (!vb_ping(call->caller))
 			vb_put_payload_pages(call);
+		time = min_t(unsigned long, 2 * time, HZ);
 	}
 	return false;
 }
@@ -219,14 +187,12 @@ static bool vb_unpin_once_copied(struct vb_call *call)
  */
 int vb_call_run_blocking(struct vb_call *call, bool is_call)
 {
-	struct vb_proc *proc = call->proc;
-
 	call->ended = vb_submit_blocking(call, is_call) || vb_unpin_once_copied(call) ||
 		      !vb_wait_freezable(&call->done, TASK_INTERRUPTIBLE);
 	if (call->ended)
 		return call->error;
-	vb_note_init(&call->interrupt, VIRTIO_BINDER_OP_INTERRUPT, proc->id, NULL, 0);
-	vb_note_post(&call->interrupt, proc->app);
+	vb_note_init(&call->interrupt, VIRTIO_BINDER_OP_INTERRUPT, call->caller->id, NULL, 0);
+	vb_transport_submit(&call->interrupt.message);
 	return vb_await(call);
 }
 
@@ -241,18 +207,4 @@ int vb_call_await_briefly(struct vb_call *call)
 	       time_before(jiffies, end))
 		vb_transport_kick();
 	return left > 0 ? call->error : -ETIMEDOUT;
-}
-
-int vb_call_init(void)
-{
-	size_t copied = offsetof(struct vb_call, answer), size = sizeof(struct vb_call);
-
-	vb_call_cache = kmem_cache_create_usercopy("vb_call", size, 8, 0, copied, size - copied,
-						   NULL);
-	return vb_call_cache ? 0 : -ENOMEM;
-}
-
-void vb_call_exit(void)
-{
-	kmem_cache_destroy(vb_call_cache);
 }

@@ -1,68 +1,70 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Takes over the virtio-fs device that carries binder through VMMs that allow no unknown device.
- * Its id is not in the driver's table, because even a refused probe would mark a real share as
- * failed. Of a real share, only the tag is ever read.
+ * Gives the carrier an id of its own, as a quirk does for a PCI device that has a wrong class. The
+ * driver core then binds it as usual. virtio-fs's id cannot be in the driver's table, because even
+ * a refused probe would mark a real share as failed. Of such a share, only the tag is ever read.
  */
 #include <linux/module.h>
+#include <linux/virtio_config.h>
 #include <uapi/linux/virtio_fs.h>
 
-#include "vb.h"
+#include "carrier.h"
+#include "virtio_binder.h"
 
 static struct device_driver *vb_owner;
 
-static void vb_scan(struct work_struct *work);
-static DECLARE_DELAYED_WORK(vb_scan_work, vb_scan);
-
-static int vb_claim(struct device *dev, void *unused)
+static bool vb_relabel(struct virtio_device *vdev)
 {
-	struct virtio_device *vdev = dev_to_virtio(dev);
 	char tag[sizeof(VIRTIO_BINDER_CARRIER_TAG)];
 
-	if (vdev->id.device != VIRTIO_ID_FS || READ_ONCE(dev->driver) == vb_owner)
-		return 0;
+	if (vdev->id.device != VIRTIO_ID_FS)
+		return false;
 	virtio_cread_bytes(vdev, offsetof(struct virtio_fs_config, tag), tag, sizeof(tag));
 	if (memcmp(tag, VIRTIO_BINDER_CARRIER_TAG, sizeof(tag)))
-		return 0;
-	device_release_driver(dev);
-	/* If virtiofs wins the race, its binding brings us back. A new device may not be ready. */
-	if (vb_force_attach(vb_owner, vdev) == -EAGAIN)
-		schedule_delayed_work(&vb_scan_work, HZ / 10);
-	return 0;
+		return false;
+	vdev->id.device = VB_CARRIER_ID;
+	return true;
 }
 
-static void vb_scan(struct work_struct *work)
-{
-	bus_for_each_dev(vb_owner->bus, NULL, NULL, vb_claim);
-}
-
+/* A new device is announced before any driver sees it. */
 static int vb_bus_changed(struct notifier_block *block, unsigned long action, void *dev)
 {
-	if (action == BUS_NOTIFY_ADD_DEVICE || action == BUS_NOTIFY_BOUND_DRIVER)
-		schedule_delayed_work(&vb_scan_work, 0);
+	if (action == BUS_NOTIFY_ADD_DEVICE)
+		vb_relabel(dev_to_virtio(dev));
 	return NOTIFY_DONE;
 }
 
 static struct notifier_block vb_bus_watcher = { .notifier_call = vb_bus_changed };
 
+/* virtiofs may have an earlier device already, or have matched it and be about to bind it. */
+static int vb_claim(struct device *dev, void *unused)
+{
+	if (!vb_relabel(dev_to_virtio(dev)))
+		return 0;
+	do {
+		device_release_driver(dev);
+	} while (device_attach(dev) > 0 && READ_ONCE(dev->driver) != vb_owner);
+	return 0;
+}
+
+static int vb_disclaim(struct device *dev, void *unused)
+{
+	if (dev_to_virtio(dev)->id.device == VB_CARRIER_ID)
+		dev_to_virtio(dev)->id.device = VIRTIO_ID_FS;
+	return 0;
+}
+
 int vb_carrier_init(struct virtio_driver *driver)
 {
-	int err;
-
 	vb_owner = &driver->driver;
-	err = bus_register_notifier(vb_owner->bus, &vb_bus_watcher);
-	if (err)
-		return err;
-	/* So that /dev/binder is there when insmod returns. */
-	schedule_delayed_work(&vb_scan_work, 0);
-	flush_delayed_work(&vb_scan_work);
-	return 0;
+	return bus_register_notifier(vb_owner->bus, &vb_bus_watcher) ?:
+	       bus_for_each_dev(vb_owner->bus, NULL, NULL, vb_claim);
 }
 
 void vb_carrier_exit(void)
 {
 	bus_unregister_notifier(vb_owner->bus, &vb_bus_watcher);
-	cancel_delayed_work_sync(&vb_scan_work);
+	bus_for_each_dev(vb_owner->bus, NULL, NULL, vb_disclaim);
 }
 
 MODULE_ALIAS("virtio:d0000001Av*");

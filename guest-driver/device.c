@@ -1,13 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The module and the virtio driver. */
+#include <linux/memory.h>
 #include <linux/module.h>
 #include <linux/random.h>
 #include <linux/reboot.h>
 
-#include "vb.h"
+#include "agent.h"
+#include "binderfs.h"
+#include "carrier.h"
+#include "proc.h"
+#include "security.h"
 
 static struct virtio_device_id vb_ids[] = {
 	{ VIRTIO_BINDER_DEVICE_ID, VIRTIO_DEV_ANY_ID },
+	{ VB_CARRIER_ID, VIRTIO_DEV_ANY_ID },
 	{ },
 };
 MODULE_DEVICE_TABLE(virtio, vb_ids);
@@ -53,15 +59,6 @@ static void vb_detach(struct virtio_device *vdev)
 	clear_bit_unlock(0, &vb_bound);
 }
 
-static struct vb_call *vb_call_with(u32 op, const void *body, size_t size)
-{
-	struct vb_call *call = vb_call_new(op, NULL);
-
-	if (call)
-		memcpy(vb_call_put(call, size), body, size);
-	return call;
-}
-
 static struct vb_call *vb_hello(void)
 {
 	struct virtio_binder_hello hello = {
@@ -71,7 +68,7 @@ static struct vb_call *vb_hello(void)
 
 	vb_memory_forget();
 	atomic_inc(&vb_sessions);
-	return vb_call_with(VIRTIO_BINDER_OP_HELLO, &hello, sizeof(hello));
+	return vb_call_new(VIRTIO_BINDER_OP_HELLO, NULL, &hello, sizeof(hello));
 }
 
 /* The host has lost the session. The new one knows none of the open files, and so fails them. */
@@ -84,18 +81,22 @@ static int vb_restarted(void)
 	vb_agent_lost();
 	vb_files_release_from(0);
 	/* Nobody waits, so it is freed when it is answered. */
-	call->message.waiter = NULL;
-	vb_transport_submit(&call->message, NULL);
+	call->message.wake = NULL;
+	vb_transport_submit(&call->message);
 	vb_proc_wake_all();
 	return 0;
 }
 
-static void vb_event(u32 kind, u32 id)
+static void vb_event(u32 kind, u32 id, u32 status)
 {
 	if (kind == VIRTIO_BINDER_EVENT_POLLABLE || kind == VIRTIO_BINDER_EVENT_DRAINED)
 		vb_proc_wake(id, kind == VIRTIO_BINDER_EVENT_DRAINED);
 	else if (kind == VIRTIO_BINDER_EVENT_AGENT)
 		vb_agent_filled(id);
+	else if (kind == VIRTIO_BINDER_EVENT_RELEASE_FILES)
+		vb_files_release(id);
+	else if (kind == VIRTIO_BINDER_EVENT_CROWDED)
+		vb_polling_pause(status);
 }
 
 static const struct vb_listener vb_listener = {
@@ -128,7 +129,7 @@ static int vb_probe(struct virtio_device *vdev)
 	if (err == -EPROTONOSUPPORT)
 		dev_err(&vdev->dev, "vhost-binder is of an earlier release than this module; upgrade it\n");
 	else if (err == -ERANGE)
-		dev_err(&vdev->dev, "the request queue is too small; give the VMM a queue-size of at least 8\n");
+		dev_err(&vdev->dev, "the queues are too small; give the VMM a queue-size of at least 2\n");
 	else if (err)
 		dev_err(&vdev->dev, "no session with vhost-binder (%d); see its log, and check that the VM's memory is shared\n",
 			err);
@@ -146,9 +147,14 @@ static int vb_probe(struct virtio_device *vdev)
 	return err;
 }
 
+static struct vb_call *vb_with_cookie(u32 op)
+{
+	return vb_call_new(op, NULL, &vb_sleep_cookie, sizeof(vb_sleep_cookie));
+}
+
 static int vb_tell(u32 op)
 {
-	struct vb_call *call = vb_call_with(op, &vb_sleep_cookie, sizeof(vb_sleep_cookie));
+	struct vb_call *call = vb_with_cookie(op);
 	int err;
 
 	if (!call)
@@ -156,7 +162,7 @@ static int vb_tell(u32 op)
 	if (vb_is_shutting_down) {
 		err = vb_call_try(call);
 	} else {
-		vb_transport_submit(&call->message, NULL);
+		vb_transport_submit(&call->message);
 		err = vb_call_await_briefly(call);
 	}
 	vb_call_free(call);
@@ -184,11 +190,9 @@ static int __maybe_unused vb_freeze(struct virtio_device *vdev)
 
 static int __maybe_unused vb_restore(struct virtio_device *vdev)
 {
-	struct vb_call *call;
-	int err;
+	struct vb_call *call = vb_with_cookie(VIRTIO_BINDER_OP_RESUME);
+	int err = vb_start(vdev, call);
 
-	call = vb_call_with(VIRTIO_BINDER_OP_RESUME, &vb_sleep_cookie, sizeof(vb_sleep_cookie));
-	err = vb_start(vdev, call);
 	if (err == -ECONNREFUSED) {
 		/* As after hibernation. */
 		vb_transport_rejoin();
@@ -241,15 +245,12 @@ static struct notifier_block vb_panic_watcher = { .notifier_call = vb_panic };
 
 static int __init vb_init(void)
 {
-	int err = vb_call_init();
+	int err = vb_transport_init(&vb_listener);
 
 	if (err)
 		return err;
-	vb_selinux_init();
-	err = vb_transport_init(&vb_listener);
-	if (err)
-		goto call;
-	err = vb_memory_init();
+	vb_security_init();
+	err = register_memory_notifier(&vb_memory_watcher);
 	if (err)
 		goto transport;
 	err = vb_reclaim_init();
@@ -261,7 +262,7 @@ static int __init vb_init(void)
 	err = vb_fs_init();
 	if (err)
 		goto nodes;
-	err = misc_register(&vb_agent_device);
+	err = vb_agent_init();
 	if (err)
 		goto filesystem;
 	err = register_virtio_driver(&vb_driver);
@@ -277,7 +278,7 @@ static int __init vb_init(void)
 	unregister_reboot_notifier(&vb_reboot_watcher);
 	unregister_virtio_driver(&vb_driver);
 agent:
-	misc_deregister(&vb_agent_device);
+	vb_agent_exit();
 filesystem:
 	vb_fs_exit();
 nodes:
@@ -285,12 +286,10 @@ nodes:
 reclaim:
 	vb_reclaim_exit();
 memory:
-	vb_memory_exit();
+	unregister_memory_notifier(&vb_memory_watcher);
 transport:
 	vb_transport_exit();
-call:
 	vb_priority_exit();
-	vb_call_exit();
 	return err;
 }
 module_init(vb_init);
@@ -301,16 +300,13 @@ static void __exit vb_exit(void)
 	atomic_notifier_chain_unregister(&panic_notifier_list, &vb_panic_watcher);
 	unregister_reboot_notifier(&vb_reboot_watcher);
 	unregister_virtio_driver(&vb_driver);
-	misc_deregister(&vb_agent_device);
-	if (vb_inbox)
-		put_page(vb_inbox);
+	vb_agent_exit();
 	vb_fs_exit();
 	vb_nodes_exit();
 	vb_reclaim_exit();
-	vb_memory_exit();
+	unregister_memory_notifier(&vb_memory_watcher);
 	vb_transport_exit();
 	vb_priority_exit();
-	vb_call_exit();
 }
 module_exit(vb_exit);
 

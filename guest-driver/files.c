@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Files never leave the guest. While a transaction is on its way, a token stands for its files. */
+/* The table of tokens for files. */
 #include <linux/file.h>
+#include <linux/mm.h>
+#include <linux/slab.h>
 
-#include "vb.h"
+#include "files.h"
+#include "virtio_binder.h"
 
 /*
  * By token. Whoever erases an entry owns it. The lock also guards each entry's flags, and nests in

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Carries ioctls' arguments to the host and back. */
-#include "vb.h"
+#include "proc.h"
+#include "security.h"
 
 union vb_argument {
 	struct flat_binder_object manager;
@@ -13,20 +14,18 @@ union vb_argument {
 
 static int vb_forward(struct vb_proc *proc, unsigned int cmd, void *argument, size_t size)
 {
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_IOCTL, proc);
-	struct virtio_binder_ioctl *fixed;
-	int err = 0;
+	struct virtio_binder_ioctl fixed = { cpu_to_le32(__kuid_val(current_euid())) };
+	struct vb_call *call;
+	int err;
 
+	if (cmd == BINDER_SET_CONTEXT_MGR || cmd == BINDER_SET_CONTEXT_MGR_EXT)
+		fixed.veto = cpu_to_le32(-security_binder_set_context_mgr(proc->cred));
+	call = vb_call_new(VIRTIO_BINDER_OP_IOCTL, &proc->caller, &fixed, sizeof(fixed));
 	if (!call)
 		return -ENOMEM;
 	/* This may end the thread, and a new one can fail to do anything. */
 	vb_quiet_forget(proc);
 	call->freezable = true;
-	fixed = vb_call_put(call, sizeof(*fixed));
-	if (cmd == BINDER_SET_CONTEXT_MGR || cmd == BINDER_SET_CONTEXT_MGR_EXT)
-		err = security_binder_set_context_mgr(proc->cred);
-	fixed->euid = cpu_to_le32(from_kuid(&init_user_ns, current_euid()));
-	fixed->veto = cpu_to_le32(-err);
 	*(__le32 *)vb_call_put(call, sizeof(__le32)) = cpu_to_le32(cmd);
 	memcpy(vb_call_put(call, size), argument, size);
 	err = vb_call_run(call);
@@ -42,49 +41,44 @@ static void vb_touch(struct vb_proc *proc)
 	vb_forward(proc, 0, "", 0);
 }
 
-/* Runs one of the FREEZE_ actions in the caller's turn, and returns the number that it gives. */
-static int vb_act(struct vb_proc *caller, const struct vb_proc *target, u32 action)
+/* Runs one of the FREEZE_ actions, and returns the number that it gives. */
+static int vb_act(struct vb_proc *target, u32 action)
 {
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_FREEZE, caller);
+	__le32 body = cpu_to_le32(action);
+	struct vb_call *call;
 	int result;
 
+	call = vb_call_new(VIRTIO_BINDER_OP_FREEZE, &target->caller, &body, sizeof(body));
 	if (!call)
 		return -ENOMEM;
 	call->freezable = true;
-	call->message.request->process = cpu_to_le32(target->id);
-	*(__le32 *)vb_call_put(call, sizeof(__le32)) = cpu_to_le32(action);
 	result = vb_call_run(call) ?: le32_to_cpup((__le32 *)call->answer) & INT_MAX;
 	vb_call_free(call);
 	return result;
 }
 
-static int vb_freeze_one(struct vb_proc *caller, struct vb_proc *target,
-			 const struct binder_freeze_info *info)
+static int vb_freeze_one(struct vb_proc *target, const struct binder_freeze_info *info)
 {
 	long result;
 
 	if (!info->enable)
-		return vb_act(caller, target, VIRTIO_BINDER_FREEZE_THAW);
+		return vb_act(target, VIRTIO_BINDER_FREEZE_THAW);
 	WRITE_ONCE(target->drained, false);
-	result = vb_act(caller, target, VIRTIO_BINDER_FREEZE_BEGIN);
+	result = vb_act(target, VIRTIO_BINDER_FREEZE_BEGIN);
 	if (result > 0 && info->timeout_ms)
 		result = wait_event_interruptible_timeout(target->wait, READ_ONCE(target->drained),
 							  msecs_to_jiffies(info->timeout_ms));
 	if (result >= 0)
-		result = vb_act(caller, target, VIRTIO_BINDER_FREEZE_FINISH);
-	/* A caller that has been killed waits for nothing, and must not leave the target frozen. */
-	if (result == -ERESTARTSYS || result == -ENOMEM) {
-		if (fatal_signal_pending(current) ||
-		    vb_act(caller, target, VIRTIO_BINDER_FREEZE_ABORT) < 0)
-			vb_note_post(&target->abort_freeze, target->app);
-	}
+		result = vb_act(target, VIRTIO_BINDER_FREEZE_FINISH);
+	/* Not even a caller that has been killed may leave the target frozen. */
+	if (result == -ERESTARTSYS || result == -ENOMEM)
+		vb_transport_submit(&target->abort_freeze.message);
 	return result;
 }
 
-static int vb_add_frozen_status(struct vb_proc *caller, const struct vb_proc *target,
-				struct binder_frozen_status_info *info)
+static int vb_add_frozen_status(struct vb_proc *target, struct binder_frozen_status_info *info)
 {
-	int status = vb_act(caller, target, VIRTIO_BINDER_FREEZE_STATUS);
+	int status = vb_act(target, VIRTIO_BINDER_FREEZE_STATUS);
 
 	if (status < 0)
 		return status;
@@ -94,7 +88,7 @@ static int vb_add_frozen_status(struct vb_proc *caller, const struct vb_proc *ta
 }
 
 /* Both freezer ioctls apply to every device that a pid has open. */
-static int vb_freezer(struct vb_proc *caller, unsigned int cmd, union vb_argument *argument)
+static int vb_freezer(unsigned int cmd, union vb_argument *argument)
 {
 	struct vb_proc *target;
 	bool found = false;
@@ -103,12 +97,12 @@ static int vb_freezer(struct vb_proc *caller, unsigned int cmd, union vb_argumen
 
 	if (cmd == BINDER_GET_FROZEN_INFO)
 		argument->frozen = (struct binder_frozen_status_info) { argument->frozen.pid };
-	for (id = 0; !err && (target = vb_proc_next(&id, ULONG_MAX)); id++) {
+	for (id = 0; !err && (target = vb_proc_next(&id)); id++) {
 		if (target->task->pid == argument->freeze.pid) {
 			if (cmd == BINDER_FREEZE)
-				err = vb_freeze_one(caller, target, &argument->freeze);
+				err = vb_freeze_one(target, &argument->freeze);
 			else
-				err = vb_add_frozen_status(caller, target, &argument->frozen);
+				err = vb_add_frozen_status(target, &argument->frozen);
 			/* The host has closed it already. */
 			if (err == -ECONNREFUSED)
 				err = 0;
@@ -161,7 +155,7 @@ static long vb_other_ioctl(struct vb_proc *proc, unsigned int cmd, void __user *
 
 	if (cmd == BINDER_FREEZE || cmd == BINDER_GET_FROZEN_INFO) {
 		vb_touch(proc);
-		err = vb_freezer(proc, cmd, &argument);
+		err = vb_freezer(cmd, &argument);
 	} else {
 		err = vb_forward(proc, cmd, &argument, size);
 	}

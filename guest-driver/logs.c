@@ -1,22 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The files in binderfs's binder_logs. The host writes each one when it is read from its start. */
+/* The files in binderfs's binder_logs. The host writes each one when it is read. */
 #include <linux/bitfield.h>
 #include <linux/module.h>
+#include <linux/seq_file.h>
 
-#include "vb.h"
+#include "binderfs.h"
+#include "proc.h"
 
 /* An inode's i_private says which log it is. */
 #define VB_LOG_KIND GENMASK(1, 0)
 #define VB_LOG_PID GENMASK(31, 2)
-#define VB_LOG_FIRST_PAGES 8
 
-/* What one open file shows. */
-struct vb_log {
-	/* Guards the rest. */
-	struct mutex lock;
-	struct list_head pages;
-	size_t size;
-};
+/* It belongs to the owner of its directory. */
+struct inode *vb_fs_inode(struct inode *dir, umode_t mode, const struct file_operations *fops)
+{
+	struct inode *inode = new_inode(dir->i_sb);
+
+	if (!inode)
+		return NULL;
+	inode->i_ino = get_next_ino();
+	inode->i_mode = mode;
+	inode->i_uid = dir->i_uid;
+	inode->i_gid = dir->i_gid;
+	inode->i_fop = fops;
+	simple_inode_init_ts(inode);
+	return inode;
+}
 
 void vb_log_choose(struct inode *inode, u32 kind, pid_t pid)
 {
@@ -43,121 +52,45 @@ static int vb_offer_pages(struct vb_call *call, unsigned long count)
 	return 0;
 }
 
-/* Returns the size of the text. The log has it only if it fits into so many pages. */
-static long vb_log_ask(struct vb_log *log, unsigned long which, unsigned long page_count)
+/* If the text does not fit, seq_file asks again with twice the room. */
+static int vb_log_show(struct seq_file *to, void *unused)
 {
-	u32 uid = vb_payer(current_cred());
-	struct vb_app *app = vb_app_get(uid);
-	struct virtio_binder_log *fixed;
-	struct vb_call *call;
-	long result;
-
-	if (IS_ERR(app))
-		return PTR_ERR(app);
-	call = vb_call_new(VIRTIO_BINDER_OP_LOG, NULL);
-	if (!call) {
-		vb_app_put(app);
-		return -ENOMEM;
-	}
-	call->app = app;
-	call->freezable = true;
-	fixed = vb_call_put(call, sizeof(*fixed));
-	*fixed = (struct virtio_binder_log) {
+	unsigned long which = (unsigned long)to->private;
+	struct virtio_binder_log fixed = {
 		.kind = cpu_to_le32(FIELD_GET(VB_LOG_KIND, which)),
 		.pid = cpu_to_le32(FIELD_GET(VB_LOG_PID, which)),
-		.uid = cpu_to_le32(uid),
+		.uid = cpu_to_le32(vb_payer(current_cred())),
 		.page_size = cpu_to_le32(PAGE_SIZE),
-		.page_count = cpu_to_le32(page_count),
+		.page_count = cpu_to_le32(PFN_UP(to->size)),
 	};
-	result = vb_offer_pages(call, page_count) ?: vb_call_run(call);
-	if (!result)
-		result = min_t(u32, le32_to_cpup((__le32 *)call->answer), VIRTIO_BINDER_MAX_LOG);
-	if (result >= 0 && PFN_UP(result) <= page_count) {
-		list_splice_init(&call->pages, &log->pages);
-		log->size = result;
-	}
-	vb_call_free(call);
-	vb_app_put(app);
-	return result;
-}
-
-static int vb_log_fetch(struct vb_log *log, unsigned long which)
-{
-	unsigned long page_count = VB_LOG_FIRST_PAGES;
-	long size;
-
-	vb_put_pages(&log->pages);
-	log->size = 0;
-	/* The text may grow in the meantime. */
-	while ((size = vb_log_ask(log, which, page_count)) > 0 && !log->size)
-		page_count = PFN_UP(min_t(long, size + size / 4, VIRTIO_BINDER_MAX_LOG));
-	return min(size, 0L);
-}
-
-static ssize_t vb_log_copy(struct vb_log *log, char __user *to, size_t size, loff_t *position)
-{
-	loff_t start = 0;
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_LOG, NULL, &fixed, sizeof(fixed));
 	struct page *page;
-	size_t done = 0;
+	size_t size;
+	int err;
 
-	list_for_each_entry(page, &log->pages, lru) {
-		loff_t end = min_t(loff_t, start + PAGE_SIZE, log->size);
-
-		if (*position < end && done < size) {
-			size_t step = min_t(size_t, end - *position, size - done);
-
-			if (copy_to_user(to + done, page_address(page) + (*position - start), step))
-				return done ?: -EFAULT;
-			done += step;
-			*position += step;
-		}
-		start += PAGE_SIZE;
-	}
-	return done;
-}
-
-static ssize_t vb_log_read(struct file *file, char __user *to, size_t size, loff_t *position)
-{
-	struct vb_log *log = file->private_data;
-	ssize_t result = mutex_lock_killable(&log->lock);
-
-	if (result)
-		return result;
-	if (!*position || list_empty(&log->pages))
-		result = vb_log_fetch(log, (unsigned long)file_inode(file)->i_private);
-	if (!result)
-		result = vb_log_copy(log, to, size, position);
-	mutex_unlock(&log->lock);
-	return result;
+	if (!call)
+		return -ENOMEM;
+	call->freezable = true;
+	err = vb_offer_pages(call, PFN_UP(to->size)) ?: vb_call_run(call);
+	size = err ? 0 : le32_to_cpup((__le32 *)call->answer);
+	list_for_each_entry(page, &call->pages, lru)
+		if (to->count < size)
+			seq_write(to, page_address(page), min(size - to->count, PAGE_SIZE));
+	vb_call_free(call);
+	return err;
 }
 
 static int vb_log_open(struct inode *inode, struct file *file)
 {
-	struct vb_log *log = kzalloc(sizeof(*log), GFP_KERNEL_ACCOUNT);
-
-	if (!log)
-		return -ENOMEM;
-	mutex_init(&log->lock);
-	INIT_LIST_HEAD(&log->pages);
-	file->private_data = log;
-	return 0;
-}
-
-static int vb_log_release(struct inode *inode, struct file *file)
-{
-	struct vb_log *log = file->private_data;
-
-	vb_put_pages(&log->pages);
-	kfree(log);
-	return 0;
+	return single_open_size(file, vb_log_show, inode->i_private, SZ_64K);
 }
 
 const struct file_operations vb_log_fops = {
 	.owner = THIS_MODULE,
 	.open = vb_log_open,
-	.read = vb_log_read,
-	.llseek = default_llseek,
-	.release = vb_log_release,
+	.read = seq_read,
+	.llseek = seq_lseek,
+	.release = single_release,
 };
 
 /* Returns the pid of the next device that is open from the id *id on, or 0. */
@@ -166,7 +99,7 @@ static pid_t vb_next_opener(unsigned long *id)
 	struct vb_proc *proc;
 	pid_t pid = 0;
 
-	for (; !pid && (proc = vb_proc_next(id, ULONG_MAX)); ++*id) {
+	for (; !pid && (proc = vb_proc_next(id)); ++*id) {
 		if (!READ_ONCE(proc->close.message.request))
 			pid = proc->task->pid;
 		vb_proc_put(proc);
@@ -190,15 +123,9 @@ static struct dentry *vb_pid_lookup(struct inode *dir, struct dentry *dentry, un
 	} while (pid && pid != wanted);
 	if (!pid)
 		return ERR_PTR(-ENOENT);
-	inode = new_inode(dir->i_sb);
+	inode = vb_fs_inode(dir, S_IFREG | 0444, &vb_log_fops);
 	if (!inode)
 		return ERR_PTR(-ENOMEM);
-	inode->i_ino = get_next_ino();
-	inode->i_mode = S_IFREG | 0444;
-	inode->i_uid = dir->i_uid;
-	inode->i_gid = dir->i_gid;
-	inode->i_fop = &vb_log_fops;
-	simple_inode_init_ts(inode);
 	vb_log_choose(inode, VIRTIO_BINDER_LOG_PROCESS, pid);
 	d_add(dentry, inode);
 	d_mark_dontcache(inode);

@@ -5,7 +5,8 @@
  */
 #include <linux/file.h>
 
-#include "vb.h"
+#include "agent.h"
+#include "proc.h"
 
 atomic_long_t vb_total_pages;
 
@@ -27,7 +28,7 @@ static void vb_vma_close(struct vm_area_struct *vma)
 {
 	struct vb_proc *proc = vma->vm_private_data;
 
-	vb_note_post(&proc->unmap, proc->app);
+	vb_transport_submit(&proc->unmap.message);
 }
 
 static const struct vm_operations_struct vb_vm_ops = {
@@ -66,8 +67,8 @@ int vb_mmap(struct file *file, struct vm_area_struct *vma)
 	vma->vm_pgoff = 0;
 	vma->vm_ops = &vb_vm_ops;
 	vma->vm_private_data = proc;
-	vb_note_init(&proc->map, VIRTIO_BINDER_OP_MAP, proc->id, &map, sizeof(map));
-	vb_note_post(&proc->map, proc->app);
+	vb_note_init(&proc->map, VIRTIO_BINDER_OP_MAP, proc->caller.id, &map, sizeof(map));
+	vb_transport_submit(&proc->map.message);
 	return 0;
 }
 
@@ -97,7 +98,7 @@ static int vb_supply_pages(struct vb_proc *proc, unsigned long first, u32 count,
 		return -EIO;
 	for (; count--; page++) {
 		if (!*page) {
-			*page = vb_alloc_visible(GFP_HIGHUSER | __GFP_ZERO | VB_ACCOUNT_MAPPED, 0);
+			*page = vb_alloc_visible(VB_GFP_MAPPED | __GFP_ZERO, 0);
 			if (!*page)
 				return -ENOMEM;
 			WRITE_ONCE(proc->resident, proc->resident + 1);
@@ -116,7 +117,7 @@ int vb_accept(struct vb_proc *proc, const struct virtio_binder_write_read_answer
 	u32 token = le32_to_cpu(answer->files);
 	struct vb_files *files = !fd_count ? NULL : token < VIRTIO_BINDER_FIRST_AGENT_TOKEN ?
 				 vb_files_take(token) : vb_agent_await(token);
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_ACCEPT, proc);
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_ACCEPT, &proc->caller, NULL, 0);
 	struct virtio_binder_accept *accept;
 	u32 reserved = 0;
 	__le32 *fds = NULL;
@@ -158,14 +159,16 @@ out:
 /* Zeroes a part of the mapping, unless that would mean a wait. */
 bool vb_mapping_wipe(struct vb_proc *proc, u32 offset, u32 size)
 {
+	struct page *page;
 	u32 step;
 
 	if (!mutex_trylock(&proc->pages_lock))
 		return false;
 	for (; size && PFN_DOWN(offset) < proc->page_count; offset += step, size -= step) {
 		step = min_t(u32, size, PAGE_SIZE - offset_in_page(offset));
-		if (proc->pages[PFN_DOWN(offset)])
-			memzero_page(proc->pages[PFN_DOWN(offset)], offset_in_page(offset), step);
+		page = proc->pages[PFN_DOWN(offset)];
+		if (page)
+			memset(page_address(page) + offset_in_page(offset), 0, step);
 	}
 	mutex_unlock(&proc->pages_lock);
 	return true;
@@ -174,12 +177,11 @@ bool vb_mapping_wipe(struct vb_proc *proc, u32 offset, u32 size)
 /* Frees the pages that hold no buffer. */
 void vb_mapping_reclaim(struct vb_proc *proc)
 {
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_RECLAIM, NULL);
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_RECLAIM, &proc->caller, NULL, 0);
 	unsigned long index;
 
-	/* Whoever has the lock may be an app that has to rest. */
+	/* Whoever has the lock may be waiting for memory. */
 	if (call && mutex_trylock(&proc->pages_lock)) {
-		call->message.request->process = cpu_to_le32(proc->id);
 		if (!vb_call_run(call))
 			for (index = 0; index < proc->page_count; index++)
 				if (call->answer[index / 8] & BIT(index % 8))

@@ -4,11 +4,10 @@
  * Worse, it may pass the file behind a private mapping, which reads as something else. Neither side
  * is told. So the host gets an address only in a region where it has read back a random number.
  */
-#include <linux/highmem.h>
 #include <linux/memory.h>
 #include <linux/random.h>
 
-#include "vb.h"
+#include "call.h"
 
 #define VB_MAX_REGIONS 64
 
@@ -42,24 +41,21 @@ static int vb_look_up(struct page *page, unsigned int order)
 /* Learns about the region that holds a new page of ours, unless that is known. */
 static int vb_probe_page(struct page *page)
 {
+	struct virtio_binder_probe probe = { cpu_to_le64(page_to_phys(page)) };
 	struct virtio_binder_probe_answer *answer;
-	struct virtio_binder_probe *probe;
+	__le64 *word = page_address(page);
 	struct vb_call *call;
-	__le64 *word;
 	int err;
 
 	if (vb_look_up(page, 0) >= 0)
 		return 0;
-	call = vb_call_new(VIRTIO_BINDER_OP_PROBE, NULL);
+	probe.value = cpu_to_le64(get_random_u64());
+	call = vb_call_new(VIRTIO_BINDER_OP_PROBE, NULL, &probe, sizeof(probe));
 	if (!call)
 		return -ENOMEM;
 	get_page(page);
 	list_add(&page->lru, &call->pages);
-	probe = vb_call_put(call, sizeof(*probe));
-	probe->address = cpu_to_le64(page_to_phys(page));
-	probe->value = cpu_to_le64(get_random_u64());
-	word = kmap_local_page(page);
-	*word = probe->value;
+	*word = probe.value;
 	err = vb_call_run(call);
 	if (!err) {
 		*word = 0;
@@ -73,7 +69,6 @@ static int vb_probe_page(struct page *page)
 		WRITE_ONCE(vb_region_count, vb_region_count + 1);
 		write_sequnlock(&vb_regions_lock);
 	}
-	kunmap_local(word);
 	vb_call_free(call);
 	return err;
 }
@@ -125,42 +120,41 @@ static struct page *vb_keep_if_visible(struct page *page, unsigned int order)
 struct page *vb_alloc_visible(gfp_t gfp, unsigned int order)
 {
 	struct page *page = alloc_pages(gfp | __GFP_COMP, order);
-	gfp_t low;
 	int node;
 
 	if (!page || vb_keep_if_visible(page, order))
 		return page;
 	/* What is not shared is a whole NUMA node, or was added later and lies above 4 GiB. */
 	gfp |= __GFP_COMP | __GFP_THISNODE | __GFP_NOWARN;
-	low = (gfp & ~__GFP_HIGHMEM) | GFP_DMA32;
 	for_each_node_state(node, N_MEMORY) {
 		if (fatal_signal_pending(current))
 			break;
 		page = vb_keep_if_visible(alloc_pages_node(node, gfp, order), order) ?:
-		       vb_keep_if_visible(alloc_pages_node(node, low, order), order);
+		       vb_keep_if_visible(alloc_pages_node(node, gfp | GFP_DMA32, order), order);
 		if (page)
 			return page;
 	}
 	return NULL;
 }
 
-/* Makes room for a request that is too large for a slot. */
-bool vb_call_grow(struct vb_call *call, size_t total)
+/* Like vb_call_put(), for any size. The request may move. If this fails, the call has the error. */
+void *vb_call_extend(struct vb_call *call, size_t size)
 {
 	struct vb_message *message = &call->message;
+	size_t total = message->size + size;
 	struct page *larger;
 
-	if (total > READ_ONCE(vb_terms.max_request)) {
+	if (total > READ_ONCE(vb_max_request)) {
 		pr_warn_ratelimited(KBUILD_MODNAME ": a request of %s (pid %d) is larger than the host's budget for request_bytes\n",
 				    current->comm, current->tgid);
 		call->error = -EMSGSIZE;
-		return false;
+		return NULL;
 	}
 	if (total > call->capacity) {
 		larger = vb_alloc_visible(GFP_KERNEL_ACCOUNT | __GFP_NOWARN, get_order(total));
 		if (!larger) {
 			call->error = -ENOMEM;
-			return false;
+			return NULL;
 		}
 		memcpy(page_address(larger), message->request, message->size);
 		if (call->capacity > sizeof(call->small))
@@ -168,7 +162,7 @@ bool vb_call_grow(struct vb_call *call, size_t total)
 		message->request = page_address(larger);
 		call->capacity = PAGE_SIZE << get_order(total);
 	}
-	return true;
+	return vb_call_put(call, size);
 }
 
 void vb_memory_forget(void)
@@ -185,14 +179,4 @@ static int vb_memory_changed(struct notifier_block *block, unsigned long action,
 	return NOTIFY_OK;
 }
 
-static struct notifier_block vb_memory_watcher = { .notifier_call = vb_memory_changed };
-
-int vb_memory_init(void)
-{
-	return register_memory_notifier(&vb_memory_watcher);
-}
-
-void vb_memory_exit(void)
-{
-	unregister_memory_notifier(&vb_memory_watcher);
-}
+struct notifier_block vb_memory_watcher = { .notifier_call = vb_memory_changed };

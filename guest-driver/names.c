@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The numbers of the devices in /dev. */
-#include "vb.h"
+#include "proc.h"
 
 int vb_major;
 /* A name keeps its minor until the module goes, so that binderfs's nodes outlive a device. */

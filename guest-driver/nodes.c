@@ -3,11 +3,11 @@
 #include <linux/module.h>
 #include <uapi/linux/android/binderfs.h>
 
-#include "vb.h"
+#include "proc.h"
 
-/* An int, since it is negative until it has been set or decided. */
+/* Negative until it has been set or decided. */
 static int vb_beside = -1;
-module_param_named(beside, vb_beside, bint, 0444);
+module_param_named(beside, vb_beside, int, 0444);
 MODULE_PARM_DESC(beside, "Leave binder's usual names to Linux's driver (default: if that is present)");
 
 static char *vb_devices = "";
@@ -36,7 +36,9 @@ static bool vb_kernel_has_binder(void)
 {
 	if (IS_BUILTIN(CONFIG_ANDROID_BINDER_IPC) || IS_BUILTIN(CONFIG_ANDROID_BINDER_IPC_RUST))
 		return true;
-	return vb_is_loaded("binder_linux") || vb_is_loaded("rust_binder");
+	/* If this driver is built in, no module has been loaded yet. */
+	return __is_defined(MODULE) &&
+	       (vb_is_loaded("binder_linux") || vb_is_loaded("rust_binder"));
 }
 
 static int vb_node_add(struct virtio_device *vdev, const char *name, bool private)

@@ -3,7 +3,8 @@
 #include <linux/module.h>
 #include <linux/poll.h>
 
-#include "vb.h"
+#include "proc.h"
+#include "security.h"
 
 /* A program that polls a dead device so often, and for so long, will never open it again. */
 #define VB_MOST_DEAD_POLLS 1000
@@ -23,29 +24,26 @@ static int vb_release(struct inode *inode, struct file *file)
 	struct vb_proc *proc = file->private_data;
 
 	/* The host may write to the pages until it has answered. */
-	vb_note_init(&proc->close, VIRTIO_BINDER_OP_CLOSE, proc->id, NULL, 0);
+	vb_note_init(&proc->close, VIRTIO_BINDER_OP_CLOSE, proc->caller.id, NULL, 0);
 	proc->close.message.release = vb_closed;
-	vb_note_post(&proc->close, proc->app);
+	vb_transport_submit(&proc->close.message);
 	return 0;
 }
 
 static int vb_announce(struct vb_proc *proc, unsigned int minor, const char *name)
 {
-	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_OPEN, proc);
+	struct vb_call *call = vb_call_new(VIRTIO_BINDER_OP_OPEN, &proc->caller, NULL, 0);
 	__le32 uid = cpu_to_le32(vb_payer(proc->cred));
-	size_t name_size = strnlen(name, VIRTIO_BINDER_MAX_NAME), size;
+	char program[TASK_COMM_LEN], *context = NULL;
+	size_t name_size = strlen(name), size;
 	struct virtio_binder_open *open;
-	struct vb_context context = { };
-	char program[TASK_COMM_LEN];
-	u32 secid, context_size;
-	int context_error, err;
+	int context_size, err;
 	void *text;
 
 	if (!call)
 		return -ENOMEM;
-	security_cred_getsecid(proc->cred, &secid);
-	context_error = vb_context_get(secid, &context);
-	context_size = context_error ? 0 : context.len;
+	err = vb_security_context(proc->cred, &context);
+	context_size = max(err, 0);
 	get_task_comm(program, proc->task);
 	size = name_size + context_size + strlen(program);
 	open = vb_call_extend(call, sizeof(*open) + size + sizeof(uid));
@@ -53,20 +51,19 @@ static int vb_announce(struct vb_proc *proc, unsigned int minor, const char *nam
 		*open = (struct virtio_binder_open) {
 			.instance = cpu_to_le32(vb_device_instance(minor)),
 			.pid = cpu_to_le32(proc->task->pid),
-			.nice = vb_priority(proc),
-			.context_error = cpu_to_le32(-context_error),
+			.nice = vb_priority(proc->android_priorities),
+			.context_error = cpu_to_le32(-min(err, 0)),
 			.name_size = cpu_to_le32(name_size),
 			.context_size = cpu_to_le32(context_size),
 			.program_size = cpu_to_le32(strlen(program)),
 		};
 		text = open + 1;
 		memcpy(text, name, name_size);
-		memcpy(text + name_size, context.context, context_size);
+		memcpy(text + name_size, context ?: "", context_size);
 		memcpy(text + name_size + context_size, program, strlen(program));
 		memcpy(text + size, &uid, sizeof(uid));
 	}
-	if (!context_error)
-		vb_context_put(&context);
+	kfree(context);
 	call->freezable = true;
 	err = open ? vb_call_run(call) : call->error;
 	if (!err)
@@ -78,23 +75,23 @@ static int vb_announce(struct vb_proc *proc, unsigned int minor, const char *nam
 static int vb_open(struct inode *inode, struct file *file)
 {
 	struct vb_proc *proc = vb_proc_new(inode, file->f_cred);
-	struct name_snapshot own;
-	const char *name;
+	char name[VIRTIO_BINDER_MAX_NAME + 1];
 	int err;
 
 	if (IS_ERR(proc))
 		return PTR_ERR(proc);
 	file->private_data = proc;
 	/* A private device's name is only for the logs. */
-	take_dentry_name_snapshot(&own, file->f_path.dentry);
-	name = vb_device_name(iminor(inode)) ?: (const char *)own.name.name;
+	if (vb_device_name(iminor(inode)))
+		strscpy(name, vb_device_name(iminor(inode)), sizeof(name));
+	else
+		snprintf(name, sizeof(name), "%pD", file);
 	err = vb_announce(proc, iminor(inode), name);
 	/* If the host has restarted, a new session is on its way. */
 	if (err == -ECONNREFUSED) {
 		vb_transport_await_rejoin();
 		err = vb_announce(proc, iminor(inode), name);
 	}
-	release_dentry_name_snapshot(&own);
 	if (err)
 		vb_release(inode, file);
 	else
@@ -106,7 +103,7 @@ static int vb_flush(struct file *file, fl_owner_t owner)
 {
 	struct vb_proc *proc = file->private_data;
 
-	vb_note_post(&proc->flush, proc->app);
+	vb_transport_submit(&proc->flush.message);
 	return 0;
 }
 
@@ -119,7 +116,7 @@ static bool vb_has_reopened(const struct vb_proc *dead)
 
 	if (dead->session == session)
 		return false;
-	for (id = 0; !found && (proc = vb_proc_next(&id, ULONG_MAX)); id++) {
+	for (id = 0; !found && (proc = vb_proc_next(&id)); id++) {
 		found = proc->task == dead->task && READ_ONCE(proc->session) == session;
 		vb_proc_put(proc);
 		cond_resched();
@@ -156,7 +153,7 @@ static __poll_t vb_poll(struct file *file, poll_table *table)
 	int err;
 
 	poll_wait(file, &proc->wait, table);
-	call = vb_call_new(VIRTIO_BINDER_OP_POLL, proc);
+	call = vb_call_new(VIRTIO_BINDER_OP_POLL, &proc->caller, NULL, 0);
 	err = call ? vb_call_try(call) : -ENOMEM;
 	if (err)
 		events = err == -EAGAIN ? 0 : EPOLLERR | EPOLLIN;

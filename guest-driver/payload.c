@@ -6,7 +6,9 @@
  */
 #include <linux/file.h>
 
-#include "vb.h"
+#include "call.h"
+#include "files.h"
+#include "security.h"
 
 #define VB_MAX_INLINE_TOTAL SZ_32K
 /* No mapping has room for more descriptors. */
@@ -21,7 +23,7 @@ union vb_object {
 
 struct vb_gather {
 	const struct binder_transaction_data *data;
-	const struct vb_proc *proc, *peer;
+	const struct cred *sender, *peer;
 	struct vb_files *files;
 };
 
@@ -93,7 +95,7 @@ static int vb_add_copies(struct vb_call *call, size_t place, void __user *from, 
 /* Adds as much of a range as can be read. The host copies from pinned pages to the receiver's. */
 int vb_add_segment(struct vb_call *call, binder_uintptr_t address, size_t length)
 {
-	u32 inline_total = min_t(u32, VB_MAX_INLINE_TOTAL, READ_ONCE(vb_terms.max_request) / 4);
+	u32 inline_total = min_t(u32, VB_MAX_INLINE_TOTAL, READ_ONCE(vb_max_request) / 4);
 	size_t offset = offset_in_page(address), done = 0, step;
 	int i, err, count = PFN_UP(offset + length);
 	void __user *from = u64_to_user_ptr(address);
@@ -147,8 +149,7 @@ static int vb_add_fd(struct vb_gather *gather, u32 fd)
 
 	if (!file)
 		return -EBADF;
-	if (gather->peer &&
-	    security_binder_transfer_file(gather->proc->cred, gather->peer->cred, file) < 0)
+	if (gather->peer && security_binder_transfer_file(gather->sender, gather->peer, file) < 0)
 		err = -EPERM;
 	else if (gather->files && gather->files->count == VB_MAX_FILES)
 		err = -EINVAL;
@@ -179,11 +180,11 @@ static int vb_add_fd_array(struct vb_gather *gather, const struct binder_fd_arra
 }
 
 int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
-		   const struct binder_transaction_data_sg *sent, const struct vb_proc *proc,
-		   const struct vb_proc *peer)
+		   const struct binder_transaction_data_sg *sent, const struct cred *sender,
+		   const struct cred *peer)
 {
 	const struct binder_transaction_data *data = &sent->transaction_data;
-	struct vb_gather gather = { .data = data, .proc = proc, .peer = peer };
+	struct vb_gather gather = { .data = data, .sender = sender, .peer = peer };
 	u64 index, room = sent->buffers_size;
 	bool has_binders = false;
 	union vb_object object;
@@ -211,7 +212,7 @@ int vb_add_payload(struct vb_call *call, struct virtio_binder_write_read *fixed,
 		if (vb_yield())
 			err = -ERESTARTSYS;
 	}
-	if (has_binders && peer && !security_binder_transfer_binder(proc->cred, peer->cred))
+	if (has_binders && peer && !security_binder_transfer_binder(sender, peer))
 		fixed->flags |= cpu_to_le32(VIRTIO_BINDER_WR_MAY_PASS);
 	fixed->file_error = cpu_to_le32(-file_error);
 	if (!err && gather.files && gather.files->count) {

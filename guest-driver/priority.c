@@ -11,7 +11,8 @@
 #include <linux/module.h>
 #include <uapi/linux/sched/types.h>
 
-#include "vb.h"
+#include "compat.h"
+#include "priority.h"
 
 static bool android_priorities;
 static struct kthread_worker vb_booster;
@@ -56,13 +57,13 @@ static int vb_start_booster(void)
 }
 
 /* Decides which priorities a device has that is being opened. */
-int vb_choose_priorities(struct vb_proc *proc)
+int vb_choose_priorities(bool *android)
 {
 	int err;
 
-	if (!READ_ONCE(android_priorities))
+	*android = READ_ONCE(android_priorities);
+	if (!*android)
 		return 0;
-	proc->android_priorities = true;
 	mutex_lock(&vb_booster_lock);
 	err = vb_booster_task ? 0 : vb_start_booster();
 	mutex_unlock(&vb_booster_lock);
@@ -148,40 +149,35 @@ void vb_set_policy(u32 word)
 }
 
 /* A module cannot ask for another task's capability, but only the task itself can change that. */
-void vb_boost_prepare(struct vb_call *call)
+void vb_boost_prepare(struct vb_boost *boost)
 {
-	call->heir = current;
-	call->heir_is_capable = vb_is_capable();
-}
-
-static u32 vb_answered_priority(const struct vb_call *call)
-{
-	const struct virtio_binder_write_read_answer *answer = (void *)call->answer;
-
-	if (call->answer_size < sizeof(*answer) ||
-	    !(le32_to_cpu(answer->flags) & VIRTIO_BINDER_ANSWER_NICE))
-		return 0;
-	return le32_to_cpu(answer->nice);
+	boost->heir = current;
+	boost->heir_is_capable = vb_is_capable();
 }
 
 static void vb_boost(struct kthread_work *work)
 {
-	struct vb_call *call = container_of(work, struct vb_call, boost);
+	struct vb_boost *boost = container_of(work, struct vb_boost, work);
 
-	vb_give(call->heir, vb_answered_priority(call), call->heir_is_capable);
+	vb_give(boost->heir, boost->word, boost->heir_is_capable);
 }
 
-/* Called with interrupts off, for a call that has its answer and an heir. */
-void vb_boost_begin(struct vb_call *call)
+/* Called with interrupts off, with the answer to the heir's WRITE_READ. */
+void vb_boost_begin(struct vb_boost *boost, const void *answer, size_t size)
 {
-	u32 word = vb_answered_priority(call);
-	struct sched_attr wanted = vb_attributes(word);
+	const struct virtio_binder_write_read_answer *fixed = answer;
+	struct sched_attr wanted;
 
-	if (!vb_has_policy(word) || !wanted.sched_priority || vb_runs_at(call->heir, &wanted))
+	if (size < sizeof(*fixed) || !(le32_to_cpu(fixed->flags) & VIRTIO_BINDER_ANSWER_NICE))
 		return;
-	kthread_init_work(&call->boost, vb_boost);
-	call->boosts = true;
-	kthread_queue_work(&vb_booster, &call->boost);
+	boost->word = le32_to_cpu(fixed->nice);
+	wanted = vb_attributes(boost->word);
+	if (!vb_has_policy(boost->word) || !wanted.sched_priority ||
+	    vb_runs_at(boost->heir, &wanted))
+		return;
+	kthread_init_work(&boost->work, vb_boost);
+	boost->queued = true;
+	kthread_queue_work(&vb_booster, &boost->work);
 }
 
 void vb_priority_exit(void)

@@ -6,7 +6,8 @@
  */
 #include <linux/bitfield.h>
 
-#include "vb.h"
+#include "agent.h"
+#include "proc.h"
 
 /* A plain buffer in 32 bits. Its offset and its size count in units of 8 bytes. */
 #define VB_PLAIN_SECRET BIT(31)
@@ -67,17 +68,16 @@ static bool vb_add_reply(struct vb_call *call, const struct vb_reply *reply)
 	vb_call_put(call, -call->message.size & 7);
 	return !vb_add_segment(call, 0, 0) &&
 	       !vb_add_segment(call, reply->data.data.ptr.buffer, reply->data.data_size) &&
-	       !call->pinned && list_empty(&call->pages);
+	       !vb_has_payload_pages(call);
 }
 
 /* The commands are a free, a reply, or the one and then the other. */
-static bool vb_post_commands(struct vb_call *call, const struct binder_write_read *bwr, u32 plain,
-			     bool replies)
+static bool vb_post_commands(struct vb_proc *proc, struct vb_call *call,
+			     const struct binder_write_read *bwr, u32 plain, bool replies)
 {
 	size_t first = bwr->write_size - (replies ? sizeof(struct vb_reply) : 0);
 	struct virtio_binder_write_read *fixed = vb_call_put(call, sizeof(*fixed));
 	void *commands = vb_call_put(call, bwr->write_size);
-	struct vb_proc *proc = call->proc;
 
 	*fixed = (struct virtio_binder_write_read) {
 		.flags = cpu_to_le32(VIRTIO_BINDER_WR_QUIET),
@@ -88,15 +88,16 @@ static bool vb_post_commands(struct vb_call *call, const struct binder_write_rea
 	return !copy_from_user(commands, u64_to_user_ptr(bwr->write_buffer), bwr->write_size) &&
 	       (!first || vb_free_plain(proc, commands, plain)) &&
 	       (!replies || vb_add_reply(call, commands + first)) &&
-	       vb_transport_post(&call->message, proc->app);
+	       vb_transport_post(&call->message);
 }
 
 /* Returns the ioctl's result, or 1 if it has to take the usual way with a call that is new. */
-int vb_write_quietly(struct vb_call *call, struct binder_write_read *bwr, bool can_read)
+int vb_write_quietly(struct vb_proc *proc, struct vb_call *call, struct binder_write_read *bwr,
+		     bool can_read)
 {
 	static const u32 returns[] = { BR_NOOP, BR_TRANSACTION_COMPLETE };
-	u32 plain = vb_recall(&call->proc->plain_buffer);
-	u32 nice = vb_recall(&call->proc->quiet_reply);
+	u32 plain = vb_recall(&proc->plain_buffer);
+	u32 nice = vb_recall(&proc->quiet_reply);
 	bool frees = plain && !bwr->read_size && bwr->write_size == sizeof(struct vb_free);
 	bool replies = nice && can_read && !bwr->read_consumed && bwr->read_size >= VB_LEAST_READ &&
 		       (bwr->write_size == sizeof(struct vb_reply) ||
@@ -104,7 +105,7 @@ int vb_write_quietly(struct vb_call *call, struct binder_write_read *bwr, bool c
 
 	if (bwr->write_consumed || !(frees || (replies && !vb_is_linked())))
 		return 1;
-	call->ended = vb_post_commands(call, bwr, plain, replies);
+	call->ended = vb_post_commands(proc, call, bwr, plain, replies);
 	if (!call->ended) {
 		vb_call_reset(call, VIRTIO_BINDER_OP_WRITE_READ);
 		return 1;

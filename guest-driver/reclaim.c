@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Takes the mappings' pages back under memory pressure. */
-#include "vb.h"
+#include "proc.h"
 
 static struct shrinker *vb_shrinker;
 
@@ -9,7 +9,7 @@ static void vb_reclaim(struct work_struct *work)
 	struct vb_proc *proc;
 	unsigned long id;
 
-	for (id = 0; (proc = vb_proc_next(&id, ULONG_MAX)); id++) {
+	for (id = 0; (proc = vb_proc_next(&id)); id++) {
 		if (READ_ONCE(proc->resident))
 			vb_mapping_reclaim(proc);
 		vb_proc_put(proc);
@@ -30,7 +30,7 @@ static unsigned long vb_count_pages(struct shrinker *shrinker, struct shrink_con
  */
 static unsigned long vb_scan_pages(struct shrinker *shrinker, struct shrink_control *control)
 {
-	queue_delayed_work(system_dfl_wq, &vb_reclaim_work, HZ / 10);
+	schedule_delayed_work(&vb_reclaim_work, HZ / 10);
 	return SHRINK_STOP;
 }
 

@@ -5,40 +5,32 @@
  */
 #include <linux/hashtable.h>
 #include <linux/sched/clock.h>
+#include <linux/slab.h>
 
-#include "vb.h"
+#include "transport.h"
 
 #define VB_EVENT_BUFFERS 64
 #define VB_REQUEST_SLOTS 32
-/* The host serves requests in order, so this is how many of the apps' can be ahead of another. */
-#define VB_APP_SLOTS 4
 
-struct vb_terms vb_terms;
+u32 vb_max_request;
+unsigned long vb_last_heard;
+bool vb_stalled;
 static const struct vb_listener *vb_listener;
 
 /* Guards all of the state below, and both rings. Taken in interrupts. */
 static DEFINE_SPINLOCK(vb_lock);
-/* Whoever has found these set may use them while it has the lock, or preemption off, or RCU. */
+/* Whoever has found these set may use them while it has the lock, or preemption off. */
 static struct virtqueue *vb_events, *vb_requests;
 /* Buffers have been added, and the host may need a kick once the lock is released. */
 static bool vb_events_added, vb_requests_added;
 /* Requests are taken while there is a device, and go out unless they are held. */
 static bool vb_present, vb_held;
-/* The queues may hold a request, which a new one must not overtake. */
-static bool vb_backlog;
+/* The requests that wait for room on the ring. */
+static LIST_HEAD(vb_backlog);
 static DEFINE_HASHTABLE(vb_unanswered, 8);
 static LIST_HEAD(vb_finished);
 static unsigned int vb_pollers;
-/* The event ring's position for virtqueue_poll(), unless events have been taken since. */
-static unsigned int vb_events_seen;
-static bool vb_events_taken;
-/* Event buffers go back in batches, which spares most calls that work. */
-static void *vb_spent[VB_EVENT_BUFFERS];
-static unsigned int vb_spent_count, vb_batch;
 static u64 vb_last_tag;
-/* When the last event came, in jiffies, and whether the next one is overdue. */
-static unsigned long vb_last_heard;
-static bool vb_stalled;
 
 /*
  * A message may lie in memory that the host cannot see, and notes must not fail. So a small
@@ -50,9 +42,27 @@ static struct {
 	struct virtio_binder_request farewell;
 } *vb_buffers;
 
-/* A bit for each slot that has not been taken back from the ring, for the system and the apps. */
-static u32 vb_system_slots, vb_app_slots;
-static unsigned int vb_slot_count;
+/* The host uses requests in order, so these counts tell which slots it still has. */
+static unsigned int vb_sent, vb_returned;
+
+void vb_message_init(struct vb_message *message, void *request, u32 op, u32 process)
+{
+	*message = (struct vb_message) { .request = request, .size = sizeof(*message->request) };
+	INIT_LIST_HEAD(&message->link);
+	*message->request = (struct virtio_binder_request) {
+		.op = cpu_to_le32(op),
+		.process = cpu_to_le32(process),
+		.thread = cpu_to_le32(current->pid),
+	};
+}
+
+void vb_note_init(struct vb_note *note, u32 op, u32 process, const void *body, size_t size)
+{
+	vb_message_init(&note->message, &note->request, op, process);
+	if (size)
+		memcpy(note->body, body, size);
+	note->message.size += size;
+}
 
 static unsigned long vb_enter(void)
 	__acquires(&vb_lock)
@@ -118,21 +128,10 @@ static DECLARE_WORK(vb_finished_work, vb_release_finished);
 /* Ends a message with the host's answer, or with none. */
 static void vb_finish(struct vb_message *message, int error, const void *answer, size_t size)
 {
-	struct vb_call *call = message->waiter;
-
 	hash_del(&message->unanswered);
-	if (!list_empty(&message->link))
-		vb_queue_remove(message);
-	if (call) {
-		call->error = error;
-		call->answered = answer;
-		call->answer_size = size;
-		if (answer)
-			memcpy(call->answer, answer, size);
-		if (call->heir)
-			vb_boost_begin(call);
-		if (!call->polls)
-			complete(&call->done);
+	list_del_init(&message->link);
+	if (message->wake) {
+		message->wake(message, error, answer, size);
 	} else if (message->release) {
 		list_add_tail(&message->link, &vb_finished);
 		schedule_work(&vb_finished_work);
@@ -165,7 +164,7 @@ static void vb_handle_answer(const struct virtio_binder_event *event, size_t siz
 		return;
 	if (le32_to_cpu(message->request->op) == VIRTIO_BINDER_OP_HELLO) {
 		if (size >= sizeof(*hello) && le64_to_cpu(hello->features) == VB_FEATURES)
-			WRITE_ONCE(vb_terms.max_request, le32_to_cpu(hello->max_request));
+			WRITE_ONCE(vb_max_request, le32_to_cpu(hello->max_request));
 		else
 			error = error ?: -EPROTONOSUPPORT;
 		vb_fail_before(tag);
@@ -193,36 +192,6 @@ void vb_transport_await_rejoin(void)
 	flush_work(&vb_rejoin_work);
 }
 
-static void vb_handle_event(const struct virtio_binder_event *event, size_t size)
-{
-	u32 kind = le32_to_cpu(event->kind), id = lower_32_bits(le64_to_cpu(event->id));
-
-	switch (kind) {
-	case VIRTIO_BINDER_EVENT_ANSWER:
-		vb_handle_answer(event, size);
-		break;
-	case VIRTIO_BINDER_EVENT_RELEASE_FILES:
-		vb_files_release(id);
-		break;
-	case VIRTIO_BINDER_EVENT_RESTARTED:
-		vb_transport_rejoin();
-		break;
-	case VIRTIO_BINDER_EVENT_FIRST_APP:
-		WRITE_ONCE(vb_first_app_uid, id);
-		break;
-	case VIRTIO_BINDER_EVENT_REST:
-		vb_app_rest(id, le32_to_cpu(event->status));
-		break;
-	case VIRTIO_BINDER_EVENT_CROWDED:
-		WRITE_ONCE(vb_terms.crowded_until,
-			   get_jiffies_64() + usecs_to_jiffies(le32_to_cpu(event->status)));
-		break;
-	default:
-		vb_listener->event(kind, id);
-	}
-}
-
-/* During a stall, poll has said that there is nothing to read. */
 static void vb_end_stall(struct work_struct *work)
 {
 	vb_listener->stall_ended();
@@ -230,145 +199,99 @@ static void vb_end_stall(struct work_struct *work)
 
 static DECLARE_WORK(vb_stall_work, vb_end_stall);
 
-static void vb_offer_spent(void)
+static void vb_handle_event(const struct virtio_binder_event *event, size_t size)
 {
-	struct scatterlist sg;
-	void *buffer;
+	u32 kind = le32_to_cpu(event->kind), id = lower_32_bits(le64_to_cpu(event->id));
 
-	while (vb_spent_count) {
-		buffer = vb_spent[--vb_spent_count];
-		sg_init_one(&sg, buffer, VIRTIO_BINDER_EVENT_SIZE);
-		vb_events_added |= !virtqueue_add_inbuf(vb_events, &sg, 1, buffer, GFP_ATOMIC);
-	}
-}
-
-/* Returns whether there were any. */
-static bool vb_handle_events(struct virtqueue *events)
-{
-	unsigned int size, before = vb_spent_count;
-	struct virtio_binder_event *event;
-
-	while (events && (event = virtqueue_get_buf(events, &size))) {
-		if (size >= sizeof(*event) && size <= VIRTIO_BINDER_EVENT_SIZE)
-			vb_handle_event(event, size - sizeof(*event));
-		vb_spent[vb_spent_count++] = event;
-	}
-	return vb_spent_count != before;
-}
-
-static bool vb_take_events(void)
-{
-	if (!vb_handle_events(vb_events))
-		return false;
-	vb_events_taken = true;
-	if (vb_spent_count >= vb_batch)
-		vb_offer_spent();
+	if (kind == VIRTIO_BINDER_EVENT_ANSWER)
+		vb_handle_answer(event, size);
+	else if (kind == VIRTIO_BINDER_EVENT_RESTARTED)
+		vb_transport_rejoin();
+	else
+		vb_listener->event(kind, id, le32_to_cpu(event->status));
 	WRITE_ONCE(vb_last_heard, jiffies);
 	if (vb_stalled) {
 		WRITE_ONCE(vb_stalled, false);
 		schedule_work(&vb_stall_work);
 	}
-	return true;
 }
 
-/* Turns the events' interrupt on. There is no other way to learn the ring's position. */
-static unsigned int vb_listen(void)
+static void vb_offer(void *buffer)
 {
-	vb_events_seen = virtqueue_enable_cb_prepare(vb_events);
-	vb_events_taken = false;
-	return vb_events_seen;
+	struct scatterlist sg;
+
+	sg_init_one(&sg, buffer, VIRTIO_BINDER_EVENT_SIZE);
+	vb_events_added |= !virtqueue_add_inbuf(vb_events, &sg, 1, buffer, GFP_ATOMIC);
+}
+
+/* Returns whether there were any. */
+static bool vb_take_events(struct virtqueue *events)
+{
+	struct virtio_binder_event *event;
+	bool found = false;
+	unsigned int size;
+
+	for (; events && (event = virtqueue_get_buf(events, &size)); found = true) {
+		if (size >= sizeof(*event) && size <= VIRTIO_BINDER_EVENT_SIZE)
+			vb_handle_event(event, size - sizeof(*event));
+		if (vb_events)
+			vb_offer(event);
+	}
+	return found;
 }
 
 /* Unless someone polls, this leaves the interrupt on and no event behind. */
 static void vb_await_events(void)
 {
-	while (vb_events && !vb_pollers && virtqueue_poll(vb_events, vb_listen()))
-		vb_take_events();
+	while (vb_events && !vb_pollers && !virtqueue_enable_cb(vb_events))
+		vb_take_events(vb_events);
 }
 
-static bool vb_has_slot(bool for_app)
+static void vb_take_slots_back(void)
 {
-	return for_app ? hweight32(vb_app_slots) < VB_APP_SLOTS :
-			 hweight32(vb_system_slots) < vb_slot_count - VB_APP_SLOTS;
+	unsigned int size;
+
+	while (virtqueue_get_buf(vb_requests, &size))
+		vb_returned++;
 }
 
-/* A large request stays where it is, and its slot only stands for it. */
-static bool vb_add_request(struct vb_message *message, bool for_app)
+/* Returns false if there is no room. A large request stays where it is, but takes a slot too. */
+static bool vb_add_request(struct vb_message *message)
 {
-	unsigned int index = ffz(vb_system_slots | vb_app_slots);
-	void *slot = vb_buffers->slots[index], *request = message->request;
-	struct scatterlist sg = { };
+	void *request = message->request;
+	struct scatterlist sg;
 
-	if (message->size <= VB_SMALL_REQUEST)
-		request = memcpy(slot, request, message->size);
-	sg_init_marker(&sg, 1);
-	sg_set_buf(&sg, request, message->size);
-	if (virtqueue_add_outbuf(vb_requests, &sg, 1, slot, GFP_ATOMIC))
+	if (vb_held)
 		return false;
-	if (for_app)
-		vb_app_slots |= BIT(index);
-	else
-		vb_system_slots |= BIT(index);
+	if (vb_sent - vb_returned == VB_REQUEST_SLOTS || !vb_requests->num_free)
+		vb_take_slots_back();
+	if (vb_sent - vb_returned == VB_REQUEST_SLOTS)
+		return false;
+	if (message->size <= VB_SMALL_REQUEST)
+		request = memcpy(vb_buffers->slots[vb_sent % VB_REQUEST_SLOTS], request,
+				 message->size);
+	sg_init_one(&sg, request, message->size);
+	if (virtqueue_add_outbuf(vb_requests, &sg, 1, request, GFP_ATOMIC))
+		return false;
+	vb_sent++;
 	vb_requests_added = true;
 	/* The reset that follows would lose any request sent behind this one. */
 	vb_held = le32_to_cpu(message->request->op) == VIRTIO_BINDER_OP_SUSPEND;
 	return true;
 }
 
-static void vb_take_slots_back(void)
-{
-	unsigned int size, index;
-	u8 *slot;
-
-	while ((slot = virtqueue_get_buf(vb_requests, &size))) {
-		index = (slot - vb_buffers->slots[0]) / VB_SMALL_REQUEST;
-		vb_system_slots &= ~BIT(index);
-		vb_app_slots &= ~BIT(index);
-	}
-}
-
-static void vb_end_rests(struct work_struct *work);
-static DECLARE_DELAYED_WORK(vb_rest_work, vb_end_rests);
-
-/* Moves requests from the queues to the ring. Its interrupt is on only while some wait for room. */
+/* Moves the backlog to the ring, whose interrupt is on only while a request waits for room. */
 static void vb_send(void)
 {
-	struct vb_message *message;
-
 	while (!vb_held) {
 		virtqueue_disable_cb(vb_requests);
-		if (!vb_queue_next(true, true)) {
-			vb_backlog = vb_queue_has_resting();
+		if (list_empty(&vb_backlog))
 			break;
-		}
-		vb_take_slots_back();
-		message = vb_queue_next(vb_has_slot(false), vb_has_slot(true));
-		if (message && vb_add_request(message, message->app))
-			vb_queue_remove(message);
+		if (vb_add_request(list_first_entry(&vb_backlog, struct vb_message, link)))
+			list_del_init(vb_backlog.next);
 		else if (virtqueue_is_broken(vb_requests) || virtqueue_enable_cb(vb_requests))
 			break;
 	}
-	if (vb_queue_has_resting())
-		schedule_delayed_work(&vb_rest_work, 1);
-}
-
-/* Puts a request on the ring, unless it has to wait its turn. */
-static bool vb_send_at_once(struct vb_message *message, struct vb_app *app)
-{
-	if (vb_held || vb_backlog || vb_app_rests(app))
-		return false;
-	if (!vb_has_slot(app))
-		vb_take_slots_back();
-	return vb_has_slot(app) && vb_add_request(message, app);
-}
-
-static void vb_end_rests(struct work_struct *work)
-{
-	unsigned long flags = vb_enter();
-
-	vb_queue_wake_resting();
-	vb_send();
-	vb_leave(flags);
 }
 
 static void vb_interrupt(struct virtqueue *vq)
@@ -376,7 +299,7 @@ static void vb_interrupt(struct virtqueue *vq)
 	unsigned long flags = vb_enter();
 
 	if (vq == vb_events) {
-		vb_take_events();
+		vb_take_events(vq);
 		vb_await_events();
 	} else if (vq == vb_requests) {
 		vb_send();
@@ -384,7 +307,8 @@ static void vb_interrupt(struct virtqueue *vq)
 	vb_leave(flags);
 }
 
-static void vb_submit(struct vb_message *message, struct vb_app *app, bool first)
+/* This does nothing if the message is in the backlog already. */
+static void vb_submit(struct vb_message *message, bool first)
 {
 	if (!list_empty(&message->link))
 		return;
@@ -393,23 +317,17 @@ static void vb_submit(struct vb_message *message, struct vb_app *app, bool first
 		hash_add(vb_unanswered, &message->unanswered, vb_last_tag);
 	if (!vb_present) {
 		vb_finish(message, -ECONNREFUSED, NULL, 0);
-		return;
+	} else if (first || !list_empty(&vb_backlog) || !vb_add_request(message)) {
+		list_add(&message->link, first ? &vb_backlog : vb_backlog.prev);
+		vb_send();
 	}
-	if (vb_send_at_once(message, app))
-		return;
-	/* Its answer fails all that is older, so none of that may reach the new session. */
-	if (le32_to_cpu(message->request->op) == VIRTIO_BINDER_OP_HELLO)
-		vb_queue_merge();
-	vb_queue_add(message, app, first);
-	vb_backlog = true;
-	vb_send();
 }
 
-void vb_transport_submit(struct vb_message *message, struct vb_app *app)
+void vb_transport_submit(struct vb_message *message)
 {
 	unsigned long flags = vb_enter();
 
-	vb_submit(message, app, false);
+	vb_submit(message, false);
 	vb_leave(flags);
 }
 
@@ -421,12 +339,16 @@ static bool vb_worker_is_late(void)
 
 	if (vb_requests)
 		vb_take_slots_back();
-	is_late = vb_system_slots | vb_app_slots;
+	is_late = vb_sent != vb_returned;
 	/* The slots may have been awaited. */
-	if (vb_backlog)
-		vb_send();
+	vb_send();
 	vb_leave(flags);
 	return is_late;
+}
+
+static bool vb_cpu_is_wanted(void)
+{
+	return need_resched() || !single_task_running() || signal_pending(current);
 }
 
 /* Returns when the used ring has moved, or with false when polling should stop. */
@@ -450,12 +372,11 @@ static bool vb_spin(struct vb_message *message, struct virtqueue *events, unsign
 }
 
 /*
- * Submits a call and polls for its answer, since waking a sleeping guest costs more than a call.
- * Returns true if it has ended. Otherwise its completion will say when it has.
+ * Submits a message and polls for its answer, since waking a sleeping guest costs more than a call.
+ * Returns true if it has ended. Otherwise its thread is to be woken when it has.
  */
-bool vb_transport_poll(struct vb_call *call, struct vb_app *app, struct vb_poll *poll)
+bool vb_transport_poll(struct vb_message *message, struct vb_poll *poll)
 {
-	struct vb_message *message = &call->message;
 	struct virtqueue *events;
 	bool polls = true, ended;
 	unsigned long flags;
@@ -465,23 +386,24 @@ bool vb_transport_poll(struct vb_call *call, struct vb_app *app, struct vb_poll 
 	preempt_disable();
 	flags = vb_enter();
 	vb_pollers++;
-	call->polls = true;
-	vb_submit(message, app, false);
-	while (polls && vb_events && hash_hashed(&message->unanswered) && !vb_app_rests(app)) {
+	message->polled = true;
+	vb_submit(message, false);
+	while (polls && vb_events && hash_hashed(&message->unanswered)) {
 		events = vb_events;
-		seen = vb_events_taken ? vb_listen() : vb_events_seen;
+		/* There is no other way to learn the ring's position. */
+		seen = virtqueue_enable_cb_prepare(events);
 		virtqueue_disable_cb(events);
 		vb_leave(flags);
 		polls = vb_spin(message, events, seen, poll);
 		flags = vb_enter();
-		if (vb_take_events() && poll->awaits_any_event) {
+		if (vb_take_events(vb_events) && poll->awaits_any_event) {
 			poll->firm = 0;
 			polls &= !vb_cpu_is_wanted();
 		}
 	}
 	vb_pollers--;
 	vb_await_events();
-	call->polls = false;
+	message->polled = false;
 	ended = !hash_hashed(&message->unanswered);
 	vb_leave(flags);
 	preempt_enable();
@@ -489,11 +411,11 @@ bool vb_transport_poll(struct vb_call *call, struct vb_app *app, struct vb_poll 
 }
 
 /* Sends a copy of a new message, with the tag 0, unless it would have to wait. */
-bool vb_transport_post(struct vb_message *message, struct vb_app *app)
+bool vb_transport_post(struct vb_message *message)
 {
 	unsigned long flags = vb_enter();
-	bool sent = vb_present && message->size <= VB_SMALL_REQUEST &&
-		    vb_send_at_once(message, app);
+	bool sent = vb_present && message->size <= VB_SMALL_REQUEST && list_empty(&vb_backlog) &&
+		    vb_add_request(message);
 
 	vb_leave(flags);
 	return sent;
@@ -506,27 +428,33 @@ bool vb_transport_withdraw(struct vb_message *message)
 
 	spin_lock_irq(&vb_lock);
 	if (!list_empty(&message->link)) {
-		vb_queue_remove(message);
+		list_del_init(&message->link);
 		hash_del(&message->unanswered);
 	}
 	is_ours = !hash_hashed(&message->unanswered);
-	/* The host has the request, and so will release its files. */
-	if (!is_ours && message->waiter)
-		message->waiter->answered = true;
-	message->waiter = NULL;
+	message->wake = NULL;
 	spin_unlock_irq(&vb_lock);
 	return is_ours;
 }
 
+/* Notes that the host's answer to a message is overdue. Returns false if it has come after all. */
+bool vb_transport_stall(struct vb_message *message)
+{
+	bool stalls;
+
+	spin_lock_irq(&vb_lock);
+	stalls = hash_hashed(&message->unanswered);
+	if (stalls)
+		WRITE_ONCE(vb_stalled, true);
+	spin_unlock_irq(&vb_lock);
+	return stalls;
+}
+
 void vb_transport_kick(void)
 {
-	struct virtqueue *requests;
-
-	rcu_read_lock();
-	requests = READ_ONCE(vb_requests);
-	if (requests)
-		virtqueue_notify(requests);
-	rcu_read_unlock();
+	spin_lock_irq(&vb_lock);
+	vb_notify(NULL, vb_requests);
+	spin_unlock_irq(&vb_lock);
 }
 
 /* For a panic. The other CPUs have been stopped, and one of them may have the lock for good. */
@@ -542,32 +470,9 @@ void vb_transport_abandon(void)
 	vb_take_slots_back();
 	if (!virtqueue_add_outbuf(vb_requests, &sg, 1, request, GFP_ATOMIC))
 		virtqueue_notify(vb_requests);
-	WRITE_ONCE(vb_requests, NULL);
+	vb_requests = NULL;
 	vb_present = false;
 	vb_held = true;
-}
-
-unsigned long vb_transport_last_heard(void)
-{
-	return READ_ONCE(vb_last_heard);
-}
-
-bool vb_transport_is_stalled(void)
-{
-	return READ_ONCE(vb_stalled);
-}
-
-/* Notes that the host owes an answer and says nothing, unless it has been heard since. */
-bool vb_transport_stall(unsigned long last_heard)
-{
-	bool stalls;
-
-	spin_lock_irq(&vb_lock);
-	stalls = vb_present && last_heard == vb_last_heard;
-	if (stalls)
-		WRITE_ONCE(vb_stalled, true);
-	spin_unlock_irq(&vb_lock);
-	return stalls;
 }
 
 struct vb_rings {
@@ -605,31 +510,27 @@ int vb_transport_start(struct virtio_device *vdev, struct vb_message *first)
 		err = vb_make_rings(&rings);
 	if (err)
 		return err;
-	vb_slot_count = min_t(u32, VB_REQUEST_SLOTS, vqs[VIRTIO_BINDER_REQUEST_QUEUE]->num_free);
 	virtio_device_ready(vdev);
+	if (vqs[VIRTIO_BINDER_EVENT_QUEUE]->num_free < 2)
+		err = -ERANGE;
 	/* crosvm reports a failed start with no interrupt. */
-	if (vb_slot_count <= VB_APP_SLOTS ||
-	    (vdev->config->get_status(vdev) & VIRTIO_CONFIG_S_NEEDS_RESET)) {
+	if (vdev->config->get_status(vdev) & VIRTIO_CONFIG_S_NEEDS_RESET)
+		err = -EIO;
+	if (err) {
 		virtio_reset_device(vdev);
 		vdev->config->del_vqs(vdev);
-		return vb_slot_count <= VB_APP_SLOTS ? -ERANGE : -EIO;
+		return err;
 	}
 
 	flags = vb_enter();
 	vb_events = vqs[VIRTIO_BINDER_EVENT_QUEUE];
-	WRITE_ONCE(vb_requests, vqs[VIRTIO_BINDER_REQUEST_QUEUE]);
-	vb_spent_count = min_t(u32, VB_EVENT_BUFFERS, vb_events->num_free);
-	vb_batch = vb_spent_count / 4;
-	for (i = 0; i < vb_spent_count; i++)
-		vb_spent[i] = vb_buffers->events[i];
-	vb_offer_spent();
-	vb_listen();
-	vb_system_slots = 0;
-	vb_app_slots = 0;
+	vb_requests = vqs[VIRTIO_BINDER_REQUEST_QUEUE];
+	for (i = 0; i < VB_EVENT_BUFFERS && vb_events->num_free; i++)
+		vb_offer(vb_buffers->events[i]);
+	vb_returned = vb_sent;
 	vb_present = true;
 	vb_held = false;
-	vb_backlog = true;
-	vb_submit(first, NULL, true);
+	vb_submit(first, true);
 	vb_leave(flags);
 	return 0;
 }
@@ -637,27 +538,25 @@ int vb_transport_start(struct virtio_device *vdev, struct vb_message *first)
 /* Resets the device. Unless that is for good, calls stay open until the next start. */
 void vb_transport_stop(struct virtio_device *vdev, bool for_good)
 {
-	struct vb_message *message;
 	struct virtqueue *events;
 
 	spin_lock_irq(&vb_lock);
 	events = vb_events;
 	vb_events = NULL;
-	WRITE_ONCE(vb_requests, NULL);
+	vb_requests = NULL;
 	vb_held = true;
 	spin_unlock_irq(&vb_lock);
 	synchronize_rcu();
 	virtio_reset_device(vdev);
 
 	spin_lock_irq(&vb_lock);
-	vb_handle_events(events);
+	vb_take_events(events);
 	vb_present = !for_good;
 	if (for_good) {
 		WRITE_ONCE(vb_stalled, false);
 		vb_fail_before(U64_MAX);
-		vb_queue_merge();
-		while ((message = vb_queue_next(true, false)))
-			vb_queue_remove(message);
+		while (!list_empty(&vb_backlog))
+			list_del_init(vb_backlog.next);
 	}
 	spin_unlock_irq(&vb_lock);
 	if (events)
@@ -675,7 +574,6 @@ int vb_transport_init(const struct vb_listener *listener)
 
 void vb_transport_exit(void)
 {
-	cancel_delayed_work_sync(&vb_rest_work);
 	flush_work(&vb_stall_work);
 	flush_work(&vb_finished_work);
 	kfree(vb_buffers);

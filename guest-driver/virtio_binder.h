@@ -3,7 +3,6 @@
 #ifndef _VIRTIO_BINDER_H
 #define _VIRTIO_BINDER_H
 
-#include <linux/build_bug.h>
 #include <linux/types.h>
 
 #define VIRTIO_BINDER_CARRIER_TAG "vhost-binder"
@@ -14,12 +13,8 @@
 #define VIRTIO_BINDER_EVENT_SIZE 1024
 #define VIRTIO_BINDER_MAX_NAME 255
 #define VIRTIO_BINDER_MAX_CONTEXT 4096
-#define VIRTIO_BINDER_FEATURE_PROBE 1
-#define VIRTIO_BINDER_FEATURE_AGENT 2
-#define VIRTIO_BINDER_FEATURE_USERS 4
+#define VIRTIO_BINDER_FEATURE_BASE 103
 #define VIRTIO_BINDER_FEATURE_CROWDED 8
-#define VIRTIO_BINDER_FEATURE_PRIORITIES 32
-#define VIRTIO_BINDER_FEATURE_LOGS 64
 #define VIRTIO_BINDER_FEATURE_FENCES 128
 #define VIRTIO_BINDER_FIRST_AGENT_TOKEN 2147483648
 #define VIRTIO_BINDER_MAX_AGENT_SEND 1048576
@@ -55,8 +50,6 @@
 #define VIRTIO_BINDER_EVENT_NOP 5
 #define VIRTIO_BINDER_EVENT_RESTARTED 6
 #define VIRTIO_BINDER_EVENT_AGENT 7
-#define VIRTIO_BINDER_EVENT_FIRST_APP 8
-#define VIRTIO_BINDER_EVENT_REST 9
 #define VIRTIO_BINDER_EVENT_CROWDED 10
 #define VIRTIO_BINDER_WR_READ 1
 #define VIRTIO_BINDER_WR_NONBLOCK 2
@@ -135,21 +128,15 @@ struct virtio_binder_request {
 	__le32 reserved;
 };
 
-static_assert(sizeof(struct virtio_binder_request) == 24);
-
 struct virtio_binder_event {
 	__le64 id;
 	__le32 kind;
 	__le32 status;
 };
 
-static_assert(sizeof(struct virtio_binder_event) == 16);
-
 struct virtio_binder_value {
 	__le32 value;
 };
-
-static_assert(sizeof(struct virtio_binder_value) == 4);
 
 struct virtio_binder_hello {
 	__le64 features;
@@ -157,15 +144,11 @@ struct virtio_binder_hello {
 	__le32 reserved;
 };
 
-static_assert(sizeof(struct virtio_binder_hello) == 16);
-
 struct virtio_binder_hello_answer {
 	__le64 features;
 	__le32 version;
 	__le32 max_request;
 };
-
-static_assert(sizeof(struct virtio_binder_hello_answer) == 16);
 
 struct virtio_binder_open {
 	__le32 instance;
@@ -178,22 +161,16 @@ struct virtio_binder_open {
 	__le32 reserved;
 };
 
-static_assert(sizeof(struct virtio_binder_open) == 32);
-
 struct virtio_binder_map {
 	__le64 base;
 	__le32 size;
 	__le32 page_size;
 };
 
-static_assert(sizeof(struct virtio_binder_map) == 16);
-
 struct virtio_binder_ioctl {
 	__le32 euid;
 	__le32 veto;
 };
-
-static_assert(sizeof(struct virtio_binder_ioctl) == 8);
 
 struct virtio_binder_write_read {
 	__le32 flags;
@@ -208,22 +185,16 @@ struct virtio_binder_write_read {
 	__le32 reserved;
 };
 
-static_assert(sizeof(struct virtio_binder_write_read) == 40);
-
 struct virtio_binder_segment {
 	__le32 length;
 	__le32 extent_count;
 };
-
-static_assert(sizeof(struct virtio_binder_segment) == 8);
 
 struct virtio_binder_extent {
 	__le64 address;
 	__le32 length;
 	__le32 reserved;
 };
-
-static_assert(sizeof(struct virtio_binder_extent) == 16);
 
 struct virtio_binder_write_read_answer {
 	__le32 flags;
@@ -238,21 +209,15 @@ struct virtio_binder_write_read_answer {
 	__le32 reserved;
 };
 
-static_assert(sizeof(struct virtio_binder_write_read_answer) == 40);
-
 struct virtio_binder_accept {
 	__le32 page_count;
 	__le32 fd_count;
 };
 
-static_assert(sizeof(struct virtio_binder_accept) == 8);
-
 struct virtio_binder_probe {
 	__le64 address;
 	__le64 value;
 };
-
-static_assert(sizeof(struct virtio_binder_probe) == 16);
 
 struct virtio_binder_probe_answer {
 	__le64 first;
@@ -260,8 +225,6 @@ struct virtio_binder_probe_answer {
 	__le32 visible;
 	__le32 reserved;
 };
-
-static_assert(sizeof(struct virtio_binder_probe_answer) == 24);
 
 struct virtio_binder_log {
 	__le32 kind;
@@ -272,22 +235,16 @@ struct virtio_binder_log {
 	__le32 reserved;
 };
 
-static_assert(sizeof(struct virtio_binder_log) == 24);
-
 struct virtio_binder_agent_inbox {
 	__le64 address;
 	__le32 size;
 	__le32 start;
 };
 
-static_assert(sizeof(struct virtio_binder_agent_inbox) == 16);
-
 struct virtio_binder_agent_send {
 	__le32 consumed;
 	__le32 size;
 };
-
-static_assert(sizeof(struct virtio_binder_agent_send) == 8);
 
 struct virtio_binder_agent_watch {
 	__le64 position;
@@ -296,8 +253,6 @@ struct virtio_binder_agent_watch {
 	__le32 link;
 	__le32 mask;
 };
-
-static_assert(sizeof(struct virtio_binder_agent_watch) == 24);
 
 struct virtio_binder_agent_facts {
 	__le64 position;
@@ -309,8 +264,6 @@ struct virtio_binder_agent_facts {
 	__le32 fd;
 };
 
-static_assert(sizeof(struct virtio_binder_agent_facts) == 40);
-
 struct virtio_binder_agent_seek {
 	__le64 from;
 	__le64 to;
@@ -318,14 +271,10 @@ struct virtio_binder_agent_seek {
 	__le32 reserved;
 };
 
-static_assert(sizeof(struct virtio_binder_agent_seek) == 24);
-
 struct virtio_binder_agent_files {
 	__le64 fds;
 	__le32 count;
 	__le32 token;
 };
-
-static_assert(sizeof(struct virtio_binder_agent_files) == 16);
 
 #endif

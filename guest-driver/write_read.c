@@ -6,7 +6,9 @@
 #include <linux/fdtable.h>
 #include <linux/file.h>
 
-#include "vb.h"
+#include "agent.h"
+#include "proc.h"
+#include "security.h"
 
 #define VB_MAX_COMMANDS SZ_1K
 /* After this long with no event, the host may have gone. */
@@ -50,8 +52,8 @@ static int vb_add_transaction(struct vb_io *io, struct virtio_binder_write_read 
 		fixed->flags |= cpu_to_le32(vb_fence_flags());
 
 	/* Only the host knows the target. It asks again if this guess is wrong. */
-	if (VB_HAS_SECURITY_HOOKS || vb_lacks_hooks) {
-		u32 caller = io->calls ? 0 : vb_recall(&io->proc->caller);
+	if (vb_checks_calls) {
+		u32 caller = io->calls ? 0 : vb_recall(&io->proc->awaited_by);
 
 		fixed->flags |= cpu_to_le32(VIRTIO_BINDER_WR_CHECKED);
 		if (!io->peer && io->calls && !xa_empty(&io->proc->peers))
@@ -61,12 +63,12 @@ static int vb_add_transaction(struct vb_io *io, struct virtio_binder_write_read 
 		peer = vb_proc_get(io->peer);
 	}
 	if (peer) {
-		fixed->peer = cpu_to_le32(peer->id);
+		fixed->peer = cpu_to_le32(peer->caller.id);
 		if (io->calls && security_binder_transaction(io->proc->cred, peer->cred) >= 0)
 			fixed->flags |= cpu_to_le32(VIRTIO_BINDER_WR_MAY_CALL);
 	}
 	vb_call_put(io->call, -io->call->message.size & 7);
-	err = vb_add_payload(io->call, fixed, &sent, io->proc, peer);
+	err = vb_add_payload(io->call, fixed, &sent, io->proc->cred, peer ? peer->cred : NULL);
 	vb_proc_put(peer);
 	return err;
 }
@@ -118,7 +120,7 @@ static void vb_localize(struct binder_transaction_data *data, u32 caller_id)
 	if (current_user_ns() != &init_user_ns)
 		data->sender_euid = from_kuid(current_user_ns(), KUIDT_INIT(data->sender_euid));
 	if (caller)
-		WRITE_ONCE(caller->calls_locally, true);
+		WRITE_ONCE(caller->caller.calls_locally, true);
 	vb_proc_put(caller);
 }
 
@@ -148,7 +150,7 @@ static int vb_take_returns(struct vb_io *io, struct virtio_binder_write_read_ans
 			return -EIO;
 		data = returns + position + sizeof(u32);
 		vb_localize(data, le32_to_cpu(answer->peer));
-		vb_remember(&io->proc->caller, 0);
+		vb_remember(&io->proc->awaited_by, 0);
 		vb_quiet_forget(io->proc);
 	}
 	if ((flags & VIRTIO_BINDER_ANSWER_ACCEPT) && vb_accept(io->proc, answer)) {
@@ -163,9 +165,9 @@ static int vb_take_returns(struct vb_io *io, struct virtio_binder_write_read_ans
 		return -EFAULT;
 	}
 	if (delivers) {
-		vb_remember(&io->proc->caller, le32_to_cpu(answer->peer));
+		vb_remember(&io->proc->awaited_by, le32_to_cpu(answer->peer));
 		if (flags & VIRTIO_BINDER_ANSWER_BACKLOG)
-			WRITE_ONCE(io->proc->work_waits, true);
+			WRITE_ONCE(io->proc->caller.work_waits, true);
 		vb_quiet_note(io->proc, answer, data->flags & TF_CLEAR_BUF);
 	}
 	io->position += size;
@@ -186,9 +188,9 @@ static int vb_build(struct vb_io *io, struct virtio_binder_write_read *fixed)
 
 	io->prompt = flags & VIRTIO_BINDER_WR_NONBLOCK;
 	io->calls = false;
-	fixed->nice = vb_priority(io->proc);
+	fixed->nice = vb_priority(io->proc->android_priorities);
 	if (io->proc->android_priorities && io->reading)
-		vb_boost_prepare(io->call);
+		vb_boost_prepare(&io->call->boost);
 	vb_call_put(io->call, sizeof(*fixed));
 	if (io->writing) {
 		int err = vb_add_commands(io, fixed);
@@ -198,7 +200,7 @@ static int vb_build(struct vb_io *io, struct virtio_binder_write_read *fixed)
 		last = le32_to_cpu(fixed->write_size) >= bwr->write_size - bwr->write_consumed;
 	}
 	/* If it may wait for an agent, only the answer shows that its pages have been copied. */
-	if (!io->prompt && io->reading && (io->call->pinned || !list_empty(&io->call->pages)) &&
+	if (!io->prompt && io->reading && vb_has_payload_pages(io->call) &&
 	    (fixed->file_count || (fixed->flags & cpu_to_le32(VIRTIO_BINDER_WR_LINKED))))
 		last = false;
 	if (!last) {
@@ -223,7 +225,6 @@ static int vb_step(struct vb_io *io)
 	struct virtio_binder_write_read fixed = { };
 	u32 __user *buffer = u64_to_user_ptr(io->bwr->read_buffer);
 	int err, last = vb_build(io, &fixed);
-	const u32 noop = BR_NOOP;
 	size_t size;
 	u32 flags;
 
@@ -240,7 +241,7 @@ static int vb_step(struct vb_io *io)
 	flags = le32_to_cpu(answer->flags);
 	io->bwr->write_consumed += le32_to_cpu(answer->written);
 	io->peer = 0;
-	vb_boost_end(io->call);
+	vb_boost_end(&io->call->boost);
 	if (flags & VIRTIO_BINDER_ANSWER_NICE)
 		vb_set_priority(le32_to_cpu(answer->nice));
 	if (flags & VIRTIO_BINDER_ANSWER_NICE_LIMIT)
@@ -269,7 +270,7 @@ static int vb_step(struct vb_io *io)
 		return io->bwr->read_size ? -EFAULT : 0;
 	/* If this faults now, so does the copy of the returns, as a rule. */
 	if (!io->bwr->read_consumed && !(io->flags & VIRTIO_BINDER_WR_RESUME))
-		copy_to_user(buffer, &noop, sizeof(noop));
+		put_user(BR_NOOP, buffer);
 	return err ?: vb_take_returns(io, answer, size);
 }
 
@@ -289,12 +290,12 @@ int vb_write_read(struct file *file, struct binder_write_read *bwr)
 	int result;
 
 	/* A request cannot be taken back. If it must not block, see that the host is there. */
-	if (io.flags && time_after(jiffies, vb_transport_last_heard() + VB_QUIET_TIME)) {
-		result = vb_ping(io.proc);
+	if (io.flags && time_after(jiffies, READ_ONCE(vb_last_heard) + VB_QUIET_TIME)) {
+		result = vb_ping(&io.proc->caller);
 		if (result)
 			return result;
 	}
-	io.call = vb_call_new(VIRTIO_BINDER_OP_WRITE_READ, io.proc);
+	io.call = vb_call_new(VIRTIO_BINDER_OP_WRITE_READ, &io.proc->caller, NULL, 0);
 	if (!io.call)
 		return -ENOMEM;
 	/*
@@ -302,9 +303,10 @@ int vb_write_read(struct file *file, struct binder_write_read *bwr)
 	 * The probe changes nothing, as the commands may be in the same memory.
 	 */
 	if (io.reading && !bwr->read_consumed &&
-	    (copy_from_user(&word, buffer, sizeof(word)) || copy_to_user(buffer, &word, sizeof(word))))
+	    (copy_from_user(&word, buffer, sizeof(word)) ||
+	     copy_to_user(buffer, &word, sizeof(word))))
 		io.reading = false;
-	result = vb_write_quietly(io.call, bwr, io.reading);
+	result = vb_write_quietly(io.proc, io.call, bwr, io.reading);
 	while (result > 0) {
 		result = vb_step(&io);
 		if (io.rejects) {

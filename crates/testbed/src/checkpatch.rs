@@ -8,7 +8,7 @@ use crate::host::{self, capture, command};
 use crate::{archive, debian, driver_sources};
 
 /// The kinds of report that are ignored, each in one file.
-const EXCEPTIONS: [(&str, &str); 5] = [
+const EXCEPTIONS: [(&str, &str); 8] = [
     // The module is built outside the kernel's tree, for several versions.
     ("compat.h", "LINUX_VERSION_CODE"),
     // This takes `LINUX_VERSION_CODE` for the constant in each comparison.
@@ -16,8 +16,12 @@ const EXCEPTIONS: [(&str, &str); 5] = [
     // A macro that stands in for a function of another version has to take the same arguments.
     ("compat.h", "MACRO_ARG_UNUSED"),
     ("compat.h", "MACRO_ARG_REUSE"),
+    ("security.c", "MACRO_ARG_REUSE"),
+    ("security.h", "MACRO_ARG_UNUSED"),
+    // It includes Linux's header of the same name.
+    ("security.h", "EMBEDDED_FILENAME"),
     // FUSE does not export its file operations, so the changed copy is made at run time.
-    ("agent.c", "CONST_STRUCT"),
+    ("foreign.c", "CONST_STRUCT"),
 ];
 
 /// Fails on anything else that `checkpatch.pl --strict` reports.

@@ -40,7 +40,7 @@ pub use daemon::{Daemon, lenient};
 pub use debian::install;
 pub use guest::Guest;
 pub use job::{Job, Output};
-pub use kernel::{Kernel, KernelChoice, PMEM_MODULES, SERIES, driver_sources};
+pub use kernel::{GKI_BUILD, Kernel, KernelChoice, PMEM_MODULES, SERIES, driver_sources};
 pub use machines::Machines;
 pub use migration::{BackgroundSave, Saved, SlowMigration};
 pub use monitor::Order;

@@ -130,5 +130,19 @@ fn lint_driver(kernel: &KernelChoice) -> Result<()> {
         let what = format!("linting the module on Linux {which} for {}", choice.arch);
         step(&what, || kernel.lint_our_module())?;
     }
+    if kernel.kernel.is_none() {
+        step("checking the imports of the module for GKI", check_gki_imports)?;
+    }
+    Ok(())
+}
+
+fn check_gki_imports() -> Result<()> {
+    const LIST: &str = "resources/gki-symbols.txt";
+    let allowed = std::fs::read_to_string(host::repository().join(LIST))?;
+    let kernel = Kernel::obtain(&KernelChoice::default().on(Arch::Arm64With16K))?;
+    let mut imports = kernel.imports_of_our_module(testbed::GKI_BUILD)?;
+    ensure!(imports.iter().any(|name| name == "virtqueue_poll"), "nm has listed {imports:?}");
+    imports.retain(|name| allowed.lines().all(|line| line != name));
+    ensure!(imports.is_empty(), "`make GKI=1` imports {}, which {LIST} lacks", imports.join(", "));
     Ok(())
 }

@@ -4,10 +4,14 @@
  * waits in the same way, but does nothing else. It trusts its host and its programs, knows no
  * objects and no signals, and cannot be unloaded. It is for the benchmark's guests only.
  */
+#include <linux/miscdevice.h>
 #include <linux/module.h>
 #include <linux/sched/clock.h>
+#include <linux/slab.h>
+#include <linux/uaccess.h>
 
-#include "vb.h"
+#include "carrier.h"
+#include "transport.h"
 
 #ifndef __uninitialized
 #define __uninitialized
@@ -302,7 +306,7 @@ static int floor_probe(struct virtio_device *vdev)
 }
 
 static const struct virtio_device_id floor_ids[] = {
-	{ VIRTIO_BINDER_DEVICE_ID, VIRTIO_DEV_ANY_ID },
+	{ VB_CARRIER_ID, VIRTIO_DEV_ANY_ID },
 	{ },
 };
 

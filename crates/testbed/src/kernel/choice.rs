@@ -79,10 +79,12 @@ impl KernelChoice {
         Self::debian(self.series()).on(self.arch)
     }
 
-    /// The kernel whose binder driver is the reference. The sanitized one has none.
+    /// The kernel whose binder driver is the reference. The sanitized one has none, and that of
+    /// 5.10 has neither the freezer nor extended errors.
     #[must_use]
     pub fn for_reference(&self) -> Self {
-        Self { sanitized: false, ..self.clone() }
+        let linux = self.linux.as_deref().map(|it| if it == "5.10" { "6.1" } else { it }.into());
+        Self { linux, sanitized: false, ..self.clone() }
     }
 
     /// The choice that was handed to this program.

@@ -19,6 +19,9 @@ pub use modules::PMEM_MODULES;
 use crate::host::{self, capture, command, fingerprint};
 use crate::{Arch, debian};
 
+/// The arguments for `make` that build the module for Android's stock kernels, with no warning.
+pub const GKI_BUILD: &[&str] = &["GKI=1", "W=1", "KCFLAGS=-Werror"];
+
 /// A kernel that is ready to boot.
 pub struct Kernel {
     pub(crate) image: PathBuf,
@@ -140,6 +143,13 @@ impl Kernel {
             .try_for_each(|sources| self.make(sources, tempfile::tempdir()?.path(), &arguments))
     }
 
+    /// The symbols that our module imports if it is built with these arguments for `make`.
+    pub fn imports_of_our_module(&self, arguments: &[&str]) -> Result<Vec<String>> {
+        let mut list = command(format!("{}nm", self.tool_prefix()));
+        list.args(["--undefined-only", "--just-symbols"]).arg(self.our_module(arguments)?);
+        Ok(capture(&mut list)?.lines().map(String::from).collect())
+    }
+
     fn tool_prefix(&self) -> String {
         if self.arch.is_native() { String::new() } else { format!("{}-", self.arch.triplet()) }
     }
@@ -177,8 +187,9 @@ fn floor_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
         Ok((name.into(), fs::read(host::repository().join(directory).join(name))?))
     };
     let own = ["Kbuild", "floor.c"].map(|name| read("tests/floor/module", name));
-    let borrowed = ["carrier.c", "compat.h", "vb.h", "virtio_binder.h"]
-        .map(|name| read("guest-driver", name));
+    let borrowed =
+        ["carrier.c", "carrier.h", "compat.h", "compat.mk", "transport.h", "virtio_binder.h"]
+            .map(|name| read("guest-driver", name));
     own.into_iter().chain(borrowed).collect()
 }
 
@@ -189,6 +200,7 @@ fn sources_in(repository: &Path) -> Result<Vec<(PathBuf, Vec<u8>)>> {
         let name = file.strip_prefix(&directory)?;
         let text = name.to_string_lossy();
         if text == "Kbuild"
+            || text == "compat.mk"
             || text.ends_with(".h")
             || (text.ends_with(".c") && !text.ends_with(".mod.c"))
         {

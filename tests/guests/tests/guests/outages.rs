@@ -4,7 +4,7 @@
 
 use testbed::{GuestSpec, KernelChoice, host};
 
-use crate::fixture::{FOREIGNER, Vm, bed, first_release_bed, spec, stock_bed, system, system_of};
+use crate::fixture::{FOREIGNER, Vm, bed, bed_on_6_12, spec, stock_bed, system, system_of};
 
 #[test]
 fn a_stopped_daemon_holds_up_neither_poll_nor_a_nonblocking_read_nor_the_freezer() {
@@ -96,16 +96,21 @@ fn a_vmm_option_that_cannot_be_served_is_named() {
     bed.daemon.wait_for("num-request-queues").unwrap();
     assert!(bed.daemon.log().lines().iter().all(|line| !line.contains("memory")));
 
-    let mut b = Vm::boot(&bed, &with("b", "queue-size=4"));
+    let mut b = Vm::boot(&bed, &with("b", "queue-size=1"));
     assert_eq!(b.wait().unwrap().status, 125);
-    b.sh("dmesg | grep 'queue-size of at least 8'");
+    b.sh("dmesg | grep 'queue-size of at least 2'");
+
+    let mut c = Vm::boot(&bed, &with("c", "queue-size=2"));
+    c.serve("bt manager");
+    c.serve("bt peer c 4 storm");
+    c.sh("bt check payloads c && bt check storm c 200");
 }
 
 #[test]
 fn a_guest_that_wakes_from_hibernation_gets_a_new_session() {
-    // On Debian's 6.1, `test_resume` fails with EBUSY even without our module.
-    let is_affected = KernelChoice::inherited().series() == "6.1";
-    let bed = if is_affected { first_release_bed("") } else { stock_bed() };
+    // On Debian's 5.10 and 6.1, `test_resume` fails with EBUSY.
+    let is_affected = matches!(KernelChoice::inherited().series(), "5.10" | "6.1");
+    let bed = if is_affected { bed_on_6_12("") } else { stock_bed() };
     let swap = tempfile::NamedTempFile::new().unwrap();
     swap.as_file().set_len(400 << 20).unwrap();
     let disk =

@@ -26,13 +26,18 @@ pub fn priority() -> Result<String> {
 }
 
 pub fn set_fifo_priority(priority: i32) -> Result<()> {
-    set_policy(libc::SCHED_FIFO, priority)
+    set_policy(0, libc::SCHED_FIFO, priority)
 }
 
-fn set_policy(policy: i32, priority: i32) -> Result<()> {
+/// Lets another thread run ahead of all ordinary ones.
+pub fn raise(thread: i32) -> Result<()> {
+    set_policy(thread, libc::SCHED_FIFO, 1)
+}
+
+fn set_policy(thread: i32, policy: i32, priority: i32) -> Result<()> {
     let parameters = libc::sched_param { sched_priority: priority };
     // SAFETY: the call only reads the parameters, which outlive it.
-    let result = unsafe { libc::sched_setscheduler(0, policy, &raw const parameters) };
+    let result = unsafe { libc::sched_setscheduler(thread, policy, &raw const parameters) };
     ensure!(result == 0, std::io::Error::last_os_error());
     Ok(())
 }
@@ -40,7 +45,7 @@ fn set_policy(policy: i32, priority: i32) -> Result<()> {
 pub fn run(how: &str, number: i32, program: &str, arguments: &[&str]) -> Result<()> {
     let mut command = Command::new(program);
     match POLICIES.iter().find(|known| known.0 == how) {
-        Some(&(_, policy)) => set_policy(policy, number)?,
+        Some(&(_, policy)) => set_policy(0, policy, number)?,
         None if how == "nice" => setpriority_process(None, number)?,
         None => {
             // As on Android. In a user namespace it stays as it is.

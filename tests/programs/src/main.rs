@@ -45,6 +45,7 @@ fn main() -> Result<()> {
             program,
             ref rest @ ..,
         ] => launch::run(how, number.parse()?, program, rest),
+        ["raise", thread] => launch::raise(thread.parse()?),
         ["script", ref rest @ ..] => script::run(rest),
         _ => bail!("unknown arguments {arguments:?}"),
     }

@@ -50,6 +50,18 @@ fn a_socket_is_reset_when_the_other_agent_dies() {
     sockets_are_reset_after(|vm| drop(vm.sh("stop_agent")));
 }
 
+/// Two calls to `b` are the fences for all that has been done so far.
+fn settle(a: &mut Vm) {
+    arrange(a, "b close, b close");
+}
+
+/// An agent looks at its links now and then, and calls wait for one that is stopped in the middle
+/// of that. On the guest's one CPU, the shell runs only while a real-time agent sleeps.
+fn stop_idle_agent(vm: &mut Vm) {
+    vm.sh("bt raise $(cat /jobs/agent.pid)");
+    signal_agent(vm, "STOP");
+}
+
 #[test]
 fn calls_beside_idle_links_need_no_agent() {
     let bed = bed();
@@ -60,14 +72,9 @@ fn calls_beside_idle_links_need_no_agent() {
         "a kept w2 = pipe, a send b kept, a write w2 unread, a write x ab, b write out cd",
     );
     assert_eq!(steps(&mut a, "b read y 1, a read in 1, b read f 1"), r##""a", "c", "#""##);
-    let calls = |vm: &mut Vm, count: usize| {
-        let results = vm.sh(&format!("yes 'b close' | head -n {count} | bt files steps"));
-        assert_eq!(results, vec!["ok"; count]);
-    };
-    // These are the fences for what was just done.
-    calls(&mut a, 2);
-    [&mut a, &mut b].into_iter().for_each(|vm| signal_agent(vm, "STOP"));
-    calls(&mut a, 200);
+    settle(&mut a);
+    [&mut a, &mut b].into_iter().for_each(stop_idle_agent);
+    assert_eq!(a.sh("yes 'b close' | head -n 200 | bt files steps"), ["ok"; 200]);
     [&mut a, &mut b].into_iter().for_each(|vm| signal_agent(vm, "CONT"));
     // A call that had waited for an agent would have gone on only by cutting the links.
     arrange(&mut a, "a write x e, b write out f");
@@ -81,7 +88,8 @@ fn a_reply_is_delayed_and_the_link_cut(hung: usize) {
     let bed = bed();
     let mut vms: [Vm; 2] = cast(&bed, spec);
     arrange(&mut vms[0], "a x y = pair stream, a send b y, a close y");
-    signal_agent(&mut vms[hung], "STOP");
+    settle(&mut vms[0]);
+    stop_idle_agent(&mut vms[hung]);
     let [first, next] = ["b write y late", "b close"].map(|step| {
         let start = Instant::now();
         arrange(&mut vms[0], step);

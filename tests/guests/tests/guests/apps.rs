@@ -260,16 +260,16 @@ fn a_flood_of_closes_takes_no_memory() {
     }
 }
 
+/// Linux's driver is left out, since 6.1's takes minutes for so many objects.
 #[test]
 fn costly_calls_hold_nobody_else_up() {
     let bed = bed();
-    for mut phone in Phone::both(&bed) {
-        for case in ["array 3", "objects 3"] {
-            let (app, outcome) = phone.greedy(case);
-            assert_eq!(outcome, "ready: got 3");
-            phone.bystanders_are_unharmed(&[0, 10002], "p");
-            phone.recovers_from(&[app]);
-        }
+    let mut phone = Phone::boot(&bed, spec("a"));
+    for case in ["array 3", "objects 3"] {
+        let (app, outcome) = phone.greedy(case);
+        assert_eq!(outcome, "ready: got 3");
+        phone.bystanders_are_unharmed(&[0, 10002], "p");
+        phone.recovers_from(&[app]);
     }
 }
 

@@ -25,6 +25,7 @@ use crate::{Daemon, GuestSpec, Kernel, Order, Vmm, host, monitor};
 pub struct Guest {
     name: String,
     vmm: Vmm,
+    sanitized: bool,
     child: Child,
     input: File,
     /// Has the VMM's control socket.
@@ -74,6 +75,7 @@ impl Guest {
         let mut guest = Self {
             name: spec.name.clone(),
             vmm: spec.vmm,
+            sanitized: kernel.sanitized,
             child,
             input,
             directory,
@@ -225,6 +227,11 @@ impl Guest {
     /// Notes that it is about to boot again, so that its first command will run once more.
     pub fn expect_boot(&mut self) {
         self.running = Some(self.job(job::FIRST, "its boot"));
+    }
+
+    /// Whether it runs the kernel with KASAN, lockdep and kmemleak.
+    pub fn is_sanitized(&self) -> bool {
+        self.sanitized
     }
 
     /// Whether it is alive, and has finished all its commands as far as they were waited for.

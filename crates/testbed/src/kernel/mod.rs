@@ -26,6 +26,7 @@ pub const GKI_BUILD: &[&str] = &["GKI=1", "W=1", "KCFLAGS=-Werror"];
 pub struct Kernel {
     pub(crate) image: PathBuf,
     pub(crate) arch: Arch,
+    pub(crate) sanitized: bool,
     headers: PathBuf,
     /// Holds those of its modules that guests load, uncompressed.
     modules: PathBuf,
@@ -59,7 +60,7 @@ impl Kernel {
             let modules = host::cached(&name, "collecting the kernel's modules", |to| {
                 choice.modules.as_deref().map_or(Ok(()), |from| modules::collect(from, to))
             })?;
-            return Ok(Self { image, arch, headers, modules });
+            return Ok(Self { image, arch, sanitized: false, headers, modules });
         }
         ensure!(
             debian::is_supported(),
@@ -70,6 +71,7 @@ impl Kernel {
             let tree = sanitized::build()?;
             return Ok(Self {
                 arch,
+                sanitized: true,
                 image: tree.join("arch/x86/boot/bzImage"),
                 headers: tree.clone(),
                 modules: tree,
@@ -85,6 +87,7 @@ impl Kernel {
         )?;
         Ok(Self {
             arch,
+            sanitized: false,
             image: root.join("vmlinux"),
             headers: root.join("headers").canonicalize()?,
             modules: root,

@@ -153,11 +153,10 @@ impl DerefMut for Vm {
 
 impl Drop for Vm {
     fn drop(&mut self) {
-        if KernelChoice::inherited().sanitized && !std::thread::panicking() && self.guest.is_idle()
-        {
+        if self.guest.is_sanitized() && !std::thread::panicking() && self.guest.is_idle() {
             // kmemleak overlooks what is younger than 5 seconds, and reports on its second scan.
             let scan = "mkdir -p /debug; mount -t debugfs none /debug; k=/debug/kmemleak; sleep 5; \
-                        test ! -e $k || { echo scan >$k && echo scan >$k && cat $k; }";
+                        echo scan >$k && echo scan >$k && cat $k";
             let report = self.sh(scan);
             assert!(!report.iter().any(|line| line.contains("unreferenced object")), "{report:#?}");
         }

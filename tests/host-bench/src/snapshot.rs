@@ -3,7 +3,7 @@
 //! Fills one VM with processes, threads and handles, and times its move to another socket.
 
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use binder_abi::Ioctl;
@@ -39,6 +39,8 @@ pub fn run(count: u32, holders: u32, [source, destination]: [&Path; 2]) -> Resul
         drop(next);
         // This waits until the daemon has taken the copy apart again.
         next = incoming()?;
+        // A save or a restore earns its VM a pause, which the next round must not time.
+        std::thread::sleep((time * 19).min(Duration::from_secs(5)));
         println!("{}", time.as_micros());
     }
     Ok(())

@@ -19,6 +19,9 @@ pub enum StandIns {
     /// None were made, and the caller has reported why. A fault of the transaction's own takes
     /// precedence.
     Missing,
+    /// The transaction would overtake what its sender did to a file that was passed earlier. It
+    /// fails even if it has no descriptors, and the caller has reported why.
+    Unfenced,
     /// They are ready, and the sender's own token is used up. The core releases this one exactly
     /// once, unless it asks for a check.
     Ready {

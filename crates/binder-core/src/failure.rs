@@ -38,6 +38,8 @@ impl Failure {
         Self::new(Errno::EOPNOTSUPP, "a file descriptor cannot pass to another VM");
     pub(crate) const NO_STAND_INS: Self =
         Self::new(Errno::EOPNOTSUPP, "its descriptors did not reach the other VM; see the log");
+    pub(crate) const UNFENCED: Self =
+        Self::new(Errno::ENOMEM, "it could not wait for its fence; see the log");
     pub(crate) const FORBIDDEN: Self =
         Self::new(Errno::EPERM, "may_call does not list the target's VM");
     pub(crate) const SHARE_FULL: Self = Self::new(

@@ -227,7 +227,9 @@ impl Core {
         let (vm, token) = match sender.stand_ins {
             StandIns::Ready { vm, token } => (vm, token),
             _ if sender.files.count == 0 => return,
-            StandIns::Impossible | StandIns::Missing => (vm, sender.files.token),
+            StandIns::Impossible | StandIns::Missing | StandIns::Unfenced => {
+                (vm, sender.files.token)
+            }
         };
         match buffer.map(|id| &mut self.buffers[id]) {
             Some(buffer) if buffer.account.peer == vm && !buffer.fd_slots.is_empty() => {

@@ -29,6 +29,9 @@ impl Core {
         parcel: &mut Parcel,
         permits: &Permits,
     ) -> Result<(), Failure> {
+        if permits.stand_ins == Some(StandIns::Unfenced) {
+            return Err(Failure::UNFENCED);
+        }
         self.charge_lists(buffer, parcel.entries.len().saturating_add(permits.files.count))?;
         for Entry { offset, object, memory } in &mut parcel.entries {
             match object {

@@ -233,8 +233,9 @@ fn sender(fixed: &wire::WriteRead, retry: Option<Retry>, now: Duration) -> Sende
     };
     let mut sender = Sender::default();
     (sender.euid, sender.clearance, sender.files, sender.now) = (fixed.euid, clearance, files, now);
-    if files.count > 0 || files.error.is_some() {
-        sender.stand_ins = retry.map_or(StandIns::Missing, |retry| retry.stand_ins);
+    let stand_ins = retry.map_or(StandIns::Missing, |retry| retry.stand_ins);
+    if files.count > 0 || files.error.is_some() || stand_ins == StandIns::Unfenced {
+        sender.stand_ins = stand_ins;
     }
     sender
 }

@@ -4,7 +4,7 @@
 
 use binder_core::Shortage;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Copy, Debug, thiserror::Error)]
 pub enum Spent {
     #[error("its budget for {0} is spent")]
     Whole(&'static str),

@@ -186,7 +186,11 @@ impl Transfers {
         }
         let has_links = self.links.agents.get(from.id).is_some_and(|it| !it.links.is_empty());
         let mut wait = Wait::new();
-        if settles && has_links && room.is_ok() && !is_backed_up {
+        if settles && has_links {
+            if is_backed_up {
+                return Err(Refusal::BackedUp);
+            }
+            room?;
             self.links.await_own_agent(from.id, &mut wait);
         } else {
             self.links.fence(from.id, to, &mut wait, 1);

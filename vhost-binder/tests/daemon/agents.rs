@@ -133,6 +133,20 @@ impl Rogue {
         self.transport.submit(wire::OP_WRITE_READ, 1, 1, &body).unwrap()
     }
 
+    /// Starts a call of 3 KiB with no descriptor, which has to wait for this agent.
+    pub fn submit_fenced(&self, thread: u32, handle: Handle) -> u64 {
+        let size: u32 = 3 << 10;
+        let (mut commands, target, data_size) = (Vec::new(), handle.0.into(), size.into());
+        Command::Transaction(TransactionData { target, data_size, ..Default::default() })
+            .encode(&mut commands);
+        let flags = wire::WR_READ | wire::WR_LINKED | wire::WR_FENCE;
+        let write_size = commands.len().try_into().unwrap();
+        let fixed = wire::WriteRead { flags, write_size, read_size: 256, ..Default::default() };
+        let (segments, data) = ([0, 0, size, 0], vec![0; size as usize]);
+        let body = [fixed.as_bytes(), &commands, &[0; 4], segments.as_bytes(), &data].concat();
+        self.transport.submit(wire::OP_WRITE_READ, 1, thread, &body).unwrap()
+    }
+
     pub fn returns(&self, tag: u64) -> Vec<Return> {
         let answer = self.transport.answer(tag).unwrap().body;
         Return::decode_all(&answer[size_of::<WriteReadAnswer>()..]).unwrap()
@@ -149,7 +163,7 @@ impl Rogue {
     }
 
     /// Keeps the handle in a call that is queued for it.
-    fn take_handle(&self) -> Handle {
+    pub fn take_handle(&self) -> Handle {
         let mut commands = Vec::new();
         Command::Acquire(Handle(1)).encode(&mut commands);
         let fixed = wire::WriteRead { write_size: 8, ..Default::default() };

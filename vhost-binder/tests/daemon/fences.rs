@@ -7,6 +7,7 @@ use std::io::{ErrorKind, Read, Seek, SeekFrom, Write};
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
+use binder_abi::Return;
 use rustix::io::ioctl_fionread;
 use virtio_binder_client::Peer;
 use virtio_binder_protocol::{FEATURE_BASE, agent};
@@ -92,6 +93,27 @@ fn a_delivery_waits_for_its_vms_agent_also_across_a_reload() {
         rogue.send(agent::SETTLED, marker, &[]);
         assert_eq!(answered.recv_timeout(Duration::from_secs(5)), Ok(true));
     });
+}
+
+#[test]
+fn a_call_that_cannot_wait_for_its_fence_fails_and_overtakes_nothing() {
+    let pair = Pair::new("budgets.descriptor_bytes = '1 MiB'");
+    let mut rogue = Rogue::new(&pair);
+    let ((peer, manager), (reader, _writer)) = (victim(&pair), std::io::pipe().unwrap());
+    manager.send(1, &peer.request("x").with_fd(reader)).unwrap();
+    let service = peer.serve("x", |call| Ok(call.reply()));
+    manager.send(1, &peer.request("x").with_binder(&service)).unwrap();
+    let target = rogue.take_handle();
+    // The budget has room for about half of these to wait.
+    let calls: [u64; 600] =
+        std::array::from_fn(|index| rogue.submit_fenced(2 + u32::try_from(index).unwrap(), target));
+    for &excess in &calls[400..] {
+        assert_eq!(rogue.returns(excess), [Return::FailedReply]);
+    }
+    pair.daemon.wait_for("it cannot wait for its effects on passed files").unwrap();
+    let (marker, _) = rogue.receive(agent::FENCE);
+    rogue.send(agent::SETTLED, marker, &[]);
+    assert_eq!(rogue.returns(calls[0])[0], Return::TransactionComplete);
 }
 
 #[test]

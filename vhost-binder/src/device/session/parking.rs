@@ -161,7 +161,8 @@ impl Session {
         }
     }
 
-    /// A transaction that has no files goes on whatever has become of its fence.
+    /// A transaction that has no files fails only if it could not begin to wait. After a wait that
+    /// went wrong, the links are cut and there is nothing left to overtake.
     fn retry(
         &mut self,
         (request, body): (Request, &[u8]),
@@ -176,9 +177,12 @@ impl Session {
                     "a transaction from {program} failed with BR_FAILED_REPLY: a file descriptor \
                      cannot pass to another VM: {refusal}"
                 ));
-            } else if let Refusal::Budget(why) = refusal {
-                let what = "may overtake what it has done to passed files";
-                self.port.vm.warn(format_args!("a transaction from {program} {what}: {why}"));
+            } else if let Refusal::Budget(_) | Refusal::BackedUp = refusal {
+                self.port.vm.warn(format_args!(
+                    "a transaction from {program} failed with BR_FAILED_REPLY: it cannot wait for \
+                     its effects on passed files: {refusal}"
+                ));
+                return StandIns::Unfenced;
             }
             StandIns::Missing
         });

@@ -113,8 +113,9 @@ fn every_sample_is_read_whole() {
     assert!(!states.is_empty());
     for state in states {
         let daemon = start();
-        // These get the sample's sessions, since connections are numbered in order.
-        let vmms = VMS.map(|vm| transport(&daemon, vm, |_| {}));
+        // These get the sample's sessions, since connections are numbered in order. A refused
+        // session is restarted before its answer, and they must not hang up at that.
+        let vmms = VMS.map(|vm| transport(&daemon, vm, |options| options.hears_restarts = true));
         daemon.install(Some(&interposed("load", &format!("swap={}", state.display())))).unwrap();
         reload(&daemon);
         let mut then: Value =

@@ -3,6 +3,8 @@
 #include "proc.h"
 #include "security.h"
 
+#define VB_BECOME_BRIDGE _IOR('b', 128, __u32)
+
 union vb_argument {
 	struct flat_binder_object manager;
 	struct binder_node_debug_info node;
@@ -18,7 +20,8 @@ static int vb_forward(struct vb_proc *proc, unsigned int cmd, void *argument, si
 	struct vb_call *call;
 	int err;
 
-	if (cmd == BINDER_SET_CONTEXT_MGR || cmd == BINDER_SET_CONTEXT_MGR_EXT)
+	if (cmd == BINDER_SET_CONTEXT_MGR || cmd == BINDER_SET_CONTEXT_MGR_EXT ||
+	    cmd == VB_BECOME_BRIDGE)
 		fixed.veto = cpu_to_le32(-security_binder_set_context_mgr(proc->cred));
 	call = vb_call_new(VIRTIO_BINDER_OP_IOCTL, &proc->caller, &fixed, sizeof(fixed));
 	if (!call)
@@ -134,6 +137,7 @@ static long vb_other_ioctl(struct vb_proc *proc, unsigned int cmd, void __user *
 	case BINDER_SET_CONTEXT_MGR:
 	case BINDER_THREAD_EXIT:
 	case BINDER_GET_EXTENDED_ERROR:
+	case VB_BECOME_BRIDGE:
 		in = false;
 		break;
 	case BINDER_GET_NODE_DEBUG_INFO:

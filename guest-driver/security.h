@@ -18,11 +18,11 @@ static inline int vb_security_context(const struct cred *cred, char **text) { re
 static inline bool vb_has_selinux_policy(const struct cred *cred) { return true; }
 #endif
 
-int vb_judge_unchecked_call(const struct cred *caller);
+int vb_judge_unchecked_call(const struct cred *caller, const struct cred *callee);
 
 #if !defined(CONFIG_VIRTIO_BINDER_SECURITY) || !defined(VB_HAS_HOOKS)
 #define security_binder_set_context_mgr(manager) 0
-#define security_binder_transaction(from, to) vb_judge_unchecked_call(from)
+#define security_binder_transaction(from, to) vb_judge_unchecked_call(from, to)
 #define security_binder_transfer_binder(from, to) 0
 #define security_binder_transfer_file(from, to, file) 0
 #endif

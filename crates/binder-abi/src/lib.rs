@@ -9,6 +9,7 @@
 #[cfg(target_endian = "big")]
 compile_error!("binder structures are laid out for little-endian machines");
 
+pub mod bridge;
 mod errno;
 mod object;
 mod stream;

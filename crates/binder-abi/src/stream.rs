@@ -95,7 +95,7 @@ fn take<T: FromBytes>(bytes: &mut &[u8]) -> Result<T, DecodeError> {
 
 coded! {
     /// What a program writes. `BC_ATTEMPT_ACQUIRE` and `BC_ACQUIRE_RESULT` are left out, since
-    /// Linux answers them as it does any unknown code.
+    /// Linux answers them as it does any unknown code. The last two are a [bridge](crate::bridge)'s.
     Command, b'c' {
         "BC_TRANSACTION" Transaction(TransactionData) = WRITE 0,
         "BC_REPLY" Reply(TransactionData) = WRITE 1,
@@ -117,6 +117,8 @@ coded! {
         "BC_REQUEST_FREEZE_NOTIFICATION" RequestFreezeNotification(HandleCookie) = WRITE 19,
         "BC_CLEAR_FREEZE_NOTIFICATION" ClearFreezeNotification(HandleCookie) = WRITE 20,
         "BC_FREEZE_NOTIFICATION_DONE" FreezeNotificationDone(u64) = WRITE 21,
+        "VIRTIO_BC_DISOWN" Disown(u64) = WRITE 128,
+        "VIRTIO_BC_REVISE" Revise = NONE 129,
     }
 }
 
@@ -149,6 +151,7 @@ coded! {
 
 coded! {
     /// An ioctl and its argument. The two idle ioctls are left out, since Linux refuses them.
+    /// The last one is a [bridge](crate::bridge)'s.
     Ioctl, b'b' {
         "BINDER_WRITE_READ" WriteRead(WriteRead) = BOTH 1,
         "BINDER_SET_MAX_THREADS" SetMaxThreads(u32) = WRITE 5,
@@ -162,6 +165,7 @@ coded! {
         "BINDER_GET_FROZEN_INFO" GetFrozenInfo(FrozenStatusInfo) = BOTH 15,
         "BINDER_ENABLE_ONEWAY_SPAM_DETECTION" EnableOnewaySpamDetection(u32) = WRITE 16,
         "BINDER_GET_EXTENDED_ERROR" GetExtendedError(ExtendedError) = BOTH 17,
+        "VIRTIO_BINDER_BECOME_BRIDGE" BecomeBridge(u32) = READ 128,
     }
 }
 

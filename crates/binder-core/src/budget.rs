@@ -8,7 +8,7 @@
 
 use binder_abi::Errno;
 
-use crate::{Core, Effect, ProcessId, Shortage, Tally, ThreadId, User, VmId};
+use crate::{Core, Effect, Outgoing, ProcessId, Shortage, Tally, ThreadId, User, VmId};
 
 /// Something that a VM can have only so much of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -190,9 +190,14 @@ impl Core {
     }
 
     /// The account for what a thread sends to a process.
-    pub(crate) fn account(&self, sender: ThreadId, receiver: ProcessId, is_reply: bool) -> Account {
-        let (from, to) = (self.threads[sender].user, self.processes[receiver].user);
-        let user = if is_reply { User::payer(to, from) } else { User::payer(from, to) };
+    pub(crate) fn account(
+        &self,
+        sender: ThreadId,
+        receiver: ProcessId,
+        sent: &Outgoing,
+    ) -> Account {
+        let (from, to) = (self.sender_of(sender, sent), self.processes[receiver].user);
+        let user = if sent.is_reply { User::payer(to, from) } else { User::payer(from, to) };
         Account { payer: from.vm(), peer: to.vm(), user }
     }
 }

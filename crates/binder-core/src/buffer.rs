@@ -159,11 +159,13 @@ impl Core {
         if percent < 100 && account.user.is_app() && account.user.vm() == account.payer {
             percent = percent.saturating_mul(config.parts.all_apps_percent).div_ceil(100);
         }
-        mapping.reserve(
-            &mut buffer,
-            length.ok_or(Failure::invalid("the sizes overflow"))?,
-            percent,
-        )?;
+        let length = length.ok_or(Failure::invalid("the sizes overflow"))?;
+        if let Err(failure) = mapping.reserve(&mut buffer, length, percent) {
+            // A bridge tries again for as long as there may be room later.
+            let is_too_long = length as usize > mapping.size as usize / 2 * percent / 100;
+            let is_final = is_too_long && buffer.is_oneway() && self.is_bridge(buffer.sender);
+            return Err(if is_final { Failure::NEVER_FITS } else { failure });
+        }
 
         let start = buffer.range.start;
         if let Some(node) = buffer.target {

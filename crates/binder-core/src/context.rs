@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use binder_abi::{Errno, FlatObject};
 
+use crate::bridge::BRIDGE;
 use crate::budget::Account;
 use crate::node::Strength;
 use crate::process::Process;
@@ -95,7 +96,7 @@ impl Core {
         Some(self.contexts.get(context)?.revision)
     }
 
-    fn revise(&mut self, context: ContextId) {
+    pub(crate) fn revise(&mut self, context: ContextId) {
         let context = &mut self.contexts[context];
         context.revision += 1;
         context.observers.iter().for_each(|&vm| self.effects.push(vm, Effect::Revised));
@@ -149,6 +150,7 @@ impl Core {
         &mut self,
         process: ProcessId,
         object: &FlatObject,
+        is_bridge: bool,
         euid: u32,
         veto: Option<Errno>,
     ) -> Result<(), Errno> {
@@ -162,6 +164,8 @@ impl Core {
             return Err(Errno::EPERM);
         }
         let node = self.node_for(process, object, Account::own(user))?;
+        let flags = &mut self.nodes[node].flags;
+        *flags = (*flags & !BRIDGE) | if is_bridge { BRIDGE } else { 0 };
         // The manager's object lives as long as its process, with no handshake.
         for strength in [Strength::Weak, Strength::Strong] {
             let count = &mut self.nodes[node].counts[strength];

@@ -51,7 +51,7 @@ impl Core {
             Object::FdArray(_) => entry.memory.len() / size_of::<u32>(),
             Object::Flat(_) | Object::Buffer(_) => 0,
         });
-        let account = self.account(thread, route.receiver, parcel.outgoing.is_reply);
+        let account = self.account(thread, route.receiver, &parcel.outgoing);
         (account.is_foreign() && descriptors.sum::<usize>() == files.count)
             .then_some((account.peer, account.user))
     }

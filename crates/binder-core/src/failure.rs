@@ -46,6 +46,8 @@ impl Failure {
         Errno::ENOSPC,
         "its VM's share of the target's mapping (mapping_percent) is full",
     );
+    pub(crate) const NEVER_FITS: Self =
+        Self::new(Errno::EMSGSIZE, "the oneway call is longer than its target can ever accept");
     pub(crate) const FROZEN: Self =
         Self { verdict: Verdict::Frozen, errno: None, reason: "the target is frozen" };
 
@@ -77,7 +79,7 @@ impl Failure {
     /// Whether the transaction would have succeeded within one kernel, so that the program's
     /// author cannot be expected to know the cause.
     pub fn is_due_to_vm_boundary(&self) -> bool {
-        [Self::FILE_TO_OTHER_VM, Self::FORBIDDEN, Self::SHARE_FULL].contains(self)
+        [Self::FILE_TO_OTHER_VM, Self::FORBIDDEN, Self::SHARE_FULL, Self::NEVER_FITS].contains(self)
     }
 }
 

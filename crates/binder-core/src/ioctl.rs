@@ -28,10 +28,15 @@ impl Core {
             Ioctl::Version(version) => *version = PROTOCOL_VERSION,
             Ioctl::SetMaxThreads(max) => self.processes[process].pool.max_spawned = *max,
             Ioctl::SetContextManager(_) => {
-                self.become_manager(process, &FlatObject::default(), euid, veto)?
+                self.become_manager(process, &FlatObject::default(), false, euid, veto)?
             }
             Ioctl::SetContextManagerExt(object) => {
-                self.become_manager(process, object, euid, veto)?
+                self.become_manager(process, object, false, euid, veto)?
+            }
+            // A bridge repeats this in order to learn its argument.
+            Ioctl::BecomeBridge(_) if self.is_bridge(process) => {}
+            Ioctl::BecomeBridge(_) => {
+                self.become_manager(process, &FlatObject::default(), true, euid, veto)?
             }
             Ioctl::ThreadExit(_) => self.exit_thread(thread),
             Ioctl::GetNodeDebugInfo(info) => *info = self.node_after(process, info.ptr),

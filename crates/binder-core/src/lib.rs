@@ -20,6 +20,7 @@
 
 mod allocator;
 mod arena;
+mod bridge;
 mod budget;
 mod buffer;
 mod context;
@@ -119,6 +120,7 @@ pub struct Core {
     last_ticket: u64,
     last_transaction: u32,
     tracing: bool,
+    secret: u64,
 }
 
 impl Core {

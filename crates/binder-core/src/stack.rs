@@ -88,9 +88,13 @@ impl Core {
 
     /// Rule 2.
     pub(crate) fn waiter_in_chain(&self, sender: ThreadId, target: ProcessId) -> Option<ThreadId> {
-        std::iter::successors(self.threads[sender].stack, |&frame| self.frames[frame].from_parent)
+        self.waiters(sender).find(|&waiter| self.threads[waiter].process == target)
+    }
+
+    /// The threads that are blocked in the chain that this one is part of, the nearest first.
+    pub(crate) fn waiters(&self, thread: ThreadId) -> impl Iterator<Item = ThreadId> {
+        std::iter::successors(self.threads[thread].stack, |&frame| self.frames[frame].from_parent)
             .filter_map(|frame| self.frames[frame].from)
-            .find(|&waiter| self.threads[waiter].process == target)
     }
 
     /// Rule 3.

@@ -5,6 +5,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use binder_abi::bridge::LONGEST_ONEWAY;
 use binder_abi::{
     Errno, ExtendedError, FlatObject, Handle, PtrCookie, Return, TransactionData, TransactionFlags,
 };
@@ -269,7 +270,10 @@ impl Core {
         let receiver = owner.ok_or(Failure::dead(Some(Errno::EINVAL), "the target has died"))?;
         let origin =
             |process: ProcessId| (self.processes[process].vm, self.processes[process].identity.pid);
-        if handle == Handle::MANAGER && origin(receiver) == origin(caller) {
+        if handle == Handle::MANAGER
+            && origin(receiver) == origin(caller)
+            && (receiver == caller || !self.is_bridge(caller))
+        {
             return Err(Failure::invalid("the context manager called itself"));
         }
         let (from, to) = (origin(caller).0, origin(receiver).0);
@@ -328,7 +332,7 @@ impl Core {
         parcel: &mut Parcel,
         sender: &Sender,
     ) -> Result<BufferId, Failure> {
-        let account = self.account(thread, route.receiver, parcel.outgoing.is_reply);
+        let account = self.account(thread, route.receiver, &parcel.outgoing);
         self.admit(thread, &parcel.outgoing, sender.clearance, account)?;
         let process = &self.processes[self.threads[thread].process];
         let (same_vm, config) = (!account.is_foreign(), &self.vms[process.vm].config);
@@ -354,7 +358,16 @@ impl Core {
             parcel.security_context.extend_from_slice(context);
         }
 
-        let object = node.map_or(PtrCookie::default(), |node| node.object);
+        let mut object = node.map_or(PtrCookie::default(), |node| node.object);
+        let length = parcel.outgoing.length(parcel.security_context.len());
+        let is_for_bridge = self.is_bridge(route.receiver);
+        if is_for_bridge {
+            // It could not pass this on, and by then its sender would have succeeded.
+            if parcel.outgoing.is_oneway() && length > Some(LONGEST_ONEWAY.into()) {
+                return Err(Failure::NEVER_FITS);
+            }
+            object.cookie = self.alias_of_sender(thread, &parcel.outgoing, account.peer);
+        }
         let nice = self.threads[thread].nice;
         let buffer = Buffer {
             sender: self.threads[thread].process,
@@ -373,12 +386,12 @@ impl Core {
             account,
             ..Buffer::default()
         };
-        let id = self.allocate(buffer, parcel.outgoing.length(parcel.security_context.len()))?;
+        let id = self.allocate(buffer, length)?;
 
         let objects = !matches!(sender.clearance, Clearance::Checked { objects: false, .. });
         let stand_ins = (!same_vm).then_some(sender.stand_ins);
-        let permits =
-            Permits { objects, accepts_fds: route.accepts_fds, files: sender.files, stand_ins };
+        let (accepts_fds, files) = (route.accepts_fds, sender.files);
+        let permits = Permits { objects, accepts_fds, files, stand_ins, is_for_bridge };
         self.translate(thread, id, parcel, &permits).inspect_err(|_| self.release_buffer(id))?;
 
         let buffer = &mut self.buffers[id];

@@ -18,6 +18,7 @@ pub(crate) struct Permits {
     pub files: Files,
     /// `None` within one VM.
     pub stand_ins: Option<StandIns>,
+    pub is_for_bridge: bool,
 }
 
 impl Core {
@@ -50,8 +51,10 @@ impl Core {
                     )?;
                 }
                 Object::FdArray(_) => {
+                    // A bridge closes them itself, since not every build of the module can.
+                    let in_array = !permits.is_for_bridge;
                     for offset in memory.clone().step_by(4) {
-                        self.add_file(buffer, FdSlot { offset, in_array: true }, permits)?;
+                        self.add_file(buffer, FdSlot { offset, in_array }, permits)?;
                     }
                 }
             }
@@ -114,7 +117,11 @@ impl Core {
                         self.ask_sender_to_hold(node, strength, sender);
                     }
                     self.buffers[buffer].held.push(Held::Remote(handle, strength));
-                    FlatObject::remote(handle, flat.is_strong(), flat.flags)
+                    let mut object = FlatObject::remote(handle, flat.is_strong(), flat.flags);
+                    if permits.is_for_bridge {
+                        object.cookie = self.alias_of_object(node, account.payer);
+                    }
+                    object
                 },
             )
         };

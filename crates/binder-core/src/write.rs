@@ -93,6 +93,8 @@ impl Core {
             Command::FreezeNotificationDone(cookie) => {
                 result = self.acknowledge(thread, Freeze, cookie)
             }
+            Command::Disown(ptr) => result = self.disown(process, ptr),
+            Command::Revise => result = self.revise_for(process),
             _ => result = Err(Errno::EINVAL),
         }
         result.err().map(Stop::Error)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The calls with which Android 10 to 16 look up and register services. This crate builds them and
+//! The calls with which Android 10 to 17 look up and register services. This crate builds them and
 //! reads their replies, which it does not trust, and leaves the sending to its user.
 //!
 //! | API level | header | `checkService` | `addService` | after an object |
@@ -9,20 +9,23 @@
 //! | 30, 33, 34, and 35 up to r5 | three words | 2 | 3 | its stability |
 //! | 31, 32 | three words | 2 | 3 | its stability in the top byte, and version 1 |
 //! | 35 from r6 | three words | 3, which returns a union | 4 | its stability |
-//! | 36 | three words | 3 | 5 | its stability |
+//! | 36, 37 | three words | 3 | 5 | its stability |
 
 #![forbid(unsafe_code)]
 
+pub mod hidl;
+mod message;
 mod parcel;
 
 use std::ops::RangeInclusive;
 
 use binder_abi::{Errno, FlatObject};
 
+pub use message::{Call, Message};
 pub use parcel::{Parcel, Reader};
 
 /// The API levels that are known.
-pub const API_LEVELS: RangeInclusive<u32> = 29..=36;
+pub const API_LEVELS: RangeInclusive<u32> = 29..=37;
 
 const INTERFACE: &str = "android.os.IServiceManager";
 /// `STRICT_MODE_PENALTY_GATHER`, which libbinder always sets.
@@ -192,6 +195,13 @@ impl Dialect {
         let parcel = self.with_service(self.header(INTERFACE).with_str(name), service);
         let allow_isolated = 0;
         (self.add_code(), parcel.with_i32(allow_isolated).with_i32(DUMP_PRIORITY_DEFAULT))
+    }
+
+    /// `registerForNotifications`, which has `listener` called whenever the name is registered.
+    /// Android 10 lacks it. [`read_exception`] reads its reply.
+    pub fn subscribe(&self, name: &str, listener: Service) -> Option<(u32, Parcel)> {
+        let parcel = self.with_service(self.header(INTERFACE).with_str(name), listener);
+        (self.level >= 30).then_some((self.add_code() + 2, parcel))
     }
 }
 

@@ -25,7 +25,7 @@ fn words(words: &[i32]) -> Parcel {
 #[test]
 fn each_level_has_its_codes_header_and_stability() {
     let early = answered(dialect(35), Some(Error::Status(-74)));
-    let cases: [(Dialect, [u32; 2], &[i32]); 9] = [
+    let cases: [(Dialect, [u32; 2], &[i32]); 10] = [
         (dialect(29), [2, 3], &[]),
         (dialect(30), [2, 3], &[12]),
         (dialect(31), [2, 3], &[0x0c00_0001]),
@@ -35,6 +35,7 @@ fn each_level_has_its_codes_header_and_stability() {
         (early, [2, 3], &[12]),
         (answered(dialect(35), None), [3, 4], &[12]),
         (dialect(36), [3, 5], &[12]),
+        (dialect(37), [3, 5], &[12]),
     ];
     for (dialect, codes, stability) in cases {
         let (code, add) = dialect.add("x", handle().into());
@@ -51,7 +52,7 @@ fn each_level_has_its_codes_header_and_stability() {
         assert_eq!(add.data[4 * header.len() + 56..], tail, "{dialect:?}");
     }
     assert_eq!(&Dialect::new(33, "vndbinder").unwrap().check("x").1.data[8..12], b"RDNV");
-    assert_eq!([28, 37].map(|level| Dialect::new(level, "binder")), [None, None]);
+    assert_eq!([28, 38].map(|level| Dialect::new(level, "binder")), [None, None]);
 }
 
 #[test]

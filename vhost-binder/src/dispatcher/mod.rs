@@ -10,6 +10,7 @@ mod records;
 pub mod scheduling;
 pub mod tap;
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -64,10 +65,11 @@ impl Dispatcher {
     pub fn new(
         config: Config,
         load: Load,
-        core: Core,
+        mut core: Core,
         contexts: Vec<ContextId>,
         now: Duration,
     ) -> Self {
+        core.set_secret(RandomState::new().hash_one(()));
         Self {
             shared: TimedLock::new(Shared { core, ..Shared::default() }),
             config,

@@ -12,10 +12,10 @@ use binder_abi::{Command, Errno, Handle, HandleCookie, Return, TransactionFlags}
 use binder_core::{
     ContextId, Core, Identity, ProcessId, Read, Sender, Stop, ThreadId, VmConfig, VmId,
 };
-use binder_service_manager::{self as manager, exception_text};
+use binder_service_manager::{self as manager, Call, Message, exception_text};
 use parking_lot::Mutex;
 
-use super::message::{Call, Message};
+use super::sending::send;
 use crate::dispatcher::mailbox::{Mail, Mailbox};
 use crate::dispatcher::{Dispatcher, EffectSender};
 use crate::guest::gate::{self, Pass};
@@ -191,6 +191,10 @@ impl Broker {
         self.dispatcher.lock().core.observe_only(context, self.state.vm, code, text);
     }
 
+    pub fn is_bridged(&self, context: ContextId) -> bool {
+        self.dispatcher.lock().core.is_bridged(context)
+    }
+
     pub fn revision(&self, context: ContextId) -> Option<u64> {
         self.dispatcher.lock().core.revision(context)
     }
@@ -247,7 +251,7 @@ impl Broker {
                 return Err(CallError::Overtaken);
             }
             core.switch_context(process, context);
-            call.send(core, thread, &sender).ok_or(CallError::Failed)
+            send(call, core, thread, &sender).ok_or(CallError::Failed)
         })?;
         self.state.is_calling = true;
         self.finish_call(read)
@@ -271,7 +275,13 @@ impl Broker {
         self.note_the_rest();
         let header = outcome?;
         let accepted = self.with_core(|core, thread| core.accept(thread, &[]));
-        let reply = accepted.ok().and_then(|it| Message::unpack(&header, it.staged?.bytes()));
+        let reply = accepted.ok().and_then(|it| it.staged).and_then(|mut staged| {
+            let bytes = &*staged.bytes();
+            Message::unpack(&header, |address, length| {
+                let start = usize::try_from(address.checked_sub(header.buffer)?).ok()?;
+                bytes.get(start..)?.get(..usize::try_from(length).ok()?)
+            })
+        });
         let result = match &reply {
             None => Err(manager::Error::Malformed),
             Some(reply) if header.flags.contains(TransactionFlags::STATUS_CODE) => {

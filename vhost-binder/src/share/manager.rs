@@ -4,13 +4,14 @@
 
 use std::sync::Arc;
 
-use binder_abi::Handle;
+use binder_abi::{Handle, bridge};
 use binder_core::ContextId;
-use binder_service_manager::{self as aidl, Dialect, Parcel, Service, read_exception};
+use binder_service_manager::{
+    self as aidl, Call, Dialect, Message, Parcel, Service, hidl, read_exception,
+};
 
 use super::broker::{Broker, CallError};
-use super::message::{Call, Message};
-use super::{Share, Waiting, hidl, refusal};
+use super::{Share, Waiting, refusal};
 use crate::config::hidl::{Instance, Interface};
 use crate::registry::Registry;
 
@@ -26,6 +27,7 @@ pub struct Manager<'a> {
     pub context: ContextId,
     /// `None` stands for HIDL.
     dialect: Option<Dialect>,
+    is_bridged: bool,
 }
 
 impl<'a> Manager<'a> {
@@ -35,11 +37,24 @@ impl<'a> Manager<'a> {
         let found = registry.find(vm).ok_or_else(missing)?;
         let context = found.context(policy.device.as_bytes()).ok_or_else(missing)?;
         let dialect = Dialect::new(found.policy.android_api, &policy.device).ok_or_else(missing)?;
-        Ok(Self { share, vm, context, dialect: (!policy.is_hidl()).then_some(dialect) })
+        let dialect = (!policy.is_hidl()).then_some(dialect);
+        Ok(Self { share, vm, context, dialect, is_bridged: false })
     }
 
     /// Settles its dialect, and has the broker told whenever `name` may have been registered there.
-    pub fn observe(&mut self, broker: &mut Broker, name: &str) -> Result<(), Waiting> {
+    /// Returns whether that is possible. If not, it has to be asked again and again.
+    pub fn observe(&mut self, broker: &mut Broker, name: &str) -> Result<bool, Waiting> {
+        self.is_bridged = broker.is_bridged(self.context);
+        self.observe_calls(broker, name)?;
+        if !self.is_bridged {
+            return Ok(true);
+        }
+        // The core does not see the registrations behind a bridge.
+        let call = (bridge::WATCH, Parcel::default().with_str(name)).into();
+        self.ask(broker, &call, |reply, _| Ok(reply.parcel.reader().i32()? != 0))
+    }
+
+    fn observe_calls(&mut self, broker: &mut Broker, name: &str) -> Result<(), Waiting> {
         let Some(dialect) = self.dialect else {
             let Instance { interface, instance } = hidl_name(name)?;
             // Only the newer call names interfaces.
@@ -181,6 +196,7 @@ impl<'a> Manager<'a> {
     }
 
     fn explain_with(&self, error: CallError, cure: String) -> Waiting {
+        let cure = if self.is_bridged { refusal::behind_bridge(&error, cure) } else { cure };
         match error {
             CallError::Dead => Waiting::Manager(self.vm.into()),
             CallError::Overtaken => Waiting::Answer(self.vm.into()),

@@ -4,12 +4,11 @@
 //! with another's. Calls to it then go straight through the core.
 
 mod broker;
-mod hidl;
 mod manager;
-mod message;
 mod reconciler;
 mod records;
 mod refusal;
+mod sending;
 
 use std::io;
 use std::sync::Arc;

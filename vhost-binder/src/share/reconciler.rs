@@ -17,6 +17,8 @@ use crate::registry::Registry;
 
 /// Not all that a share waits for has an event, such as the death of a target's own service.
 const RETRY: Duration = Duration::from_secs(1);
+/// Nor has the start of a manager behind a bridge, or a registration with Android 10's there.
+const POLL: Duration = Duration::from_millis(500);
 /// A refusal makes the guest log an error, and so does a lookup that its policy denies. The time
 /// between those doubles up to this, and starts again with any news.
 const LONGEST_RETRY: Duration = Duration::from_secs(64);
@@ -30,13 +32,16 @@ pub struct Reconciler {
     /// Something may have changed since the source's manager was last asked.
     has_news: bool,
     backoff: Duration,
+    /// Whether the source's manager and the target's report no registrations.
+    is_silent: [bool; 2],
     /// Those that the service is to have in the target, if they are known.
     names: Vec<String>,
 }
 
 impl Reconciler {
     pub fn new(share: Arc<Share>, registry: Arc<Registry>, broker: Broker) -> Self {
-        Self { share, registry, broker, has_news: true, backoff: RETRY, names: Vec::new() }
+        let (is_silent, names) = Default::default();
+        Self { share, registry, broker, has_news: true, backoff: RETRY, is_silent, names }
     }
 
     pub fn run(mut self) -> ! {
@@ -57,15 +62,20 @@ impl Reconciler {
 
     fn wait(&mut self, reason: Option<Waiting>) {
         // However much news a guest makes, it must not fill another's log.
-        let pause = if matches!(reason, Some(Waiting::Refused(..))) { RETRY } else { PACE };
+        let is_refused = matches!(reason, Some(Waiting::Refused(..)));
+        let pause = if is_refused { RETRY } else { PACE };
+        let polls = self.is_silent.contains(&true) && !is_refused;
         let retry = reason.map(|reason| match reason {
             Waiting::Answer(_) => PACE,
-            Waiting::Vm(_) | Waiting::Manager(_) | Waiting::Name(_) => RETRY,
+            Waiting::Manager(_) => POLL,
+            Waiting::Vm(_) | Waiting::Name(_) => RETRY,
             _ => {
                 let next = LONGEST_RETRY.min(2 * self.backoff);
                 std::mem::replace(&mut self.backoff, next)
             }
         });
+        let retry = retry.into_iter().chain(polls.then_some(POLL)).min();
+        self.has_news |= self.is_silent[0];
         self.broker.sleep(pause);
         if self.broker.wait_for_news(retry.map(|retry| retry.saturating_sub(pause))) {
             (self.has_news, self.backoff) = (true, RETRY);
@@ -77,7 +87,7 @@ impl Reconciler {
         let (handle, service) = self.service(&share)?;
         let (policy, broker) = (&share.policy, &mut self.broker);
         let mut target = Manager::of(&share, &policy.to, &self.registry)?;
-        target.observe(broker, &policy.name_there)?;
+        self.is_silent[1] = !target.observe(broker, &policy.name_there)?;
         if self.names.is_empty() {
             self.names = target.names_for(broker, handle, &policy.name_there)?;
         }
@@ -124,7 +134,7 @@ impl Reconciler {
     fn look_up(&mut self, share: &Arc<Share>) -> Result<Found, Waiting> {
         let (policy, broker) = (&share.policy, &mut self.broker);
         let mut source = Manager::of(share, &policy.from, &self.registry)?;
-        source.observe(broker, &policy.service)?;
+        self.is_silent[0] = !source.observe(broker, &policy.service)?;
         let found = source.find(broker, &policy.service)?;
         if found.is_none() && policy.starts_service {
             source.start(broker, &policy.service)?;

@@ -27,6 +27,14 @@ pub fn cure_for_asking(error: &CallError, policy: &SharePolicy, vm: &str) -> Str
     }
 }
 
+/// The cure for a manager that sees the bridge in the broker's place.
+pub fn behind_bridge(error: &CallError, cure: String) -> String {
+    match error {
+        CallError::Failed => "the log of its bridge shows why".into(),
+        _ => cure.replace("[broker]", "the bridge").replace("security_context", "domain"),
+    }
+}
+
 pub fn cure_for_adding(error: &CallError, policy: &SharePolicy) -> String {
     let SharePolicy { to, name_there: name, .. } = policy;
     let declare = format!("declare {name} in the VINTF manifest of VM {to}");

@@ -63,6 +63,8 @@ crate::records! {
         last_transaction: u32,
         #[serde(skip)]
         tracing: bool,
+        #[serde(skip)]
+        secret: u64,
     }
 
     struct VmConfig {

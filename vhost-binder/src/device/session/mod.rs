@@ -29,6 +29,7 @@ use crate::guest::mapping::Mapping;
 use crate::guest::message::{self, Body, MALFORMED, flag};
 use crate::guest::port::{Port, State};
 use crate::guest::visibility;
+use crate::guest::vm::BinderDevice;
 use crate::guest::{GuestMemoryMmap, printable};
 use app_turns::AppTurns;
 use parking::Parking;
@@ -487,14 +488,34 @@ impl Session {
 
     fn ioctl(&mut self, process: ProcessId, tid: u32, mut body: Body<'_>) -> Answer {
         let wire::Ioctl { euid, veto } = body.take()?;
+        let mut ioctl = Ioctl::decode(body.0).map(|(ioctl, _)| ioctl);
+        if let Ok(Ioctl::BecomeBridge(level)) = &mut ioctl {
+            self.admit_bridge(process)?;
+            *level = self.port.vm.policy.android_api;
+        }
         self.with_core(|core| {
             let thread = core.thread(process, tid)?;
-            let Ok((ioctl, _)) = Ioctl::decode(body.0) else {
+            let Ok(ioctl) = ioctl else {
                 core.end(thread);
                 return Err(Errno::EINVAL);
             };
             Ok(core.ioctl(thread, ioctl, euid, message::errno(veto))?.argument().into())
         })
+    }
+
+    /// In a shared context, other VMs would reach every service of the bridge's VM.
+    fn admit_bridge(&self, process: ProcessId) -> Result<(), Errno> {
+        let (vm, context) = (&self.port.vm, self.dispatcher.lock().core.context_of(process));
+        let device = vm.devices.iter().find(|device| device.context == context);
+        let BinderDevice { name, is_private, .. } = device.ok_or(Errno::ENODEV)?;
+        if !is_private {
+            vm.log(
+                Level::Info,
+                format_args!("{name} is not bridged, because own_manager does not list it"),
+            );
+            return Err(Errno::EOPNOTSUPP);
+        }
+        Ok(())
     }
 
     fn freeze(&mut self, process: ProcessId, action: u32) -> Answer {

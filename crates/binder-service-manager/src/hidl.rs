@@ -7,18 +7,21 @@
 //! Its contents are another buffer object, whose address the driver writes into the header.
 
 use binder_abi::{BufferObject, FlatObject, Handle};
-use binder_service_manager::{Error, read_exception};
 use zerocopy::IntoBytes;
 
-use super::message::{Call, Message};
+use crate::{Call, Error, Message, read_exception};
 
+/// The interface that all others extend.
 pub const BASE: &str = "android.hidl.base@1.0::IBase";
 const MANAGER: &str = "android.hidl.manager@1.0::IServiceManager";
 const MANAGER_1_2: &str = "android.hidl.manager@1.2::IServiceManager";
 
 const GET: u32 = 1;
+/// The code of `add`.
 pub const ADD: u32 = 2;
 const LIST_BY_INTERFACE: u32 = 5;
+const REGISTER_FOR_NOTIFICATIONS: u32 = 6;
+/// The code of `addWithChain`.
 pub const ADD_WITH_CHAIN: u32 = 12;
 const INTERFACE_CHAIN: u32 = u32::from_be_bytes(*b"\x0fCHN");
 
@@ -101,6 +104,14 @@ pub fn add(instance: &str, service: FlatObject, chain: &[String]) -> Call {
     Call { target: Handle::MANAGER, code: ADD_WITH_CHAIN, message: message.with_strings(chain) }
 }
 
+/// Has `listener` called whenever an instance is registered. [`read_bool`] reads the reply.
+pub fn subscribe(interface: &str, instance: &str, listener: FlatObject) -> Call {
+    let mut message = request(MANAGER).with_string(interface).with_string(instance);
+    message.parcel = message.parcel.with_object(listener);
+    Call { target: Handle::MANAGER, code: REGISTER_FOR_NOTIFICATIONS, message }
+}
+
+/// Reads a reply that is a vector of strings.
 pub fn read_strings(reply: &Message) -> Result<Vec<&[u8]>, Error> {
     read_exception(&mut reply.parcel.reader())?;
     let count = reply.buffers.first().and_then(|header| header.get(8..)?.first_chunk());
@@ -110,12 +121,14 @@ pub fn read_strings(reply: &Message) -> Result<Vec<&[u8]>, Error> {
     texts.filter(|texts| texts.len() == count as usize).ok_or(Error::Malformed)
 }
 
+/// Reads a reply that is an object, or null.
 pub fn read_object(reply: &Message) -> Result<Option<FlatObject>, Error> {
     let mut reader = reply.parcel.reader();
     read_exception(&mut reader)?;
     reader.object()
 }
 
+/// Reads a reply that is true or false.
 pub fn read_bool(reply: &Message) -> Result<bool, Error> {
     let mut reader = reply.parcel.reader();
     read_exception(&mut reader)?;

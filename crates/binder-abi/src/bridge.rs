@@ -3,9 +3,6 @@
 //! What vhost-binder adds to Linux's interface for a bridge: the program that joins a guest's own
 //! binder driver to this one. `docs/protocol.md` has the rules.
 
-/// The longest oneway call that a bridge accepts, which is what fits libbinder's usual mapping.
-pub const LONGEST_ONEWAY: u32 = ((1 << 20) - 2 * 4096) / 2;
-
 /// The code of a call to a bridge that asks it to report each registration of a name. The data is
 /// that name as an AIDL string. The reply is one word: 1 if it will, or 0 if it cannot.
 pub const WATCH: u32 = u32::from_be_bytes(*b"_WCH");

@@ -5,7 +5,6 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use binder_abi::bridge::LONGEST_ONEWAY;
 use binder_abi::{
     Errno, ExtendedError, FlatObject, Handle, PtrCookie, Return, TransactionData, TransactionFlags,
 };
@@ -363,7 +362,8 @@ impl Core {
         let is_for_bridge = self.is_bridge(route.receiver);
         if is_for_bridge {
             // It could not pass this on, and by then its sender would have succeeded.
-            if parcel.outgoing.is_oneway() && length > Some(LONGEST_ONEWAY.into()) {
+            let longest = self.processes[route.receiver].mapping.as_ref().map(|it| it.size / 4);
+            if parcel.outgoing.is_oneway() && length > Some(longest.unwrap_or(u32::MAX).into()) {
                 return Err(Failure::NEVER_FITS);
             }
             object.cookie = self.alias_of_sender(thread, &parcel.outgoing, account.peer);

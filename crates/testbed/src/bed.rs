@@ -45,7 +45,7 @@ impl Bed {
     }
 
     fn start(&self, spec: &GuestSpec, past: Option<&Past>) -> Result<Guest> {
-        let daemon = matches!(spec.driver, Driver::Ours | Driver::Floor).then_some(&self.daemon);
+        let daemon = (!matches!(spec.driver, Driver::Linux | Driver::None)).then_some(&self.daemon);
         Guest::boot(spec, &spec.kernel(&self.choice)?, daemon, past)
     }
 

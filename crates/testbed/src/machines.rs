@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The command line's choice of a VMM and a processor for each guest.
+//! The command line's choice of a VMM, a processor and a driver for each guest.
 
 use std::str::FromStr;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::ValueEnum;
 
-use crate::{Arch, GuestSpec, KernelChoice, Vmm};
+use crate::{Arch, Driver, GuestSpec, KernelChoice, Vmm};
 
 /// A value for one guest, or for all that have none of their own.
 #[derive(Clone, Debug)]
@@ -64,6 +64,9 @@ pub struct Machines {
     /// emulates arm64 [default: x86-64]
     #[arg(long, value_name = "[GUEST=]ARCH", value_delimiter = ',')]
     arch: Vec<Assignment<Arch>>,
+    /// Give this guest Linux's own binder driver, ours beside it, and a bridge between them
+    #[arg(long, value_name = "GUEST", value_delimiter = ',')]
+    pub bridged: Vec<String>,
 }
 
 impl Machines {
@@ -71,13 +74,18 @@ impl Machines {
     pub fn specs(&self, guests: &[&str], kernel: &KernelChoice) -> Result<Vec<GuestSpec>> {
         let vmms = assign("--vmm", &self.vmm, guests)?;
         let arches = assign("--arch", &self.arch, guests)?;
+        let bridged = |guest: &String| Assignment { guest: Some(guest.clone()), value: true };
+        assign("--bridged", &self.bridged.iter().map(bridged).collect::<Vec<_>>(), guests)?;
         ensure!(
             kernel.kernel.is_none() || arches.windows(2).all(|pair| pair[0] == pair[1]),
             "with --kernel, all guests need the same --arch"
         );
         let spec = |((name, vmm), arch): ((&&str, Vmm), Arch)| {
             ensure!(arch.is_native() || vmm == Vmm::Qemu, "{vmm} cannot emulate {arch} for {name}");
-            vmm.program(arch).map(|_| GuestSpec { vmm, arch: Some(arch), ..GuestSpec::new(name) })
+            let is_bridged = self.bridged.iter().any(|bridged| bridged == name);
+            let driver = if is_bridged { Driver::Bridged } else { Driver::Ours };
+            let spec = GuestSpec { vmm, arch: Some(arch), driver, ..GuestSpec::new(name) };
+            vmm.program(arch).map(|_| spec)
         };
         guests.iter().zip(vmms).zip(arches).map(spec).collect()
     }

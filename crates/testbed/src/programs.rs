@@ -52,9 +52,17 @@ pub fn demo(arch: Arch) -> Result<PathBuf> {
 
 /// The guests' agent, which is linked statically so that it runs in any of them.
 pub fn agent(arch: Arch) -> Result<PathBuf> {
-    const NAME: &str = "virtio-binder-agent";
-    let options = ["--bin", NAME, "--", "-Ctarget-feature=+crt-static"];
-    build(arch, [NAME, NAME], ["rustc", "agent"], &options)
+    guest_service(arch, "virtio-binder-agent")
+}
+
+/// The guests' bridge, which is linked likewise.
+pub fn bridge(arch: Arch) -> Result<PathBuf> {
+    guest_service(arch, "virtio-binder-bridge")
+}
+
+fn guest_service(arch: Arch, name: &str) -> Result<PathBuf> {
+    let options = ["--bin", name, "--", "-Ctarget-feature=+crt-static"];
+    build(arch, [name, name], ["rustc", "agent"], &options)
 }
 
 const ARM64: &str = "aarch64-unknown-linux-gnu";

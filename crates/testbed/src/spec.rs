@@ -19,6 +19,8 @@ pub enum Driver {
     Ours,
     /// Linux's own `binder_linux.ko`.
     Linux,
+    /// Linux's, which a bridge joins to ours beside it.
+    Bridged,
     /// That of the benchmark's floor.
     Floor,
     /// There is none.
@@ -117,7 +119,11 @@ impl GuestSpec {
 
     pub(crate) fn kernel(&self, choice: &KernelChoice) -> Result<Kernel> {
         let choice = choice.on(self.arch.unwrap_or(choice.arch));
-        Kernel::obtain(&if self.driver == Driver::Linux { choice.for_reference() } else { choice })
+        Kernel::obtain(&match self.driver {
+            Driver::Linux => choice.for_reference(),
+            Driver::Bridged => KernelChoice { sanitized: false, ..choice },
+            _ => choice,
+        })
     }
 
     /// Downloads and builds all that it needs.
@@ -145,20 +151,24 @@ impl GuestSpec {
 
     pub(crate) fn initramfs(&self, kernel: &Kernel) -> Result<File> {
         let polling = if host::polling_is_off() { " poll_us=0" } else { "" };
+        let ours = || {
+            let module = self.release.map_or_else(
+                || kernel.our_module(self.module_build),
+                |name| kernel.released_module(name),
+            );
+            anyhow::Ok((module?, self.module_parameters.clone() + polling))
+        };
+        let linux = || {
+            let module =
+                kernel.module("binder_linux").context("this kernel has no binder_linux module");
+            anyhow::Ok((module?, "devices=binder,hwbinder,vndbinder".to_owned()))
+        };
         let driver = match self.driver {
-            Driver::Ours => Some((
-                self.release.map_or_else(
-                    || kernel.our_module(self.module_build),
-                    |name| kernel.released_module(name),
-                )?,
-                self.module_parameters.clone() + polling,
-            )),
-            Driver::Linux => Some((
-                kernel.module("binder_linux").context("this kernel has no binder_linux module")?,
-                "devices=binder,hwbinder,vndbinder".into(),
-            )),
-            Driver::Floor => Some((kernel.floor_module()?, self.module_parameters.clone())),
-            Driver::None => None,
+            Driver::Ours => vec![ours()?],
+            Driver::Linux => vec![linux()?],
+            Driver::Bridged => vec![linux()?, ours()?],
+            Driver::Floor => vec![(kernel.floor_module()?, self.module_parameters.clone())],
+            Driver::None => Vec::new(),
         };
         let (mut root, mut load) = (Initramfs::new(kernel.arch), String::new());
         let plain = |module: PathBuf| (module, String::new());
@@ -173,7 +183,10 @@ impl GuestSpec {
         if self.driver != Driver::None {
             load += "test -c /dev/binder || test -c /dev/virtio-binder\n";
         }
-        if self.driver == Driver::Ours {
+        if self.driver == Driver::Bridged {
+            root.add(Path::new("/bin/virtio-binder-bridge"), &programs::bridge(kernel.arch)?)?;
+        }
+        if matches!(self.driver, Driver::Ours | Driver::Bridged) {
             root.add(Path::new("/bin/virtio-binder-agent"), &programs::agent(kernel.arch)?)?;
         }
         root.add_script("/modules/load", &load);

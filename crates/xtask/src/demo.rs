@@ -5,8 +5,8 @@
 use std::process::ExitCode;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
-use testbed::{Bed, Guest, GuestSpec, Job, KernelChoice, Machines, outer, programs};
+use anyhow::{Context, Result, ensure};
+use testbed::{Bed, Driver, Guest, GuestSpec, Job, KernelChoice, Machines, outer, programs};
 
 const SHARE_CONFIG: &str = include_str!("../../../resources/share.toml");
 
@@ -54,6 +54,10 @@ pub fn run(Arguments { story, machines, kernel }: &Arguments) -> Result<ExitCode
         Story::Calls => (&["hub", "service", "client"], ""),
         Story::Share => (&["cluster", "infotainment"], SHARE_CONFIG),
     };
+    ensure!(
+        machines.bridged.is_empty() || matches!(story, Story::Share),
+        "a bridged guest has its own service manager; try `cargo xtask demo share --bridged cluster`"
+    );
     let equip = |spec: GuestSpec| spec.with(programs::demo).with(programs::rsb_hub);
     let specs: Vec<GuestSpec> = machines.specs(names, kernel)?.into_iter().map(equip).collect();
     if let Some(status) = outer::rerun(&specs, kernel, std::env::args().skip(1))? {
@@ -68,6 +72,9 @@ pub fn run(Arguments { story, machines, kernel }: &Arguments) -> Result<ExitCode
     };
     let list: Vec<String> = specs.iter().map(describe).collect();
     narrator.say("host", &format!("booting {}, each with its own kernel", list.join(", ")));
+    for spec in specs.iter().filter(|spec| spec.driver == Driver::Bridged) {
+        narrator.say(&spec.name, "keeps Linux's own /dev/binder, and runs a bridge");
+    }
     let result = match story {
         Story::Calls => calls(&narrator, guests.as_mut_slice().try_into()?),
         Story::Share => share(&narrator, &bed, guests.as_mut_slice().try_into()?),
@@ -117,7 +124,8 @@ fn share(narrator: &Narrator, bed: &Bed, [cluster, infotainment]: &mut [Guest; 2
         }
     }
     let status = bed.daemon.ask_until(&["status"], ": live")?;
-    narrator.say("host", status.lines().last().context("the status is empty")?);
+    let share = status.lines().find(|line| line.starts_with("share"));
+    narrator.say("host", share.context("the status has no share")?);
     let visitor = infotainment.start("binder-demo visit speed settings brakes")?;
     [
         "demo.speed is in cluster",

@@ -22,7 +22,7 @@ pub struct Arguments {
     #[arg(long, value_name = "DIR")]
     payload: Option<PathBuf>,
     /// Give the one guest Linux's own binder driver in place of ours
-    #[arg(long)]
+    #[arg(long, conflicts_with = "bridged")]
     reference: bool,
     /// End with status 124 after this long
     #[arg(long, value_name = "SECONDS", default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..))]
@@ -62,7 +62,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     }
     let names: Vec<&str> = arguments.guests.iter().map(|(name, _)| &**name).collect();
     let equip = |(spec, (name, command)): (GuestSpec, &(String, String))| GuestSpec {
-        driver: if arguments.reference { Driver::Linux } else { Driver::Ours },
+        driver: if arguments.reference { Driver::Linux } else { spec.driver },
         memory: arguments.memory,
         cpus: arguments.cpus,
         files: arguments
@@ -83,11 +83,12 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let read = |path: &PathBuf| {
         std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
     };
-    let bed = Bed::new(
-        &arguments.kernel,
-        &names,
-        &arguments.config.as_ref().map(read).transpose()?.unwrap_or_default(),
-    )?;
+    let config = arguments.config.as_ref().map(read).transpose()?.unwrap_or_else(|| {
+        let bridged = specs.iter().filter(|spec| spec.driver == Driver::Bridged);
+        let own = "own_manager = ['binder', 'hwbinder', 'vndbinder']";
+        bridged.map(|spec| format!("[[vm]]\nname = '{}'\n{own}\n", spec.name)).collect()
+    });
+    let bed = Bed::new(&arguments.kernel, &names, &config)?;
     host::progress(&format!(
         "to look inside while this runs: {} --control {} status",
         programs::daemon()?.display(),
@@ -102,8 +103,10 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     }
     for (name, guest) in names.iter().zip(&mut guests) {
         guest.kill();
-        if outcome.is_err() || guest.kernel_complaint().is_some() {
-            guest.console().lines().iter().for_each(|line| eprintln!("{name} (console): {line}"));
+        let shows_all = outcome.is_err() || guest.kernel_complaint().is_some();
+        let is_shown = |line: &&String| shows_all || line.contains("virtio-binder-bridge:");
+        for line in guest.console().lines().iter().filter(is_shown) {
+            eprintln!("{name} (console): {line}");
         }
     }
     match outcome {

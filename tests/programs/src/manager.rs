@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use binder_abi::{Command, FlatObject, Handle, Ioctl, Return};
+use binder_service_manager::{Dialect, read_exception};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::rpc::{Message, NoReply, Received, Thread, own_object};
@@ -70,12 +71,25 @@ fn ask(thread: &mut Thread, code: u32, message: &Message) -> Result<FlatObject> 
     }
 }
 
+/// If `ANDROID_API` is set, the manager is not ours but one that speaks as Android's.
+fn dialect() -> Option<Dialect> {
+    Dialect::new(std::env::var("ANDROID_API").ok()?.parse().ok()?, "binder")
+}
+
 pub fn register(thread: &mut Thread, name: &str) -> Result<()> {
-    ask(thread, ADD, &Message::new(&[own_object()], name.as_bytes())).map(drop)
+    let Some(dialect) = dialect() else {
+        return ask(thread, ADD, &Message::new(&[own_object()], name.as_bytes())).map(drop);
+    };
+    let (code, parcel) = dialect.add(name, own_object().into());
+    Ok(read_exception(&mut thread.call(Handle::MANAGER, code, &parcel.into())?.parcel().reader())?)
 }
 
 pub fn look_up(thread: &mut Thread, name: &str) -> Result<Handle> {
-    ask(thread, GET, &Message::bytes(name.as_bytes()))?.handle().context("the service is our own")
+    let (code, message) = match dialect().map(|dialect| dialect.check(name)) {
+        Some((code, parcel)) => (code, parcel.into()),
+        None => (GET, Message::bytes(name.as_bytes())),
+    };
+    ask(thread, code, &message)?.handle().context("the service is our own")
 }
 
 pub fn unregister(thread: &mut Thread, name: &str) -> Result<()> {

@@ -13,13 +13,17 @@ use binder_abi::{
     BufferObject, Command, FdArrayObject, FdObject, FlatObject, Handle, Object, PtrCookie, Return,
     TransactionData, TransactionFlags, WriteRead,
 };
+use binder_service_manager::Parcel;
 use rustix::io::Errno;
-use zerocopy::IntoBytes;
+use zerocopy::{FromBytes, IntoBytes};
 
 use crate::device::{Device, USUAL_MAPPING, address};
 
 /// How many ioctls of this process a signal has interrupted.
 pub static INTERRUPTIONS: AtomicU64 = AtomicU64::new(0);
+
+/// AIDL's `INTERFACE_TRANSACTION`, which rsbinder's manager sends to each service.
+const WHICH_INTERFACE: u32 = u32::from_be_bytes(*b"_NTF");
 
 /// The one object that each program serves.
 pub const OWN_OBJECT: PtrCookie =
@@ -40,6 +44,12 @@ pub struct Message {
     offsets: Vec<u64>,
     /// Open until the message has been sent.
     _files: Vec<OwnedFd>,
+}
+
+impl From<Parcel> for Message {
+    fn from(parcel: Parcel) -> Self {
+        Self { data: parcel.data.into(), offsets: parcel.offsets, _files: Vec::new() }
+    }
 }
 
 impl Message {
@@ -105,24 +115,34 @@ impl Message {
 /// A [`Message`] in the mapping.
 pub struct Received {
     pub header: TransactionData,
-    objects: &'static [u8],
+    data: &'static [u8],
+    offsets: &'static [u8],
     pub bytes: &'static [u8],
 }
 
 impl Received {
+    fn all_objects(&self) -> impl Iterator<Item = Object> {
+        let offsets = self.offsets.chunks(8).flat_map(usize::read_from_bytes);
+        offsets.filter_map(|offset| Object::decode(self.data.get(offset..)?))
+    }
+
+    pub fn parcel(&self) -> Parcel {
+        let mut parcel = Parcel::bytes(self.data);
+        parcel.offsets.extend(self.offsets.chunks(8).flat_map(u64::read_from_bytes));
+        parcel
+    }
+
     pub fn objects(&self) -> Vec<FlatObject> {
-        let objects = self.objects.chunks(size_of::<FlatObject>()).filter_map(Object::decode);
-        objects
+        self.all_objects()
             .filter_map(|object| if let Object::Flat(flat) = object { Some(flat) } else { None })
             .collect()
     }
 
     /// Call this only once.
     pub fn take_files(&self) -> Vec<OwnedFd> {
-        let objects = self.objects.chunks(size_of::<FlatObject>()).filter_map(Object::decode);
         // SAFETY: the driver has installed it for us, and nothing else owns it.
         let own = |object: FdObject| unsafe { OwnedFd::from_raw_fd(object.fd.cast_signed()) };
-        objects
+        self.all_objects()
             .filter_map(|object| if let Object::Fd(file) = object { Some(own(file)) } else { None })
             .collect()
     }
@@ -210,8 +230,9 @@ impl Thread {
             .context("a buffer is outside the mapping")?;
         let split = data
             .split_at_checked(usize::try_from(header.offsets_size / 8)? * size_of::<FlatObject>());
-        let (objects, bytes) = split.context("a buffer has more offsets than objects")?;
-        Ok(Received { header, objects, bytes })
+        let (_, bytes) = split.context("a buffer has more offsets than objects")?;
+        let offsets = self.device.bytes(header.offsets, header.offsets_size).unwrap_or_default();
+        Ok(Received { header, data, offsets, bytes })
     }
 
     /// Deals with a return, unless it is the outcome of something that this thread sent.
@@ -225,7 +246,10 @@ impl Thread {
                 self.write(Command::DeadBinderDone(cookie));
             }
             Return::Transaction(header) => {
-                let reply = (self.handler)(self, &self.received(header)?)?;
+                let reply = match header.code {
+                    WHICH_INTERFACE => Parcel::default().with_str("bt").into(),
+                    _ => (self.handler)(self, &self.received(header)?)?,
+                };
                 self.write(Command::FreeBuffer(header.buffer));
                 if !header.flags.contains(TransactionFlags::ONE_WAY) {
                     let flags = header.flags & TransactionFlags::CLEAR_BUF;

@@ -39,6 +39,9 @@ pub fn run(arguments: &[&str]) -> Result<()> {
         ("bystander", []) => bystander(name)?,
         ("urgent", [count]) => urgent(&mut thread, peer, count.parse()?)?,
         ("file", []) => file(&mut thread, peer)?,
+        ("drop", []) => {
+            thread.oneway(peer, peer::CLOSE, &Message::lending(&[std::io::stdin().as_fd()], &[]))?
+        }
         ("traffic", [stop]) => traffic(&mut thread, name, peer, stop)?,
         ("steady", [second, stop]) => steady(&mut thread, peer, second, stop)?,
         ("marker", [text]) => thread.oneway(peer, peer::SINK, &Message::bytes(text.as_bytes()))?,

@@ -15,6 +15,7 @@ use binder_abi::{
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::device::Device;
+use crate::lifetimes::new_objects;
 use crate::manager::{self, device_path, look_up};
 use crate::rpc::{Handler, Message, NoReply, Received, Thread, own_object};
 use crate::{edges, peer};
@@ -90,11 +91,6 @@ fn touch(thread: &mut Thread) -> Result<()> {
     Ok(thread.device.ioctl(Ioctl::Version(0)).map(drop)?)
 }
 
-fn objects(pointers: std::ops::Range<u64>) -> Message {
-    let object = |ptr: u64| FlatObject::local(PtrCookie { ptr: ptr + 1, cookie: 0 }, true, 0);
-    Message::new(&pointers.map(object).collect::<Vec<_>>(), &[])
-}
-
 /// A step that takes more of a budget.
 fn hoard(case: &str, peer: Option<&str>) -> Result<Step> {
     let mut number = 0;
@@ -139,11 +135,11 @@ fn hoard(case: &str, peer: Option<&str>) -> Result<Step> {
         "staged_bytes" => Box::new(move || thread.oneway(target, 0, &Message::bytes(&[0; 4096]))),
         "nodes" => Box::new(move || {
             let number = next();
-            thread.oneway(target, 0, &objects(number..number + 1))
+            thread.oneway(target, 0, &new_objects(number..number + 1))
         }),
         "handles" => Box::new(move || {
             let (_, handle) = sink(&mut thread)?;
-            thread.oneway(handle, 0, &objects(0..100))
+            thread.oneway(handle, 0, &new_objects(0..100))
         }),
         "watches" => Box::new(move || {
             let watch = HandleCookie { handle: target, cookie: next() };

@@ -11,6 +11,7 @@ mod files;
 mod greedy;
 mod interpose;
 mod launch;
+mod lifetimes;
 mod manager;
 mod peer;
 mod rpc;
@@ -37,6 +38,7 @@ fn main() -> Result<()> {
         ["interpose", order, action, program, ref rest @ ..] => {
             interpose::run(order, action, program, rest)
         }
+        ["life", ref rest @ ..] => lifetimes::run(rest),
         ["stress", seed, seconds] => stress::supervise(seed.parse()?, seconds.parse()?),
         ["misbehave", seed] => stress::misbehave(seed.parse()?),
         [

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use anyhow::{Context, Result, bail, ensure};
 use binder_abi::{FlatObject, TransactionFlags};
-use zerocopy::IntoBytes;
+use zerocopy::{FromBytes, IntoBytes};
 
 use crate::rpc::{INTERRUPTIONS, Message, Received, Thread, gettid};
 use crate::{launch, manager, signals};
@@ -53,6 +53,12 @@ pub const STARVE: u32 = 17;
 pub const HOP_AND_WAIT: u32 = 18;
 /// Writes to the descriptor until that fails, on a thread of its own.
 pub const FLOOD: u32 = 19;
+/// Keeps the objects until they die.
+pub const KEEP: u32 = 20;
+/// The bytes are two numbers. Replies with an object for each from the first up to the second.
+pub const MAKE: u32 = 21;
+/// Replies with how many of its objects others hold.
+pub const HELD: u32 = 22;
 
 static LAST_CHECKED: AtomicU64 = AtomicU64::new(0);
 static NUMBER: AtomicU64 = AtomicU64::new(0);
@@ -86,7 +92,7 @@ pub fn wait_for_go(line: &str) {
 }
 
 fn number(call: &Received) -> Result<u64> {
-    Ok(u64::from_le_bytes(call.bytes.try_into()?))
+    Ok(u64::from_le_bytes(*call.bytes.first_chunk().context("a call has no number")?))
 }
 
 pub fn hop(
@@ -177,6 +183,15 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
             NUMBER.fetch_add(1, SeqCst);
             return Ok(Message::default());
         }
+        KEEP => {
+            thread.keep_until_death(call);
+            String::new()
+        }
+        MAKE => {
+            let [first, end] = <[u64; 2]>::read_from_bytes(call.bytes).ok().context("no range")?;
+            return Ok(crate::lifetimes::new_objects(first..end));
+        }
+        HELD => crate::rpc::HELD.load(SeqCst).to_string(),
         WHO => format!("uid {} pid {}", call.header.sender_euid, call.header.sender_pid),
         HOP | HOP_AND_HANG | HOP_AND_WAIT => {
             let objects = call.objects();
@@ -210,8 +225,7 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
             got.to_string()
         }
         CHECKED => {
-            let got =
-                u64::from_le_bytes(*call.bytes.first_chunk().context("a call has no number")?);
+            let got = number(call)?;
             let last = LAST_CHECKED.swap(got, SeqCst);
             ensure!(last == 0 || got == last + 1, "call {got} came after {last}");
             let is_whole = call.bytes == checked_payload(got) || call.bytes == large_payload(got);

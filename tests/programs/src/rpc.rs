@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, anyhow, bail};
 use binder_abi::{
-    BufferObject, Command, FdArrayObject, FdObject, FlatObject, Handle, Object, PtrCookie, Return,
-    TransactionData, TransactionFlags, WriteRead,
+    BufferObject, Command, FdArrayObject, FdObject, FlatObject, Handle, HandleCookie, Object,
+    PtrCookie, Return, TransactionData, TransactionFlags, WriteRead,
 };
 use binder_service_manager::Parcel;
 use rustix::io::Errno;
@@ -21,6 +21,11 @@ use crate::device::{Device, USUAL_MAPPING, address};
 
 /// How many ioctls of this process a signal has interrupted.
 pub static INTERRUPTIONS: AtomicU64 = AtomicU64::new(0);
+
+/// How many of this process's objects its driver has told it to hold.
+pub static HELD: AtomicU64 = AtomicU64::new(0);
+/// A death notice with a higher cookie is for the handle in its low half, which is then released.
+const KEPT: u64 = 1 << 32;
 
 /// AIDL's `INTERFACE_TRANSACTION`, which rsbinder's manager sends to each service.
 const WHICH_INTERFACE: u32 = u32::from_be_bytes(*b"_NTF");
@@ -238,12 +243,19 @@ impl Thread {
     /// Deals with a return, unless it is the outcome of something that this thread sent.
     fn handle(&mut self, value: Return) -> Result<Option<Return>> {
         match value {
-            Return::Noop | Return::SpawnLooper | Return::Release(_) | Return::Decrefs(_) => {}
-            Return::Increfs(object) => self.write(Command::IncrefsDone(object)),
+            Return::Noop | Return::SpawnLooper | Return::Release(_) => {}
+            Return::Decrefs(_) => _ = HELD.fetch_sub(1, Ordering::SeqCst),
+            Return::Increfs(object) => {
+                HELD.fetch_add(1, Ordering::SeqCst);
+                self.write(Command::IncrefsDone(object));
+            }
             Return::Acquire(object) => self.write(Command::AcquireDone(object)),
             Return::DeadBinder(cookie) => {
                 println!("death notice {cookie}");
                 self.write(Command::DeadBinderDone(cookie));
+                if let Some(handle) = cookie.checked_sub(KEPT) {
+                    self.write(Command::Release(Handle(handle.try_into()?)));
+                }
             }
             Return::Transaction(header) => {
                 let reply = match header.code {
@@ -328,6 +340,14 @@ impl Thread {
             .iter()
             .filter_map(FlatObject::handle)
             .for_each(|handle| self.write(Command::Acquire(handle)));
+    }
+
+    pub fn keep_until_death(&mut self, received: &Received) {
+        self.keep_handles(received);
+        for handle in received.objects().iter().filter_map(FlatObject::handle) {
+            let cookie = KEPT + u64::from(handle.0);
+            self.write(Command::RequestDeathNotification(HandleCookie { handle, cookie }));
+        }
     }
 
     /// Reads once, and deals with all that comes.

@@ -6,6 +6,7 @@ mod aosp;
 mod apps;
 mod beside;
 mod binderfs;
+mod bridge;
 mod builds;
 mod calls;
 mod clock;

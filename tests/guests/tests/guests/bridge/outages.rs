@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The daemon or a bridge crashes, is reloaded, or is saved with its guest.
+
+use testbed::GuestSpec;
+
+use super::{BOTH_BRIDGED, BRIDGE, bed, boot, boot_as};
+use crate::fixture::{Vm, aidl_spec};
+
+/// Waits for the share to come back.
+const CALLS_AGAIN: &str = "until bt check who b 2>/dev/null; do :; done";
+
+#[test]
+fn a_crash_kills_remote_objects_and_no_local_one_and_the_shares_come_back() {
+    let bed = bed("");
+    let [mut a, mut b] = boot(&bed, BOTH_BRIDGED);
+    a.serve("bt peer near 1");
+    let local = a.bg("bt check traffic near /tmp/stop");
+    for victim in ["daemon", "a", "b"] {
+        a.serve("bt life watch b");
+        match victim {
+            "daemon" => bed.daemon.crash().unwrap(),
+            _ => drop(if victim == "a" { &mut a } else { &mut b }.sh(&format!("kill -9 {BRIDGE}"))),
+        }
+        a.service().sees("death notice 11");
+        a.sh(CALLS_AGAIN);
+    }
+    a.sh("touch /tmp/stop");
+    assert!(local.sees("traffic ended").ends_with("dead 0 lives 1"));
+}
+
+#[test]
+fn nobody_notices_a_reload() {
+    let bed = bed("");
+    let [mut a, _b] = boot(&bed, BOTH_BRIDGED);
+    let traffic = a.bg("bt check steady b c /tmp/stop");
+    for _ in 0..10 {
+        traffic.0.expect_next("round").unwrap();
+        bed.daemon.ask(&["reload"]).unwrap();
+    }
+    a.sh("touch /tmp/stop");
+    traffic.sees("all were right");
+    assert!(!traffic.0.lines().iter().any(|line| line.contains("death")));
+}
+
+#[test]
+fn a_restored_guest_sees_remote_objects_die_and_gets_its_shares_again() {
+    if !testbed::KernelChoice::inherited().arch.is_native() {
+        return;
+    }
+    let bed = bed("");
+    let spec = |spec| GuestSpec { qemu_10: true, driver: BOTH_BRIDGED[0], ..spec };
+    let [mut a, b] = boot_as(&bed, BOTH_BRIDGED, spec);
+    a.serve("bt life watch b");
+    let (watcher, saved) = (a.service().clone(), a.save().unwrap());
+    drop(a);
+    let mut a = Vm::of(bed.restore(&spec(aidl_spec("a")), &saved).unwrap());
+    a.follow(&watcher).sees("death notice 11");
+    a.sh(CALLS_AGAIN);
+
+    a.serve("bt life watch b");
+    let saved = b.save().unwrap();
+    drop(b);
+    a.service().sees("death notice 11");
+    let _b = Vm::of(bed.restore(&spec(aidl_spec("b")), &saved).unwrap());
+    a.sh(CALLS_AGAIN);
+    a.sh("bt check ring b c 6");
+}

@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! A bridge is no way around a guest's policy, and no app can spoil it for the others.
+
+use testbed::Driver;
+
+use super::{BOTH_BRIDGED, CLIENT_BRIDGED, Drivers, bed, boot, complains, for_each_place};
+use crate::fixture::{Vm, aidl_spec};
+
+for_each_place!(a_stopped_service_loses_no_oneway_call_and_holds_up_nobody_else);
+
+fn a_stopped_service_loses_no_oneway_call_and_holds_up_nobody_else(drivers: Drivers) {
+    let bed = bed("");
+    let [mut a, mut b] = boot(&bed, drivers);
+    a.sh("bt check who c");
+    let stopped = b.service().0.pid();
+    b.sh(&format!("kill -STOP {stopped}"));
+    let flood = a.bg("bt as 10001 bt life flood c");
+    let accepted: u32 = flood.sees("full after").rsplit(' ').next().unwrap().parse().unwrap();
+    // The service's own mapping has room for 50.
+    assert!(accepted > 50, "{accepted}");
+    assert_eq!(a.says("bt as 10002 bt check oneway b 100"), "100 oneway calls ran in order");
+    a.sh("bt as 10002 bt check payloads b");
+    b.sh(&format!("kill -CONT {stopped}"));
+    flood.sees(&format!("all {accepted} were served"));
+}
+
+#[test]
+fn an_app_gets_only_its_share_of_each_bridges_threads() {
+    let bed = bed("");
+    let [mut a, mut b] = boot(&bed, BOTH_BRIDGED);
+    a.sh("bt check who c");
+    b.sh(&format!("kill -STOP {}", b.service().0.pid()));
+    a.bg("bt as 10001 bt life hog c").sees("a call ended in BR_FAILED_REPLY");
+    complains(&a, "the app with uid 10001 with code 7 has failed: its app or VM has used up");
+    for uid in [10002, 1000] {
+        a.sh(&format!("bt as {uid} bt check ring b b 1"));
+    }
+}
+
+#[test]
+fn only_the_bridge_reaches_the_host_and_only_what_is_shared() {
+    let bed = bed("");
+    let [mut a, mut b] = boot(&bed, CLIENT_BRIDGED);
+    let direct = "BINDER=/dev/virtio-binder bt as 10001 bt check who b || true";
+    assert!(a.says(direct).contains("Permission denied"));
+
+    // This peer accepts no descriptors, and the sender of a oneway call cannot be told.
+    a.serve("bt life watch c");
+    b.stop_service();
+    a.service().sees("death notice");
+    b.serve("FLAGS=0x7f bt peer c 1");
+    a.sh("until bt check file c | grep FAILED; do :; done; bt check drop c");
+    complains(&a, "with code 10 is lost: the driver refused it (EPERM)");
+
+    b.bg("binder-demo serve secret").sees("registered");
+    assert_eq!(a.says("binder-demo visit secret"), "demo.secret is not to be found");
+}
+
+#[test]
+fn a_context_that_vms_share_is_not_bridged() {
+    let bed = crate::fixture::stock_bed();
+    let a = Vm::boot(&bed, &testbed::GuestSpec { driver: Driver::Bridged, ..aidl_spec("a") });
+    complains(&a, "does not list binder, hwbinder, vndbinder in own_manager");
+    assert!(!bed.daemon.ask(&["status"]).unwrap().contains("managed by"));
+}

@@ -83,11 +83,11 @@ impl Priority {
 
     /// What a call that comes with this priority gets from an object with these flags.
     fn at_object(self, flags: u32) -> Self {
-        let outranks = |least: &Self| {
-            least.rank() < self.rank() || (least.rank() == self.rank() && least.policy == FIFO)
-        };
         let is_withheld = self.is_real_time() && flags & FlatObject::INHERIT_RT == 0;
         let inherited = if is_withheld { Self::default() } else { self };
+        let rank = inherited.rank();
+        let outranks =
+            |least: &Self| least.rank() < rank || (least.rank() == rank && least.policy == FIFO);
         Self::least_for(flags).filter(outranks).unwrap_or(inherited)
     }
 }
@@ -158,13 +158,15 @@ mod tests {
     }
 
     #[test]
-    fn an_objects_minimum_is_compared_with_what_the_caller_came_with() {
+    fn an_objects_minimum_is_compared_with_what_the_call_inherits() {
         let caller = real_time(ROUND_ROBIN, 20);
-        assert_eq!(caller.at_object(flags(FIFO, 21)), real_time(FIFO, 21));
-        assert_eq!(caller.at_object(flags(FIFO, 20)), real_time(FIFO, 20));
-        assert_eq!(caller.at_object(flags(FIFO, 19) | FlatObject::INHERIT_RT), caller);
-        // So a real-time caller that is not inherited from gets less than the minimum.
-        assert_eq!(caller.at_object(flags(NORMAL, -10)), Priority::of(0));
+        let inheriting = |flags| caller.at_object(flags | FlatObject::INHERIT_RT);
+        assert_eq!(inheriting(flags(FIFO, 21)), real_time(FIFO, 21));
+        assert_eq!(inheriting(flags(FIFO, 20)), real_time(FIFO, 20));
+        assert_eq!(inheriting(flags(FIFO, 19)), caller);
+        assert_eq!(caller.at_object(flags(FIFO, 19)), real_time(FIFO, 19));
+        assert_eq!(caller.at_object(flags(NORMAL, -10)), Priority::of(-10));
+        assert_eq!(caller.at_object(flags(NORMAL, 10)), Priority::of(0));
         assert_eq!(Priority::of(5).at_object(flags(NORMAL, -10)), Priority::of(-10));
     }
 

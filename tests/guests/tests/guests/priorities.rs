@@ -93,6 +93,13 @@ fn an_objects_minimum_holds_for_calls_and_oneway_calls() {
     assert_eq!(served(&mut a, "bt rr 20", "least"), "fifo 20");
     assert_eq!(served(&mut a, "bt rr 21", "least"), "rr 21");
     all_return_to(&mut a, &server.0.pid(), "0 0 0");
+
+    // It also holds for a more urgent caller whose own priority the object does not take.
+    for (name, flags, least) in [("fifo", "0x214", "fifo 20"), ("nice", "0xf6", "normal -10")] {
+        let pid = peer(&mut a, name, &format!("FLAGS={flags}"));
+        assert_eq!(served(&mut a, "bt fifo 50", name), least);
+        all_return_to(&mut a, &pid, "0 0 0");
+    }
 }
 
 #[test]

@@ -223,6 +223,7 @@ static int vb_fs_add_logs(struct dentry *root)
 		[VIRTIO_BINDER_LOG_STATE] = "state",
 		[VIRTIO_BINDER_LOG_TRANSACTIONS] = "transactions",
 		[VIRTIO_BINDER_LOG_FAILED] = "failed_transaction_log",
+		[VIRTIO_BINDER_LOG_STATS] = "stats",
 	};
 	struct dentry *dir, *entry;
 	u32 kind;

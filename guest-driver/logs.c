@@ -8,8 +8,8 @@
 #include "proc.h"
 
 /* An inode's i_private says which log it is. */
-#define VB_LOG_KIND GENMASK(1, 0)
-#define VB_LOG_PID GENMASK(31, 2)
+#define VB_LOG_KIND GENMASK(2, 0)
+#define VB_LOG_PID GENMASK(31, 3)
 
 /* It belongs to the owner of its directory. */
 struct inode *vb_fs_inode(struct inode *dir, umode_t mode, const struct file_operations *fops)

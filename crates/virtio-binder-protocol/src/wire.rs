@@ -172,6 +172,8 @@ constants! {
     LOG_PROCESS = 2;
     /// The log `failed_transaction_log`.
     LOG_FAILED = 3;
+    /// The log `stats`.
+    LOG_STATS = 4;
 
     /// Thaws the process.
     FREEZE_THAW = 0;

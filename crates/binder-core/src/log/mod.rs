@@ -7,6 +7,7 @@
 
 pub(crate) mod failed;
 mod process;
+mod stats;
 
 use std::fmt::{self, Write};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -27,6 +28,8 @@ pub enum Log {
     Process(i32),
     /// `failed_transaction_log`: the last that the VM's programs have failed to send.
     FailedTransactions,
+    /// `stats`: how much each process has of threads, room and objects.
+    Stats,
 }
 
 /// How far the writing of a [`Log`] has come.
@@ -95,6 +98,7 @@ impl Core {
             return match log {
                 Log::State => writeln!(to, "binder state:"),
                 Log::Transactions => writeln!(to, "binder transactions:"),
+                Log::Stats => writeln!(to, "binder stats:"),
                 Log::Process(_) => Ok(()),
                 Log::FailedTransactions => vm.failed.write(&View { core: self, cursor }, to),
             }
@@ -108,8 +112,10 @@ impl Core {
         let next = vm.processes.range(..last).rfind(|&(_, &process)| is_wanted(process));
         let Some((&ticket, &process)) = next else { return Ok(false) };
         cursor.last = Some(ticket);
-        if let Log::Process(_) = log {
-            writeln!(to, "binder proc state:")?;
+        match log {
+            Log::Stats => return stats::write(&self.processes[process], to).map(|()| true),
+            Log::Process(_) => writeln!(to, "binder proc state:")?,
+            _ => {}
         }
         process::write(&View { core: self, cursor }, process, to).map(|()| true)
     }

@@ -451,7 +451,7 @@ pub fn nonsense() -> impl Strategy<Value = Nonsense> {
 
 fn write_logs(core: &Core, vms: &[VmId]) {
     for &vm in vms {
-        for log in [Log::State, Log::FailedTransactions] {
+        for log in [Log::State, Log::Stats, Log::FailedTransactions] {
             let (mut cursor, mut text) =
                 (LogCursor::new(log, vm, Duration::ZERO, 0), String::new());
             while core.write_log(&mut cursor, &mut text).unwrap() {}

@@ -136,9 +136,11 @@ fn the_logs_agree_with_linuxs_after_each_step() {
     let mut pair = Pair::new(false);
     pair.modes = ["logged"; 2];
     [&mut pair.linux, &mut pair.ours].into_iter().for_each(|vm| drop(vm.sh(MOUNT_LOGS)));
-    let trace = pair.agree_on("file /scripts/portable/calls").join("\n")
-        + &pair.agree_on("file /scripts/portable/deaths").join("\n");
-    for text in [" l 12 ", " dead node ", " d yes", " proc P1.0", "incoming code", "pending code"] {
+    let play = |name| pair.agree_on(&format!("file /scripts/portable/{name}"));
+    let trace = ["calls", "deaths", "freezing"].map(play).concat().join("\n");
+    let states = [" l 12 ", " dead node ", " d yes", " proc P1.0", "incoming code", "pending code"];
+    let stats = ["threads: 1+", "ready threads 1", "async space 65528", "transactions: 1"];
+    for text in states.into_iter().chain(stats) {
         assert!(trace.contains(text), "no log has {text:?}");
     }
     pair.agree_on_seeds(if is_long_run() { 1000 } else { 20 });

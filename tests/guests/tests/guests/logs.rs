@@ -48,9 +48,9 @@ fn a_guests_logs_show_its_dealings_with_other_vms_and_nothing_else_of_them() {
     let bed = bed();
     let [mut a, mut b, mut c] = system(&bed, "2");
     [&mut a, &mut b, &mut c].into_iter().for_each(|vm| drop(vm.sh(MOUNT_LOGS)));
-    let all = format!("cat {LOGS}/state {LOGS}/transactions {LOGS}/failed_transaction_log");
+    let all = format!("(cd {LOGS}; cat state stats transactions failed_transaction_log)");
     let before = c.sh(&all);
-    assert_eq!(before.iter().filter(|line| line.starts_with("proc ")).count(), 1, "{before:#?}");
+    assert_eq!(before.iter().filter(|line| line.starts_with("proc ")).count(), 2, "{before:#?}");
 
     let (server, callers) = (b.service().clone(), [(); 2].map(|()| a.bg("bt check held b")));
     server.sees("holding");

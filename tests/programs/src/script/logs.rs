@@ -63,7 +63,8 @@ impl Names {
     }
 }
 
-/// The lines of each process's own file, and the pids in `state` and in `transactions`.
+/// The lines of each process's own file and of its part of `stats`, and the pids in `state` and in
+/// `transactions`.
 pub fn read(pids: &[String]) -> Result<Vec<String>> {
     let (mut names, mut text) = (Names::default(), String::new());
     for (process, pid) in pids.iter().enumerate() {
@@ -77,6 +78,15 @@ pub fn read(pids: &[String]) -> Result<Vec<String>> {
         let own = log.lines().filter_map(|line| names.tasks.get(line.strip_prefix("proc ")?));
         let header = log.lines().next().unwrap_or_default();
         lines.push(own.fold(header.into(), |line: String, name| line + " " + name));
+    }
+    let stats = std::fs::read_to_string(format!("{LOGS}/stats")).context("stats")?;
+    let mut parts = stats.split("\nproc ");
+    lines.extend(parts.next().and_then(|head| head.lines().next()).map(String::from));
+    for (pid, part) in parts.filter_map(|part| part.split_once('\n')) {
+        // Linux also counts pages, and goes on with each command and return.
+        let shared = part.lines().filter(|line| !line.starts_with("  pages")).take(9);
+        let name = names.tasks.get(pid).cloned();
+        lines.extend(name.map(|name| shared.fold(name, |all, line| all + " |" + line)));
     }
     Ok(lines)
 }

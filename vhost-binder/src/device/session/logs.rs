@@ -38,6 +38,7 @@ impl Session {
             wire::LOG_TRANSACTIONS => Log::Transactions,
             wire::LOG_PROCESS => Log::Process(pid),
             wire::LOG_FAILED => Log::FailedTransactions,
+            wire::LOG_STATS => Log::Stats,
             _ => return Err(Errno::EOPNOTSUPP),
         };
         if !is_page_size(page_size) {

@@ -71,6 +71,13 @@ struct binder_frozen_status_info {
 #define BINDER_GET_EXTENDED_ERROR _IOWR('b', 17, __u32[3])
 #endif
 
+/* Programs get this return unasked, so they get it only where the kernel's own driver has it. */
+#ifdef VB_HAS_PENDING_FROZEN
+#define VB_FEATURE_PENDING_FROZEN VIRTIO_BINDER_FEATURE_PENDING_FROZEN
+#else
+#define VB_FEATURE_PENDING_FROZEN 0
+#endif
+
 #ifndef VB_HAS_RESET_DEVICE
 #define virtio_reset_device(vdev) ((vdev)->config->reset(vdev))
 #endif

@@ -15,6 +15,7 @@ ccflags-y += $(call vb_probe,LSMBLOB,linux/security,cred_getsecid.*struct lsmblo
 ccflags-y += $(call vb_probe,LSMCONTEXT,linux/security,release_secctx.struct lsmcontext)
 ccflags-y += $(call vb_probe,MAKE_PERSISTENT,linux/dcache,d_make_persistent)
 ccflags-y += $(call vb_probe,PANIC_HEADER,linux/panic_notifier,panic_notifier_list)
+ccflags-y += $(call vb_probe,PENDING_FROZEN,uapi/linux/android/binder,BR_TRANSACTION_PENDING_FROZEN)
 ccflags-y += $(call vb_probe,RENAME_IDMAP,linux/fs,simple_rename.struct mnt_idmap)
 ccflags-y += $(call vb_probe,RENAME_USERNS,linux/fs,simple_rename.struct user_namespace)
 ccflags-y += $(call vb_probe,RESET_DEVICE,linux/virtio,virtio_reset_device)

@@ -10,7 +10,7 @@
 #include "virtio_binder.h"
 
 #define VB_FEATURES (VIRTIO_BINDER_FEATURE_BASE | VIRTIO_BINDER_FEATURE_CROWDED | \
-		     VIRTIO_BINDER_FEATURE_FENCES)
+		     VIRTIO_BINDER_FEATURE_FENCES | VB_FEATURE_PENDING_FROZEN)
 #define VB_SMALL_REQUEST SZ_2K
 
 /* A request, from when it is submitted until the host has finished with it. */

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 //
 // `serve` and `visit` of tests/demo, as a program for Android 10's libbinder. The service also
-// answers dumpsys and cmd, and `blob` exchanges large blobs with it.
+// answers dumpsys and cmd. `blob` exchanges large blobs with it, and `nudge` sends it a oneway call.
 
 #include <binder/IPCThreadState.h>
 #include <binder/IResultReceiver.h>
@@ -112,6 +112,14 @@ bool exchangeBlobs(const std::string& name, const std::string& how) {
     return status == OK && hasBlob(reply) && puts("a blob went there, and one came back") > 0;
 }
 
+bool nudge(const std::string& name) {
+    const sp<IBinder> service = defaultServiceManager()->checkService(String16(name.c_str()));
+    if (service == nullptr) return false;
+    const status_t status =
+            service->transact(IBinder::PING_TRANSACTION, Parcel(), nullptr, IBinder::FLAG_ONEWAY);
+    return puts(status == OK ? "sent" : status == UNKNOWN_ERROR ? "unknown error" : "failed") > 0;
+}
+
 }  // namespace
 
 int main(int count, char** arguments) {
@@ -126,6 +134,10 @@ int main(int count, char** arguments) {
     }
     if (std::string(arguments[1]) == "blob") {
         if (count < 4 || !exchangeBlobs(std::string("demo.") + arguments[2], arguments[3])) return 1;
+        count = 0;
+    }
+    if (std::string(arguments[1]) == "nudge") {
+        if (!nudge(std::string("demo.") + arguments[2])) return 1;
         count = 0;
     }
     for (int index = 2; index < count; index++) {

@@ -28,6 +28,8 @@ constants! {
     FEATURE_CROWDED = 1 << 3;
     /// The driver uses [`WR_LINKED`] and [`WR_FENCE`]. Without this, its agent gets no links.
     FEATURE_FENCES = 1 << 7;
+    /// The driver's programs can be expected to know `BR_TRANSACTION_PENDING_FROZEN`.
+    FEATURE_PENDING_FROZEN = 1 << 8;
 
     /// The lowest token that stands for files which the agent lends. The device chooses those.
     FIRST_AGENT_TOKEN = 1 << 31;
@@ -529,6 +531,9 @@ structs! {
 
 impl Hello {
     /// That of a driver of this release that does not poll.
-    pub const CURRENT: Self =
-        Self { features: (FEATURE_BASE | FEATURE_FENCES) as u64, version: VERSION, reserved: 0 };
+    pub const CURRENT: Self = Self {
+        features: (FEATURE_BASE | FEATURE_FENCES | FEATURE_PENDING_FROZEN) as u64,
+        version: VERSION,
+        reserved: 0,
+    };
 }

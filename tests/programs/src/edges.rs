@@ -9,7 +9,7 @@ use std::os::unix::process::CommandExt;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
-use binder_abi::{Handle, Ioctl, WriteRead};
+use binder_abi::{FreezeInfo, Handle, Ioctl, WriteRead};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::mm::ProtFlags;
 
@@ -31,6 +31,12 @@ pub fn run(arguments: &[&str]) -> Result<()> {
         }
         ["away"] => host_is_away(),
         ["deaf", then] => poll_in_spite_of_errors(then == "reopen"),
+        ["freeze", pid] => {
+            let freeze = FreezeInfo { pid: pid.parse()?, enable: 1, timeout_ms: 60_000 };
+            Device::open("/dev/binder", USUAL_MAPPING)?.ioctl(Ioctl::Freeze(freeze))?;
+            println!("frozen");
+            Ok(())
+        }
         ["late"] => send_a_file_late(),
         ["probe"] => {
             let outcome = peer::open("probe")?.call(Handle::MANAGER, 0, &Message::default());

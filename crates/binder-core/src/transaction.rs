@@ -67,6 +67,8 @@ pub struct Sender {
     pub stand_ins: StandIns,
     /// The time on any one clock, for reports.
     pub now: Duration,
+    /// It would take `BR_TRANSACTION_PENDING_FROZEN` for an error.
+    pub predates_pending_frozen: bool,
 }
 
 /// How [`Core::prepare`] ended.
@@ -87,6 +89,7 @@ pub(crate) struct Attempt {
     pub sender: ThreadId,
     /// The call that this answers.
     pub answers: Option<FrameId>,
+    pub predates_pending_frozen: bool,
     /// The rest is for reports.
     pub is_reply: bool,
     pub is_oneway: bool,
@@ -187,6 +190,7 @@ impl Core {
         let attempt = Attempt {
             sender: thread,
             answers,
+            predates_pending_frozen: sender.predates_pending_frozen,
             is_reply,
             is_oneway: parcel.outgoing.is_oneway(),
             handle: header.handle(),
@@ -453,7 +457,9 @@ impl Core {
         } else if let Some(node) = oneway_target {
             if freezer.frozen {
                 freezer.got_oneway = true;
-                completion = Completion::TargetFrozen;
+                if !attempt.predates_pending_frozen {
+                    completion = Completion::TargetFrozen;
+                }
                 self.drop_outdated(node, id);
             }
             self.note_sent(attempt, id);

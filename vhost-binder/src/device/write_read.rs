@@ -2,8 +2,6 @@
 
 //! The `WRITE_READ` request: takes the core through its steps, and copies between them.
 
-use std::time::Duration;
-
 use binder_abi::Errno;
 use binder_core::{
     Clearance, Contents, Files, Parcel, Preparation, Prepared, ProcessId, Read, Receipt, Sender,
@@ -23,6 +21,9 @@ use crate::guest::port::Port;
 /// The room for returns in one event.
 pub const CAPACITY: usize =
     wire::EVENT_SIZE as usize - size_of::<Event>() - size_of::<WriteReadAnswer>();
+
+/// The libbinder of Android 14 is the first to know `BR_TRANSACTION_PENDING_FROZEN`.
+const PENDING_FROZEN_API: u32 = 34;
 
 /// Memory that is kept from request to request, so that a steady flow of calls allocates none.
 #[derive(Default)]
@@ -77,6 +78,8 @@ pub struct WriteRead<'a> {
     pub memory: &'a GuestMemoryMmap,
     pub request: Request,
     pub retry: Option<Retry>,
+    /// The session's.
+    pub features: u64,
 }
 
 impl<'a> WriteRead<'a> {
@@ -91,7 +94,7 @@ impl<'a> WriteRead<'a> {
         if fixed.flags & wire::WR_READ != 0 {
             *kind = Kind::Read;
         }
-        let mut sender = Some(sender(fixed, self.retry, self.dispatcher.now()));
+        let mut sender = Some(self.sender(fixed));
         let skipped = self.retry.map_or(0, |retry| retry.written as usize);
         let mut commands = body.padded_bytes(fixed.write_size)?.get(skipped..).ok_or(MALFORMED)?;
         let payload = segments.decode(body.0, self.memory, &self.port.vm.lost_memory)?;
@@ -164,6 +167,35 @@ impl<'a> WriteRead<'a> {
         Ok(None)
     }
 
+    fn sender(&self, fixed: &wire::WriteRead) -> Sender {
+        let has = |flag: u32| fixed.flags & flag != 0;
+        let clearance = if has(wire::WR_CHECKED) {
+            Clearance::Checked {
+                peer: fixed.peer,
+                call: has(wire::WR_MAY_CALL),
+                objects: has(wire::WR_MAY_PASS),
+            }
+        } else {
+            Clearance::Unchecked
+        };
+        let files = Files {
+            token: fixed.files,
+            count: fixed.file_count as usize,
+            error: message::errno(fixed.file_error),
+        };
+        let mut sender = Sender::default();
+        (sender.euid, sender.clearance, sender.files) = (fixed.euid, clearance, files);
+        sender.now = self.dispatcher.now();
+        sender.predates_pending_frozen = self.features & u64::from(wire::FEATURE_PENDING_FROZEN)
+            == 0
+            || self.port.vm.policy.android_api < PENDING_FROZEN_API;
+        let stand_ins = self.retry.map_or(StandIns::Missing, |retry| retry.stand_ins);
+        if files.count > 0 || files.error.is_some() || stand_ins == StandIns::Unfenced {
+            sender.stand_ins = stand_ins;
+        }
+        sender
+    }
+
     fn finish(
         &mut self,
         mut shared: Locked<'a>,
@@ -213,31 +245,6 @@ pub fn release_files(port: &Port, mut body: Body<'_>) {
     if let Ok(wire::WriteRead { files, file_count: 1.., .. }) = body.take() {
         message::notify(port, wire::EVENT_RELEASE_FILES, files);
     }
-}
-
-fn sender(fixed: &wire::WriteRead, retry: Option<Retry>, now: Duration) -> Sender {
-    let has = |flag: u32| fixed.flags & flag != 0;
-    let clearance = if has(wire::WR_CHECKED) {
-        Clearance::Checked {
-            peer: fixed.peer,
-            call: has(wire::WR_MAY_CALL),
-            objects: has(wire::WR_MAY_PASS),
-        }
-    } else {
-        Clearance::Unchecked
-    };
-    let files = Files {
-        token: fixed.files,
-        count: fixed.file_count as usize,
-        error: message::errno(fixed.file_error),
-    };
-    let mut sender = Sender::default();
-    (sender.euid, sender.clearance, sender.files, sender.now) = (fixed.euid, clearance, files, now);
-    let stand_ins = retry.map_or(StandIns::Missing, |retry| retry.stand_ins);
-    if files.count > 0 || files.error.is_some() || stand_ins == StandIns::Unfenced {
-        sender.stand_ins = stand_ins;
-    }
-    sender
 }
 
 /// Sends a scanned transaction, or else returns the peer that the guest has to check first.

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use testbed::{Arch, Archive, Bed, GuestSpec, KernelChoice, Release, host};
 
-use crate::fixture::{Vm, bed, reference, spec};
+use crate::fixture::{LOGS, MOUNT_LOGS, OLDEST_MODULE, Vm, bed, bed_on_6_12, reference, spec};
 
 /// A tree with the programs in `bin`, and Android's libraries in `lib`.
 pub fn build(arch: Arch) -> Result<PathBuf> {
@@ -100,6 +100,40 @@ fn greeter_and_client(bed: &Bed, spec: impl Fn(&str) -> GuestSpec) -> (Vm, Vm) {
     start_manager(&mut a);
     a.bg("greeter serve hello 2>/dev/null").sees("registered");
     (a, b)
+}
+
+/// The ioctl stops no thread.
+const FREEZE_GREETER: &str = "pid=$(pidof greeter); bt edge freeze $pid; kill -STOP $pid; \
+    while grep -q '^State:.[^T]' /proc/$pid/task/*/status; do :; done";
+const NUDGE: &str = "greeter nudge hello 2>/dev/null";
+
+#[test]
+fn a_oneway_call_to_a_frozen_service_succeeds_in_a_vm_that_is_said_to_have_an_older_android() {
+    let bed =
+        bed_on_6_12("[[vm]]\nname = 'b'\nandroid_api = 33\n[[vm]]\nname = 'c'\nandroid_api = 34");
+    let (mut a, mut b) = greeter_and_client(&bed, spec);
+    let mut c = boot(&bed, spec("c"));
+    a.sh(&format!("{MOUNT_LOGS}; {FREEZE_GREETER}"));
+    // Where system_server looks for it.
+    let room = format!("grep -x -A 5 \"proc $(pidof greeter)\" {LOGS}/stats");
+    assert_eq!(a.says(&room), "  free async space 520192");
+    for _ in 0..2 {
+        assert_eq!([&mut b, &mut c].map(|vm| vm.says(NUDGE)), ["sent", "unknown error"]);
+        bed.daemon.ask(&["reload"]).unwrap();
+    }
+    assert_eq!(a.says(&room), format!("  free async space {}", 520192 - 4 * 8));
+}
+
+#[test]
+fn a_oneway_call_to_a_frozen_service_succeeds_with_an_older_kernel_or_module() {
+    for (series, release) in [("6.1", None), ("6.12", Some(OLDEST_MODULE))] {
+        let bed = Bed::new(&KernelChoice::debian(series), &["a"], "").unwrap();
+        let mut a = boot(&bed, GuestSpec { release, ..spec("a") });
+        start_manager(&mut a);
+        a.bg("greeter serve hello 2>/dev/null").sees("registered");
+        a.sh(FREEZE_GREETER);
+        assert_eq!(a.says(NUDGE), "sent", "on {series}");
+    }
 }
 
 #[test]

@@ -29,12 +29,4 @@ impl Dialect {
         let parts: Vec<&str> = words.split(';').filter(is_known).collect();
         if parts.is_empty() { "version".into() } else { parts.join(";") }
     }
-
-    /// A word of a result, as the kernel would have put it.
-    pub fn word<'a>(&self, word: &'a str) -> &'a str {
-        match word {
-            "BR_TRANSACTION_PENDING_FROZEN" if self.is_before(6, 4) => "BR_TRANSACTION_COMPLETE",
-            _ => word,
-        }
-    }
 }

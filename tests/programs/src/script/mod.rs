@@ -42,7 +42,7 @@ impl Conductor {
         let line = &format!("{thread} {}", self.dialect.step(step));
         let raw = self.agents.run(line).with_context(|| format!("in the step {line:?}"))?;
         let words = raw.split(' ').map(|word| match word.strip_prefix("from=") {
-            None => self.dialect.word(word).to_owned(),
+            None => word.to_owned(),
             Some(_) if self.portable => "from=*".into(),
             Some(identity) => {
                 let (pid, rest) = identity.split_once('/').unwrap_or_default();

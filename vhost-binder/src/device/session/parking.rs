@@ -132,8 +132,10 @@ impl Session {
         memory: &GuestMemoryMmap,
     ) -> Result<Option<Crossing>, Errno> {
         let process = self.process(&request)?;
+        let features = self.features;
         let Self { dispatcher, port, effect_sender, scratch, .. } = self;
-        let exchange = WriteRead { dispatcher, port, effect_sender, memory, request, retry };
+        let exchange =
+            WriteRead { dispatcher, port, effect_sender, memory, request, retry, features };
         exchange.serve(process, Body(body), scratch)
     }
 

@@ -6,7 +6,7 @@ use anyhow::Result;
 use testbed::host::{self, command};
 use testbed::programs::cargo;
 
-const TARGETS: [&str; 5] = ["decoders", "core", "device", "snapshot", "agent"];
+const TARGETS: [&str; 6] = ["decoders", "core", "device", "snapshot", "agent", "bridge"];
 const TRIPLE: &str = "x86_64-unknown-linux-gnu";
 /// The coverage that cargo-fuzz asks for. It needs no nightly compiler.
 const FLAGS: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=4 \

@@ -3,6 +3,7 @@
 //! Fuzz targets. Each takes any bytes, and panics only if it has found a fault.
 
 mod agent;
+mod bridge;
 mod decoders;
 mod device;
 mod input;
@@ -16,12 +17,13 @@ mod world;
 pub type Target = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [Target; 5] = [
+pub const TARGETS: [Target; 6] = [
     ("decoders", decoders::run),
     ("core", |bytes| _ = machine::run(bytes)),
     ("device", |bytes| _ = device::run(bytes)),
     ("snapshot", |bytes| _ = snapshot::run(bytes)),
     ("agent", agent::run),
+    ("bridge", |bytes| _ = bridge::run(bytes)),
 ];
 
 #[cfg(test)]
@@ -38,6 +40,11 @@ mod tests {
             let case = std::fs::read(format!("{}/cases/{name}", env!("CARGO_MANIFEST_DIR")));
             assert!(run(&case.unwrap()) > 0, "{name}");
         }
+    }
+
+    #[test]
+    fn the_bridges_seed_has_a_handle_a_descriptor_and_an_array_of_two() {
+        assert_eq!(super::bridge::run(include_bytes!("../cases/bridge/each-kind-of-object")), 4);
     }
 
     #[test]

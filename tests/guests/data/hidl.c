@@ -18,13 +18,14 @@
 #define DEVICE "/dev/hwbinder"
 #define BASE "android.hidl.base@1.0::IBase"
 #define MANAGER "android.hidl.manager@1.0::IServiceManager"
+#define LISTENER "android.hidl.manager@1.0::IServiceNotification"
 #define MANAGER_1_2 "android.hidl.manager@1.2::IServiceManager"
 
-enum { GET = 1, ADD = 2, LIST_BY_INTERFACE = 5, ADD_WITH_CHAIN = 12, INTERFACE_CHAIN = 0x0f43484e };
-enum { WHERE = 1 };
+enum { GET = 1, ADD = 2, LIST_BY_INTERFACE = 5, REGISTER_FOR_NOTIFICATIONS = 6, ADD_WITH_CHAIN = 12 };
+enum { WHERE = 1, ON_REGISTRATION = 1, INTERFACE_CHAIN = 0x0f43484e };
 
-/* From INTERFACE/INSTANCE to the object. */
-static GHashTable *services;
+/* From INTERFACE/INSTANCE to the service, and to the client for whoever listens for it. */
+static GHashTable *services, *listeners;
 
 static GBinderRemoteObject *find(const char *name)
 {
@@ -46,20 +47,37 @@ static void call(GBinderRemoteObject *object, const char *interface, guint code,
 		g_error("the call failed");
 }
 
+static void notify(const char *interface, const char *instance)
+{
+	GBinderClient *listener = g_hash_table_lookup(listeners,
+						      g_strconcat(interface, "/", instance, NULL));
+
+	if (!listener)
+		return;
+	GBinderLocalRequest *request = gbinder_client_new_request(listener);
+
+	gbinder_local_request_append_hidl_string(request, interface);
+	gbinder_local_request_append_hidl_string(request, instance);
+	gbinder_local_request_append_bool(request, FALSE);
+	gbinder_client_transact_sync_oneway(listener, ON_REGISTRATION, request);
+}
+
 static gboolean add(GBinderReader *arguments, gboolean has_chain)
 {
 	const char *instance = gbinder_reader_read_hidl_string_c(arguments);
 	GBinderRemoteObject *service = gbinder_reader_read_object(arguments);
 	GBinderReader asked;
 
-	if (!access("/tmp/refuse", F_OK))
+	if (!access("/tmp/refuse", F_OK) && !strcmp(instance, "front"))
 		return FALSE;
 	if (!has_chain)
 		call(service, BASE, INTERFACE_CHAIN, &asked);
 	char **chain = gbinder_reader_read_hidl_string_vec(has_chain ? arguments : &asked);
 
-	for (char **interface = chain; *interface; interface++)
+	for (char **interface = chain; *interface; interface++) {
 		g_hash_table_replace(services, g_strconcat(*interface, "/", instance, NULL), service);
+		notify(*interface, instance);
+	}
 	printf("added %s as %s\n", instance, g_strjoinv(" ", chain));
 	return TRUE;
 }
@@ -98,6 +116,11 @@ static GBinderLocalReply *manage(GBinderLocalObject *self, GBinderRemoteRequest 
 	}
 	char *name = g_strconcat(interface, "/", gbinder_reader_read_hidl_string_c(&arguments), NULL);
 
+	if (code == REGISTER_FOR_NOTIFICATIONS) {
+		g_hash_table_replace(listeners, name,
+				     gbinder_client_new(gbinder_reader_read_object(&arguments), LISTENER));
+		return gbinder_local_reply_append_bool(reply, TRUE);
+	}
 	if (!find(name))
 		printf("asked to start %s\n", name);
 	return gbinder_local_reply_append_remote_object(reply, find(name));
@@ -151,6 +174,7 @@ int main(int count, char **words)
 		const char *own[] = { MANAGER_1_2, MANAGER, NULL };
 
 		services = g_hash_table_new(g_str_hash, g_str_equal);
+		listeners = g_hash_table_new(g_str_hash, g_str_equal);
 		become_manager(gbinder_servicemanager_new_local_object2(manager, own, manage, NULL));
 	} else if (count > 3 && !strcmp(words[1], "serve")) {
 		const char *const *own = (const char *const *)words + 3;

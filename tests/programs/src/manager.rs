@@ -80,12 +80,20 @@ pub fn register(thread: &mut Thread, name: &str) -> Result<()> {
     let Some(dialect) = dialect() else {
         return ask(thread, ADD, &Message::new(&[own_object()], name.as_bytes())).map(drop);
     };
-    let (code, parcel) = dialect.add(name, own_object().into());
+    add(thread, dialect, name, own_object())
+}
+
+pub fn add(thread: &mut Thread, dialect: Dialect, name: &str, object: FlatObject) -> Result<()> {
+    let (code, parcel) = dialect.add(name, object.into());
     Ok(read_exception(&mut thread.call(Handle::MANAGER, code, &parcel.into())?.parcel().reader())?)
 }
 
 pub fn look_up(thread: &mut Thread, name: &str) -> Result<Handle> {
-    let (code, message) = match dialect().map(|dialect| dialect.check(name)) {
+    find(thread, dialect(), name)
+}
+
+pub fn find(thread: &mut Thread, dialect: Option<Dialect>, name: &str) -> Result<Handle> {
+    let (code, message) = match dialect.map(|dialect| dialect.check(name)) {
         Some((code, parcel)) => (code, parcel.into()),
         None => (GET, Message::bytes(name.as_bytes())),
     };

@@ -185,7 +185,11 @@ impl Thread {
 
     pub fn open_with_mapping(path: &str, size: usize, handler: Handler) -> Result<Self> {
         let device = Box::leak(Box::new(Device::open(path, size).context(path.to_owned())?));
-        Ok(Self { device, handler, commands: Vec::new(), returns: VecDeque::new() })
+        Ok(Self::on(device, handler))
+    }
+
+    pub fn on(device: &'static Device, handler: Handler) -> Self {
+        Self { device, handler, commands: Vec::new(), returns: VecDeque::new() }
     }
 
     /// The state for another thread of the same process.

@@ -70,11 +70,23 @@ struct Process {
     frozen: bool,
 }
 
+impl Process {
+    fn absorb(&mut self, other: &Self) {
+        self.threads += other.threads;
+        self.idle_threads += other.idle_threads;
+        self.nodes += other.nodes;
+        self.handles += other.handles;
+        self.buffers += other.buffers;
+        self.queued += other.queued;
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Context {
     device: String,
     vms: Vec<String>,
     manager: Option<Who>,
+    bridged: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -133,7 +145,7 @@ impl Status {
                 .collect();
             Self {
                 vms,
-                contexts: contexts(entries, &processes),
+                contexts: contexts(entries, &shared, &processes),
                 shares,
                 descriptors: descriptors(entries, &census),
                 pid: Some(std::process::id()),
@@ -182,7 +194,15 @@ fn vm(
     };
     let mut processes: Vec<Process> =
         processes.iter().filter(|info| info.vm == vm.id).map(describe).collect();
-    processes.sort_by_key(|process| process.pid);
+    processes.sort_by_key(|process| (process.pid, process.device.clone()));
+    // A bridge opens a device once for each process that it stands for.
+    let is_bridged =
+        |name: &str| vm.context(name.as_bytes()).is_some_and(|it| shared.core.is_bridged(it));
+    processes.dedup_by(|next, first| {
+        let is_same = (next.pid, &next.device) == (first.pid, &first.device);
+        let merges = is_same && first.device.as_deref().is_some_and(is_bridged);
+        merges.then(|| first.absorb(next)).is_some()
+    });
     Vm {
         name: vm.name.clone(),
         socket: entry.socket.as_ref().map(|path| path.to_string_lossy().into()),
@@ -205,7 +225,7 @@ fn descriptors(entries: &[Entry], census: &Census) -> Vec<Descriptors> {
     pairs.collect()
 }
 
-fn contexts(entries: &[Entry], processes: &[ProcessInfo]) -> Vec<Context> {
+fn contexts(entries: &[Entry], shared: &Shared, processes: &[ProcessInfo]) -> Vec<Context> {
     let mut contexts: BTreeMap<(&str, ContextId), Context> = BTreeMap::new();
     for Entry { vm, .. } in entries {
         for device in &vm.devices {
@@ -216,6 +236,7 @@ fn contexts(entries: &[Entry], processes: &[ProcessInfo]) -> Vec<Context> {
                     device: device.name.clone(),
                     vms: Vec::new(),
                     manager: manager.map(|info| (&info.party).into()),
+                    bridged: shared.core.is_bridged(device.context),
                 }
             });
             context.vms.push(vm.name.clone());
@@ -227,10 +248,11 @@ fn contexts(entries: &[Entry], processes: &[ProcessInfo]) -> Vec<Context> {
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.vms.iter().try_for_each(|vm| writeln!(f, "{vm}"))?;
-        for Context { device, vms, manager } in &self.contexts {
+        for Context { device, vms, manager, bridged } in &self.contexts {
+            let verb = if *bridged { "bridged" } else { "managed" };
             let manager = manager
                 .as_ref()
-                .map_or("no manager".into(), |manager| format!("managed by {manager}"));
+                .map_or("no manager".into(), |manager| format!("{verb} by {manager}"));
             writeln!(f, "context {device} of {}: {manager}", vms.join(", "))?;
         }
         for Descriptors { from, to, open } in &self.descriptors {
@@ -261,6 +283,13 @@ impl fmt::Display for Vm {
         )?;
         if self.state == "attached" && !self.agent {
             writeln!(f, "  it has no agent, so no file descriptor passes to it or from it")?;
+        }
+        if self.state == "attached" && self.processes.is_empty() {
+            writeln!(
+                f,
+                "  no program has a device of ours open; if it uses Linux's own binder, it needs a \
+                 bridge, or its /dev/binder has to lead to ours"
+            )?;
         }
         let traffic: Vec<String> =
             self.traffic.iter().map(|(name, count)| format!("{name} {count}")).collect();

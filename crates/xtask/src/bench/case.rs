@@ -71,6 +71,10 @@ pub enum Path {
     Aidl,
     AidlNoPolling,
     AidlShared,
+    OneBridge,
+    TwoBridges,
+    AidlOneBridge,
+    AidlTwoBridges,
     RpcVsock,
     RawVsock,
     Daemon,
@@ -98,6 +102,10 @@ impl Path {
             Self::Aidl => "AIDL on ours, two VMs",
             Self::AidlNoPolling => "AIDL on ours, no polling",
             Self::AidlShared => "AIDL to a shared service",
+            Self::OneBridge => "through one bridge",
+            Self::TwoBridges => "through two bridges",
+            Self::AidlOneBridge => "AIDL through one bridge",
+            Self::AidlTwoBridges => "AIDL through two bridges",
             Self::RpcVsock => "AIDL on RPC over vsock",
             Self::RawVsock => "raw vsock",
             Self::Daemon => "daemon alone",
@@ -139,6 +147,15 @@ impl Path {
 
     pub fn is_floor(self) -> bool {
         self.name().contains("the floor")
+    }
+
+    /// With one bridge, it is in the caller's VM.
+    pub fn bridges(self) -> usize {
+        match self {
+            Self::OneBridge | Self::AidlOneBridge => 1,
+            Self::TwoBridges | Self::AidlTwoBridges => 2,
+            _ => 0,
+        }
     }
 
     pub fn polls(self) -> bool {
@@ -321,7 +338,7 @@ fn undisturbed() -> Vec<Case> {
         if load == Load::Single(16, USUAL_PAUSE) {
             add(&[load], &[BetweenNoPolling, WithinNoPolling]);
         }
-        add(&[load], &[Aidl, RpcVsock]);
+        add(&[load], &[Aidl, AidlOneBridge, RpcVsock, AidlTwoBridges]);
     }
     let others = [Load::Single(64 << 10, USUAL_PAUSE), Load::Burst, Load::Busy, Load::Wide(4)];
     add(&others, &[Within, Linux, Between]);
@@ -330,12 +347,14 @@ fn undisturbed() -> Vec<Case> {
         if load == Load::Bytes(16) {
             add(&[load], &[AidlShared]);
         }
+        add(&[load], &[OneBridge, TwoBridges, AidlOneBridge, AidlTwoBridges]);
         add(&[load], &[AidlNoPolling, RpcVsock, RawVsock, Daemon]);
     }
     add(&PASSED.map(Load::Pass), &[Linux, Between, BetweenNoPolling]);
     add(&PIPES.map(Load::Stream), &[Linux, Between, BetweenNoPolling]);
     add(&[NO_PIPE], &[RawVsock]);
-    add(&[Load::Oneway, Load::Objects], &[Within, Linux, Between, BetweenNoPolling]);
+    let paths = [Within, Linux, Between, BetweenNoPolling, OneBridge, TwoBridges];
+    add(&[Load::Oneway, Load::Objects], &paths);
     add(&[2, 4, 8].map(Load::Pairs), &[Linux, Between, BetweenNoPolling]);
     add(&[Load::Overload], &[Between, BetweenNoPolling]);
     add(&[0, 64].map(Load::IdleVms), &[Daemon]);

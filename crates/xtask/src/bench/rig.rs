@@ -31,10 +31,11 @@ struct Place {
     driver: Driver,
     polls: bool,
     cpus: u32,
+    bridges: usize,
 }
 
 impl Place {
-    const USUAL: Self = Self { driver: Driver::Ours, polls: true, cpus: 1 };
+    const USUAL: Self = Self { driver: Driver::Ours, polls: true, cpus: 1, bridges: 0 };
 
     fn of(Case { path, load }: &Case) -> Option<Self> {
         let has_own_rig = matches!(path, Path::Daemon | Path::Core)
@@ -44,8 +45,10 @@ impl Place {
             driver: match path {
                 Path::Linux | Path::AidlLinux => Driver::Linux,
                 _ if path.is_floor() => Driver::Floor,
+                _ if path.bridges() > 0 => Driver::Bridged,
                 _ => Driver::Ours,
             },
+            bridges: path.bridges(),
             polls: path.polls(),
             cpus: if matches!(load, Load::Wide(_)) { 2 } else { 1 },
         })
@@ -75,10 +78,12 @@ impl Rig {
             if let Some(sockets) = vsock {
                 rig.vsock = Some(start_vsock(sockets)?);
             }
-            let plan = Plan { polls: place.polls, cpus: place.cpus, aidl, second_pair, vsock };
+            let Place { polls, cpus, bridges, .. } = place;
+            let plan = Plan { polls, cpus, aidl: aidl || bridges > 0, second_pair, vsock, bridges };
             let boot = match place.driver {
                 Driver::Linux => Site::linux,
                 Driver::Floor => Site::floor,
+                Driver::Bridged => Site::bridged,
                 _ => Site::ours,
             };
             rig.sites.push((place, boot(kernel, plan)?));
@@ -143,6 +148,7 @@ impl Rig {
 fn command(&Case { path, load }: &Case, milliseconds: u32) -> String {
     let transport = match path {
         Path::AidlLinux | Path::Aidl | Path::AidlNoPolling => "binder",
+        Path::AidlOneBridge | Path::AidlTwoBridges => "binder",
         Path::AidlFloor | Path::AidlNoPollingFloor => "floor",
         Path::AidlShared => "vndbinder",
         Path::RpcVsock => "rpc",

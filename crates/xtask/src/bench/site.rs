@@ -20,6 +20,9 @@ pub const CIDS: [u32; 2] = [3, 4];
 /// On one device the first pair has a manager each, and the client gets the service by a share.
 const CONFIG: &str = "vm = [{ name = 'b' }, { name = 'a', own_manager = ['vndbinder'] }]
     share = [{ service = 'sink', device = 'vndbinder', from = 'b', to = ['a'] }]";
+const BRIDGED_CONFIG: &str =
+    "vm = [{ name = 'a', own_manager = ['binder'] }, { name = 'b', own_manager = ['binder'] }]
+    share = [{ service = 'sink', from = 'b', to = ['a'] }, { service = 'b', from = 'b', to = ['a'] }]";
 
 /// One run of one case.
 #[derive(Clone, Copy, Debug)]
@@ -44,6 +47,8 @@ pub struct Plan<'a> {
     pub cpus: u32,
     pub aidl: bool,
     pub second_pair: bool,
+    /// How many of the first pair are bridged.
+    pub bridges: usize,
     /// Where the first pair finds its vsock devices.
     pub vsock: Option<&'a std::path::Path>,
 }
@@ -114,6 +119,24 @@ impl Site {
             site.start_aidl(plan.vsock.is_some())?;
         }
         Ok(site)
+    }
+
+    pub fn bridged(kernel: &KernelChoice, plan: Plan<'_>) -> Result<Self> {
+        let bed = Bed::new(kernel, &["a", "b"], BRIDGED_CONFIG)?;
+        let mut guests = Vec::new();
+        for (index, name) in ["a", "b"].into_iter().enumerate() {
+            let driver = if index < plan.bridges { Driver::Bridged } else { Driver::Ours };
+            let mut guest = boot(&bed, &GuestSpec { driver, ..plan.spec(name) })?;
+            guest.run("export BINDER=/dev/binder ANDROID_API=37")?;
+            guest.spawn("RUST_LOG=info rsb_hub --insecure-allow-all")?.expect("serving on")?;
+            guests.push(guest);
+        }
+        start_peer(&mut guests[1], "b")?;
+        guests[1].spawn("aidl-bench serve binder")?;
+        for name in ["b", "sink"] {
+            bed.daemon.ask_until(&["status"], &format!("share {name} from b to a: live"))?;
+        }
+        Ok(Self { guests, bed, floor: None })
     }
 
     pub fn floor(kernel: &KernelChoice, plan: Plan<'_>) -> Result<Self> {

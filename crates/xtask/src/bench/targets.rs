@@ -74,6 +74,7 @@ pub fn judge(rows: &[Row], at_rest: Option<AtRest>) -> Vec<Target> {
     let mut judge = Judge { rows, targets: Vec::new() };
     judge.single_calls();
     judge.back_to_back();
+    judge.bridges();
     judge.descriptors();
     judge.crowds();
     judge.earlier_commit();
@@ -177,6 +178,15 @@ impl<'a> Judge<'a> {
         self.paths(P99, Load::Overload, [Between, BetweenNoPolling], AtMost(1.25));
         let core = self.row((Core, SMALL)).and_then(|row| row.estimate(MEDIAN.1));
         self.add("core alone, microseconds".into(), core, AtMost(1.0));
+    }
+
+    fn bridges(&mut self) {
+        for (path, limit) in [(Path::AidlOneBridge, 0.5), (Path::AidlTwoBridges, 1.0)] {
+            self.paths(MEDIAN, SMALL, [path, Path::RpcVsock], AtMost(limit));
+            for load in PAUSES.map(|pause| Load::Single(16, pause)) {
+                self.paths(MEDIAN, load, [path, Path::RpcVsock], AtMost(1.0));
+            }
+        }
     }
 
     fn descriptors(&mut self) {

@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use testbed::Bed;
+use testbed::{Bed, Driver, GuestSpec};
 use virtio_binder_client::Peer;
 
 use crate::fixture::{Program, Vm, aidl_spec, bed_with, share_shows};
@@ -22,8 +22,12 @@ fn start_hub(vm: &mut Vm, policy: &str) -> Program {
 }
 
 fn boot<const N: usize>(bed: &Bed, names: [&str; N]) -> [Vm; N] {
+    boot_with(bed, names, Driver::Ours)
+}
+
+fn boot_with<const N: usize>(bed: &Bed, names: [&str; N], driver: Driver) -> [Vm; N] {
     names.map(|name| {
-        let mut vm = Vm::boot(bed, &aidl_spec(name));
+        let mut vm = Vm::boot(bed, &GuestSpec { driver, ..aidl_spec(name) });
         vm.sh(&format!("hostname {name}"));
         vm
     })
@@ -70,12 +74,21 @@ fn a_refused_share_gives_the_managers_words_backs_off_and_leaves_a_live_one_quie
 
 #[test]
 fn a_share_has_a_lazy_service_started_and_started_again_if_it_asks_for_that() {
+    a_lazy_service_is_started(Driver::Ours);
+}
+
+#[test]
+fn a_share_has_a_lazy_service_started_behind_a_bridge() {
+    a_lazy_service_is_started(Driver::Bridged);
+}
+
+fn a_lazy_service_is_started(driver: Driver) {
     let share = |name: &str, start: bool| {
         format!("[[share]]\nservice = 'demo.{name}'\nfrom = 'a'\nto = ['b']\nstart = {start}\n")
     };
     let shares = share("ILazy/default", true) + &share("IIdle/default", false);
     let bed = bed_with(&(TWO_SYSTEMS.to_owned() + &shares));
-    let [mut a, mut b] = boot(&bed, ["a", "b"]);
+    let [mut a, mut b] = boot_with(&bed, ["a", "b"], driver);
     let lazy = ["ILazy", "IIdle"].map(|name| {
         let command = format!("[\"/bin/binder-demo\", \"serve\", \"{name}/default\"]");
         format!("{{ name = \"demo.{name}/default\", start = {{ exec = {command} }} }}")

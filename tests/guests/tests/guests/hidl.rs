@@ -5,8 +5,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use testbed::{Arch, Archive, Bed, GuestSpec, Release, host};
+use testbed::{Arch, Archive, Bed, Driver, GuestSpec, Release, host};
 
+use crate::bridge::{Drivers, for_each_place};
 use crate::fixture::{Program, Vm, bed_with, share_shows, spec};
 
 const OLD: &str = "demo.vehicle@2.0::IVehicle";
@@ -65,10 +66,10 @@ fn config(start: bool) -> String {
     )
 }
 
-fn boot(bed: &Bed) -> [Vm; 2] {
-    ["a", "b"].map(|name| {
+fn boot(bed: &Bed, [target, source]: Drivers) -> [Vm; 2] {
+    [("a", source), ("b", target)].map(|(name, driver)| {
         let command = format!("hostname {name}");
-        let mut vm = Vm::boot(bed, &GuestSpec { command, ..spec(name).with(build) });
+        let mut vm = Vm::boot(bed, &GuestSpec { command, driver, ..spec(name).with(build) });
         vm.serve("hidl manager");
         vm
     })
@@ -80,18 +81,27 @@ fn serve(vm: &mut Vm, arguments: &str) -> Program {
     service
 }
 
-#[test]
-fn a_hidl_service_is_shared_under_each_of_its_versions_and_no_other_interface() {
+for_each_place!(
+    with_none a_hidl_service_is_shared_under_each_of_its_versions_and_no_other_interface,
+    a_lazy_hidl_service_is_started_only_if_the_share_asks_for_that
+);
+
+fn a_hidl_service_is_shared_under_each_of_its_versions_and_no_other_interface(drivers: Drivers) {
     let bed = bed_with(&config(false));
-    let [mut a, mut b] = boot(&bed);
+    let [mut a, mut b] = boot(&bed, drivers);
     share_shows(&bed, "waiting for the service to be registered in VM a");
     b.sh("touch /tmp/refuse");
     let claims = format!("default {NEW} demo.keys@1.0::IKeys {OLD}");
     let service = serve(&mut a, &claims);
-    share_shows(&bed, "the answer is false; let [broker]'s security_context add");
+    let who = if drivers[0] == Driver::Bridged {
+        "the bridge's domain"
+    } else {
+        "[broker]'s security_context"
+    };
+    share_shows(&bed, &format!("the answer is false; let {who} add"));
     b.sh("rm /tmp/refuse");
     share_shows(&bed, "live");
-    let added = b.service().sees("added");
+    let added = b.service().sees("added front");
     assert_eq!(added, format!("added front as {NEW} {OLD} android.hidl.base@1.0::IBase"));
     assert_eq!([OLD, NEW].map(|it| b.says(&format!("hidl call {it}/front"))), ["in a"; 2]);
     assert_eq!(b.says("hidl call demo.keys@1.0::IKeys/front"), "not to be found");
@@ -114,10 +124,9 @@ fn a_hidl_service_is_shared_under_each_of_its_versions_and_no_other_interface() 
     assert_eq!(b.says(&format!("hidl call {OLD}/front")), "in a");
 }
 
-#[test]
-fn a_lazy_hidl_service_is_started_only_if_the_share_asks_for_that() {
+fn a_lazy_hidl_service_is_started_only_if_the_share_asks_for_that(drivers: Drivers) {
     let bed = bed_with(&config(false));
-    let [mut a, _b] = boot(&bed);
+    let [mut a, _b] = boot(&bed, drivers);
     share_shows(&bed, "waiting for the service to be registered in VM a");
     // The manager prints in order.
     a.sh("hidl call demo.marker@1.0::IMarker/default");

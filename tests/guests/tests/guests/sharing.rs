@@ -4,8 +4,9 @@
 
 use std::collections::HashMap;
 
-use testbed::{Bed, Child, GuestSpec, host, programs};
+use testbed::{Bed, Child, Driver, GuestSpec, host, programs};
 
+use crate::bridge::{Drivers, for_each_place};
 use crate::fixture::{Program, Vm, aidl_spec, bed_with, share_shows};
 
 /// A service manager, and a program that speaks to it.
@@ -14,11 +15,17 @@ struct Stack {
     level: u32,
     manager: &'static str,
     program: &'static str,
+    driver: Driver,
 }
 
-const RSBINDER: Stack =
-    Stack { level: 36, manager: "rsb_hub --insecure-allow-all", program: "binder-demo" };
-const ANDROID_10: Stack = Stack { level: 29, manager: "servicemanager", program: "greeter" };
+const RSBINDER: Stack = Stack {
+    level: 36,
+    manager: "rsb_hub --insecure-allow-all",
+    program: "binder-demo",
+    driver: Driver::Ours,
+};
+const ANDROID_10: Stack =
+    Stack { level: 29, manager: "servicemanager", program: "greeter", ..RSBINDER };
 
 fn sharing([from, to]: [Stack; 2]) -> Bed {
     let vm = |name: &str, stack: Stack| {
@@ -48,7 +55,10 @@ impl System {
             aidl_spec(name)
         };
         Self {
-            vm: Vm::boot(bed, &GuestSpec { command: format!("hostname {name}"), ..spec }),
+            vm: Vm::boot(
+                bed,
+                &GuestSpec { command: format!("hostname {name}"), driver: stack.driver, ..spec },
+            ),
             stack,
             programs: HashMap::new(),
         }
@@ -157,6 +167,16 @@ fn a_share_between_two_of_android_10s_managers_recovers_from_each_restart() {
 }
 
 #[test]
+fn a_share_between_two_bridged_rsb_hubs_recovers_from_each_restart() {
+    a_share_recovers_from_each_restart(Stack { driver: Driver::Bridged, ..RSBINDER });
+}
+
+#[test]
+fn a_share_between_two_of_android_10s_managers_behind_bridges_recovers_from_each_restart() {
+    a_share_recovers_from_each_restart(Stack { driver: Driver::Bridged, ..ANDROID_10 });
+}
+
+#[test]
 fn a_service_goes_from_android_10s_manager_to_rsb_hub() {
     let bed = sharing([ANDROID_10, RSBINDER]);
     let mut systems = [System::boot(&bed, "a", ANDROID_10), System::boot(&bed, "b", RSBINDER)];
@@ -170,13 +190,15 @@ fn a_service_goes_from_android_10s_manager_to_rsb_hub() {
     assert!(graph.contains(&format!("{} -> {} ", node("rsb_hub"), node("greeter"))), "{graph}");
 }
 
-#[test]
-fn a_share_on_vndbinder_reaches_rsb_hub() {
+for_each_place!(with_none a_share_on_vndbinder_reaches_rsb_hub);
+
+fn a_share_on_vndbinder_reaches_rsb_hub(drivers: Drivers) {
     let bed = bed_with(
-        "vm = [{ name = 'a' }, { name = 'b', own_manager = ['vndbinder'] }]
+        "vm = [{ name = 'a', own_manager = ['vndbinder'] }, { name = 'b', own_manager = ['vndbinder'] }]
         share = [{ service = 'demo.speed', device = 'vndbinder', from = 'a', to = ['b'] }]",
     );
-    let [mut a, mut b] = ["a", "b"].map(|name| System::boot(&bed, name, RSBINDER));
+    let [mut a, mut b] = [("a", drivers[1]), ("b", drivers[0])]
+        .map(|(name, driver)| System::boot(&bed, name, Stack { driver, ..RSBINDER }));
     for system in [&mut a, &mut b] {
         // The programs know only the usual name.
         system.vm.sh("ln -f /dev/vndbinder /dev/binder");

@@ -2,10 +2,11 @@
 
 //! Gets each step to the thread that is to run it, in this VM or in another.
 //!
-//! Steps for other VMs travel over `/dev/vndbinder`, which no script touches.
+//! Steps for other VMs travel over our vndbinder, which no script touches.
 
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 use binder_abi::{FrozenStatusInfo, Handle, Ioctl};
@@ -16,7 +17,29 @@ use crate::device::Device;
 use crate::rpc::{Message, Received, Thread, wait_until_blocked};
 use crate::{manager, signals};
 
-const CONTROL_DEVICE: &str = "/dev/vndbinder";
+const VNDBINDER: &str = "/dev/vndbinder";
+
+fn control_device() -> &'static str {
+    Some("/dev/virtio-vndbinder").filter(|path| Path::new(path).exists()).unwrap_or(VNDBINDER)
+}
+
+/// The CPU clocks of the programs that act between the two ends of a call.
+fn clocks_of_go_betweens() -> Result<Vec<libc::clockid_t>> {
+    let mut clocks = Vec::new();
+    for entry in std::fs::read_dir("/proc")?.flatten() {
+        let name = std::fs::read_to_string(entry.path().join("comm")).unwrap_or_default();
+        if let Ok(pid) = entry.file_name().to_string_lossy().parse()
+            && (name.starts_with("virtio-binder") || name.starts_with("rsb_hub"))
+        {
+            let mut clock = 0;
+            // SAFETY: it writes only to `clock`.
+            let result = unsafe { libc::clock_getcpuclockid(pid, &raw mut clock) };
+            ensure!(result == 0, "{name} has gone");
+            clocks.push(clock);
+        }
+    }
+    Ok(clocks)
+}
 
 /// The worker processes of this VM.
 struct Agent {
@@ -24,6 +47,7 @@ struct Agent {
     workers: Vec<(i32, Vec<UnixDatagram>)>,
     /// Set on Linux's driver, which finishes a close or a flush later, in a workqueue.
     probe: Option<Device>,
+    clocks: OnceLock<Vec<libc::clockid_t>>,
 }
 
 fn parse(line: &str) -> Option<(usize, usize, &str)> {
@@ -59,7 +83,8 @@ impl Agent {
             }
         }
         let is_linux = Path::new("/sys/module/binder_linux").exists();
-        Ok(Self { workers, probe: is_linux.then(|| Device::open(CONTROL_DEVICE, 0)).transpose()? })
+        let probe = is_linux.then(|| Device::open(VNDBINDER, 0)).transpose()?;
+        Ok(Self { workers, probe, clocks: OnceLock::new() })
     }
 
     fn run(&self, line: &str) -> Result<String> {
@@ -70,6 +95,7 @@ impl Agent {
             receive(&sockets[thread])
         };
         match words {
+            "activity" => self.activity(),
             "join" => receive(&sockets[thread]),
             "signal" => {
                 let tasks = std::fs::read_dir(format!("/proc/{pid}/task"))?;
@@ -92,6 +118,23 @@ impl Agent {
             }
             _ => ask(words),
         }
+    }
+
+    /// Waits until nothing else can run, and returns a text that changes whenever a go-between runs.
+    fn activity(&self) -> Result<String> {
+        while !std::fs::read_to_string("/proc/loadavg")?.contains(" 1/") {
+            std::thread::yield_now();
+        }
+        let read = |&clock: &libc::clockid_t| {
+            let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+            // SAFETY: it writes only to `time`.
+            unsafe { libc::clock_gettime(clock, &raw mut time) };
+            format!("{}.{} ", time.tv_sec, time.tv_nsec)
+        };
+        if self.clocks.get().is_none() {
+            let _ = self.clocks.set(clocks_of_go_betweens()?);
+        }
+        Ok(self.clocks.get().into_iter().flatten().map(read).collect())
     }
 
     /// Once the work has begun, the release of a later file shows that it has ended.
@@ -129,10 +172,22 @@ impl Agents {
         if others.is_empty() {
             return Ok(Self { local, remote: None });
         }
-        let mut thread = Thread::open(CONTROL_DEVICE, &|_, _| Ok(Message::default()))?;
+        let mut thread = Thread::open(control_device(), &|_, _| Ok(Message::default()))?;
         let handles =
             others.iter().map(|name| manager::look_up(&mut thread, name)).collect::<Result<_>>()?;
         Ok(Self { local, remote: Some((thread, handles)) })
+    }
+
+    /// Waits until all that a step has set off is over. Asking the other VM also gives whatever the
+    /// host still has for either the time to arrive.
+    pub fn settle(&mut self) -> Result<()> {
+        let mut last = None;
+        loop {
+            let now = Some([self.run("1.0 activity")?, self.run("0.0 activity")?]);
+            if std::mem::replace(&mut last, now) == last {
+                return Ok(());
+            }
+        }
     }
 
     pub fn run(&mut self, line: &str) -> Result<String> {
@@ -152,7 +207,7 @@ pub fn serve(name: &str) -> Result<()> {
     let handler = move |_: &mut Thread, call: &Received| {
         Ok(Message::bytes(agent.run(&call.text())?.as_bytes()))
     };
-    let mut thread = Thread::open(CONTROL_DEVICE, Box::leak(Box::new(handler)))?;
+    let mut thread = Thread::open(control_device(), Box::leak(Box::new(handler)))?;
     manager::register(&mut thread, name)?;
     thread.serve()
 }

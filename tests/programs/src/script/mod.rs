@@ -7,6 +7,7 @@ mod agent;
 mod describe;
 mod dialect;
 mod logs;
+mod named;
 mod payload;
 mod random;
 mod worker;
@@ -28,6 +29,8 @@ struct Conductor {
     portable: bool,
     /// Add what the driver's logs say after each step.
     is_logged: bool,
+    /// Whether the manager is a [named] service, and if so whether it has been published.
+    is_published: Option<bool>,
     /// How many threads have been left waiting.
     blocked: usize,
     dialect: Dialect,
@@ -40,7 +43,7 @@ impl Conductor {
     fn step(&mut self, line: &str) -> Result<String> {
         let (thread, step) = line.split_once(' ').unwrap_or((line, ""));
         let line = &format!("{thread} {}", self.dialect.step(step));
-        let raw = self.agents.run(line).with_context(|| format!("in the step {line:?}"))?;
+        let raw = self.run(line).with_context(|| format!("in the step {line:?}"))?;
         let words = raw.split(' ').map(|word| match word.strip_prefix("from=") {
             None => word.to_owned(),
             Some(_) if self.portable => "from=*".into(),
@@ -65,10 +68,32 @@ impl Conductor {
         Ok(result)
     }
 
+    fn run(&mut self, line: &str) -> Result<String> {
+        let Some(is_published) = &mut self.is_published else { return self.agents.run(line) };
+        let result = self.agents.run(&line.replace(" manager", " publish"))?;
+        let finders = match line.split([' ', '.']).collect::<Vec<_>>()[..] {
+            ["0", _, "manager", ..] if result == "ok" => {
+                *is_published = true;
+                1..PROCESSES
+            }
+            ["0", _, "close" | "reset"] => {
+                *is_published = false;
+                0..0
+            }
+            [process, _, "open", ..] if *is_published => {
+                number(process)?..number::<usize>(process)? + 1
+            }
+            _ => 0..0,
+        };
+        finders
+            .into_iter()
+            .try_for_each(|it| self.agents.run(&format!("{it}.0 find")).map(drop))?;
+        self.agents.settle().map(|()| result)
+    }
+
     /// Closes everything, and returns the trace.
     fn finish(&mut self) -> Result<Vec<String>> {
-        (0..PROCESSES)
-            .try_for_each(|process| self.agents.run(&format!("{process}.0 reset")).map(drop))?;
+        (0..PROCESSES).try_for_each(|process| self.run(&format!("{process}.0 reset")).map(drop))?;
         Ok(std::mem::take(&mut self.trace))
     }
 
@@ -91,21 +116,37 @@ impl Conductor {
 }
 
 /// `local` uses everything, `portable` what can cross VMs, and `spread` has other VMs take part.
-/// `logged` is like `local`, with the logs in the trace.
+/// `logged` is like `local`, with the logs in the trace. `named` and `bridged` are like `portable`
+/// and `spread`, with a [named] manager.
 pub fn run(arguments: &[&str]) -> Result<()> {
     let (mode, task) = match arguments {
         ["agent", name] => return agent::serve(name),
-        [mode @ ("local" | "logged" | "portable" | "spread"), task @ ..] => (*mode, task),
+        [mode @ ("local" | "logged" | "portable" | "spread" | "named" | "bridged"), task @ ..] => {
+            (*mode, task)
+        }
         _ => bail!("unknown arguments {arguments:?}"),
     };
-    let mut agents = Agents::new(if mode == "spread" { &["b", "c"] } else { &[] })?;
+    let mut agents = Agents::new(match mode {
+        "spread" => &["b", "c"],
+        "bridged" => &["b"],
+        _ => &[],
+    })?;
     let pids = (0..PROCESSES)
         .map(|process| agents.run(&format!("{process}.0 pid")))
         .collect::<Result<_>>()?;
-    let (portable, dialect) = (matches!(mode, "portable" | "spread"), Dialect::of_this_kernel()?);
-    let is_logged = mode == "logged";
-    let mut conductor =
-        Conductor { agents, portable, is_logged, blocked: 0, dialect, pids, trace: Vec::new() };
+    let (portable, dialect) = (!matches!(mode, "local" | "logged"), Dialect::of_this_kernel()?);
+    let (is_logged, is_published) =
+        (mode == "logged", matches!(mode, "named" | "bridged").then_some(false));
+    let mut conductor = Conductor {
+        agents,
+        portable,
+        is_logged,
+        is_published,
+        blocked: 0,
+        dialect,
+        pids,
+        trace: Vec::new(),
+    };
     match task {
         ["file", path] => conductor.play_file(path)?,
         ["trace", seed] => {

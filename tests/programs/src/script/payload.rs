@@ -6,14 +6,14 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use anyhow::{Context, Result, bail};
 use binder_abi::{
-    BufferObject, Command, FdArrayObject, FdObject, FlatObject, Handle, Object, PtrCookie,
-    TransactionData, TransactionDataSg, TransactionFlags,
+    BufferObject, Command, FdArrayObject, FdObject, FlatObject, Object, PtrCookie, TransactionData,
+    TransactionDataSg, TransactionFlags,
 };
 use rustix::fs::SealFlags;
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect, munmap};
 use zerocopy::IntoBytes;
 
-use super::number;
+use super::{named, number};
 use crate::device::address;
 use crate::peer::pattern;
 
@@ -105,7 +105,7 @@ impl Keeper {
             }
             [kind @ ("h" | "wh"), handle] => Object::Flat(FlatObject {
                 cookie: 6,
-                ..FlatObject::remote(Handle(number(handle)?), kind == "h", 0x33)
+                ..FlatObject::remote(named::handle(handle)?, kind == "h", 0x33)
             }),
             ["junk"] => Object::Flat(FlatObject { kind: 0x1234, ..FlatObject::default() }),
             ["fd"] => fd(self.file()?),

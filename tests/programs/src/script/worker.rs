@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, bail};
 use binder_abi::{
-    Command, FlatObject, FreezeInfo, FrozenStatusInfo, Handle, HandleCookie, Ioctl, NodeDebugInfo,
+    Command, FlatObject, FreezeInfo, FrozenStatusInfo, HandleCookie, Ioctl, NodeDebugInfo,
     NodeInfoForRef, Return, TransactionData, TransactionFlags, WriteRead,
 };
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -18,8 +18,8 @@ use rustix::process::{
 };
 
 use super::describe::describe;
-use super::number;
 use super::payload::{Keeper, object};
+use super::{named, number};
 use crate::device::Device;
 use crate::rpc::gettid;
 use crate::signals;
@@ -98,6 +98,7 @@ fn step(line: &str, socket: &UnixDatagram) -> Result<String> {
         ["close" | "reset"] => {
             let mut process = process();
             (process.device, process.buffers) = (None, Vec::new());
+            named::forget();
             if line == "reset" {
                 process.pipe = [None, None];
                 process
@@ -112,6 +113,13 @@ fn step(line: &str, socket: &UnixDatagram) -> Result<String> {
         ["map", size] => status(alter_device(|device| {
             Ok::<_, anyhow::Error>(device.map(number(size)?, ProtFlags::READ))
         })??),
+        ["publish", ref id @ ..] => {
+            // Like a plain manager, the default accepts no files.
+            let (object, flags) = object(id.first().map_or(Ok(102), |id| number(id))?);
+            let published = named::publish(&*device()?, FlatObject::local(object, true, flags));
+            published.map_or_else(|error| error.to_string(), |()| "ok".into())
+        }
+        ["find"] => device().and_then(|device| named::find(&device)).is_ok().to_string(),
         ["map_writable"] => {
             status(alter_device(|device| device.map(4096, ProtFlags::READ | ProtFlags::WRITE))?)
         }
@@ -208,7 +216,7 @@ fn parse_ioctl(words: &[&str]) -> Result<Option<Ioctl>> {
             Ioctl::GetNodeDebugInfo(NodeDebugInfo { ptr: number(ptr)?, ..Default::default() })
         }
         ["info", handle, ref dirt @ ..] => Ioctl::GetNodeInfoForRef(NodeInfoForRef {
-            handle: Handle(number(handle)?),
+            handle: named::handle(handle)?,
             weak_count: dirt.len().try_into()?,
             ..Default::default()
         }),
@@ -255,13 +263,15 @@ fn parse_command(
 ) -> Result<Command> {
     let watch = |handle: &str, cookie: &str| {
         Ok::<_, anyhow::Error>(HandleCookie {
-            handle: Handle(number(handle)?),
+            handle: named::handle(handle)?,
             cookie: number(cookie)?,
         })
     };
     let pipe = process().pipe[1].as_ref().map(AsRawFd::as_raw_fd);
     Ok(match *words {
-        ["call", handle, ref rest @ ..] => keeper.transaction(Some(number(handle)?), rest, pipe)?,
+        ["call", handle, ref rest @ ..] => {
+            keeper.transaction(Some(named::handle(handle)?.0), rest, pipe)?
+        }
         ["reply", ref rest @ ..] => keeper.transaction(None, rest, pipe)?,
         ["free", nth] => {
             let buffer = process().buffers.get(number::<usize>(nth)?).copied().unwrap_or_default();
@@ -271,10 +281,10 @@ fn parse_command(
         ["free_at", offset] => {
             Command::FreeBuffer((device()?.base() as u64).wrapping_add(number(offset)?))
         }
-        ["increfs", handle] => Command::Increfs(Handle(number(handle)?)),
-        ["acquire", handle] => Command::Acquire(Handle(number(handle)?)),
-        ["release", handle] => Command::Release(Handle(number(handle)?)),
-        ["decrefs", handle] => Command::Decrefs(Handle(number(handle)?)),
+        ["increfs", handle] => Command::Increfs(named::handle(handle)?),
+        ["acquire", handle] => Command::Acquire(named::handle(handle)?),
+        ["release", handle] => Command::Release(named::handle(handle)?),
+        ["decrefs", handle] => Command::Decrefs(named::handle(handle)?),
         ["increfs_done", id] => Command::IncrefsDone(object(number(id)?).0),
         ["acquire_done", id] => Command::AcquireDone(object(number(id)?).0),
         ["enter"] => Command::EnterLooper,

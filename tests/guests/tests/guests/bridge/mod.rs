@@ -3,8 +3,10 @@
 //! Guests that keep Linux's driver, and share services through a bridge.
 
 mod calls;
+mod differential;
 mod outages;
 mod policy;
+mod shares;
 
 use std::time::{Duration, Instant};
 
@@ -12,7 +14,7 @@ use testbed::{Bed, Driver, GuestSpec, KernelChoice};
 
 use crate::fixture::{Vm, aidl_spec};
 
-/// The drivers of the VMs a, which has the clients, and b, which has the peers `b` and `c`.
+/// The drivers of the clients' VM and of the services'. Here those are a, and b with two peers.
 pub type Drivers = [Driver; 2];
 
 pub const CLIENT_BRIDGED: Drivers = [Driver::Bridged, Driver::Ours];
@@ -21,26 +23,39 @@ pub const BOTH_BRIDGED: Drivers = [Driver::Bridged; 2];
 
 const BRIDGE: &str = "$(pidof virtio-binder-bridge)";
 
-/// Makes a test of a function for each place of the bridges.
+/// Makes a test of a function for each place of the bridges, and perhaps one with no bridge.
 macro_rules! for_each_place {
-    ($($test:ident),*) => {$(
+    (with_none $($test:ident),*) => {$(
         mod $test {
             #[test]
-            fn client_bridged() {
-                super::$test($crate::bridge::CLIENT_BRIDGED);
+            fn direct() {
+                super::$test([testbed::Driver::Ours; 2]);
             }
 
-            #[test]
-            fn service_bridged() {
-                super::$test($crate::bridge::SERVICE_BRIDGED);
-            }
-
-            #[test]
-            fn both_bridged() {
-                super::$test($crate::bridge::BOTH_BRIDGED);
-            }
+            $crate::bridge::for_each_place!(@bridged $test);
         }
     )*};
+    ($($test:ident),*) => {$(
+        mod $test {
+            $crate::bridge::for_each_place!(@bridged $test);
+        }
+    )*};
+    (@bridged $test:ident) => {
+        #[test]
+        fn client_bridged() {
+            super::$test($crate::bridge::CLIENT_BRIDGED);
+        }
+
+        #[test]
+        fn service_bridged() {
+            super::$test($crate::bridge::SERVICE_BRIDGED);
+        }
+
+        #[test]
+        fn both_bridged() {
+            super::$test($crate::bridge::BOTH_BRIDGED);
+        }
+    };
 }
 pub(crate) use for_each_place;
 

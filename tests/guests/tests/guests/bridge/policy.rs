@@ -62,5 +62,5 @@ fn a_context_that_vms_share_is_not_bridged() {
     let bed = crate::fixture::stock_bed();
     let a = Vm::boot(&bed, &testbed::GuestSpec { driver: Driver::Bridged, ..aidl_spec("a") });
     complains(&a, "does not list binder, hwbinder, vndbinder in own_manager");
-    assert!(!bed.daemon.ask(&["status"]).unwrap().contains("managed by"));
+    crate::fixture::share_shows(&bed, "if it uses Linux's own binder, it needs a bridge");
 }

@@ -29,7 +29,7 @@ fn clocks_of_go_betweens() -> Result<Vec<libc::clockid_t>> {
     for entry in std::fs::read_dir("/proc")?.flatten() {
         let name = std::fs::read_to_string(entry.path().join("comm")).unwrap_or_default();
         if let Ok(pid) = entry.file_name().to_string_lossy().parse()
-            && (name.starts_with("virtio-binder") || name.starts_with("rsb_hub"))
+            && (name.starts_with("virtio-binder") || name.starts_with("servicemanager"))
         {
             let mut clock = 0;
             // SAFETY: it writes only to `clock`.
@@ -97,7 +97,10 @@ impl Agent {
         match words {
             "activity" => self.activity(),
             "join" => receive(&sockets[thread]),
-            "signal" => {
+            "collect" if rustix::io::ioctl_fionread(&sockets[thread])? > 0 => {
+                receive(&sockets[thread])
+            }
+            "signal" | "collect" => {
                 let tasks = std::fs::read_dir(format!("/proc/{pid}/task"))?;
                 let mut tids: Vec<i32> = tasks
                     .filter_map(|task| task.ok()?.file_name().to_str()?.parse().ok())

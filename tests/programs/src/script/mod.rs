@@ -70,7 +70,9 @@ impl Conductor {
 
     fn run(&mut self, line: &str) -> Result<String> {
         let Some(is_published) = &mut self.is_published else { return self.agents.run(line) };
-        let result = self.agents.run(&line.replace(" manager", " publish"))?;
+        // All has settled, so a thread that is still blocked would stay so, and is interrupted.
+        let result =
+            self.agents.run(&line.replace(" manager", " publish").replace(" join", " collect"))?;
         let finders = match line.split([' ', '.']).collect::<Vec<_>>()[..] {
             ["0", _, "manager", ..] if result == "ok" => {
                 *is_published = true;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Behind a bridge, handle 0 is a real service manager. So there a script's manager is a service
+//! Behind a bridge, handle 0 is Android 10's service manager. So there a script's manager is a service
 //! with a name, and a script's handle 0 is the one that its process has got by looking that up.
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -40,7 +40,7 @@ fn aside(
     // SAFETY: the one thread that gets it has ended when this function returns.
     let mut thread =
         Thread::on(unsafe { &*std::ptr::from_ref(device) }, &|_, _| Ok(Message::default()));
-    let dialect = Dialect::new(37, "binder").context("no dialect")?;
+    let dialect = Dialect::new(29, "binder").context("no dialect")?;
     device.set_nonblocking(false)?;
     let run = move || {
         act(&mut thread, dialect).and_then(|()| thread.talk(0))?;
@@ -50,6 +50,8 @@ fn aside(
 }
 
 pub fn publish(device: &Device, object: FlatObject) -> Result<()> {
+    // As the ioctl that this replaces would, it makes the thread known.
+    device.ioctl(Ioctl::Version(0))?;
     aside(device, |thread, dialect| manager::add(thread, dialect, NAME, object))
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use testbed::{Bed, Driver, GuestSpec, KernelChoice, host};
 
 use super::{Drivers, for_each_place};
-use crate::fixture::{Vm, aidl_spec};
+use crate::fixture::{Vm, spec};
 
 for_each_place!(the_scripts_agree_with_linux_unless_they_are_listed);
 
@@ -23,10 +23,17 @@ fn listed() -> Vec<String> {
 }
 
 fn boot(bed: &Bed, name: &str, driver: Driver) -> Vm {
-    let spec = GuestSpec { driver, timeout: Duration::from_secs(900), ..aidl_spec(name) };
+    let spec = GuestSpec {
+        driver,
+        timeout: Duration::from_secs(900),
+        ..spec(name).with(crate::aosp::build)
+    };
     let mut vm = Vm::boot(bed, &spec);
-    vm.sh("dmesg -n 1");
-    vm.bg("RUST_LOG=info rsb_hub --insecure-allow-all").sees("serving on");
+    // A bridge that waits for RCU, as it does to enlarge its table of descriptors, seems to be at rest.
+    vm.sh("dmesg -n 1; echo 1 >/sys/kernel/rcu_expedited");
+    // Unlike rsb_hub, it makes no call to a service, which no script would answer.
+    vm.bg("servicemanager 2>/dev/null");
+    vm.sh("until bt edge probe | grep -qv DEAD; do :; done");
     vm
 }
 
@@ -45,7 +52,8 @@ fn scripts(trace: Vec<String>) -> BTreeMap<String, Vec<String>> {
 /// Process 0, which is the manager, and process 2 are in the services' VM.
 fn the_scripts_agree_with_linux_unless_they_are_listed([clients, services]: Drivers) {
     let config = "budgets.mapping_percent = 100
-        vm = [{ name = 'a', own_manager = ['binder'] }, { name = 'b', own_manager = ['binder'] }]
+        vm = [{ name = 'a', own_manager = ['binder'], android_api = 29 },
+              { name = 'b', own_manager = ['binder'], android_api = 29 }]
         share = [{ service = 'script', from = 'a', to = ['b'] }]";
     let bed =
         Bed::new(&KernelChoice::inherited().for_reference().stock(), &["a", "b"], config).unwrap();

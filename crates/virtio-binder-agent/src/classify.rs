@@ -15,6 +15,7 @@ use virtio_binder_protocol::FACT_WRITERS;
 use virtio_binder_protocol::agent::{self, Descriptor};
 
 use crate::stream::describe_socket;
+use crate::syscalls::STATX_DONT_SYNC;
 use crate::{Driver, memory};
 
 /// A device's numbers, and an inode's.
@@ -33,14 +34,14 @@ pub fn path_of(file: BorrowedFd<'_>) -> String {
 
 /// This asks no FUSE server and no network, and so cannot block.
 pub fn status(file: BorrowedFd<'_>) -> rustix::io::Result<Statx> {
-    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+    let flags = AtFlags::EMPTY_PATH | STATX_DONT_SYNC;
     statx(file, c"", flags, StatxFlags::TYPE | StatxFlags::INO | StatxFlags::SIZE)
 }
 
 /// FUSE tells only the user who mounted it of a file's type and size, but the driver knows them.
 pub fn status_of_any(file: BorrowedFd<'_>, driver: &dyn Driver) -> rustix::io::Result<Statx> {
     status(file).or_else(|_| {
-        let (facts, flags) = (driver.inspect(file), AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC);
+        let (facts, flags) = (driver.inspect(file), AtFlags::EMPTY_PATH | STATX_DONT_SYNC);
         let mut found = statx(file, c"", flags, StatxFlags::empty())?;
         (found.stx_mode, found.stx_size) = (facts.mode.try_into().unwrap_or(0), facts.size);
         Ok(found)

@@ -31,6 +31,7 @@ mod place;
 mod receiving;
 mod sending;
 mod stream;
+mod syscalls;
 mod workers;
 
 use std::io;

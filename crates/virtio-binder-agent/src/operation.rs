@@ -2,21 +2,19 @@
 
 //! One operation of a holder's on an original. It can block, so a worker runs it.
 
-use std::io::IoSlice;
 use std::os::fd::{AsFd, OwnedFd};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{self, AtFlags, StatxFlags};
-use rustix::io::{self as raw, Errno, ReadWriteFlags};
+use rustix::io::{self as raw, Errno};
 use virtio_binder_protocol::agent::{self, FileRequest, FileStatus, MAX_TRANSFER};
 use zerocopy::IntoBytes;
 
 use crate::Driver;
+use crate::syscalls::{NO_OFFSET, RWF_APPEND, write_at};
 
 /// Enough for `O_DIRECT` on any disk.
 const ALIGNMENT: usize = 4096;
-/// Stands for the file's own position.
-const NO_OFFSET: u64 = u64::MAX;
 
 pub struct Operation {
     pub link: u32,
@@ -66,9 +64,8 @@ impl Operation {
             agent::FILE_WRITE => {
                 let bytes = aligned(room, self.bytes.len());
                 bytes.copy_from_slice(&self.bytes);
-                let mut how = ReadWriteFlags::empty();
-                how.set(ReadWriteFlags::APPEND, flags & agent::REQUEST_APPENDS != 0);
-                let write = |at: u64| raw::pwritev2(file, &[IoSlice::new(bytes)], at, how);
+                let how = if flags & agent::REQUEST_APPENDS != 0 { RWF_APPEND } else { 0 };
+                let write = |at: u64| write_at(file.as_fd(), bytes, at, how);
                 let length = match (!moves).then(|| write(offset.min(i64::MAX.cast_unsigned()))) {
                     None | Some(Err(Errno::SPIPE)) => write(NO_OFFSET)?,
                     Some(result) => result?,
@@ -79,7 +76,9 @@ impl Operation {
             agent::FILE_TRUNCATE => fs::ftruncate(file, offset).and_then(|()| status(file, driver)),
             agent::FILE_SYNC => fs::fsync(file).map(|()| Default::default()),
             agent::FILE_POLL => {
-                Ok((readiness(file, PollFlags::IN | PollFlags::OUT)?.bits().into(), Vec::new()))
+                // The bits are signed on Android.
+                let bits = readiness(file, PollFlags::IN | PollFlags::OUT)?.bits();
+                Ok((u16::from_ne_bytes(bits.to_ne_bytes()).into(), Vec::new()))
             }
             _ => Err(Errno::INVAL),
         }

@@ -18,11 +18,11 @@ use std::thread::JoinHandle;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{Mode, OFlags, fcntl_setfl, open};
 use rustix::io::Errno;
-use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use virtio_binder_protocol::agent::MAX_TRANSFER;
 
 use crate::context::News;
+use crate::syscalls::{CLOSE_RANGE_UNSHARE, mount_detached};
 use crate::workers::{Mailbox, Poster};
 
 pub struct Mount {
@@ -43,24 +43,18 @@ impl Mount {
 
     fn privileged() -> io::Result<Self> {
         let device = open("/dev/fuse", OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())?;
-        let system = mount::fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
-        for (key, value) in [
-            ("source", "virtio-binder".into()),
-            ("fd", device.as_raw_fd().to_string()),
-            ("rootmode", "40000".into()),
-            ("user_id", rustix::process::geteuid().as_raw().to_string()),
-            ("group_id", rustix::process::getegid().as_raw().to_string()),
-            ("max_read", MAX_TRANSFER.to_string()),
-        ] {
-            mount::fsconfig_set_string(&system, key, value)?;
-        }
-        mount::fsconfig_set_flag(&system, "allow_other")?;
-        mount::fsconfig_create(&system)?;
-        let attributes = MountAttrFlags::MOUNT_ATTR_NOSUID | MountAttrFlags::MOUNT_ATTR_NODEV;
-        Ok(Self {
-            device,
-            root: mount::fsmount(&system, FsMountFlags::FSMOUNT_CLOEXEC, attributes)?,
-        })
+        // SAFETY: neither has any condition.
+        let (uid, gid) = unsafe { (libc::geteuid(), libc::getegid()) };
+        let options = [
+            (c"source", Some("virtio-binder".into())),
+            (c"fd", Some(device.as_raw_fd().to_string())),
+            (c"rootmode", Some("40000".into())),
+            (c"user_id", Some(uid.to_string())),
+            (c"group_id", Some(gid.to_string())),
+            (c"max_read", Some(MAX_TRANSFER.to_string())),
+            (c"allow_other", None),
+        ];
+        Ok(Self { root: mount_detached(c"fuse", &options)?, device })
     }
 
     /// That needs a directory, but only until the mount has been opened.
@@ -147,7 +141,7 @@ fn keep_only(mut kept: [u32; 3]) -> io::Result<()> {
     // From the top, since the kernel then does not even copy what the first call closes.
     for (first, end) in firsts.into_iter().zip([kept[0], kept[1], kept[2], u32::MAX]).rev() {
         let [first, last, flags] =
-            [first, end.saturating_sub(1), libc::CLOSE_RANGE_UNSHARE].map(libc::c_long::from);
+            [first, end.saturating_sub(1), CLOSE_RANGE_UNSHARE].map(libc::c_long::from);
         if first >= end.into() {
             continue;
         }

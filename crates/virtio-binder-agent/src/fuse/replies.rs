@@ -63,7 +63,7 @@ pub fn decode(
         Ok(0) => {}
         // That would turn the operation off for every file.
         Ok(libc::ENOSYS) => return Err(Errno::INVAL),
-        Ok(error @ ..=libc::EHWPOISON) => return Err(Errno::from_raw_os_error(error)),
+        Ok(error @ ..=crate::syscalls::EHWPOISON) => return Err(Errno::from_raw_os_error(error)),
         _ => return Err(Errno::IO),
     }
     match request.op {

@@ -4,11 +4,10 @@
 //!
 //! An original's open file is shared with programs, so `O_NONBLOCK` cannot be set on it.
 
-use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{Mode, OFlags, open};
-use rustix::io::{Errno, ReadWriteFlags, Result, ioctl_fionread, pwritev2};
+use rustix::io::{Errno, Result, ioctl_fionread};
 use rustix::pipe::{
     IoSliceRaw, PIPE_BUF, PipeFlags, SpliceFlags, fcntl_getpipe_size, fcntl_setpipe_size,
     pipe_with, splice, tee, vmsplice,
@@ -16,6 +15,7 @@ use rustix::pipe::{
 
 use super::queue::Queue;
 use crate::classify::path_of;
+use crate::syscalls::{NO_OFFSET, RWF_NOWAIT, write_at};
 
 /// The most bytes in one piece. It is a multiple of every common page size.
 pub const CHUNK: usize = 112 << 10;
@@ -23,8 +23,6 @@ const USUAL_SIZE: usize = 64 << 10;
 const BULK_SIZE: usize = 128 << 10;
 /// No pipe is stretched beyond this.
 const LARGEST_SIZE: usize = 4 << 20;
-/// Stands for the file's own position.
-const NO_OFFSET: u64 = u64::MAX;
 
 /// What the agent knows of a pipe.
 #[derive(Default)]
@@ -132,7 +130,7 @@ impl Pipe {
         if self.is_own || self.reopened.is_some() {
             return rustix::io::write(self.reopened.as_ref().map_or(file, AsFd::as_fd), bytes);
         }
-        match pwritev2(file, &[IoSlice::new(bytes)], NO_OFFSET, ReadWriteFlags::NOWAIT) {
+        match write_at(file, bytes, NO_OFFSET, RWF_NOWAIT) {
             Err(Errno::OPNOTSUPP) => {
                 self.reopened = Some(open_write_end(file)?);
                 self.write(file, bytes)

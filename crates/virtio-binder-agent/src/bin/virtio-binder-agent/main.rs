@@ -9,8 +9,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use rustix::io::Errno;
-use rustix::process::{Gid, Resource, Rlimit, Uid, getrlimit, setrlimit};
-use rustix::thread::{self, CapabilitySet, CapabilitySets};
+use rustix::thread::{self, CapabilitySet, CapabilitySets, Gid, Uid};
 use virtio_binder_agent::Agent;
 
 use kernel::{Kernel, PATH};
@@ -24,7 +23,7 @@ the module virtio_binder is loaded. It stays in the foreground, and prints \"rea
   --uid UID  The user and the group to run as [default: 65534]";
 
 /// Each stand-in and each original takes one or two.
-const DESCRIPTORS: u64 = 1 << 16;
+const DESCRIPTORS: libc::rlim_t = 1 << 16;
 
 fn main() -> ExitCode {
     let arguments: Vec<String> =
@@ -97,19 +96,27 @@ fn explain(error: &io::Error) -> Result<&'static str, String> {
 }
 
 fn raise_descriptor_limit() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let set =
-        |limit: Option<u64>| setrlimit(Resource::Nofile, Rlimit { current: limit, maximum: limit });
-    // With fewer, transactions fail sooner and the log says why.
-    let _ = set(maximum.map(|maximum| maximum.max(DESCRIPTORS))).or_else(|_| set(maximum));
+    let both = |limit| libc::rlimit { rlim_cur: limit, rlim_max: limit };
+    let mut now = both(0);
+    // SAFETY: each call touches only the structure that it is given.
+    unsafe {
+        // With fewer, transactions fail sooner and the log says why.
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut now) == 0
+            && libc::setrlimit(libc::RLIMIT_NOFILE, &both(now.rlim_max.max(DESCRIPTORS))) != 0
+        {
+            libc::setrlimit(libc::RLIMIT_NOFILE, &both(now.rlim_max));
+        }
+    }
 }
 
 /// A service that closes a pipe wakes the agent, and is about to reply. With `SCHED_BATCH` it does
 /// that first. The agent's share of the CPU stays the same, and so does any other policy.
 fn wait_for_turns() {
+    // Android's `libc` has another name for it.
+    const SCHED_OTHER: libc::c_int = 0;
     // SAFETY: all zeros is a valid `sched_param`, and the second call only reads it.
     unsafe {
-        if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
+        if libc::sched_getscheduler(0) == SCHED_OTHER {
             libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
         }
     }

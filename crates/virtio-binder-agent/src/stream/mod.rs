@@ -168,7 +168,8 @@ impl Streams {
         let mut relay = Relay::new(Endpoint::own(own, kind), offered, true);
         let mut prepare = || {
             if kind != agent::KIND_PIPE {
-                context.notices.watch(stand_in.as_fd(), link, WatchFlags::CLOSE)?;
+                // A socket is open for writing. SELinux lets nobody watch one for more than this.
+                context.notices.watch(stand_in.as_fd(), link, WatchFlags::CLOSE_WRITE)?;
             }
             relay.start_mirror(stand_in.as_fd(), context)?;
             relay.renew_watches(context)

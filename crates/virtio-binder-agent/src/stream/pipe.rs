@@ -24,11 +24,21 @@ const BULK_SIZE: usize = 128 << 10;
 /// No pipe is stretched beyond this.
 const LARGEST_SIZE: usize = 4 << 20;
 
+/// How a pipe that programs have too is written. Each way is for where those before it fail.
+#[derive(Default)]
+enum Way {
+    /// With `RWF_NOWAIT`, which Linux has from 6.4, and only for a pipe with no name.
+    #[default]
+    Flagged,
+    /// Through another open file, which has `O_NONBLOCK`. The pipe's owner or SELinux may forbid it.
+    Reopened(OwnedFd),
+    Spliced,
+}
+
 /// What the agent knows of a pipe.
 #[derive(Default)]
 pub struct Pipe {
-    /// The same pipe with `O_NONBLOCK`, where the kernel has no such flag for a single call.
-    reopened: Option<OwnedFd>,
+    way: Way,
     /// The agent made it, and has its end to itself.
     is_own: bool,
     /// This many bytes at its front fill whole pages.
@@ -58,6 +68,14 @@ pub fn open_write_end(file: BorrowedFd<'_>) -> Result<OwnedFd> {
 fn read(file: BorrowedFd<'_>, into: &mut [u8]) -> Result<usize> {
     // SAFETY: on a read end this only copies to the buffer, which is mutable.
     unsafe { vmsplice(file, &[IoSliceRaw::from_slice_mut(into)], SpliceFlags::NONBLOCK) }
+}
+
+/// Writes through a pipe of the agent's. An atomic write fits one buffer of that, and so stays
+/// whole. But unlike `write`, this adds nothing to a buffer that the pipe has already.
+fn splice_in(file: BorrowedFd<'_>, bytes: &[u8]) -> Result<usize> {
+    let (reader, writer) = pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
+    let length = rustix::io::write(&writer, bytes)?;
+    splice(&reader, None, file, None, length, SpliceFlags::NONBLOCK)
 }
 
 impl Pipe {
@@ -127,16 +145,20 @@ impl Pipe {
     }
 
     pub fn write(&mut self, file: BorrowedFd<'_>, bytes: &[u8]) -> Result<usize> {
-        if self.is_own || self.reopened.is_some() {
-            return rustix::io::write(self.reopened.as_ref().map_or(file, AsFd::as_fd), bytes);
+        let written = match &self.way {
+            _ if self.is_own => return rustix::io::write(file, bytes),
+            Way::Flagged => write_at(file, bytes, NO_OFFSET, RWF_NOWAIT),
+            Way::Reopened(reopened) => return rustix::io::write(reopened, bytes),
+            Way::Spliced => return splice_in(file, bytes),
+        };
+        if written != Err(Errno::OPNOTSUPP) {
+            return written;
         }
-        match write_at(file, bytes, NO_OFFSET, RWF_NOWAIT) {
-            Err(Errno::OPNOTSUPP) => {
-                self.reopened = Some(open_write_end(file)?);
-                self.write(file, bytes)
-            }
-            other => other,
-        }
+        self.way = match open_write_end(file) {
+            Err(Errno::ACCESS) => Way::Spliced,
+            other => Way::Reopened(other?),
+        };
+        self.write(file, bytes)
     }
 
     /// Makes a full pipe larger for the time being. Returns false if that is not possible.

@@ -37,14 +37,20 @@ fn main() -> ExitCode {
         }
         _ => None,
     };
+    let is_under_init = adopt_kernel_log();
     let Some(uid) = uid else {
         eprintln!("{USAGE}");
         return ExitCode::from(2);
     };
-    match serve(uid) {
-        Ok(why) => say(why),
+    // Init discards standard output.
+    let announce = |text: &str| if is_under_init { log(text) } else { _ = say(text) };
+    match serve(uid, announce) {
+        Ok(why) => {
+            announce(why);
+            ExitCode::SUCCESS
+        }
         Err(error) => {
-            eprintln!("virtio-binder-agent: {error}");
+            log(&error);
             ExitCode::FAILURE
         }
     }
@@ -56,8 +62,21 @@ fn say(text: &str) -> ExitCode {
     ExitCode::SUCCESS
 }
 
+/// With one write, which makes one record in the kernel's log.
+fn log(text: &str) {
+    let line = format!("virtio-binder-agent: {text}\n");
+    let _ = io::Write::write_all(&mut io::stderr(), line.as_bytes());
+}
+
+/// Makes the kernel's log standard error, if Android's init has passed it for `file /dev/kmsg w`.
+fn adopt_kernel_log() -> bool {
+    let number = std::env::var("ANDROID_FILE__dev_kmsg").ok().and_then(|it| it.parse().ok());
+    // SAFETY: standard error stays open, and nothing in this program owns it.
+    number.is_some_and(|number| unsafe { libc::dup2(number, libc::STDERR_FILENO) } >= 0)
+}
+
 /// Returns why there is nothing to do, if that is no fault.
-fn serve(uid: u32) -> Result<&'static str, String> {
+fn serve(uid: u32, announce: impl Fn(&str)) -> Result<&'static str, String> {
     let kernel = Kernel::open().map_err(|error| {
         let cure = match Errno::from_io_error(&error) {
             Some(Errno::NOENT) => "; load virtio_binder, or upgrade it",
@@ -72,14 +91,12 @@ fn serve(uid: u32) -> Result<&'static str, String> {
         Err(error) => return explain(&error),
     };
     if let Err(error) = agent.mount() {
-        eprintln!(
-            "virtio-binder-agent: this VM cannot receive regular files or terminals: {error}"
-        );
+        log(&format!("this VM cannot receive regular files or terminals: {error}"));
     }
     raise_descriptor_limit();
     wait_for_turns();
     drop_privileges(uid).map_err(|error| format!("cannot become uid {uid}: {error}"))?;
-    say("ready");
+    announce("ready");
     explain(&agent.run())
 }
 
@@ -123,11 +140,12 @@ fn wait_for_turns() {
 }
 
 /// What the agent writes to a program's socket or file must not count as root's. It keeps the right
-/// to open a program's pipe again, which older kernels need for I/O that does not block, and the
-/// right to more pipes of full size than one user may have.
+/// to open a program's pipe again or watch its file, which Android never gives, and the right to
+/// more pipes of full size than one user may have.
 fn drop_privileges(uid: u32) -> rustix::io::Result<()> {
     let (uid, gid) = (Uid::from_raw(uid), Gid::from_raw(uid));
-    let kept = CapabilitySet::DAC_OVERRIDE | CapabilitySet::SYS_RESOURCE;
+    let wanted = CapabilitySet::DAC_OVERRIDE | CapabilitySet::SYS_RESOURCE;
+    let kept = wanted & thread::capabilities(None)?.permitted;
     // There is no other thread yet, and later ones inherit all this.
     thread::set_no_new_privs(true)?;
     thread::set_keep_capabilities(true)?;

@@ -3,6 +3,7 @@
 //! File descriptors between VMs. `tests/stories` has what each kind does.
 
 mod as_on_linux;
+mod confined;
 mod cuts;
 mod unordered;
 

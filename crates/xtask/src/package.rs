@@ -157,7 +157,6 @@ fn module(output: &Path) -> Result<()> {
     for (path, source) in [
         ("lib/systemd/system/virtio-binder-agent.service", "virtio-binder-agent.service"),
         ("lib/modprobe.d/virtio-binder.conf", "virtio-binder.modprobe.conf"),
-        ("usr/share/doc/virtio-binder-dkms/virtio-binder-agent.rc", "virtio-binder-agent.rc"),
     ] {
         package.copy(path, &[&format!("resources/{source}")])?;
     }

@@ -3,7 +3,7 @@
 //! `cargo xtask test`: the linters, and then every test.
 
 use std::panic::resume_unwind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use testbed::host::{self, command, step};
@@ -107,8 +107,24 @@ fn check_texts() -> Result<()> {
 fn lint_and_build_tests() -> Result<()> {
     let options = ["--workspace", "--all-targets", "--locked", "--", "--deny=warnings"];
     step("clippy", || host::run(cargo("clippy").args(options)))?;
+    step("checking the guests' programs for Android", check_for_android)?;
     let options = ["--workspace", "--locked", "--no-run", "--quiet"];
     step("building the tests", || host::run(cargo("test").args(options)))
+}
+
+/// This links nothing, and so needs no NDK.
+fn check_for_android() -> Result<()> {
+    const TARGET: &str = "aarch64-linux-android";
+    let tool = |name: &str, arguments: &[&str]| {
+        host::capture(command(name).args(arguments).current_dir(host::repository()))
+    };
+    if !Path::new(tool("rustc", &["--print=target-libdir", "--target", TARGET])?.trim_end())
+        .exists()
+    {
+        tool("rustup", &["target", "add", TARGET])?;
+    }
+    let packages = ["--package=virtio-binder-agent", "--package=virtio-binder-bridge"];
+    host::run(cargo("check").args(["--locked", "--quiet", "--target", TARGET]).args(packages))
 }
 
 fn build_packages() -> Result<()> {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use testbed::{Arch, Archive, Bed, Driver, GuestSpec, Release, host};
 
-use crate::bridge::{Drivers, for_each_place};
+use crate::bridge::{DIRECT, Drivers, places};
 use crate::fixture::{Program, Vm, bed_with, share_shows, spec};
 
 const OLD: &str = "demo.vehicle@2.0::IVehicle";
@@ -81,12 +81,17 @@ fn serve(vm: &mut Vm, arguments: &str) -> Program {
     service
 }
 
-for_each_place!(
-    with_none a_hidl_service_is_shared_under_each_of_its_versions_and_no_other_interface,
-    a_lazy_hidl_service_is_started_only_if_the_share_asks_for_that
-);
+#[test]
+fn a_hidl_service_is_shared_under_each_of_its_versions_and_no_other_interface() {
+    [DIRECT].into_iter().chain(places()).for_each(share_versions);
+}
 
-fn a_hidl_service_is_shared_under_each_of_its_versions_and_no_other_interface(drivers: Drivers) {
+#[test]
+fn a_lazy_hidl_service_is_started_only_if_the_share_asks_for_that() {
+    [DIRECT].into_iter().chain(places()).for_each(start_lazily);
+}
+
+fn share_versions(drivers: Drivers) {
     let bed = bed_with(&config(false));
     let [mut a, mut b] = boot(&bed, drivers);
     share_shows(&bed, "waiting for the service to be registered in VM a");
@@ -124,7 +129,7 @@ fn a_hidl_service_is_shared_under_each_of_its_versions_and_no_other_interface(dr
     assert_eq!(b.says(&format!("hidl call {OLD}/front")), "in a");
 }
 
-fn a_lazy_hidl_service_is_started_only_if_the_share_asks_for_that(drivers: Drivers) {
+fn start_lazily(drivers: Drivers) {
     let bed = bed_with(&config(false));
     let [mut a, _b] = boot(&bed, drivers);
     share_shows(&bed, "waiting for the service to be registered in VM a");

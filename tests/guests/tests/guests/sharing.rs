@@ -6,7 +6,7 @@ use std::collections::HashMap;
 
 use testbed::{Bed, Child, Driver, GuestSpec, host, programs};
 
-use crate::bridge::{Drivers, for_each_place};
+use crate::bridge::{DIRECT, Drivers, places};
 use crate::fixture::{Program, Vm, aidl_spec, bed_with, share_shows};
 
 /// A service manager, and a program that speaks to it.
@@ -190,9 +190,12 @@ fn a_service_goes_from_android_10s_manager_to_rsb_hub() {
     assert!(graph.contains(&format!("{} -> {} ", node("rsb_hub"), node("greeter"))), "{graph}");
 }
 
-for_each_place!(with_none a_share_on_vndbinder_reaches_rsb_hub);
+#[test]
+fn a_share_on_vndbinder_reaches_rsb_hub() {
+    [DIRECT].into_iter().chain(places()).for_each(share_on_vndbinder);
+}
 
-fn a_share_on_vndbinder_reaches_rsb_hub(drivers: Drivers) {
+fn share_on_vndbinder(drivers: Drivers) {
     let bed = bed_with(
         "vm = [{ name = 'a', own_manager = ['vndbinder'] }, { name = 'b', own_manager = ['vndbinder'] }]
         share = [{ service = 'demo.speed', device = 'vndbinder', from = 'a', to = ['b'] }]",

@@ -7,10 +7,13 @@ use std::time::Duration;
 
 use testbed::{Bed, Driver, GuestSpec, KernelChoice, host};
 
-use super::{Drivers, for_each_place};
+use super::{Drivers, places};
 use crate::fixture::{Vm, spec};
 
-for_each_place!(the_scripts_agree_with_linux_unless_they_are_listed);
+#[test]
+fn the_scripts_agree_with_linux_unless_they_are_listed() {
+    places().for_each(compare);
+}
 
 /// The scripts that `tests/scripts/README.md` lists as differing through a bridge.
 fn listed() -> Vec<String> {
@@ -50,7 +53,7 @@ fn scripts(trace: Vec<String>) -> BTreeMap<String, Vec<String>> {
 }
 
 /// Process 0, which is the manager, and process 2 are in the services' VM.
-fn the_scripts_agree_with_linux_unless_they_are_listed([clients, services]: Drivers) {
+fn compare([clients, services]: Drivers) {
     let config = "budgets.mapping_percent = 100
         vm = [{ name = 'a', own_manager = ['binder'], android_api = 29 },
               { name = 'b', own_manager = ['binder'], android_api = 29 }]

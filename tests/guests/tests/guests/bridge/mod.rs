@@ -10,61 +10,62 @@ mod shares;
 
 use std::time::{Duration, Instant};
 
-use testbed::{Bed, Driver, GuestSpec, KernelChoice};
+use testbed::{Arch, Bed, Driver, GuestSpec, KernelChoice};
 
-use crate::fixture::{Vm, aidl_spec};
+use crate::fixture::{Vm, aidl_spec, is_long_run};
 
 /// The drivers of the clients' VM and of the services'. Here those are a, and b with two peers.
 pub type Drivers = [Driver; 2];
 
-pub const CLIENT_BRIDGED: Drivers = [Driver::Bridged, Driver::Ours];
-pub const SERVICE_BRIDGED: Drivers = [Driver::Ours, Driver::Bridged];
-pub const BOTH_BRIDGED: Drivers = [Driver::Bridged; 2];
+pub const DIRECT: Drivers = [Driver::Ours; 2];
+const CLIENT_BRIDGED: Drivers = [Driver::Bridged, Driver::Ours];
+const SERVICE_BRIDGED: Drivers = [Driver::Ours, Driver::Bridged];
+const BOTH_BRIDGED: Drivers = [Driver::Bridged; 2];
 
 const BRIDGE: &str = "$(pidof virtio-binder-bridge)";
 
-/// Makes a test of a function for each place of the bridges, and perhaps one with no bridge.
+/// Makes a test of a function for each place of the bridges.
 macro_rules! for_each_place {
-    (with_none $($test:ident),*) => {$(
-        mod $test {
-            #[test]
-            fn direct() {
-                super::$test([testbed::Driver::Ours; 2]);
-            }
-
-            $crate::bridge::for_each_place!(@bridged $test);
-        }
-    )*};
     ($($test:ident),*) => {$(
         mod $test {
-            $crate::bridge::for_each_place!(@bridged $test);
+            #[test]
+            fn client_bridged() {
+                super::$test($crate::bridge::CLIENT_BRIDGED);
+            }
+
+            #[test]
+            fn service_bridged() {
+                super::$test($crate::bridge::SERVICE_BRIDGED);
+            }
+
+            #[test]
+            fn both_bridged() {
+                super::$test($crate::bridge::BOTH_BRIDGED);
+            }
         }
     )*};
-    (@bridged $test:ident) => {
-        #[test]
-        fn client_bridged() {
-            super::$test($crate::bridge::CLIENT_BRIDGED);
-        }
-
-        #[test]
-        fn service_bridged() {
-            super::$test($crate::bridge::SERVICE_BRIDGED);
-        }
-
-        #[test]
-        fn both_bridged() {
-            super::$test($crate::bridge::BOTH_BRIDGED);
-        }
-    };
 }
-pub(crate) use for_each_place;
+use for_each_place;
+
+/// Two bridges, and in a long run also each alone.
+pub fn places() -> impl Iterator<Item = Drivers> {
+    [BOTH_BRIDGED, CLIENT_BRIDGED, SERVICE_BRIDGED].into_iter().take(if is_long_run() {
+        3
+    } else {
+        1
+    })
+}
 
 /// `more` has further keys for both VMs.
 fn bed(more: &str) -> Bed {
+    bed_on(KernelChoice::inherited().arch, more)
+}
+
+fn bed_on(arch: Arch, more: &str) -> Bed {
     let vm = |name| format!("[[vm]]\nname = '{name}'\nown_manager = ['binder']\n{more}\n");
     let share = |name| format!("[[share]]\nservice = '{name}'\nfrom = 'b'\nto = ['a']\n");
     let config = [vm("a"), vm("b"), share("b"), share("c")].concat();
-    Bed::new(&KernelChoice::inherited().stock(), &["a", "b"], &config).unwrap()
+    Bed::new(&KernelChoice::inherited().stock().on(arch), &["a", "b"], &config).unwrap()
 }
 
 fn start_manager(vm: &mut Vm) {

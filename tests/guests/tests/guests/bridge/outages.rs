@@ -2,9 +2,9 @@
 
 //! The daemon or a bridge crashes, is reloaded, or is saved with its guest.
 
-use testbed::GuestSpec;
+use testbed::{Arch, GuestSpec};
 
-use super::{BOTH_BRIDGED, BRIDGE, bed, boot, boot_as};
+use super::{BOTH_BRIDGED, BRIDGE, bed, bed_on, boot, boot_as};
 use crate::fixture::{Vm, aidl_spec};
 
 /// Waits for the share to come back.
@@ -45,10 +45,7 @@ fn nobody_notices_a_reload() {
 
 #[test]
 fn a_restored_guest_sees_remote_objects_die_and_gets_its_shares_again() {
-    if !testbed::KernelChoice::inherited().arch.is_native() {
-        return;
-    }
-    let bed = bed("");
+    let bed = bed_on(Arch::X86_64, "");
     let spec = |spec| GuestSpec { qemu_10: true, driver: BOTH_BRIDGED[0], ..spec };
     let [mut a, b] = boot_as(&bed, BOTH_BRIDGED, spec);
     a.serve("bt life watch b");

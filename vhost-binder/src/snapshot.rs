@@ -27,6 +27,8 @@ pub enum Refusal {
     OverBudget(&'static str),
     #[error("its driver has the device {0}, which the configuration does not give this VM")]
     Device(String),
+    #[error("it has a bridge on {0}, which this VM's own_manager does not list")]
+    Bridge(String),
     #[error("its driver was told that request_bytes is {0}; configure this VM likewise")]
     RequestBytes(u32),
     #[error(transparent)]

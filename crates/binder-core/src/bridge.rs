@@ -12,8 +12,9 @@ use binder_abi::Errno;
 use binder_abi::bridge::Alias;
 use slotmap::Key;
 
+use crate::buffer::Buffer;
 use crate::node::{Node, Strength};
-use crate::{ContextId, Core, NodeId, Outgoing, ProcessId, ThreadId, User, VmId};
+use crate::{ContextId, Core, Failure, NodeId, Outgoing, ProcessId, ThreadId, User, VmId};
 
 /// Among the flags of a manager's node: it is a bridge's.
 pub(crate) const BRIDGE: u32 = 1 << 30;
@@ -83,6 +84,27 @@ impl Core {
         let Some(id) = self.nodes[node].owner else { return self.alias(giver, true, None::<u64>) };
         let owner = &self.processes[id];
         self.alias(owner.vm, self.is_bridge(id), Some(owner.ticket))
+    }
+
+    /// A buffer has found no room. If it is a bridge's oneway call, its real sender has succeeded
+    /// already, and the bridge tries again until it is told that this is no use. So such a call
+    /// may exceed its VM's share of a mapping that has no other oneway call.
+    #[cold]
+    pub(crate) fn reserve_for_bridge(
+        &mut self,
+        buffer: &mut Buffer,
+        length: u32,
+        failure: Failure,
+    ) -> Result<(), Failure> {
+        let is_relayed = buffer.is_oneway() && self.is_bridge(buffer.sender);
+        match self.processes[buffer.receiver].mapping.as_mut().filter(|_| is_relayed) {
+            Some(mapping) if length > mapping.size / 2 => Err(Failure::NEVER_FITS),
+            Some(mapping) if mapping.oneway_use.is_empty() => {
+                buffer.oversized = false;
+                mapping.reserve(buffer, length, 100)
+            }
+            _ => Err(failure),
+        }
     }
 
     /// `VIRTIO_BC_DISOWN`: all who hold the object now see it die. Its owner is told to release it.

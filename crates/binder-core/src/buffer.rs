@@ -161,18 +161,17 @@ impl Core {
         }
         let length = length.ok_or(Failure::invalid("the sizes overflow"))?;
         if let Err(failure) = mapping.reserve(&mut buffer, length, percent) {
-            // A bridge tries again for as long as there may be room later.
-            let is_too_long = length as usize > mapping.size as usize / 2 * percent / 100;
-            let is_final = is_too_long && buffer.is_oneway() && self.is_bridge(buffer.sender);
-            return Err(if is_final { Failure::NEVER_FITS } else { failure });
+            self.reserve_for_bridge(&mut buffer, length, failure)?;
         }
 
-        let start = buffer.range.start;
+        let (start, receiver) = (buffer.range.start, buffer.receiver);
         if let Some(node) = buffer.target {
             self.nodes[node].counts[Strength::Strong].local += 1;
         }
         let id = self.buffers.insert(buffer);
-        mapping.buffers.insert(start, id);
+        if let Some(mapping) = &mut self.processes[receiver].mapping {
+            mapping.buffers.insert(start, id);
+        }
         self.spend(account, Resource::Buffers, 1);
         Ok(id)
     }

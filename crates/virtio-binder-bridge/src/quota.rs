@@ -159,6 +159,6 @@ mod tests {
     #[test]
     fn any_number_of_apps_leaves_room_for_their_system_and_for_other_vms() {
         let counts = greed((1..=500).map(|app| (0, app)).chain([(0, 0), (1, 0)]));
-        assert_eq!((&counts[..3], &counts[500..]), (&[146, 83, 48][..], &[173, 256][..]));
+        assert_eq!((&counts[..3], &counts[500..]), (&[146, 83, 48][..], &[172, 256][..]));
     }
 }

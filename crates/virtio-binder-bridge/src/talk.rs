@@ -204,10 +204,11 @@ impl Talk {
     ) {
         let target_word = target.map_or(0, |handle| handle.0.into());
         let sent = contents.describe(TransactionData { target: target_word, ..header });
-        self.queue(if target.is_some() {
-            Command::TransactionSg(sent)
-        } else {
-            Command::ReplySg(sent)
+        self.queue(match target {
+            Some(_) => Command::TransactionSg(sent),
+            // Our driver need not wait for the host after this one.
+            None if sent.buffers_size == 0 => Command::Reply(sent.data),
+            None => Command::ReplySg(sent),
         });
     }
 

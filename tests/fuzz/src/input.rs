@@ -124,6 +124,7 @@ impl<'a> Input<'a> {
             22 => Command::DeadBinderDone(cookie),
             23 => Command::RequestFreezeNotification(watch),
             24 => Command::ClearFreezeNotification(watch),
+            _ if cookie == 1 => Command::Disown(object.ptr),
             _ => Command::FreezeNotificationDone(cookie),
         };
         (command, memory)

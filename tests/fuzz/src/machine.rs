@@ -27,7 +27,8 @@ pub fn run(bytes: &[u8]) -> u64 {
     // The first and the last are in the same VM.
     let mut processes =
         [0, 1, 2, 3].map(|index: u8| world.open(vms[usize::from(index % 3)], index.into()).0);
-    let _ = world.ioctl((processes[0], 0), Ioctl::SetContextManager(0));
+    let manager = [Ioctl::SetContextManager(0), Ioctl::BecomeBridge(0)][bytes.len() % 2];
+    let _ = world.ioctl((processes[0], 0), manager);
     world.core.set_tracing(true);
     let mut buffers: [Vec<u64>; 4] = Default::default();
 
@@ -69,7 +70,8 @@ pub fn run(bytes: &[u8]) -> u64 {
             56 => drop(core.finish_freeze(process)),
             57 => core.thaw(process),
             58 => drop(world.ioctl(actor, Ioctl::ThreadExit(0))),
-            59 => drop(world.ioctl(actor, Ioctl::SetContextManager(0))),
+            59 if tid % 2 == 0 => drop(world.ioctl(actor, Ioctl::SetContextManager(0))),
+            59 => drop(world.ioctl(actor, Ioctl::BecomeBridge(0))),
             60 => drop(world.ioctl(actor, Ioctl::SetMaxThreads(2))),
             61 => drop((core.processes(), core.calls(), core.holdings(process))),
             62 if index % 3 > 0 => {

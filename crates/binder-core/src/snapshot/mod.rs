@@ -69,6 +69,7 @@ pub struct Snapshot<'a> {
     config: VmConfig,
     contexts: usize,
     processes: Vec<SavedProcess>,
+    bridged: Vec<usize>,
 }
 
 impl<'a> Snapshot<'a> {
@@ -87,13 +88,19 @@ impl<'a> Snapshot<'a> {
         let ids: Vec<ContextId> = (0..contexts).map(|_| core.add_context(None)).collect();
         let mut builder = Builder::new(&mut core, vm, config, &ids, Duration::ZERO);
         builder.build(bytes)?;
+        let bridged = builder.bridged_contexts();
         let describe = |process: &crate::process::Process| SavedProcess {
             identity: process.identity.clone(),
             mapping_size: process.mapping.as_ref().map(|mapping| mapping.size),
         };
         // The arena is new, so its order is that of the snapshot.
         let processes = core.processes.values().map(describe).collect();
-        Ok(Self { bytes, config: config.clone(), contexts, processes })
+        Ok(Self { bytes, config: config.clone(), contexts, processes, bridged })
+    }
+
+    /// The indices of the contexts that a bridge manages.
+    pub fn bridged_contexts(&self) -> &[usize] {
+        &self.bridged
     }
 
     /// Its open devices, of which the oldest is first.

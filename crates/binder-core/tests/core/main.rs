@@ -3,6 +3,7 @@
 //! Tests of the core alone. Its agreement with Linux is tested in guests.
 
 mod boundary;
+mod bridge;
 mod foresight;
 mod random;
 mod snapshots;

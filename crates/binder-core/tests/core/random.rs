@@ -136,10 +136,14 @@ impl Model {
     }
 
     fn open(&mut self, process: usize) {
+        self.open_with(process, Ioctl::SetContextManager(0));
+    }
+
+    fn open_with(&mut self, process: usize, become_manager: Ioctl) {
         let actor = self.world.open(self.vms[process % 2], pid(process));
         self.processes[process] = Process { id: actor.0, ..Process::default() };
         if process == 0 {
-            let result = self.world.ioctl(actor, Ioctl::SetContextManager(0));
+            let result = self.world.ioctl(actor, become_manager);
             assert!(result.is_ok() || self.is_altered, "{result:?}");
         }
     }
@@ -402,7 +406,9 @@ fn any_object() -> impl Strategy<Value = Vec<u8>> {
 
 fn any_command() -> impl Strategy<Value = (Command, Memory)> {
     let small =
-        (3..22u32, word(), word()).prop_filter_map("no such command", |(number, first, second)| {
+        (3..25u32, word(), word()).prop_filter_map("no such command", |(number, first, second)| {
+            // The last are a bridge's.
+            let number = if number < 22 { number } else { 128 + number % 2 };
             let decode = |size: u32| {
                 let code = (u32::from(size > 0) << 30) | (size << 16) | 0x6300 | number;
                 Command::decode(&[code.as_bytes(), first.as_bytes(), second.as_bytes()].concat())
@@ -482,6 +488,10 @@ pub fn talk_nonsense(
             world.core.close(actor.0);
             model.open(process);
         }
+        13 if process == 0 => {
+            world.core.close(actor.0);
+            model.open_with(process, Ioctl::BecomeBridge(0));
+        }
         13..20 => {}
         _ => {
             let _ = world.start_read(actor, choice > 24, if choice % 7 == 0 { 70 } else { 256 });
@@ -501,6 +511,10 @@ fn no_sequence_of_nonsense_panics_or_leaks() {
     let steps = prop::collection::vec(nonsense(), 0..150);
     let outcome = runner().run(&steps, |steps| {
         let mut model = Model::new();
+        if steps.len() % 2 == 0 {
+            model.world.core.close(model.actor(0, 0).0);
+            model.open_with(0, Ioctl::BecomeBridge(0));
+        }
         steps.iter().for_each(|step| talk_nonsense(&mut model, step));
         model.vms.into_iter().for_each(|vm| model.world.core.reset_vm(vm));
         prop_assert!(model.world.core.is_empty());

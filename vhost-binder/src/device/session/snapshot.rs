@@ -126,6 +126,11 @@ impl<'a> Attachment<'a> {
 
         let contexts = devices.len() + private_devices.len();
         let core = Snapshot::check(from.take()?, &vm.policy.core(), contexts)?;
+        for (name, _) in core.bridged_contexts().iter().filter_map(|&index| devices.get(index)) {
+            if vm.devices.iter().any(|device| device.name == *name && !device.is_private) {
+                return Err(Refusal::Bridge((*name).into()));
+            }
+        }
         let ids = core.processes().iter().map(|process| process.identity.id);
         require(are_distinct(ids.chain([0])), "two processes have one id")?;
         let mappings = core.processes().iter().map(|process| read_mapping(from, process));

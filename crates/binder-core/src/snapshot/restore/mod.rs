@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use super::records::{self, Payer, Reader};
 use super::{RestoredVm, SnapshotError};
+use crate::bridge::BRIDGE;
 use crate::budget::{Account, RESOURCES};
 use crate::node::Strength::{Strong, Weak};
 use crate::{
@@ -100,6 +101,11 @@ impl<'a> Builder<'a> {
             self.built.reads.push((self.built.threads[thread], read));
         }
         require(from.0.is_empty(), "bytes follow its end")
+    }
+
+    pub fn bridged_contexts(&self) -> Vec<usize> {
+        let is_bridge = |node: NodeId| self.core.nodes[node].flags & BRIDGE != 0;
+        self.built.managers.iter().filter(|it| it.2.is_some_and(is_bridge)).map(|it| it.0).collect()
     }
 
     /// The parts of the uids are not checked, since they depend on the order in which things came.

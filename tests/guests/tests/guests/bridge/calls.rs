@@ -4,16 +4,20 @@
 
 use std::time::Duration;
 
-use testbed::{Driver, GuestSpec};
+use testbed::{Driver, GKI_BUILD, GuestSpec};
 
-use super::{BRIDGE, Drivers, bed, boot, boot_as, complaints, for_each_place};
+use super::{BRIDGE, Drivers, bed, boot, boot_as, complaints, for_each_place, places};
 use crate::fixture::{FOREIGNER, Vm, is_long_run};
 
 for_each_place!(calls_arrive_as_they_were_sent, only_the_dead_are_mourned, nothing_is_left_behind);
 
 fn calls_arrive_as_they_were_sent(drivers: Drivers) {
     let bed = bed("best_nice = -5");
-    let [mut a, mut b] = boot(&bed, drivers);
+    // This is the build that Android has, which refuses other calls within its guest.
+    let [mut a, mut b] = boot_as(&bed, drivers, |spec| match spec.driver {
+        Driver::Bridged => GuestSpec { module_build: GKI_BUILD, ..spec },
+        _ => spec,
+    });
     let caller = match drivers[1] {
         Driver::Bridged => b.says(&format!("echo uid 2900 pid {BRIDGE}")),
         _ => FOREIGNER.into(),
@@ -126,5 +130,30 @@ fn nothing_is_left_behind(drivers: Drivers) {
             later.iter().zip(most).all(|(now, most)| *now <= most),
             "{later:?} exceeds {most:?}"
         );
+    }
+}
+
+#[test]
+fn chains_objects_and_deaths_at_once_do_not_disturb_each_other() {
+    for drivers in places() {
+        let bed = bed("");
+        let [mut a, mut b] = boot_as(&bed, drivers, |spec| GuestSpec { cpus: 2, ..spec });
+        let rounds = if is_long_run() { 100 } else { 8 };
+        // Each chain has to stay on three threads, and clients die while they are being called back.
+        let commands = [
+            "test $(bt check ring b c 12 | tail -n 12 | sort -u | wc -l) = 3",
+            "test $(bt check ring c b 12 | tail -n 12 | sort -u | wc -l) = 3",
+            "bt life give b",
+            "bt check file c >/dev/null",
+            "timeout -s KILL 0.$((RANDOM % 9 + 1)) bt check ring b c 100 >/dev/null; true",
+        ];
+        let loops = commands.map(|command| {
+            let script = format!("for _ in $(seq {rounds}); do {command} || exit; done; echo fine");
+            a.bg(&format!("sh -c '{script}'"))
+        });
+        loops.iter().for_each(|it| drop(it.sees("fine")));
+        assert_eq!(a.says("bt life churn c 200"), "all were released");
+        b.sh("bt check who c");
+        assert_eq!([complaints(&a), complaints(&b)].concat(), [""; 0]);
     }
 }

@@ -59,6 +59,9 @@ fn a_restored_guest_sees_remote_objects_die_and_gets_its_shares_again() {
     let saved = b.save().unwrap();
     drop(b);
     a.service().sees("death notice 11");
+    let refusing = crate::fixture::pc_bed();
+    assert!(refusing.restore(&spec(aidl_spec("b")), &saved).is_err());
+    refusing.daemon.wait_for("it has a bridge on binder, which this VM's own_manager").unwrap();
     let _b = Vm::of(bed.restore(&spec(aidl_spec("b")), &saved).unwrap());
     a.sh(CALLS_AGAIN);
     a.sh("bt check ring b c 6");

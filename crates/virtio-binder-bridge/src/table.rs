@@ -179,11 +179,8 @@ impl Table {
     ) -> Result<u64> {
         let side = way.from.side;
         if object.handle().is_none() {
-            return self
-                .entries
-                .contains_key(&object.binder)
-                .then_some(object.binder)
-                .ok_or(UNKNOWN);
+            let unknown = if way.from.is_closed() { Error::Closed } else { UNKNOWN };
+            return self.entries.get(&object.binder).map(|_| object.binder).ok_or(unknown);
         }
         let loaded = ferry(&mut self.ferries, side)?.load(way.from, object, &mut self.heard)?;
         let known = self.keys[side].get(&loaded.handle).copied();

@@ -26,6 +26,9 @@ pub enum Error {
     /// Another device has to be opened first.
     #[error("no device is open for it")]
     NoSpare(crate::Side),
+    /// That cannot be done for the moment.
+    #[error("it has objects of a new process, and the service manager is not running")]
+    NoManager,
     /// It cannot be passed on as it is.
     #[error("{0}")]
     Invalid(&'static str),

@@ -94,7 +94,7 @@ impl Bridge {
         let (Job { payer, call: sent, .. }, is_late) = (&call.job, call.since.elapsed() > PATIENCE);
         let may_pass = match error {
             Error::Dead | Error::Closed => return,
-            Error::Failed(Some(Errno::ENOSPC | Errno::ENOMEM)) => true,
+            Error::Failed(Some(Errno::ENOSPC | Errno::ENOMEM)) | Error::NoManager => true,
             // The driver does not say whether it is policy that forbids the objects.
             Error::Failed(None) => sent.header.offsets_size == 0 || !is_late,
             Error::Spent(_) => !is_late,

@@ -30,7 +30,11 @@ impl Bridge {
 
     /// This waits for the local manager.
     pub(crate) fn add_spare(&'static self, side: Side) -> Result<()> {
-        let open = self.porter.open(side)?;
+        // The manager's death must not be taken for that of a call's target.
+        let open = self.porter.open(side).map_err(|error| match error {
+            Error::Dead => Error::NoManager,
+            other => other,
+        })?;
         self.add_worker(&open)?;
         lock(&self.spares[side]).push(open);
         Ok(())

@@ -100,11 +100,11 @@ fn wakeups(vm: &mut Vm) -> String {
 }
 
 fn nothing_is_left_behind(drivers: Drivers) {
-    let (objects, deaths) = if is_long_run() { (100_000, 1000) } else { (200, 10) };
+    let (objects, deaths, rounds) = if is_long_run() { (10_000, 100, 10) } else { (200, 10, 1) };
     let bed = bed("");
     let timeout = Duration::from_secs(if is_long_run() { 7200 } else { 300 });
     let mut vms = boot_as(&bed, drivers, |spec| GuestSpec { timeout, ..spec });
-    let mut after = |objects: u32, deaths: usize| {
+    let mut round = || {
         let [a, b] = &mut vms;
         assert_eq!(a.says(&format!("bt life churn c {objects}")), "all were released");
         let mourned = || b.service().0.lines().iter().filter(|line| line.contains("death")).count();
@@ -119,10 +119,12 @@ fn nothing_is_left_behind(drivers: Drivers) {
             while wakeups(vm) != (vm.sh("sleep 1"), wakeups(vm)).1 {}
             usage(vm)
         };
-        bridged.map(at_rest).collect::<Vec<_>>()
+        let usage: Vec<_> = bridged.map(at_rest).collect();
+        println!("descriptors, mappings, threads and KiB: {usage:?}");
+        usage
     };
-    let (before, later) = (after(200, 10), after(objects, deaths));
-    println!("descriptors, mappings, threads and KiB: {before:?}, and then {later:?}");
+    // The first round fills the C library's caches.
+    let (before, later) = (round(), (0..rounds).fold(Vec::new(), |_, _| round()));
     for ([fds, maps, threads, kib], later) in before.into_iter().zip(later) {
         // How many spare devices and idle threads there are depends on the last burst.
         let most = [fds + 4, maps + 4, threads + 12, kib + 512];

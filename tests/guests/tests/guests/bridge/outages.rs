@@ -4,7 +4,7 @@
 
 use testbed::{Arch, GuestSpec};
 
-use super::{BOTH_BRIDGED, BRIDGE, bed, bed_on, boot, boot_as};
+use super::{BOTH_BRIDGED, BRIDGE, bed, bed_on, boot, boot_as, start_manager};
 use crate::fixture::{Vm, aidl_spec};
 
 /// Waits for the share to come back.
@@ -27,6 +27,19 @@ fn a_crash_kills_remote_objects_and_no_local_one_and_the_shares_come_back() {
     }
     a.sh("touch /tmp/stop");
     assert!(local.sees("traffic ended").ends_with("dead 0 lives 1"));
+}
+
+#[test]
+fn a_service_is_not_taken_for_dead_when_its_manager_is() {
+    let bed = bed("");
+    let [mut a, mut b] = boot(&bed, BOTH_BRIDGED);
+    a.sh("bt check who c");
+    b.sh("killall -9 rsb_hub");
+    // Each takes one of the devices that the bridge has to spare.
+    let mut outcomes = (0..10).map(|_| a.bg("bt life give c and stay").sees("r"));
+    assert_eq!(outcomes.find(|line| line != "ready").unwrap(), "Error: BR_FAILED_REPLY");
+    start_manager(&mut b);
+    a.sh("until bt life give c 2>/dev/null; do :; done");
 }
 
 #[test]

@@ -86,6 +86,8 @@ struct Context {
     device: String,
     vms: Vec<String>,
     manager: Option<Who>,
+    /// A daemon that has not been reloaded since an upgrade may not say.
+    #[serde(default)]
     bridged: bool,
 }
 

@@ -93,7 +93,7 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
             "5: from: this range overlaps",
         ),
         ("security_context = 'a b'", "5: security_context: it must have"),
-        ("android_api = 28", "5: android_api: it must be from 29 to 36"),
+        ("android_api = 28", "5: android_api: it must be from 29 to 37"),
         ("budgets.thread = 5", "5: thread: the budgets are processes, threads"),
         ("[budgets]\nmapping_percent = 101", "6: mapping_percent: it must be from 1 to 100"),
         ("[[vm]]\nname = 'a'", "6: name: two VMs are named a"),

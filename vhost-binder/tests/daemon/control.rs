@@ -92,7 +92,7 @@ fn status_graph_and_metrics_show_the_state_and_a_guests_name_stays_text() {
     let escaped = r#"x"];\n\u{1b}[2J\&\u{202e}"#;
     assert_eq!(
         status["contexts"][0],
-        json!({"device": "binder", "vms": ["a", "b", "c"], "manager": {"vm": "a", "process": escaped, "pid": 100, "tid": null}})
+        json!({"device": "binder", "vms": ["a", "b", "c"], "bridged": false, "manager": {"vm": "a", "process": escaped, "pid": 100, "tid": null}})
     );
     let vm = &status["vms"][1];
     assert_eq!(

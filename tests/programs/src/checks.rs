@@ -142,13 +142,13 @@ fn file(thread: &mut Thread, peer: Handle) -> Result<()> {
     let outcome = thread
         .call(peer, peer::CLOSE, &Message::lending(&[file.as_fd()], &[]))
         .map_or_else(|error| error.to_string(), |_| "sent".into());
-    let Ioctl::GetExtendedError(error) =
-        thread.device.ioctl(Ioctl::GetExtendedError(Default::default()))?
-    else {
-        bail!("another ioctl came back")
+    // Linux 5.10's own driver lacks this.
+    let cause = match thread.device.ioctl(Ioctl::GetExtendedError(Default::default())) {
+        Ok(Ioctl::GetExtendedError(error)) => error.param.to_string(),
+        _ => "unknown".into(),
     };
     thread.call(peer, peer::WHO, &Message::default())?;
-    println!("{outcome} {}", error.param);
+    println!("{outcome} {cause}");
     Ok(())
 }
 

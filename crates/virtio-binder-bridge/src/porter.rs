@@ -60,10 +60,13 @@ pub struct Porter {
 fn become_bridge(open: &Open) -> Result<Option<u32>> {
     match open.device()?.ioctl(Ioctl::BecomeBridge(0)) {
         Ok(Ioctl::BecomeBridge(level)) => Ok(Some(level)),
-        Err(error) if error.raw_os_error() != Some(libc::EOPNOTSUPP) => {
-            Err(Error::System("become the manager of the host's context", error))
-        }
-        _ => Ok(None),
+        Ok(_) => Err(MALFORMED),
+        Err(error) => match error.raw_os_error() {
+            Some(libc::EOPNOTSUPP) => Ok(None),
+            Some(libc::EINVAL) => Err(Error::Invalid("upgrade the module and the daemon")),
+            Some(libc::EBUSY) => Err(Error::Invalid("a bridge or a manager is running there")),
+            _ => Err(Error::System("become the manager of the host's context", error)),
+        },
     }
 }
 

@@ -45,6 +45,8 @@ fn only_the_bridge_reaches_the_host_and_only_what_is_shared() {
     let direct = "BINDER=/dev/virtio-binder bt as 10001 bt check who b || true";
     assert!(a.says(direct).contains("Permission denied"));
 
+    assert!(a.says("! virtio-binder-bridge").ends_with("a bridge or a manager is running there"));
+
     // This peer accepts no descriptors, and the sender of a oneway call cannot be told.
     a.serve("bt life watch c");
     b.stop_service();

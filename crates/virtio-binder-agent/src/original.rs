@@ -37,6 +37,8 @@ struct Original {
     told: Place,
     /// They are to hear of a terminal's next event, or of the next change to a file's contents.
     owes_notice: bool,
+    /// The agent may not watch the file, so its contents may have changed at any time.
+    is_unwatched: bool,
     last_operation: Instant,
 }
 
@@ -83,10 +85,8 @@ impl Original {
             let maps = operation.request.flags & agent::REQUEST_MAPS != 0;
             if maps && !self.owes_notice && !self.is_terminal() {
                 let changes = WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE;
-                if context.notices.watch(self.file.as_fd(), number, changes).is_err() {
-                    self.reply((operation.link, operation.request), Err(Errno::IO), context);
-                    continue;
-                }
+                self.is_unwatched =
+                    context.notices.watch(self.file.as_fd(), number, changes).is_err();
             }
             self.owes_notice |= maps || self.is_terminal();
             self.last_operation = Instant::now();
@@ -136,6 +136,7 @@ impl Originals {
             queue: VecDeque::new(),
             told: descriptor.place(),
             owes_notice: false,
+            is_unwatched: false,
             last_operation: Instant::now(),
         });
         if original.is_terminal() {
@@ -171,8 +172,9 @@ impl Originals {
         act(original, context);
         original.start_next(context);
         // Without the memory for a new watch, each transaction has to ask the agent.
-        if original.renew_watch(context).is_err() {
-            context.set_care(number, Care::Unsettled);
+        let is_unsettled = original.renew_watch(context).is_err();
+        if is_unsettled || original.is_unwatched {
+            context.set_care(number, Care::of(true, is_unsettled || original.owes_notice));
         }
     }
 
@@ -185,8 +187,9 @@ impl Originals {
         self.drive(number, context, |original, context| {
             original.tell_place(0, context);
             let is_due = occasion == Occasion::Fence || original.last_operation.elapsed() >= QUIET;
-            if is_due && context.driver.inspect(original.file.as_fd()).facts & FACT_NO_WRITERS == 0
-            {
+            let has_writers =
+                || context.driver.inspect(original.file.as_fd()).facts & FACT_NO_WRITERS == 0;
+            if is_due && (original.is_unwatched || has_writers()) {
                 original.give_notice(context);
             }
         });

@@ -34,6 +34,20 @@ fn pipes_pass_on_linux_5_10_without_the_right_to_open_them_again() {
 }
 
 #[test]
+fn a_file_that_the_agent_may_not_watch_can_be_mapped_and_follows_its_writers() {
+    let bed = bed();
+    let mut vms: [Vm; 2] = cast(&bed, |name| spec(name).with(|_| Ok("/usr/bin/setpriv".into())));
+    let a = &mut vms[0];
+    restart_agent_with(a, "/bin/setpriv --bounding-set=-dac_override");
+    arrange(a, "a f = open /tmp/f WRONLY,CREATE, a write f old, a ro = reopen f RDONLY, a close f");
+    arrange(a, "a send b ro, b map ro held 3");
+    assert_eq!(steps(a, "b mapped 3"), r#""old""#);
+    // No transaction sees this writer.
+    a.sh("printf new 1<>/tmp/f");
+    assert_eq!(steps(a, "b mapped 3"), r#""new""#);
+}
+
+#[test]
 fn a_guest_that_enforces_selinux_receives_a_socket() {
     testbed::install(&[("secilc", Some("secilc"))]).unwrap();
     let bed = bed();

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use rustix::pipe::PIPE_BUF;
 use virtio_binder_protocol::agent::DATA_OVERHEAD;
 
 pub struct Queue {
@@ -47,6 +48,22 @@ impl Queue {
     pub fn push(&mut self, piece: Vec<u8>) {
         self.bytes += piece.len();
         self.pieces.push_back(piece);
+    }
+
+    /// Like [`Self::push`], but joins small pieces of a byte stream for as long as a pipe writes the
+    /// result at once. Returns the cost that this has saved.
+    pub fn append(&mut self, piece: &[u8]) -> usize {
+        match self.pieces.back_mut() {
+            Some(last) if !self.has_packets && last.len() + piece.len() <= PIPE_BUF => {
+                last.extend_from_slice(piece);
+                self.bytes += piece.len();
+                cost(0)
+            }
+            _ => {
+                self.push(piece.into());
+                0
+            }
+        }
     }
 
     pub fn pop(&mut self) -> Option<Vec<u8>> {
@@ -104,6 +121,16 @@ mod tests {
         assert_eq!((bytes.take(3).units(), bytes.front()), (3, Some(&b"de"[..])));
         assert_eq!((packets.take(2).units(), packets.front()), (2, Some(&b"c"[..])));
         assert_eq!((bytes.take(9).units(), bytes.cost()), (2, 0));
+    }
+
+    #[test]
+    fn small_pieces_are_joined_up_to_an_atomic_write_and_packets_are_not() {
+        for (has_packets, pieces) in [(false, 2), (true, 2000)] {
+            let mut queue = Queue::new(has_packets);
+            let saved: usize = (0..2000).map(|_| queue.append(b"abc")).sum();
+            assert_eq!((queue.pieces.len(), queue.cost() + saved), (pieces, 2000 * cost(3)));
+            assert!(queue.pieces.iter().all(|it| it.len() <= PIPE_BUF && it.len() % 3 == 0));
+        }
     }
 
     #[test]

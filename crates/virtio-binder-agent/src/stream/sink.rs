@@ -68,7 +68,8 @@ impl Sink {
         }
         match written {
             Some(Ok(_)) if bytes.is_empty() => self.owed += cost(0),
-            _ => self.pending.push(bytes.into()),
+            // Each piece may take one of a pipe's buffers, and a fence can add only so many.
+            _ => self.owed += self.pending.append(bytes),
         }
         Ok(())
     }

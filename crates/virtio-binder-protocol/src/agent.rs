@@ -8,6 +8,7 @@
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::header::plain;
+use crate::window::Region;
 
 /// The most bytes in one read or write of a file. An append of this size stays in one piece.
 pub const MAX_TRANSFER: u32 = 512 << 10;
@@ -41,8 +42,9 @@ pub const SETTLED: u32 = 10;
 /// To an agent: it has no link, and no transaction can overtake its messages any more.
 pub const UNLINKED: u32 = 11;
 
-/// The device passes this and every higher kind on to the other end of the link in the id. If the
-/// id is a lender's number for a file, the message goes to every link that leads to the file.
+/// The device passes this and every higher kind, short of [those for windows](crate::window), on to
+/// the other end of the link in the id. If the id is a lender's number for a file, the message goes
+/// to every link that leads to the file.
 pub const FIRST_FORWARDED: u32 = 16;
 /// The next bytes of memory that is being copied.
 pub const MEMORY: u32 = 16;
@@ -96,7 +98,7 @@ pub const KIND_DATAGRAM: u32 = 6;
 pub const KIND_FILE: u32 = 7;
 /// A terminal.
 pub const KIND_TERMINAL: u32 = 8;
-/// A memfd that can no longer change.
+/// A memfd. It is copied, unless it has [`FLAG_SHARED`].
 pub const KIND_MEMFD: u32 = 9;
 /// Likewise, ashmem.
 pub const KIND_ASHMEM: u32 = 10;
@@ -113,6 +115,10 @@ pub const FLAG_APPEND: u32 = 1 << 3;
 pub const FLAG_MAPPABLE: u32 = 1 << 4;
 /// It is the stand-in of a stream, and all that was written to it has been sent.
 pub const FLAG_DRAINED: u32 = 1 << 5;
+/// It is memory that can still change, and so passes in a [window](crate::window) and has no link.
+pub const FLAG_SHARED: u32 = 1 << 6;
+/// Whoever receives that memory may not write to it.
+pub const FLAG_PROTECTED: u32 = 1 << 7;
 
 /// Reads `size` bytes at `offset`.
 pub const FILE_READ: u32 = 1;
@@ -176,6 +182,8 @@ plain! {
         lender: u64,
         /// A socket's `SO_SNDTIMEO` and `SO_RCVTIMEO`, in microseconds.
         timeouts: [u64; 2],
+        /// Set by the device in an offer: where shared memory is.
+        region: Region,
         /// One of the `KIND_` values.
         kind: u32,
         /// The `FLAG_` bits.
@@ -301,6 +309,11 @@ impl Descriptor {
     /// Whether it is a pipe or a socket.
     pub fn is_stream(&self) -> bool {
         (KIND_PIPE..=KIND_DATAGRAM).contains(&self.kind)
+    }
+
+    /// Whether it is memory that passes in a window.
+    pub fn is_shared(&self) -> bool {
+        matches!(self.kind, KIND_MEMFD | KIND_ASHMEM) && self.flags & FLAG_SHARED != 0
     }
 
     /// The capacity of a pipe's stand-in.

@@ -11,6 +11,7 @@ compile_error!("the wire format is little-endian, and these types use native int
 
 pub mod agent;
 mod header;
+pub mod window;
 mod wire;
 
 pub use header::c_header;

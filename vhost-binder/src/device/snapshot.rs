@@ -98,6 +98,7 @@ impl Device {
         let closed = gate::close(gate::LONGEST_REQUEST);
         let closed = closed.ok_or(io::Error::other("one of the daemon's threads is stuck"))?;
         let worker = self.worker.lock();
+        self.dispatcher.relay.require_private_memory(&self.vm.name).map_err(io::Error::other)?;
         state.put(&(worker.started, worker.session.is_some()));
         worker.session.iter().for_each(|session| session.write_snapshot(&mut state));
         // A VMM that logs has copied the memory before the guest runs again.

@@ -200,7 +200,7 @@ impl Transfers {
 
     /// Goes on with all that has waited for an agent's answers so far.
     fn follow_answers(&mut self, vm: VmId) {
-        let Self { links, guests } = self;
+        let Self { links, guests, .. } = self;
         let open = std::mem::take(&mut links.agents[vm].fences.markers);
         let answered =
             |(id, awaited): (VmId, &mut Wait)| Some((id, take_answered(awaited, vm, &open)?));

@@ -9,8 +9,10 @@ mod fences;
 mod inbox;
 mod links;
 mod records;
+mod sharing;
 mod snapshot;
 mod transfers;
+mod window;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -21,6 +23,7 @@ use binder_core::{Files, StandIns, User, VmId};
 use serde_bytes::ByteBuf;
 use virtio_binder_protocol::AgentInbox;
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
+use virtio_binder_protocol::window::{ANNOUNCE, FIRST_KIND};
 
 use crate::guest::message::MALFORMED;
 use crate::guest::mutex::WorkerMutex;
@@ -36,6 +39,8 @@ use links::End;
 use links::Usage;
 pub use snapshot::RelaySnapshot;
 pub use transfers::{Refusal, Transfers};
+use window::Window;
+pub use window::WindowSetting;
 
 /// Of an agent's text, the log shows this many bytes.
 const LONGEST_REASON: usize = 300;
@@ -51,6 +56,7 @@ pub struct Census {
     pub open: BTreeMap<(VmId, VmId), BTreeMap<&'static str, usize>>,
     /// By the VM that passed descriptors and the one that got them.
     pub usage: BTreeMap<(VmId, VmId), Usage>,
+    pub windows: Vec<Window>,
 }
 
 /// Its lock is taken before a port's, and never together with the core's.
@@ -75,6 +81,25 @@ impl Relay {
         *self.0.lock() = saved;
     }
 
+    /// This comes after [`Self::restore`].
+    pub fn set_windows(&self, settings: Vec<WindowSetting>) {
+        self.0.lock().windows.set(settings);
+    }
+
+    /// Fails if a VM may have pages in a window, which no snapshot holds.
+    pub fn require_private_memory(&self, vm: &str) -> Result<(), String> {
+        self.0.lock().windows.of(vm).try_for_each(|(window, side)| {
+            let other = &window.setting.vms[1 - side];
+            if window.sides[side].vm.is_none() {
+                Err(format!("no agent has said what it has in its window with VM {other}"))
+            } else if window.regions.values().any(|region| region.holds[side].is_some()) {
+                Err(format!("it shares writable memory with VM {other}"))
+            } else {
+                Ok(())
+            }
+        })
+    }
+
     pub fn write_snapshot(&self, vm: VmId, to: &mut Output) {
         self.0.lock().write_snapshot(vm, to);
     }
@@ -83,6 +108,9 @@ impl Relay {
         self.change(|transfers| {
             transfers.load_snapshot(vm.id, saved);
             transfers.retire_if_old(vm);
+            if transfers.windows.of(&vm.name).next().is_some() {
+                transfers.links.post(vm.id, vm.id, Header::new(ANNOUNCE, 0, 0), &[]);
+            }
         });
     }
 
@@ -215,10 +243,11 @@ impl Relay {
     }
 
     pub fn census(&self) -> Census {
-        let links = &self.0.lock().links;
+        let Transfers { links, windows, .. } = &*self.0.lock();
         let mut census = Census {
             agents: links.agents.keys().collect(),
             usage: links.usage.clone(),
+            windows: windows.by_key.values().cloned().collect(),
             ..Census::default()
         };
         for link in links.all.values() {
@@ -252,6 +281,7 @@ fn dispatch(
             Some(link) => transfers.links.sever(link, Some(end), &text()),
             None => {}
         },
+        FIRST_KIND.. => transfers.windows.receive(from, header, body, &mut transfers.links)?,
         agent::FIRST_FORWARDED.. => transfers.links.forward(end, header, body),
         _ => return Err(MALFORMED),
     }

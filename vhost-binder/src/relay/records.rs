@@ -9,11 +9,14 @@ use binder_core::records::since;
 use binder_core::{Tally, User, VmId};
 use serde_bytes::ByteBuf;
 use slotmap::{SecondaryMap, SlotMap};
+use virtio_binder_protocol::window::Key;
 
 use super::fences::{Fences, Marker, Wait};
 use super::inbox::{Inbox, Position, Queue};
 use super::links::{Agent, End, Link, LinkId, Links, Subject, Usage};
+use super::sharing::{Placed, Windows};
 use super::transfers::{Guest, Offer, Request, Transfers};
+use super::window::{Hold, Side, Tenancy, Window, WindowSetting};
 use crate::guest::port::Port;
 
 /// For a field that only version 3 has filled. Its agents get no links.
@@ -32,6 +35,8 @@ binder_core::records! {
         is_sent: bool,
         #[serde(deserialize_with = "since::<4, _, _>")]
         wait: Wait,
+        #[serde(deserialize_with = "since::<4, _, _>")]
+        regions: Vec<Placed>,
     }
 
     struct Offer {
@@ -50,7 +55,28 @@ binder_core::records! {
         last_token: u32,
     }
 
-    struct Transfers { links: Links, guests: SecondaryMap<VmId, Guest> }
+    struct Transfers {
+        links: Links,
+        guests: SecondaryMap<VmId, Guest>,
+        #[serde(deserialize_with = "since::<4, _, _>")]
+        windows: Windows,
+    }
+
+    struct Windows { by_key: BTreeMap<Key, Window> }
+
+    struct Window {
+        #[serde(skip)]
+        setting: WindowSetting,
+        sides: [Side; 2],
+        regions: BTreeMap<u64, Tenancy>,
+        last_serial: u64,
+    }
+
+    struct Side { vm: Option<VmId>, number: Option<u32>, rings: u32, is_ring_due: bool }
+
+    struct Tenancy { size: u64, user: User, serial: u64, holds: [Option<Hold>; 2], has_ended: bool }
+
+    struct Hold { identity: u64, orders: u64 }
 
     struct End { vm: VmId, number: u32 }
 

@@ -21,6 +21,7 @@ use zerocopy::IntoBytes;
 
 use super::fences::Wait;
 use super::links::{End, Link, LinkId, Links, Subject, Usage};
+use super::sharing::{Placed, Unshareable, Windows};
 use crate::guest::port::Port;
 use crate::guest::shortage::Spent;
 use crate::guest::vm::Vm;
@@ -56,6 +57,8 @@ pub enum Refusal {
     Malformed,
     #[error("it is a stand-in whose original has gone")]
     Orphan,
+    #[error("it is writable shared memory, and {0}")]
+    Shared(#[from] Unshareable),
     #[error("{0}")]
     Agent(String),
 }
@@ -72,6 +75,8 @@ pub struct Request {
     /// Its files have been described and copied, if it has any.
     pub(super) is_sent: bool,
     pub(super) wait: Wait,
+    /// Where its shared memory is.
+    pub(super) regions: Vec<Placed>,
 }
 
 /// Stand-ins that their receiver has not accepted yet.
@@ -98,6 +103,7 @@ pub struct Guest {
 pub struct Transfers {
     pub links: Links,
     pub guests: SecondaryMap<VmId, Guest>,
+    pub windows: Windows,
 }
 
 fn budget_of(vm: &Vm) -> u32 {
@@ -114,7 +120,9 @@ impl Transfers {
 
     pub fn leave(&mut self, vm: VmId) {
         self.detach(vm);
-        self.links.ports.remove(vm);
+        if let Some(port) = self.links.ports.remove(vm) {
+            self.windows.leave(&port.vm.name, &mut self.links);
+        }
         let requests = self.guests.remove(vm).into_iter().flat_map(|guest| guest.requests);
         for (_, Request { to, token, .. }) in requests {
             if let Some(token) = token {
@@ -125,6 +133,7 @@ impl Transfers {
 
     pub fn detach(&mut self, vm: VmId) {
         let name = self.links.ports.get(vm).map_or("", |port| &port.vm.name);
+        self.windows.detach(name);
         self.cut_off(vm, None, &format!("the agent of VM {name} has gone"));
         self.links.agents.remove(vm);
     }
@@ -203,7 +212,8 @@ impl Transfers {
         let guest = self.guests.get_mut(from.id).ok_or(Refusal::Gone)?;
         guest.last_request = guest.last_request.wrapping_add(1);
         let (id, count, is_sent) = (guest.last_request, files.count, take.count == 0);
-        let request = Request { to, user, count, program: program(), token: None, is_sent, wait };
+        let (program, token, regions) = (program(), None, Vec::new());
+        let request = Request { to, user, count, program, token, is_sent, wait, regions };
         guest.requests.insert(id, request);
         if !is_sent {
             let header = Header::new(agent::TAKE, id, size_of_val(&take));
@@ -267,6 +277,10 @@ impl Transfers {
         for (index, described) in descriptors.iter().enumerate() {
             offered.push(match described.kind {
                 agent::KIND_NULL => *described,
+                _ if described.is_shared() && described.size == 0 => {
+                    return Err(Refusal::Malformed);
+                }
+                _ if described.is_shared() => *described,
                 agent::KIND_SAME if (described.link as usize) < index => *described,
                 _ => {
                     let link = self.plan(from, (to, user), &program, described)?;
@@ -279,6 +293,9 @@ impl Transfers {
         }
 
         let receiver = self.guests.get_mut(to).ok_or(Refusal::Gone)?;
+        let port = Arc::clone(self.links.ports.get(to).ok_or(Refusal::Gone)?);
+        let regions =
+            self.windows.place((from, &port.vm.name), user, &mut offered, &mut self.links)?;
         let token = loop {
             receiver.last_token = receiver.last_token.wrapping_add(1) | FIRST_AGENT_TOKEN;
             if !receiver.offers.contains_key(&receiver.last_token) {
@@ -290,7 +307,7 @@ impl Transfers {
         receiver.offers.insert(token, Offer { from: source, sender, links });
         self.links.post(to, source, Header::new(agent::OFFER, token, body.len()), body);
         if let Some(request) = self.guests.get_mut(source).and_then(|it| it.requests.get_mut(&id)) {
-            request.token = Some(token);
+            (request.token, request.regions) = (Some(token), regions);
         }
         Ok(())
     }
@@ -394,7 +411,7 @@ impl Transfers {
     /// The sender's agent has said that the transaction may go.
     pub fn send(&mut self, vm: VmId, id: u32) -> Result<(), Refusal> {
         let request = self.guests.get(vm).and_then(|guest| guest.requests.get(&id));
-        let Request { to, token: Some(token), .. } = *request.ok_or(Refusal::Malformed)? else {
+        let Some(&Request { to, token: Some(token), ref regions, .. }) = request else {
             return Err(Refusal::Malformed);
         };
         let offer = self.guests.get(to).and_then(|guest| guest.offers.get(&token));
@@ -402,6 +419,10 @@ impl Transfers {
         let mut links = offer.links.iter().filter_map(|&id| self.links.all.get(id));
         if links.any(|link| matches!(link.subject, Subject::Memory { missing: 1.. })) {
             return Err(Refusal::Malformed);
+        }
+        let name = |vm: VmId| self.links.ports.get(vm).map_or("", |port| &port.vm.name);
+        if !self.windows.are_live((name(vm), name(to)), regions) {
+            return Err(Unshareable::Ended.into());
         }
         if let Some(request) = self.guests[vm].requests.get_mut(&id) {
             request.is_sent = true;

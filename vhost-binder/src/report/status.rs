@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::budgets::{self, Budgets, Uid};
 use super::{Who, count};
 use crate::channel::Counts;
+use crate::config::size;
 use crate::dispatcher::{Endpoint, Shared};
 use crate::guest::activity::Activity;
 use crate::registry::{Entry, Registry};
@@ -24,6 +25,8 @@ pub struct Status {
     contexts: Vec<Context>,
     pub(super) shares: Vec<SharedService>,
     descriptors: Vec<Descriptors>,
+    #[serde(default)]
+    windows: Vec<Window>,
     /// That of the serving process.
     pid: Option<u32>,
     pub(super) reloads: u64,
@@ -38,6 +41,16 @@ struct Descriptors {
     to: String,
     /// How many there are of each kind.
     open: BTreeMap<String, usize>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Window {
+    vms: [String; 2],
+    size: u64,
+    used: u64,
+    regions: usize,
+    /// Those of its VMs whose agents have not announced it.
+    missing: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -150,6 +163,7 @@ impl Status {
                 contexts: contexts(entries, &shared, &processes),
                 shares,
                 descriptors: descriptors(entries, &census),
+                windows: windows(&census),
                 pid: Some(std::process::id()),
                 reloads: counts.reloads,
                 crashes: counts.crashes,
@@ -227,6 +241,18 @@ fn descriptors(entries: &[Entry], census: &Census) -> Vec<Descriptors> {
     pairs.collect()
 }
 
+fn windows(census: &Census) -> Vec<Window> {
+    let windows = census.windows.iter().map(|window| {
+        let (vms, size) = (window.setting.vms.clone(), window.setting.size);
+        let missing = vms.iter().zip(&window.sides).filter(|(_, side)| side.number.is_none());
+        let missing = missing.map(|(name, _)| name.clone()).collect();
+        Window { vms, size, used: window.used(), regions: window.regions.len(), missing }
+    });
+    let mut windows: Vec<Window> = windows.collect();
+    windows.sort_by(|one, other| one.vms.cmp(&other.vms));
+    windows
+}
+
 fn contexts(entries: &[Entry], shared: &Shared, processes: &[ProcessInfo]) -> Vec<Context> {
     let mut contexts: BTreeMap<(&str, ContextId), Context> = BTreeMap::new();
     for Entry { vm, .. } in entries {
@@ -261,6 +287,13 @@ impl fmt::Display for Status {
             let kinds: Vec<String> =
                 open.iter().map(|(kind, &number)| count(number, kind)).collect();
             writeln!(f, "descriptors of {from} that are open in {to}: {}", kinds.join(", "))?;
+        }
+        for Window { vms: [one, other], size, used, regions, missing } in &self.windows {
+            let (size, used) = (size::show(*size), size::show(*used));
+            let regions = count(*regions, "region");
+            write!(f, "window of {one} and {other}: {used} of {size} in {regions}")?;
+            missing.iter().try_for_each(|vm| write!(f, "; {vm} has not taken it up"))?;
+            writeln!(f)?;
         }
         for SharedService { service, from, to, name_there, state, .. } in &self.shares {
             let renamed =

@@ -147,8 +147,8 @@ fn describe(
         FileType::RegularFile if is_stand_in => Ok(regular()),
         FileType::CharacterDevice if device == (1, 3) => Ok(of_kind(agent::KIND_NULL)),
         FileType::CharacterDevice if memory::is_ashmem(device) => {
-            let described = memory::describe_ashmem(file, driver)?;
-            Ok(Descriptor { flags, position: position(), ..described })
+            let described = memory::describe_ashmem(file, flags, driver)?;
+            Ok(Descriptor { position: position(), ..described })
         }
         FileType::CharacterDevice if std::io::IsTerminal::is_terminal(&file) => {
             Ok(of_kind(agent::KIND_TERMINAL))
@@ -164,8 +164,8 @@ fn describe(
             }
             name => match name.strip_prefix("/memfd:") {
                 Some(name) => {
-                    let described = memory::describe_memfd(file, name, driver)?;
-                    Ok(Descriptor { flags, position: position(), ..described })
+                    let described = memory::describe_memfd(file, name, flags, driver)?;
+                    Ok(Descriptor { position: position(), ..described })
                 }
                 None => Ok(regular()),
             },

@@ -17,6 +17,7 @@ use crate::Driver;
 use crate::classify::Classified;
 use crate::notices::Notices;
 use crate::operation::Outcome;
+use crate::shared::{Address, Moved};
 use crate::workers::{Mailbox, Poster, Workers};
 
 const HEADER: usize = size_of::<Header>();
@@ -40,6 +41,8 @@ pub enum News {
     Fuse(Vec<u8>),
     /// There is more memory to send, now that everything else has had a turn.
     Upload,
+    /// A file's pages have moved into a region.
+    Moved(Address, Moved),
     /// The chore with this number is done.
     Done(u64),
 }

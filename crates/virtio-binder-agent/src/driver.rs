@@ -4,8 +4,11 @@
 
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use virtio_binder_protocol::{AgentFacts, AgentWatch};
+
+use crate::Sharer;
 
 /// A guest's module, or what takes its place in a host program.
 pub trait Driver: Send + Sync + 'static {
@@ -72,4 +75,9 @@ pub trait Driver: Send + Sync + 'static {
     /// Says whether the calling thread, and those that it starts, go on while the system freezes
     /// its programs in order to sleep. A program in a FUSE request freezes only once it is answered.
     fn stay_awake(&self, _is_awake: bool) {}
+
+    /// Without one, memory that can still change does not pass.
+    fn sharer(&self) -> Option<Arc<dyn Sharer>> {
+        None
+    }
 }

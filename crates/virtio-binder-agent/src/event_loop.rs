@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, epoll, poll};
 use rustix::io::Errno;
-use virtio_binder_protocol::agent::{self, Header, MAX_BODY, Take};
+use virtio_binder_protocol::agent::{self, Descriptor, Header, MAX_BODY, Take};
+use virtio_binder_protocol::window::{self, Region};
 use virtio_binder_protocol::{AGENT_BUSY, AGENT_IDLE, AGENT_UNLINKED};
 use zerocopy::FromBytes;
 
@@ -20,6 +21,7 @@ use crate::fuse::{FileSystem, Mount};
 use crate::links::{Links, Occasion};
 use crate::receiving::Receiving;
 use crate::sending::Sending;
+use crate::shared::{Order, Outcome, Shared};
 
 /// Between fences, what wakes nobody is looked for after the first of these pauses, and then ever
 /// more rarely.
@@ -34,6 +36,7 @@ struct EventLoop {
     links: Links,
     sending: Sending,
     receiving: Receiving,
+    shared: Option<Shared>,
     /// The fences that wait for chores: the id of each, and the number of its last chore.
     fences: VecDeque<(u32, u64)>,
     next_look: Option<Instant>,
@@ -42,14 +45,27 @@ struct EventLoop {
     is_linked: bool,
 }
 
-pub fn run(context: Context, mount: Option<Mount>) -> io::Result<Infallible> {
+pub fn run(
+    context: Context,
+    mount: Option<Mount>,
+    shared: Option<Shared>,
+) -> io::Result<Infallible> {
     context.driver.stay_awake(true);
     let (mut links, sending, receiving, fences): (Links, _, _, _) = Default::default();
     // If this fails, the first file that arrives has it tried again, and reports the error.
     links.files = mount.and_then(|mount| FileSystem::new(mount, &context).ok());
     let (next_look, pause, is_linked) = (None, SHORTEST_PAUSE, false);
-    let mut agent =
-        EventLoop { context, links, sending, receiving, fences, next_look, pause, is_linked };
+    let mut agent = EventLoop {
+        context,
+        links,
+        sending,
+        receiving,
+        shared,
+        fences,
+        next_look,
+        pause,
+        is_linked,
+    };
     // The start of a message, and then whatever the next read brings.
     let (mut input, mut held) = (vec![0; size_of::<Header>() + MAX_BODY as usize], 0);
     loop {
@@ -68,7 +84,14 @@ pub fn run(context: Context, mount: Option<Mount>) -> io::Result<Infallible> {
 
 impl EventLoop {
     fn turn(&mut self, input: &mut [u8], held: &mut usize) -> io::Result<()> {
-        let [has_messages, has_events, has_news] = self.wait()?;
+        self.advance_shared()?;
+        let [has_messages, has_events, has_news, has_wakes] = self.wait()?;
+        if let Some(shared) = self.shared.as_mut().filter(|_| has_wakes) {
+            shared.on_news(&mut self.context);
+            if !(has_messages || has_events || has_news) {
+                return Ok(());
+            }
+        }
         self.context.driver.set_state(AGENT_BUSY);
         if has_events {
             self.take_events(Occasion::Event);
@@ -86,7 +109,25 @@ impl EventLoop {
         self.context.outbox.error.take().map_or(Ok(()), Err)
     }
 
-    fn wait(&self) -> io::Result<[bool; 3]> {
+    fn advance_shared(&mut self) -> io::Result<()> {
+        let Self { shared: Some(shared), context, .. } = self else { return Ok(()) };
+        shared.advance(context);
+        context.outbox.flush();
+        context.outbox.error.take().map_or(Ok(()), Err)
+    }
+
+    /// Goes on with the transactions whose shared memory is in its window, or cannot get there.
+    fn take_outcomes(&mut self) {
+        let Self { shared, sending, receiving, context, .. } = self;
+        for outcome in shared.iter_mut().flat_map(|shared| shared.outcomes.drain(..)) {
+            match outcome {
+                Outcome::Lent(link, result) => sending.on_placed(link, result, context),
+                Outcome::Held(place, file) => receiving.complete(place, file, context),
+            }
+        }
+    }
+
+    fn wait(&self) -> io::Result<[bool; 4]> {
         let Context { driver, events, news, unsettled, chores, .. } = &self.context;
         driver.set_state(match () {
             () if !unsettled.is_empty() || !chores.is_empty() => AGENT_BUSY,
@@ -94,10 +135,13 @@ impl EventLoop {
             () => AGENT_UNLINKED,
         });
         let deadline = chores.values().map(|chore| chore.0).chain(self.next_look);
+        let deadline = deadline.chain(self.shared.as_ref().and_then(Shared::deadline));
         let timeout = deadline.min().and_then(|at| Timespec::try_from(at - Instant::now()).ok());
-        let mut watched = [driver.readiness(), events.as_fd(), news.bell()]
-            .map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
-        match poll(&mut watched, timeout.as_ref()) {
+        let wakes = self.shared.as_ref().map(|shared| shared.sharer().readiness());
+        let mut watched =
+            [driver.readiness(), events.as_fd(), news.bell(), wakes.unwrap_or(news.bell())]
+                .map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
+        match poll(&mut watched[..3 + usize::from(wakes.is_some())], timeout.as_ref()) {
             Ok(_) | Err(Errno::INTR) => Ok(watched.map(|file| !file.revents().is_empty())),
             Err(error) => Err(error.into()),
         }
@@ -191,14 +235,31 @@ impl EventLoop {
     }
 
     fn on_message(&mut self, header: &Header, body: &[u8]) {
-        let (Self { links, sending, receiving, context, is_linked, .. }, id) =
+        let (Self { links, sending, receiving, shared, context, is_linked, .. }, id) =
             (&mut *self, header.id);
+        if let (window::FIRST_KIND.., Some(shared)) = (header.kind, &mut *shared) {
+            match Region::read_from_bytes(body) {
+                Ok(region) if header.kind == window::PLACE => {
+                    shared.order(region, Order::Lend(id), sending.lent(id), context)
+                }
+                _ => shared.on_message(header.kind, id, body, context),
+            }
+            return self.take_outcomes();
+        }
         *is_linked = header.kind != agent::UNLINKED || !links.is_empty();
         match header.kind {
             agent::TAKE => {
                 sending.take(id, Take::read_from_bytes(body).unwrap_or_default(), links, context)
             }
-            agent::OFFER => receiving.offer(id, body, links, context),
+            agent::OFFER => {
+                let offered = Descriptor::decode_all(body).unwrap_or_default();
+                for (index, &it) in offered.iter().enumerate().filter(|(_, it)| it.is_shared()) {
+                    let Some(shared) = shared else { break };
+                    shared.order(it.region, Order::Hold((id, index), it.into()), None, context);
+                }
+                receiving.offer(id, offered, links, context);
+                self.take_outcomes();
+            }
             agent::WITHDRAW => receiving.withdraw(id, context),
             agent::CLOSE => {
                 links.close(id, !body.is_empty(), context);
@@ -230,6 +291,10 @@ impl EventLoop {
                 links.files.iter_mut().for_each(|files| files.on_request(&request, context))
             }
             News::Upload => sending.upload(context),
+            News::Moved(address, moved) => {
+                self.shared.iter_mut().for_each(|it| it.on_moved(address, &moved, context));
+                self.take_outcomes();
+            }
             News::Done(chore) => {
                 context.chores.remove(&chore);
                 // It may have closed another link's stand-in.
@@ -249,6 +314,8 @@ impl EventLoop {
         self.is_linked = false;
         self.context.outbox.flush();
         self.context.outbox.error = None;
-        self.context.driver.attach(self.context.events.as_fd())
+        self.context.driver.attach(self.context.events.as_fd())?;
+        self.shared.iter_mut().for_each(|shared| shared.announce(&mut self.context));
+        Ok(())
     }
 }

@@ -23,6 +23,7 @@ mod driver;
 mod event_loop;
 mod fuse;
 mod links;
+mod mapping;
 mod memory;
 mod notices;
 mod operation;
@@ -30,6 +31,7 @@ mod original;
 mod place;
 mod receiving;
 mod sending;
+mod shared;
 mod stream;
 mod syscalls;
 mod workers;
@@ -40,19 +42,28 @@ use std::sync::Arc;
 
 use context::Context;
 pub use driver::Driver;
+pub use mapping::Mapping;
+use shared::Shared;
+pub use shared::{NEWS_OF_REGIONS, Sharer, Tenant, Window};
 
 /// An agent that has not started to serve.
 pub struct Agent {
     context: Context,
     mount: Option<fuse::Mount>,
+    shared: Option<Shared>,
 }
 
 impl Agent {
     /// Attaches to the daemon. Descriptors for this VM wait from now until [`Self::run`].
     pub fn attach(driver: Arc<dyn Driver>) -> io::Result<Self> {
-        let context = Context::new(driver)?;
+        let mut shared = driver.sharer().map(Shared::new).transpose()?;
+        let mut context = Context::new(driver)?;
         context.driver.attach(context.events.as_fd())?;
-        Ok(Self { context, mount: None })
+        if let Some(shared) = &mut shared {
+            shared.announce(&mut context);
+            context.outbox.flush();
+        }
+        Ok(Self { context, mount: None, shared })
     }
 
     /// Mounts the FUSE file system that stands in for regular files and terminals. Otherwise that
@@ -64,7 +75,7 @@ impl Agent {
 
     /// Serves until the driver fails, and returns that error.
     pub fn run(self) -> io::Error {
-        let Err(error) = event_loop::run(self.context, self.mount);
+        let Err(error) = event_loop::run(self.context, self.mount, self.shared);
         error
     }
 }

@@ -20,7 +20,7 @@ enum Slot {
     /// The same as the one with this index.
     Same(usize),
     Filling(Copy),
-    /// A worker will send it as `News::Opened`.
+    /// It will come as `News::Opened`, or as the outcome of an order for shared memory.
     Opening,
 }
 
@@ -31,7 +31,7 @@ struct Offer {
 }
 
 /// An offer's token, and the index of a descriptor in it.
-type Place = (u32, usize);
+pub type Place = (u32, usize);
 
 #[derive(Default)]
 pub struct Receiving {
@@ -49,8 +49,13 @@ impl Receiving {
         tokens.into_iter().for_each(|token| self.remove(token, context));
     }
 
-    pub fn offer(&mut self, token: u32, body: &[u8], links: &mut Links, context: &mut Context) {
-        let descriptors = Descriptor::decode_all(body).unwrap_or_default();
+    pub fn offer(
+        &mut self,
+        token: u32,
+        descriptors: Vec<Descriptor>,
+        links: &mut Links,
+        context: &mut Context,
+    ) {
         let (mut slots, mut problem) = (Vec::new(), None);
         for (index, offered) in descriptors.iter().enumerate() {
             match self.begin((token, index), offered, links, context) {
@@ -80,6 +85,7 @@ impl Receiving {
             agent::KIND_NULL => {
                 Slot::Ready(fs::open("/dev/null", open_flags(offered), Mode::empty())?)
             }
+            _ if offered.is_shared() => Slot::Opening,
             agent::KIND_MEMFD | agent::KIND_ASHMEM => {
                 let copy = Copy::new(offered)?;
                 if copy.is_full() {
@@ -137,7 +143,7 @@ impl Receiving {
         self.offers.get_mut(&token)?.slots.get_mut(index)
     }
 
-    fn complete(&mut self, place: Place, file: io::Result<OwnedFd>, context: &mut Context) {
+    pub fn complete(&mut self, place: Place, file: io::Result<OwnedFd>, context: &mut Context) {
         match (file, self.slot(place)) {
             (Ok(file), Some(slot)) => {
                 *slot = Slot::Ready(file);

@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
-use virtio_binder_protocol::agent::{self, Header, Take};
+use virtio_binder_protocol::agent::{self, Descriptor, Header, Take};
 use zerocopy::IntoBytes;
 
 use crate::classify::{self, Classified, Inode, MOST_COMPARED};
@@ -24,16 +24,34 @@ struct Memory {
     size: u64,
 }
 
+/// Memory that goes into a window. It is kept open, and so in use, until its transaction goes.
+struct Lent {
+    link: u32,
+    identity: u64,
+    file: Arc<OwnedFd>,
+    is_in_window: bool,
+}
+
 /// A transaction that may go once its memory has.
 struct Upload {
     request: u32,
     memories: Vec<Memory>,
+    shared: Vec<Lent>,
+}
+
+impl Upload {
+    fn has(&self, link: u32) -> bool {
+        self.memories.iter().any(|memory| memory.link == link)
+            || self.shared.iter().any(|lent| lent.link == link)
+    }
 }
 
 #[derive(Default)]
 pub struct Sending {
     /// They take turns.
     uploads: VecDeque<Upload>,
+    /// Those that have only their shared memory left to wait for.
+    placing: Vec<Upload>,
     last_number: u32,
     /// The links and the identities of recent originals. Some may have closed.
     lent: BTreeMap<Inode, Vec<(u32, u64)>>,
@@ -45,6 +63,7 @@ pub struct Sending {
 impl Sending {
     pub fn reset(&mut self) {
         self.uploads.clear();
+        self.placing.clear();
         self.epoch = self.epoch.wrapping_add(1);
     }
 
@@ -94,6 +113,7 @@ impl Sending {
             }
         };
         let (mut memories, mut unneeded, mut result) = (Vec::new(), Vec::new(), Ok(()));
+        let mut shared = Vec::new();
         for ((file, status), descriptor) in files.into_iter().zip(&mut descriptors) {
             let inode = classify::inode(&status);
             let stand_ins = links.files.as_mut().filter(|files| files.device == inode.0);
@@ -105,6 +125,11 @@ impl Sending {
                 continue;
             }
             descriptor.link = self.new_number(links);
+            if descriptor.is_shared() {
+                let Descriptor { link, identity, .. } = *descriptor;
+                shared.push(Lent { link, identity, file: file.into(), is_in_window: false });
+                continue;
+            }
             if matches!(descriptor.kind, agent::KIND_MEMFD | agent::KIND_ASHMEM) {
                 memories.push(Memory {
                     link: descriptor.link,
@@ -128,7 +153,7 @@ impl Sending {
                 context.send(agent::DESCRIBE, request, descriptors.as_bytes());
                 // What a stream holds, and whether it has ended, is there when the receiver gets it.
                 opened.for_each(|link| links.streams.look(link, Occasion::Fence, context));
-                self.advance(Upload { request, memories }, context);
+                self.advance(Upload { request, memories, shared }, context);
             }
             Err(error) => {
                 opened.for_each(|link| links.close(link, false, context));
@@ -186,20 +211,50 @@ impl Sending {
             *sent += left as u64;
             upload.memories.pop_if(|memory| memory.sent == memory.size);
         }
-        if upload.memories.is_empty() {
-            context.send(agent::SEND, upload.request, &[]);
-        } else {
+        if !upload.memories.is_empty() {
             self.uploads.push_back(upload);
             context.poster.post(News::Upload);
+        } else if upload.shared.iter().all(|lent| lent.is_in_window) {
+            context.send(agent::SEND, upload.request, &[]);
+        } else {
+            self.placing.push(upload);
+        }
+    }
+
+    fn find_lent(&mut self, link: u32) -> Option<&mut Lent> {
+        let uploads = self.uploads.iter_mut().chain(&mut self.placing);
+        uploads.flat_map(|upload| &mut upload.shared).find(|lent| lent.link == link)
+    }
+
+    /// The identity and the file of shared memory whose transaction has yet to go.
+    pub fn lent(&mut self, link: u32) -> Option<(u64, Arc<OwnedFd>)> {
+        self.find_lent(link).map(|lent| (lent.identity, Arc::clone(&lent.file)))
+    }
+
+    /// That memory is in its window now, or cannot get there.
+    pub fn on_placed(&mut self, link: u32, result: io::Result<()>, context: &mut Context) {
+        if let Err(error) = result {
+            let reason = format!("it is writable shared memory, and {error}");
+            return self.give_up(link, &reason, context);
+        }
+        self.find_lent(link).into_iter().for_each(|lent| lent.is_in_window = true);
+        if let Some(index) = self.placing.iter().position(|upload| upload.has(link)) {
+            let upload = self.placing.swap_remove(index);
+            self.advance(upload, context);
         }
     }
 
     /// Gives up the transaction that was still sending memory on a link that has closed.
     pub fn close(&mut self, link: u32, context: &mut Context) {
-        let has_it = |upload: &Upload| upload.memories.iter().any(|memory| memory.link == link);
-        let index = self.uploads.iter().position(has_it);
-        if let Some(Upload { request, .. }) = index.and_then(|index| self.uploads.remove(index)) {
-            refuse(request, "the receiver's VM did not take its memory", context);
+        self.give_up(link, "the receiver's VM did not take its memory", context);
+    }
+
+    fn give_up(&mut self, link: u32, reason: &str, context: &mut Context) {
+        let mut uploads = self.uploads.iter().chain(&self.placing);
+        if let Some(&Upload { request, .. }) = uploads.find(|upload| upload.has(link)) {
+            self.uploads.retain(|upload| upload.request != request);
+            self.placing.retain(|upload| upload.request != request);
+            refuse(request, reason, context);
         }
     }
 }

@@ -5,9 +5,10 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
-use virtio_binder_agent::Driver;
+use virtio_binder_agent::{Driver, Sharer};
 use virtio_binder_protocol::{self as wire, AgentFacts, AgentFiles, AgentSeek, AgentWatch};
 use zerocopy::FromBytes;
 
@@ -20,12 +21,13 @@ pub struct Kernel {
     unreported: AtomicUsize,
     /// What the module was last told.
     state: AtomicU32,
+    pub sharer: Option<Arc<dyn Sharer>>,
 }
 
 impl Kernel {
     pub fn open() -> io::Result<Self> {
         let file = File::options().read(true).write(true).open(PATH)?;
-        Ok(Self { file, unreported: AtomicUsize::new(0), state: AtomicU32::new(0) })
+        Ok(Self { file, unreported: AtomicUsize::new(0), state: AtomicU32::new(0), sharer: None })
     }
 
     /// Runs an ioctl whose argument is a number.
@@ -158,6 +160,10 @@ impl Driver for Kernel {
     fn guard(&self, file: BorrowedFd<'_>, shares: bool) {
         let code = if shares { wire::AGENT_IOCTL_GUARD_SHARED } else { wire::AGENT_IOCTL_GUARD };
         let _ = self.control(code, number(file) as usize);
+    }
+
+    fn sharer(&self) -> Option<Arc<dyn Sharer>> {
+        self.sharer.clone()
     }
 
     fn stay_awake(&self, is_awake: bool) {

@@ -3,6 +3,7 @@
 //! The agent of a guest. It starts as root, and gives that up before it hears from anyone.
 
 mod kernel;
+mod windows;
 
 use std::io;
 use std::process::ExitCode;
@@ -13,6 +14,7 @@ use rustix::thread::{self, CapabilitySet, CapabilitySets, Gid, Uid};
 use virtio_binder_agent::Agent;
 
 use kernel::{Kernel, PATH};
+use windows::Windows;
 
 const USAGE: &str = "\
 Usage: virtio-binder-agent [--uid UID]
@@ -77,7 +79,7 @@ fn adopt_kernel_log() -> bool {
 
 /// Returns why there is nothing to do, if that is no fault.
 fn serve(uid: u32, announce: impl Fn(&str)) -> Result<&'static str, String> {
-    let kernel = Kernel::open().map_err(|error| {
+    let mut kernel = Kernel::open().map_err(|error| {
         let cure = match Errno::from_io_error(&error) {
             Some(Errno::NOENT) => "; load virtio_binder, or upgrade it",
             Some(Errno::BUSY) => "; another agent is running",
@@ -86,6 +88,12 @@ fn serve(uid: u32, announce: impl Fn(&str)) -> Result<&'static str, String> {
         };
         format!("{PATH}: {error}{cure}")
     })?;
+    match Windows::open() {
+        Ok(Some(windows)) => kernel.sharer = Some(Arc::new(windows)),
+        // With windows, other VMs' programs wait for each of the agent's turns.
+        Ok(None) => wait_for_turns(),
+        Err(error) => log(&format!("no writable memory will pass: {}: {error}", windows::PATH)),
+    }
     let mut agent = match Agent::attach(Arc::new(kernel)) {
         Ok(agent) => agent,
         Err(error) => return explain(&error),
@@ -94,7 +102,6 @@ fn serve(uid: u32, announce: impl Fn(&str)) -> Result<&'static str, String> {
         log(&format!("this VM cannot receive regular files or terminals: {error}"));
     }
     raise_descriptor_limit();
-    wait_for_turns();
     drop_privileges(uid).map_err(|error| format!("cannot become uid {uid}: {error}"))?;
     announce("ready");
     explain(&agent.run())

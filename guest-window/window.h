@@ -1,0 +1,76 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* A window is host memory that another VM has too. A region is a file whose pages are in one. */
+#ifndef _VW_WINDOW_H
+#define _VW_WINDOW_H
+
+#define pr_fmt(format) KBUILD_MODNAME ": " format
+
+#include <linux/pagemap.h>
+
+#define VW_MOST_WINDOWS 32
+/* A read() of 64 bits takes the news, whose lower bits are windows to ring. Others list regions. */
+#define VW_NEWS_OF_REGIONS 63
+/* The agent wakes a futex with this bitset, to show that the probe sees that. */
+#define VW_PROOF 0x600df00d
+
+enum vw_state { VW_ABSENT, VW_MOVING, VW_LIVE, VW_UNUSED, VW_LEAVING };
+
+/* The argument of every ioctl. docs/protocol.md says which fields each one uses. */
+struct vw_info {
+	u64 offset, size, wakes, identity, address;
+	u32 window, state, fd, copies;
+};
+
+#define VW_IOCTL_WINDOW _IOWR('b', 0xe0, struct vw_info)
+#define VW_IOCTL_IDENTIFY _IOWR('b', 0xe1, struct vw_info)
+#define VW_IOCTL_SHARE _IOWR('b', 0xe2, struct vw_info)
+#define VW_IOCTL_OPEN _IOWR('b', 0xe3, struct vw_info)
+#define VW_IOCTL_LEAVE _IOWR('b', 0xe4, struct vw_info)
+
+/* In the window: a bit for each futex word to wake, and then one for each 64 of those. */
+struct vw_wakes {
+	atomic_t bitset;
+	u32 is_pending, peers_own[2];
+	unsigned long bits[];
+};
+
+struct vw_region {
+	struct list_head link;
+	struct vw_info info;
+	/* What programs pass, and the shmem file that they map. Only for ashmem do these differ. */
+	struct file *file, *backing;
+	struct vw_wakes *wakes;
+	/* The first pages are in the window from pfn on, and their own are parked. */
+	unsigned long pfn, pages, moved;
+	struct page *parked[];
+};
+
+/* memory.c */
+extern struct vw_info vw_windows[VW_MOST_WINDOWS];
+extern unsigned int vw_window_count;
+int vw_adopt_windows(void);
+bool vw_is_online(unsigned int window);
+
+/* move.c */
+int vw_move_in(struct vw_region *region);
+int vw_move_out(struct vw_region *region);
+
+/* probes.c. A change to the list takes both vw_lock and the mutex of regions.c. */
+extern struct list_head vw_regions;
+extern spinlock_t vw_lock;
+extern struct wait_queue_head vw_wait;
+extern unsigned long vw_news;
+extern struct pid *vw_agent;
+extern bool vw_is_proven;
+int vw_arm(bool armed);
+
+/* regions.c */
+int vw_share(struct vw_info *info, struct file *file, struct file *backing, unsigned long pfn,
+	     struct vw_wakes *wakes);
+void vw_identify(struct vw_info *info, struct file *backing);
+struct file *vw_find_file(const struct vw_info *info, bool leaves);
+ssize_t vw_list(char __user *to, size_t size);
+int vw_await_proof(bool awaits);
+int vw_test(void);
+
+#endif

@@ -2,19 +2,36 @@
 
 //! Listening sockets and their files.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, XattrFlags, chownat, lsetxattr, statat, unlinkat};
+use rustix::fs::{
+    AtFlags, CWD, FileType, Mode, XattrFlags, chownat, lgetxattr, lsetxattr, statat, unlinkat,
+};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
-use rustix::process::{Gid, Uid, umask};
+use rustix::process::{Gid, Uid, geteuid, umask};
 use serde::{Deserialize, Serialize};
 
 /// The room for a path in a Unix socket's address.
 pub const LONGEST_PATH: usize = 107;
+const WINDOW_SUFFIX: &str = ".window";
+const ACL: &str = "system.posix_acl_access";
+
+/// What a window's socket sends, each as 64 little-endian bits.
+pub mod ivshmem {
+    /// It comes first.
+    pub const VERSION: i64 = 0;
+    /// The client's id comes second. Only client 0 could tell QEMU to save and restore the memory.
+    pub const CLIENT: i64 = 1;
+    /// It comes last, with the window's descriptor.
+    pub const MEMORY: i64 = -1;
+    /// In place of the version. QEMU exits at this, whereas it spins if the connection just ends.
+    pub const REFUSAL: i64 = -2;
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum SocketError {
@@ -35,6 +52,12 @@ pub enum SocketError {
          the user to that group"
     )]
     NotInGroup(Group),
+    #[error("the socket whose owner and mode it is to have is not at {}", .0.display())]
+    NoModel(PathBuf),
+    #[error(
+        "this user may not give a socket to uid {0}; make the daemon's user or root own the VM's socket"
+    )]
+    NotOwner(u32),
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -123,10 +146,7 @@ pub fn listen(
     group: Option<&Group>,
 ) -> Result<(UnixListener, SocketFile), SocketError> {
     let gid = group.map(Group::id).transpose()?;
-    let before = umask(Mode::from_raw_mode(if group.is_some() { 0o117 } else { 0o177 }));
-    let socket = bind(path);
-    umask(before);
-    let (socket, file) = (socket?, SocketFile::adopt(std::path::absolute(path)?));
+    let (socket, file) = create(path, if group.is_some() { 0o660 } else { 0o600 })?;
     // Nobody can connect until it listens.
     if owner.is_some() || group.is_some() {
         match (chownat(CWD, path, owner, gid, AtFlags::SYMLINK_NOFOLLOW), gid.zip(group)) {
@@ -140,6 +160,71 @@ pub fn listen(
     Ok((socket.into(), file))
 }
 
+/// Listens at `path` for those who may open the socket at `model`, whoever has made that.
+pub fn listen_like(path: &Path, model: &Path) -> Result<(UnixListener, SocketFile), SocketError> {
+    let stat = statat(CWD, model, AtFlags::SYMLINK_NOFOLLOW).ok();
+    let stat = stat.filter(|stat| FileType::from_raw_mode(stat.st_mode) == FileType::Socket);
+    let stat = stat.ok_or_else(|| SocketError::NoModel(model.into()))?;
+    let (socket, file) = create(path, stat.st_mode)?;
+    let (owner, group) = (Uid::from_raw(stat.st_uid), Gid::from_raw(stat.st_gid));
+    let give = |owner, group| chownat(CWD, path, owner, group, AtFlags::SYMLINK_NOFOLLOW);
+    // Root can open a socket without owning it.
+    if give(Some(owner), None).is_err() && !owner.is_root() && owner != geteuid() {
+        return Err(SocketError::NotOwner(stat.st_uid));
+    }
+    let has_group = give(None, Some(group)).is_ok();
+    let mut acl = vec![0; 1 << 16];
+    let copied = match lgetxattr(model, ACL, &mut acl[..]) {
+        Ok(length) if has_group => lsetxattr(path, ACL, &acl[..length], XattrFlags::empty()),
+        // The rights of the model's group must not go to another.
+        _ if !has_group && stat.st_mode & 0o020 != 0 => admit_group(path, group),
+        _ => Ok(()),
+    };
+    copied.or(Err(SocketError::NotInGroup(Group(stat.st_gid.to_string()))))?;
+    net::listen(&socket, libc::SOMAXCONN).map_err(io::Error::from)?;
+    Ok((socket.into(), file))
+}
+
+/// Where the VM with this socket gets the window that it has with `peer`.
+pub fn window_path(socket: &Path, peer: &str) -> PathBuf {
+    let mut path = socket.as_os_str().to_owned();
+    path.push(format!(".{peer}{WINDOW_SUFFIX}"));
+    path.into()
+}
+
+/// The peers for which a daemon listens beside this socket, sorted.
+pub fn peers_beside(socket: &Path) -> io::Result<BTreeSet<String>> {
+    let directory = socket.parent().filter(|it| !it.as_os_str().is_empty());
+    let start = socket.file_name().unwrap_or_default().to_string_lossy() + ".";
+    let mut peers = BTreeSet::new();
+    for entry in directory.unwrap_or(".".as_ref()).read_dir()? {
+        let name = entry?.file_name().to_string_lossy().into_owned();
+        let peer = name.strip_prefix(&*start).and_then(|rest| rest.strip_suffix(WINDOW_SUFFIX));
+        // No VM's name has a dot, so one with a dot belongs to a longer socket.
+        if let Some(peer) = peer.filter(|peer| !peer.contains('.'))
+            && !is_dead(&window_path(socket, peer))?
+        {
+            peers.insert(peer.into());
+        }
+    }
+    Ok(peers)
+}
+
+/// A datagram socket cannot connect to a live listener, so it does not disturb one, but only a dead
+/// one makes it fail with this error.
+fn is_dead(path: &Path) -> io::Result<bool> {
+    let outcome = UnixDatagram::unbound()?.connect(path);
+    Ok(outcome.is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused))
+}
+
+/// Makes a socket's file with this mode. It does not listen yet.
+fn create(path: &Path, mode: u32) -> Result<(OwnedFd, SocketFile), SocketError> {
+    let before = umask(Mode::from_raw_mode(!mode & 0o777));
+    let socket = bind(path);
+    umask(before);
+    Ok((socket?, SocketFile::adopt(std::path::absolute(path)?)))
+}
+
 /// Gives a file a POSIX ACL that lets only its owner and a group use it. Unlike a change of the
 /// file's group, this works for a group that we are not in.
 fn admit_group(path: &Path, group: Gid) -> rustix::io::Result<()> {
@@ -150,7 +235,7 @@ fn admit_group(path: &Path, group: Gid) -> rustix::io::Result<()> {
         [owner | READ_WRITE, own_group, named_group | READ_WRITE, mask | READ_WRITE, others];
     let words = [2].into_iter().chain(entries.into_iter().flat_map(|it| [it, group.as_raw()]));
     let acl: Vec<u8> = words.flat_map(u32::to_le_bytes).collect();
-    lsetxattr(path, "system.posix_acl_access", &acl, XattrFlags::empty())
+    lsetxattr(path, ACL, &acl, XattrFlags::empty())
 }
 
 fn bind(path: &Path) -> Result<OwnedFd, SocketError> {
@@ -168,14 +253,10 @@ fn bind(path: &Path) -> Result<OwnedFd, SocketError> {
             if identity(path).is_none() {
                 return Err(SocketError::NotASocket);
             }
-            // A datagram socket cannot connect to a live listener, so it does not disturb one,
-            // but only a dead one makes it fail with this error.
-            match UnixDatagram::unbound()?.connect(path) {
-                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
-                    std::fs::remove_file(path)?
-                }
-                _ => return Err(SocketError::InUse),
+            if !is_dead(path)? {
+                return Err(SocketError::InUse);
             }
+            std::fs::remove_file(path)?;
             Ok(attempt()?)
         }
         Err(error) if error.kind() == ErrorKind::NotFound => Err(SocketError::NoDirectory(error)),

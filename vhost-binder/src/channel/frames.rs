@@ -115,7 +115,8 @@ impl FrameStream {
     }
 }
 
-fn send(socket: BorrowedFd<'_>, bytes: &[u8], files: &[SharedFd]) -> rustix::io::Result<usize> {
+/// Returns how many bytes have gone. The descriptors go with the first.
+pub fn send(socket: BorrowedFd<'_>, bytes: &[u8], files: &[SharedFd]) -> rustix::io::Result<usize> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_FILES))];
     let files: Vec<BorrowedFd<'_>> = files.iter().map(AsFd::as_fd).collect();
     let mut control = SendAncillaryBuffer::new(&mut space);

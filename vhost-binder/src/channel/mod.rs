@@ -19,11 +19,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use virtio_binder_protocol::window::Key;
 
 use crate::socket::Group;
 use frames::{Frame, FrameStream, SharedFd};
 
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
+/// A supervisor of an earlier version overlooks the windows in a [`Plan`].
+pub const FIRST_WITH_WINDOWS: u32 = 2;
 /// The flag that makes the program a serving process. It comes before the daemon's own arguments.
 pub const FLAG: &str = "--supervised";
 const LONGEST_MESSAGE: u32 = 16 << 20;
@@ -39,7 +42,13 @@ pub enum Order {
         memory: usize,
     },
     /// With the pipe for the saved state, if there is any. [`Report::Loaded`] answers it.
-    Load { vms: Vec<Listing>, counts: Counts },
+    Load {
+        vms: Vec<Listing>,
+        counts: Counts,
+        /// The key of each window in the plan, by its VMs.
+        #[serde(default)]
+        keys: Vec<([String; 2], Key)>,
+    },
     /// With a listening socket on which a VMM's connection waits. It also comes at any later time.
     Connect { vm: String, connection: u64 },
     /// Every VMM's set-up has been repeated. [`Report::Serving`] answers it.
@@ -91,12 +100,21 @@ pub enum Errand {
     },
 }
 
-/// The sockets that a configuration asks for.
+/// The sockets and the windows that a configuration asks for.
 #[derive(Serialize, Deserialize)]
 pub struct Plan {
     pub vms: Vec<(String, Source)>,
     pub control: Option<OsString>,
     pub warnings: Vec<String>,
+    #[serde(default)]
+    pub windows: Vec<WindowPlan>,
+}
+
+#[derive(PartialEq, Eq, Serialize, Deserialize)]
+pub struct WindowPlan {
+    /// Sorted.
+    pub vms: [String; 2],
+    pub size: u64,
 }
 
 /// Where a VM's socket comes from.

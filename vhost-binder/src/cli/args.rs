@@ -2,6 +2,7 @@
 
 //! The command line's grammar and help.
 
+use std::ffi::OsString;
 use std::os::fd::RawFd;
 use std::path::PathBuf;
 
@@ -84,8 +85,10 @@ pub struct Form {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Print the arguments, or the XML for libvirt, that attach a VMM to one VM's socket
+    /// Print the arguments, or the XML for libvirt, that attach a VMM to one VM's socket and windows
     AttachArgs(AttachArgs),
+    /// Start cloud-hypervisor or crosvm with one VM's windows on the descriptors from 200 up
+    WithWindows(WithWindowsArgs),
     /// Show VMs, managers, processes, traffic, budgets and shared services
     Status(Form),
     /// Show every chain of calls in flight, and point out deadlocks and used-up thread pools
@@ -121,6 +124,20 @@ pub struct AttachArgs {
     pub vm: Option<String>,
     #[command(flatten)]
     pub options: attach::Options,
+}
+
+#[derive(Debug, Args)]
+#[command(group = clap::ArgGroup::new("which").required(true))]
+pub struct WithWindowsArgs {
+    /// The VM. Its socket is looked up in --config, or else asked of the daemon
+    #[arg(value_parser = check_name, group = "which")]
+    pub name: Option<String>,
+    /// The VM's socket, for a user who can reach neither of those
+    #[arg(long, value_name = "PATH", group = "which")]
+    pub socket: Option<PathBuf>,
+    /// The VMM and its arguments
+    #[arg(last = true, required = true, value_name = "PROGRAM")]
+    pub command: Vec<OsString>,
 }
 
 #[derive(Debug, Args)]

@@ -2,10 +2,11 @@
 
 //! The arguments with which each VMM attaches.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use virtio_binder_protocol::{CARRIER_TAG, DEVICE_ID};
 
+use super::windows::FIRST_DESCRIPTOR;
 use crate::config::size;
 use crate::socket::LONGEST_PATH;
 
@@ -68,23 +69,50 @@ fn parse_memory(text: &str) -> Result<u32, String> {
 }
 
 impl Options {
-    /// `socket` is absolute.
-    pub fn attachment(&self, socket: &Path) -> Result<Attachment, AttachError> {
+    /// The paths are absolute. `windows` are the sockets of the VM's windows.
+    pub fn attachment(
+        &self,
+        socket: &Path,
+        windows: &[PathBuf],
+    ) -> Result<Attachment, AttachError> {
         let mut notes = Vec::new();
-        let path = self.spell(socket).or_else(|error| {
-            // libvirt starts its VMM in another directory.
-            let here = std::env::current_dir().ok().filter(|_| self.vmm != Vmm::Libvirt);
-            let relative = here.and_then(|here| self.spell(socket.strip_prefix(here).ok()?).ok());
+        let path = self.reach(socket)?;
+        let windows = windows.iter().map(|it| self.reach(it)).collect::<Result<Vec<_>, _>>()?;
+        if windows.iter().chain([&path]).any(|path| Path::new(path).is_relative()) {
             notes.push("the socket's path is relative, so start the VMM in this directory".into());
-            relative.ok_or(error)
-        })?;
+        }
         if self.memory.is_none() && self.vmm != Vmm::Libvirt {
             notes.push(format!(
                 "this gives the guest {DEFAULT_MEMORY} MiB; choose another size with --memory here, \
                  and not with the VMM's own option"
             ));
         }
-        Ok(Attachment { text: self.text(path), notes })
+        if !windows.is_empty() {
+            notes.extend(self.notes_on_windows(path));
+        }
+        Ok(Attachment { text: self.text(path, &windows), notes })
+    }
+
+    fn notes_on_windows(&self, socket: &str) -> Vec<String> {
+        let start = format!(
+            "the windows are descriptors, so start the VMM as: vhost-binder with-windows --socket {} -- VMM ARGUMENTS",
+            quote(socket)
+        );
+        match self.vmm {
+            Vmm::Qemu | Vmm::Libvirt => vec![
+                "QEMU refuses to save or migrate a VM that has a window, since a restore would overwrite the other VM's memory".into(),
+            ],
+            Vmm::CloudHypervisor | Vmm::Crosvm => vec![start],
+        }
+    }
+
+    /// An absolute path as text, or else the way there from this directory.
+    fn reach<'a>(&self, path: &'a Path) -> Result<&'a str, AttachError> {
+        self.spell(path).or_else(|error| {
+            // libvirt starts its VMM in another directory.
+            let here = std::env::current_dir().ok().filter(|_| self.vmm != Vmm::Libvirt);
+            here.and_then(|here| self.spell(path.strip_prefix(here).ok()?).ok()).ok_or(error)
+        })
     }
 
     /// A path as text, if it will reach the VMM whole.
@@ -111,9 +139,9 @@ impl Options {
     }
 
     /// Only cloud-hypervisor can do without the carrier.
-    fn text(&self, socket: &str) -> String {
+    fn text(&self, socket: &str, windows: &[&str]) -> String {
         let mib = self.memory.unwrap_or(DEFAULT_MEMORY);
-        let options = match self.vmm {
+        let mut options = match self.vmm {
             // QEMU takes the size from the back end, and refuses an -m that differs. With an -m of
             // ours it would drop the user's in silence.
             Vmm::Qemu => vec![
@@ -144,16 +172,44 @@ impl Options {
                 ("--mem", mib.to_string()),
                 ("--vhost-user", format!("type=fs,socket={socket},max-queue-size=256")),
             ],
-            Vmm::Libvirt => return domain_xml(socket, self.memory),
+            Vmm::Libvirt => return domain_xml(socket, windows, self.memory),
         };
+        for (index, socket) in (0..).zip(windows) {
+            options.extend(self.window(index, socket));
+        }
         let words: Vec<String> =
             options.iter().map(|(flag, value)| format!("{flag} {}", quote(value))).collect();
         words.join(" ")
     }
+
+    fn window(&self, index: i32, socket: &str) -> Vec<(&'static str, String)> {
+        let file = format!("/proc/self/fd/{}", FIRST_DESCRIPTOR + index);
+        match self.vmm {
+            Vmm::Qemu | Vmm::Libvirt => vec![
+                ("-chardev", format!("socket,id=window{index},path={}", socket.replace(',', ",,"))),
+                ("-device", format!("ivshmem-doorbell,chardev=window{index}")),
+            ],
+            Vmm::CloudHypervisor => vec![("--pmem", format!("file={file}"))],
+            Vmm::Crosvm => vec![("--pmem", format!("path={file}"))],
+        }
+    }
 }
 
-fn domain_xml(socket: &str, mib: Option<u32>) -> String {
-    let socket = socket.replace('&', "&amp;").replace('<', "&lt;").replace('\'', "&apos;");
+fn domain_xml(socket: &str, windows: &[&str], mib: Option<u32>) -> String {
+    let escape =
+        |path: &str| path.replace('&', "&amp;").replace('<', "&lt;").replace('\'', "&apos;");
+    let shmem = |(index, socket): (usize, &&str)| {
+        format!(
+            "
+<shmem name='window{index}' role='peer'>
+  <model type='ivshmem-doorbell'/>
+  <server path='{}'/>
+</shmem>",
+            escape(socket)
+        )
+    };
+    let (socket, windows) =
+        (escape(socket), windows.iter().enumerate().map(shmem).collect::<String>());
     let memory = mib.map_or(String::new(), |mib| format!("<memory unit='MiB'>{mib}</memory>\n"));
     format!(
         "<!-- Put this in <domain>, in place of any element of the same name. -->
@@ -166,7 +222,7 @@ fn domain_xml(socket: &str, mib: Option<u32>) -> String {
   <driver type='virtiofs' queue='256'/>
   <source socket='{socket}'/>
   <target dir='{CARRIER_TAG}'/>
-</filesystem>"
+</filesystem>{windows}"
     )
 }
 

@@ -3,19 +3,31 @@
 //! The subcommands.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
 use super::args::{Command, Form, VmCommand};
-use super::{CliError, manual, trace, vm, warn};
+use super::{CliError, manual, trace, vm, warn, windows};
 use crate::config::Config;
 use crate::config::flag::Socket;
 use crate::control::{Client, ControlError, Reloaded, Request};
 use crate::report::{Graph, Metrics, Stacks, Status};
+use crate::socket;
 
 pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<(), CliError> {
     let daemon = || Client::connect(config.control.as_deref());
+    // A VM's socket, and those of its windows in the order of their peers' names.
+    let locate = |name: &str| -> Result<(PathBuf, Vec<PathBuf>), CliError> {
+        if let Some(Socket::Path(path)) = config.policy(name).socket {
+            let peers = config.peers(name);
+            let windows = peers.iter().map(|peer| socket::window_path(&path, peer)).collect();
+            return Ok((path, windows));
+        }
+        let path = find_socket(&daemon()?.ask(&Request::Status, None)?, name)?;
+        let windows = find_windows(&path).inspect_err(|error| warn(&error.to_string()));
+        Ok((path, windows.unwrap_or_default()))
+    };
     match command {
         Command::Status(form) => {
             show(out, &form, &daemon()?.ask::<Status>(&Request::Status, None)?)?
@@ -45,13 +57,25 @@ pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<()
         }
         Command::AttachArgs(arguments) => {
             let name = arguments.name.or(arguments.vm).unwrap_or_default();
-            let socket = match config.policy(&name).socket {
-                Some(Socket::Path(path)) => std::path::absolute(path)?,
-                _ => find_socket(&daemon()?.ask(&Request::Status, None)?, &name)?,
-            };
-            let attachment = arguments.options.attachment(&socket)?;
+            let (socket, windows) = locate(&name)?;
+            let windows: io::Result<Vec<_>> = windows.iter().map(std::path::absolute).collect();
+            let attachment =
+                arguments.options.attachment(&std::path::absolute(socket)?, &windows?)?;
             attachment.notes.iter().for_each(|note| eprintln!("vhost-binder: {note}"));
             writeln!(out, "{}", attachment.text)?;
+        }
+        Command::WithWindows(arguments) => {
+            let sockets = match arguments.socket {
+                Some(path) if !path.exists() => {
+                    return Err(CliError::Other(format!(
+                        "cannot find {}; start the daemon, and give the socket of one of its VMs",
+                        path.display()
+                    )));
+                }
+                Some(path) => find_windows(&path)?,
+                None => locate(&arguments.name.unwrap_or_default())?.1,
+            };
+            windows::run(&sockets, &arguments.command)?;
         }
         Command::Man => manual::write_page(out)?,
         Command::Completions { shell } => manual::write_completions(shell, out)?,
@@ -79,6 +103,16 @@ fn show(
     } else {
         write!(out, "{report}")
     }
+}
+
+fn find_windows(socket: &Path) -> Result<Vec<PathBuf>, CliError> {
+    let peers = socket::peers_beside(socket).map_err(|error| {
+        CliError::Other(format!(
+            "cannot look for windows beside {}: {error}; let this user list that directory",
+            socket.display()
+        ))
+    })?;
+    Ok(peers.iter().map(|peer| socket::window_path(socket, peer)).collect())
 }
 
 fn find_socket(status: &Status, name: &str) -> Result<PathBuf, CliError> {

@@ -8,6 +8,7 @@ mod commands;
 mod manual;
 mod trace;
 mod vm;
+mod windows;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};

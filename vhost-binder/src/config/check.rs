@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use binder_core::VmConfig;
 use toml::Spanned;
+use virtio_binder_protocol::window::{LARGEST, MOST_WINDOWS, SMALLEST};
 
 use super::file::{self, File, NumberOrText, Text};
 use super::flag::{Socket, check_group, check_name};
@@ -18,7 +19,7 @@ use super::hidl::Instance;
 use super::text::Mistake;
 use super::{
     Budgets, Config, ContextPolicy, HIDL_DEVICE, LONGEST_POLL, STANDARD_DEVICES, SharePolicy,
-    VmPolicy,
+    VmPolicy, WindowPolicy, size,
 };
 use crate::socket::{Group, LONGEST_PATH};
 
@@ -126,6 +127,19 @@ fn group(value: Option<&Spanned<NumberOrText>>) -> Result<Option<Group>> {
     checked.map(Some).map_err(|error| Mistake { span: value.span(), problem: error.to_string() })
 }
 
+fn window_size(value: &Spanned<NumberOrText>) -> Result<u64> {
+    let bytes = match value.get_ref() {
+        NumberOrText::Number(number) => u64::try_from(*number).ok(),
+        NumberOrText::Text(text) => size::parse(text),
+    };
+    let fits = |bytes: &u64| bytes.is_power_of_two() && (SMALLEST..=LARGEST).contains(bytes);
+    bytes.filter(fits).ok_or_else(|| {
+        let [least, most] = [SMALLEST, LARGEST].map(size::show);
+        let problem = format!("it must be a power of two from {least:?} to {most:?}");
+        Mistake { span: value.span(), problem }
+    })
+}
+
 struct Checker<'a> {
     file: &'a File,
     directory: &'a Path,
@@ -138,6 +152,8 @@ struct Checker<'a> {
     devices: BTreeMap<String, usize>,
     /// What shares register: the manager, its device and the service.
     registered: BTreeSet<(Manager, String, String)>,
+    /// By a VM's index: the VMs with which it has windows.
+    peers: BTreeMap<usize, BTreeSet<String>>,
 }
 
 /// Which service manager a VM has on a device.
@@ -169,11 +185,12 @@ pub fn check(file: &File, directory: &Path) -> Result<Config> {
     let uid = file.broker.uid.clone().unwrap_or_else(|| Spanned::new(0..0, BROKER_UID));
     broker = broker.map_uids(0..=0, foreign_uid(&uid)?);
 
-    let (vms, members, registered) = Default::default();
+    let (vms, members, registered, peers) = Default::default();
     let devices = config.contexts.iter().map(|context| context.device.clone()).zip(0..).collect();
-    let mut checker = Checker { file, directory, config, vms, members, devices, registered };
+    let mut checker = Checker { file, directory, config, vms, members, devices, registered, peers };
     file.vm.iter().try_for_each(|vm| checker.add_vm(vm))?;
     checker.separate_security_contexts();
+    file.window.iter().try_for_each(|window| checker.add_window(window))?;
     if let (Some(text), Err(error)) = (&file.control, checker.config.check_control()) {
         require(false, text, error)?;
     }
@@ -278,6 +295,45 @@ impl<'a> Checker<'a> {
             policy.uid_map.push((own, there));
         }
         Ok(())
+    }
+
+    fn add_window(&mut self, window: &file::Window) -> Result<()> {
+        let [one, other] = &window.vms.get_ref()[..] else {
+            return require(false, &window.vms, "it must name exactly two VMs");
+        };
+        let mut vms = [self.declared(one)?, self.declared(other)?];
+        require(one != other, other, "a window is between two different VMs")?;
+        self.add_peer(one, other.get_ref())?;
+        self.add_peer(other, one.get_ref())?;
+        vms.sort();
+        for name in &window.trusted {
+            require(vms.contains(&self.declared(name)?), name, "that VM is not in this window")?;
+        }
+        let trusted = vms.each_ref().map(|vm| window.trusted.iter().any(|it| it.get_ref() == vm));
+        let size = window.size.as_ref().map_or(Ok(SMALLEST), window_size)?;
+        self.config.windows.push(WindowPolicy { vms, size, trusted });
+        Ok(())
+    }
+
+    /// Checks one VM's end of a window.
+    fn add_peer(&mut self, name: &Text, peer: &str) -> Result<()> {
+        let (index, vm) = self.vm(name)?;
+        require(
+            vm.passes_descriptors,
+            name,
+            format_args!("{name} has pass_descriptors = false, so it could share no memory"),
+        )?;
+        let (socket, peers) = (vm.socket.clone(), self.peers.entry(index).or_default());
+        let is_new = peers.insert(peer.into());
+        require(is_new, name, format_args!("{name} and {peer} already have a window"))?;
+        require(
+            peers.len() <= MOST_WINDOWS,
+            name,
+            format_args!("{name} can have at most {MOST_WINDOWS} windows"),
+        )?;
+        let Some(Socket::Path(socket)) = socket else { return Ok(()) };
+        let claimed = self.config.claim_window(name.get_ref(), &socket, peer);
+        claimed.or_else(|error| require(false, name, error))
     }
 
     fn add_context(&mut self, context: &file::Context) -> Result<()> {

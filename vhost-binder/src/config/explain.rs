@@ -5,7 +5,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::flag::Socket;
-use super::{Budgets, Config, VmPolicy, size};
+use super::{Budgets, Config, VmPolicy, WindowPolicy, size};
 
 pub struct Explanation<'a>(pub &'a Config);
 
@@ -43,6 +43,7 @@ impl Display for Explanation<'_> {
                 share.service, share.from, share.to, share.name_there
             )?;
         }
+        config.windows.iter().try_for_each(|policy| window(f, policy))?;
         let fate = if config.refuses_unlisted { "is refused" } else { "may call all others" };
         writeln!(f, "a VM that the file does not list {fate}")?;
         writeln!(f, "budgets of each VM:")?;
@@ -95,6 +96,20 @@ fn identity(f: &mut Formatter<'_>, vm: &VmPolicy) -> fmt::Result {
         }
     }
     writeln!(f, "    every {}uid shows as 65534", if vm.uid_map.is_empty() { "" } else { "other " })
+}
+
+fn window(
+    f: &mut Formatter<'_>,
+    WindowPolicy { vms, size, trusted }: &WindowPolicy,
+) -> fmt::Result {
+    let trusted = vms.iter().zip(trusted).filter(|(_, is_trusted)| **is_trusted);
+    writeln!(
+        f,
+        "window of {} between {}, which trusts [{}] to keep read-only memory read-only",
+        size::show(*size),
+        vms.join(" and "),
+        trusted.map(|(vm, _)| &**vm).collect::<Vec<_>>().join(", ")
+    )
 }
 
 /// The VMs other than `vm` that pass a test.

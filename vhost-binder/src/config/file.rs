@@ -28,6 +28,7 @@ pub struct File {
     pub vm: Vec<Vm>,
     pub context: Vec<Context>,
     pub share: Vec<Share>,
+    pub window: Vec<Window>,
 }
 
 #[derive(Default, Deserialize)]
@@ -84,6 +85,15 @@ pub struct Share {
     pub device: Option<Text>,
     #[serde(default)]
     pub start: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Window {
+    pub vms: Spanned<Vec<Text>>,
+    pub size: Option<Spanned<NumberOrText>>,
+    #[serde(default)]
+    pub trusted: Vec<Text>,
 }
 
 /// A number, or text that stands for one.

@@ -25,7 +25,7 @@ use std::time::Duration;
 
 use binder_core::VmConfig;
 
-use crate::socket::Group;
+use crate::socket::{self, Group, LONGEST_PATH};
 pub use budgets::{Allowance, Budgets};
 pub use explain::Explanation;
 use flag::{Socket, VmFlag};
@@ -55,6 +55,12 @@ pub enum ConfigError {
     Unlisted { name: String, why: String },
     #[error("services could not tell VM {0} from {1} by its security context; name it otherwise")]
     Confusable(String, String),
+    #[error(
+        "{}, the socket for a window of VM {vm}, is longer than a socket's {LONGEST_PATH} bytes; move that VM's socket to a shorter path", path.display()
+    )]
+    WindowTooLong { vm: String, path: PathBuf },
+    #[error("{}, the socket for a window of VM {vm}, is also the socket of {user}", path.display())]
+    WindowTaken { vm: String, path: PathBuf, user: String },
 }
 
 #[derive(Clone, Debug)]
@@ -149,6 +155,21 @@ impl SharePolicy {
     }
 }
 
+/// Memory that two VMs share.
+#[derive(Clone, Debug)]
+pub struct WindowPolicy {
+    /// Sorted, so that their order in the file means nothing.
+    pub vms: [String; 2],
+    pub size: u64,
+    /// Whether each VM's kernel is relied on to keep read-only memory read-only.
+    pub trusted: [bool; 2],
+}
+
+/// The other VM of a window, if `vm` is one of its two.
+pub fn peer_in<'a>([first, second]: &'a [String; 2], vm: &str) -> Option<&'a str> {
+    (first == vm).then_some(&**second).or((second == vm).then_some(first))
+}
+
 #[derive(Debug)]
 pub struct Config {
     pub poll: Duration,
@@ -165,6 +186,7 @@ pub struct Config {
     pub vms: Vec<VmPolicy>,
     pub contexts: Vec<ContextPolicy>,
     pub shares: Vec<SharePolicy>,
+    pub windows: Vec<WindowPolicy>,
 }
 
 impl Default for Config {
@@ -183,6 +205,7 @@ impl Default for Config {
             vms: Vec::new(),
             contexts: STANDARD_DEVICES.map(shared).into(),
             shares: Vec::new(),
+            windows: Vec::new(),
         }
     }
 }
@@ -234,6 +257,9 @@ impl Config {
         if is_taken {
             return Err(ConfigError::SameSocket(socket));
         }
+        if let Socket::Path(path) = &socket {
+            self.peers(&name).iter().try_for_each(|peer| self.claim_window(&name, path, peer))?;
+        }
         self.doubts.extend(self.admit(&name)?);
         self.require_distinct(&name, [])?;
         self.vms.retain(|vm| vm.name != name);
@@ -244,6 +270,21 @@ impl Config {
     /// Notes who has a socket, and returns who had it already, however that was spelled.
     fn claim(&mut self, socket: &Path, user: String) -> Option<String> {
         self.socket_users.insert(paths::canonical(socket), user)
+    }
+
+    /// Likewise for the socket that gives `vm`, whose own is `socket`, its window to `peer`.
+    fn claim_window(&mut self, vm: &str, socket: &Path, peer: &str) -> Result<(), ConfigError> {
+        let (vm, path) = (vm.to_string(), socket::window_path(socket, peer));
+        if path.as_os_str().len() > LONGEST_PATH {
+            return Err(ConfigError::WindowTooLong { vm, path });
+        }
+        let user = self.claim(&path, format!("the window of VM {vm} to {peer}"));
+        user.map_or(Ok(()), |user| Err(ConfigError::WindowTaken { vm, path, user }))
+    }
+
+    /// The VMs with which one has windows, sorted.
+    pub fn peers(&self, vm: &str) -> BTreeSet<String> {
+        self.windows.iter().filter_map(|window| peer_in(&window.vms, vm)).map(Into::into).collect()
     }
 
     /// Fails if a VM has the control socket.

@@ -5,7 +5,7 @@
 use super::suggestion::similar;
 
 /// The tables that may be repeated, and those that may not.
-const REPEATED: [&str; 3] = ["vm", "context", "share"];
+const REPEATED: [&str; 4] = ["vm", "context", "share", "window"];
 const SINGLE: [&str; 2] = ["budgets", "broker"];
 /// The keys that are valid only before the first table.
 const TOP_LEVEL: [&str; 3] = ["poll_us", "control", "refuse_unlisted_vms"];

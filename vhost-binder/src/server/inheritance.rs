@@ -21,6 +21,7 @@ use crate::dispatcher::scheduling::Load;
 use crate::dispatcher::{Dispatcher, EffectSender};
 use crate::guest::vm::Vm;
 use crate::registry::Registry;
+use crate::relay::WindowSetting;
 use crate::share::{SavedShare, Share};
 
 /// What has to wait for the VMMs' connections.
@@ -45,11 +46,13 @@ impl Inheritance {
         load: Load,
         supervisor: Reporter,
         listed: Vec<Listing>,
+        windows: Vec<WindowSetting>,
         (state, mut core): (State, Core),
     ) -> Result<Self, Refusal> {
         let contexts = changes::apply(&config, &state, &mut core)?;
         let dispatcher = Arc::new(Dispatcher::new(config, load, core, contexts, state.now));
         dispatcher.relay.restore(state.relay);
+        dispatcher.relay.set_windows(windows);
         let (mut vms, mut devices) = (BTreeMap::new(), Vec::new());
         for SavedVm { name, id, devices: earlier, connection, device, .. } in state.vms {
             let vm = dispatcher.configure_vm(&name, id, earlier);

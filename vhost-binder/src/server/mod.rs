@@ -11,19 +11,23 @@ mod sandbox;
 mod state;
 mod stream;
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::channel::{self, Channel, Listing, Order, Plan, Report, Reporter, Source};
+use virtio_binder_protocol::window::Key;
+
+use crate::channel::{self, Channel, Listing, Order, Plan, Report, Reporter, Source, WindowPlan};
 use crate::config::flag::Socket;
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, WindowPolicy};
 use crate::control;
 use crate::dispatcher::scheduling::{self, Load};
 use crate::guest::{gate, loss};
 use crate::registry::Registry;
+use crate::relay::WindowSetting;
 use crate::stderr;
 use inheritance::Inheritance;
 
@@ -39,6 +43,10 @@ enum ServerError {
     State(#[from] state::StateError),
     #[error(transparent)]
     Refused(#[from] changes::Refusal),
+    #[error(
+        "the daemon was started from a release that has no [[window]]; restart it when its guests can lose binder"
+    )]
+    NoWindows,
     #[error("the supervisor gave an order out of turn")]
     Protocol,
     #[error("cannot start: {0}")]
@@ -77,11 +85,24 @@ fn plan(config: &Config) -> Plan {
         };
         Some((vm.name.clone(), source))
     });
+    let windows = config.windows.iter().map(|it| WindowPlan { vms: it.vms.clone(), size: it.size });
     Plan {
         vms: vms.collect(),
         control: config.control.clone().map(Into::into),
         warnings: config.warnings(),
+        windows: windows.collect(),
     }
+}
+
+fn window_settings(
+    config: &Config,
+    keys: BTreeMap<[String; 2], Key>,
+) -> Result<Vec<WindowSetting>, ServerError> {
+    let settings = config.windows.iter().cloned().map(|WindowPolicy { vms, size, trusted }| {
+        let key = *keys.get(&vms).ok_or(ServerError::Protocol)?;
+        Ok(WindowSetting { vms, size, trusted, key })
+    });
+    settings.collect()
 }
 
 impl Server {
@@ -100,11 +121,14 @@ impl Server {
         configure: impl FnOnce(&[u8]) -> Result<Config, String>,
         sandboxed: bool,
     ) -> Result<control::Server, ServerError> {
-        let (Order::Start { memory, .. }, file) = self.next()? else {
+        let (Order::Start { version, memory }, file) = self.next()? else {
             return Err(ServerError::Protocol);
         };
         let text = file.map(channel::contents).transpose()?.unwrap_or_default();
         let config = configure(&text).map_err(ServerError::Arguments)?;
+        if version < channel::FIRST_WITH_WINDOWS && !config.windows.is_empty() {
+            return Err(ServerError::NoWindows);
+        }
         let (plan, load) = (plan(&config), Load::open());
         // A process that is started from a descriptor has its number for a name.
         rustix::thread::set_name(c"vhost-binder").map_err(io::Error::from)?;
@@ -119,7 +143,7 @@ impl Server {
         let _heap = heap::warm(memory);
         self.report(&Report::Plan(plan))?;
 
-        let (Order::Load { vms, counts }, file) = self.next()? else {
+        let (Order::Load { vms, counts, keys }, file) = self.next()? else {
             return Err(ServerError::Protocol);
         };
         let saved = match file {
@@ -129,7 +153,9 @@ impl Server {
             }
             None => Default::default(),
         };
-        let inheritance = Inheritance::new(config, load, self.supervisor.clone(), vms, saved)?;
+        let windows = window_settings(&config, keys.into_iter().collect())?;
+        let inheritance =
+            Inheritance::new(config, load, self.supervisor.clone(), vms, windows, saved)?;
         let registry = Arc::clone(&inheritance.registry);
         self.report(&Report::Loaded)?;
 

@@ -54,8 +54,9 @@ impl Supervisor {
         let socket = socket.map(UnixListener::from).filter(is_there);
         let socket = socket.ok_or("the request came with no socket that listens at its path")?;
         let file = SocketFile::adopt(path);
-        let vm = Vm::new(name, None, socket, Some(file))
+        let mut vm = Vm::new(name, None, socket, Some(file))
             .map_err(|error| format!("cannot add a VM: {error}"))?;
+        vm.window_sockets = vm.open_windows(&self.windows)?;
         vm.announce();
         let order = Order::Add(vm.listing());
         self.vms.push(vm);

@@ -116,7 +116,7 @@ impl Supervisor {
                     deadline: Instant::now() + START_TIME,
                     cause,
                     settings: Settings { config, ..Settings::default() },
-                    change: Change::default(),
+                    change: Change::none(&self.windows),
                     warnings: Vec::new(),
                     paused_at: None,
                 })
@@ -188,7 +188,11 @@ impl Supervisor {
         if !matches!(handover.cause, Cause::Crash) {
             plan.warnings.iter().for_each(|warning| log::warn!("{warning}"));
             handover.warnings = plan.warnings;
-            handover.change = Change::new(&self.vms, plan.vms, &mut self.inherited)?;
+            handover.change = Change::new(&self.vms, plan.vms, &mut self.inherited)?.with_windows(
+                &self.vms,
+                plan.windows,
+                &self.windows,
+            )?;
         }
         if let Cause::Start = handover.cause {
             self.control = listen_for_control(handover.settings.control.as_deref().map(Path::new))?;
@@ -216,7 +220,8 @@ impl Supervisor {
         let (vms, mut counts) =
             (handover.change.outcome(&self.vms).map(Vm::listing).collect(), self.counts);
         counts.reloads += u64::from(matches!(handover.cause, Cause::Reload(_)));
-        handover.process.send(&Order::Load { vms, counts }, state);
+        let keys = handover.change.windows.iter().map(|it| (it.plan.vms.clone(), it.key)).collect();
+        handover.process.send(&Order::Load { vms, counts, keys }, state);
         handover.enter(Stage::Loading);
     }
 
@@ -267,7 +272,7 @@ impl Supervisor {
         let Handover { mut process, cause, settings, change, warnings, paused_at, .. } = handover;
         let pause = paused_at.map_or(Duration::ZERO, |since| since.elapsed());
         self.dying.extend(self.server.take().map(Process::kill));
-        change.apply(&mut self.vms);
+        change.apply(&mut self.vms, &mut self.windows);
         for vm in &mut self.vms {
             vm.on_vacated();
             vm.relay(Some(&mut process), |connection| {

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The process that was started. It holds the sockets and the VMMs' connections, and so outlives
-//! the serving process, which it replaces for a reload or after a crash.
+//! The process that was started. It holds the sockets, the VMMs' connections and the windows, and so
+//! outlives the serving process, which it replaces for a reload or after a crash.
 //!
 //! One thread does all but write the log, and waits only in its event loop. It maps no guest's
 //! memory, and reads nothing that a guest has written.
@@ -16,6 +16,8 @@ mod sockets;
 mod systemd;
 mod vm;
 mod watchlist;
+mod window;
+mod window_socket;
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
@@ -49,6 +51,7 @@ use process::{Process, Program};
 use sockets::Inherited;
 use vm::Vm;
 use watchlist::{Interest, Watchlist};
+use window::Windows;
 
 /// A crash after so long a run is no repeat of the last.
 const STABLE_AFTER: Duration = Duration::from_secs(30);
@@ -63,6 +66,7 @@ struct Supervisor {
     settings: Settings,
     inherited: Inherited,
     vms: Vec<Vm>,
+    windows: Windows,
     last_connection: u64,
     control: Option<Listener>,
     server: Option<Process>,
@@ -119,6 +123,7 @@ fn supervise(
         settings: Settings { program: Program::of("self"), config, control: None },
         inherited,
         vms: Vec::new(),
+        windows: Windows::new(),
         last_connection: 0,
         control: None,
         server: None,
@@ -207,7 +212,7 @@ impl Supervisor {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let listeners = self.vms.iter().map(|vm| &vm.listener).chain(&self.control);
+        let listeners = self.vms.iter().flat_map(Vm::listeners).chain(&self.control);
         let handover = self.handover.iter().map(|handover| handover.deadline);
         listeners
             .filter_map(|listener| listener.rests_until)
@@ -240,6 +245,7 @@ impl Supervisor {
         let is_open = self.is_open();
         for vm in &mut self.vms {
             vm.on_ready(fd, self.server.as_mut(), is_open, &mut self.last_connection);
+            vm.serve_windows(fd, self.server.as_mut().filter(|_| is_open), &self.windows);
             // During a hand-over it is not known whether the first VMM is still there.
             vm.on_time(self.server.as_mut().filter(|_| is_open));
         }

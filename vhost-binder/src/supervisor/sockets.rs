@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! What a configuration's plan means for the VMs' sockets.
+//! What a configuration's plan means for the VMs' sockets and windows.
 
 use std::collections::BTreeMap;
 use std::os::fd::RawFd;
@@ -8,7 +8,9 @@ use std::os::unix::net::UnixListener;
 use std::path::Path;
 
 use super::vm::Vm;
-use crate::channel::Source;
+use super::window::{self, Windows};
+use super::window_socket::WindowSockets;
+use crate::channel::{Source, WindowPlan};
 use crate::socket;
 
 /// The sockets that were passed to the daemon and have no VM yet.
@@ -21,9 +23,18 @@ pub struct Change {
     pub removed: Vec<String>,
     /// VMs that `vm add` has made, and that the configuration now has too.
     pub adopted: Vec<(String, Source)>,
+    /// All that there will be.
+    pub windows: Windows,
+    /// The new ones, by the name of their VM.
+    window_sockets: BTreeMap<String, WindowSockets>,
 }
 
 impl Change {
+    /// The one that changes nothing.
+    pub fn none(windows: &Windows) -> Self {
+        Self { windows: windows.clone(), ..Self::default() }
+    }
+
     /// Makes the new sockets.
     pub fn new(
         vms: &[Vm],
@@ -70,12 +81,26 @@ impl Change {
         Ok(change)
     }
 
+    /// Makes the new windows and their sockets. `windows` are those that there are.
+    pub fn with_windows(
+        mut self,
+        vms: &[Vm],
+        planned: Vec<WindowPlan>,
+        windows: &Windows,
+    ) -> Result<Self, String> {
+        self.windows = window::follow(planned, windows, vms)?;
+        let opened =
+            self.outcome(vms).map(|vm| Ok((vm.name.clone(), vm.open_windows(&self.windows)?)));
+        self.window_sockets = opened.collect::<Result<_, String>>()?;
+        Ok(self)
+    }
+
     /// The VMs that there will be.
     pub fn outcome<'a>(&'a self, vms: &'a [Vm]) -> impl Iterator<Item = &'a Vm> {
         vms.iter().filter(|vm| !self.removed.contains(&vm.name)).chain(&self.added)
     }
 
-    pub fn apply(self, vms: &mut Vec<Vm>) {
+    pub fn apply(mut self, vms: &mut Vec<Vm>, windows: &mut Windows) {
         self.removed.iter().for_each(|name| log::info!("VM {name}: removed"));
         vms.retain(|vm| !self.removed.contains(&vm.name));
         for (name, source) in self.adopted {
@@ -85,6 +110,12 @@ impl Change {
         }
         self.added.iter().for_each(Vm::announce);
         vms.extend(self.added);
+        *windows = self.windows;
+        for Vm { name, window_sockets, .. } in vms {
+            window_sockets
+                .retain(|peer, _| windows.iter().any(|it| it.peer_of(name) == Some(peer)));
+            window_sockets.extend(self.window_sockets.remove(name).unwrap_or_default());
+        }
     }
 }
 

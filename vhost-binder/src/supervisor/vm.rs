@@ -6,6 +6,7 @@ use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixListener;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use rustix::net::sockopt::socket_peercred;
@@ -14,6 +15,8 @@ use super::connection::Connection;
 use super::listener::Listener;
 use super::process::Process;
 use super::watchlist::Interest;
+use super::window::Windows;
+use super::window_socket::{WindowSocket, WindowSockets};
 use crate::channel::{Listing, Order, Source};
 use crate::socket::SocketFile;
 
@@ -26,6 +29,7 @@ pub struct Vm {
     /// `None` for one that `vm add` has made.
     pub source: Option<Source>,
     pub listener: Listener,
+    pub window_sockets: WindowSockets,
     pub connection: Option<Connection>,
     /// The number of the connection that the serving process has not finished with.
     pub occupant: Option<u64>,
@@ -41,7 +45,27 @@ impl Vm {
         let address = socket.local_addr()?;
         let path = file.as_ref().map(SocketFile::path).or(address.as_pathname()).map(Into::into);
         let listener = Listener::new(socket, file)?;
-        Ok(Self { name, path, source, listener, connection: None, occupant: None })
+        let window_sockets = WindowSockets::new();
+        Ok(Self { name, path, source, listener, window_sockets, connection: None, occupant: None })
+    }
+
+    /// Makes the sockets that it lacks for these windows.
+    pub fn open_windows(&self, windows: &Windows) -> Result<WindowSockets, String> {
+        // As it was given, since that can be shorter.
+        let socket = match &self.source {
+            Some(Source::Path { path, .. }) => Some(Path::new(path)),
+            _ => self.path.as_deref().map(Path::new),
+        };
+        let peers = windows.iter().filter_map(|window| window.peer_of(&self.name));
+        peers
+            .filter(|peer| !self.window_sockets.contains_key(*peer))
+            .map(|peer| Ok((peer.into(), WindowSocket::new(&self.name, socket, peer)?)))
+            .collect()
+    }
+
+    /// Its own, and those for its windows.
+    pub fn listeners(&self) -> impl Iterator<Item = &Listener> {
+        self.window_sockets.values().map(|socket| &socket.listener).chain([&self.listener])
     }
 
     pub fn listing(&self) -> Listing {
@@ -57,7 +81,7 @@ impl Vm {
     pub fn interests(&self, is_open: bool) -> impl Iterator<Item = Interest<'_>> {
         let connection =
             self.connection.iter().flat_map(move |connection| connection.interests(is_open));
-        connection.chain([self.listener.interest(is_open)])
+        connection.chain(self.listeners().map(move |listener| listener.interest(is_open)))
     }
 
     /// The log's limit for a VM is in the serving process.
@@ -87,6 +111,22 @@ impl Vm {
             if let Err(error) = self.accept(server, *last_number) {
                 self.warn(Some(server), format!("cannot accept a VMM: {error}"));
             }
+        }
+    }
+
+    /// Hands a window out, if the event is for its socket. There is no `server` during a hand-over,
+    /// which may replace the window.
+    pub fn serve_windows(&mut self, fd: RawFd, server: Option<&mut Process>, windows: &Windows) {
+        self.window_sockets.values_mut().for_each(|socket| _ = socket.listener.wake());
+        let mut sockets = self.window_sockets.iter_mut();
+        if server.is_some()
+            && let Some((peer, socket)) =
+                sockets.find(|(_, it)| it.listener.interest(true).0.as_raw_fd() == fd)
+            && let Some(window) = windows.iter().find(|it| it.peer_of(&self.name) == Some(peer))
+            && let Err(error) = socket.serve(window)
+        {
+            let text = format!("cannot hand out its window to {peer}: {error}");
+            self.warn(server, text);
         }
     }
 

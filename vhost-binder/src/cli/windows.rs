@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! The `with-windows` subcommand, for the VMMs that take a window as a file.
+
+use std::convert::Infallible;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
+use vmm_sys_util::sock_ctrl_msg::ScmSocket;
+
+use super::CliError;
+use crate::socket::ivshmem;
+
+/// That of the first window, and the others follow. The low numbers are left to the user's own.
+pub const FIRST_DESCRIPTOR: RawFd = 200;
+
+/// Becomes the program, with the window from each of these sockets.
+pub fn run(sockets: &[PathBuf], command: &[OsString]) -> Result<Infallible, CliError> {
+    let [program, arguments @ ..] = command else {
+        return Err(CliError::Usage("give the VMM's command after --".into()));
+    };
+    let mut windows = Vec::new();
+    for (socket, number) in sockets.iter().zip(FIRST_DESCRIPTOR..) {
+        let window = fetch(socket).map_err(|error| {
+            let cure = match error.kind() {
+                ErrorKind::PermissionDenied => "; run this as a user that may open the VM's socket",
+                ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+                    "; start or reload the daemon"
+                }
+                _ => "",
+            };
+            CliError::Other(format!("cannot get a window from {}: {error}{cure}", socket.display()))
+        })?;
+        windows.push(place(&window, number).map_err(|error| {
+            CliError::Other(format!("cannot put a window on descriptor {number}: {error}"))
+        })?);
+    }
+    let error = Command::new(program).args(arguments).exec();
+    Err(CliError::Other(format!("cannot run {}: {error}", program.display())))
+}
+
+fn fetch(socket: &Path) -> io::Result<File> {
+    let refusal = || io::Error::other("the daemon has not handed it out; its log says why");
+    let mut stream = UnixStream::connect(socket)?;
+    let mut number = [0; 8];
+    for expected in [ivshmem::VERSION, ivshmem::CLIENT] {
+        if stream.read_exact(&mut number).is_err() || number != expected.to_le_bytes() {
+            return Err(refusal());
+        }
+    }
+    let (_, file) = stream.recv_with_fd(&mut number)?;
+    let file = file.filter(|_| number == ivshmem::MEMORY.to_le_bytes()).ok_or_else(refusal)?;
+    fcntl_setfd(&file, FdFlags::CLOEXEC)?;
+    Ok(file)
+}
+
+/// A copy that has this number, and that a program inherits.
+fn place(window: &File, number: RawFd) -> io::Result<OwnedFd> {
+    let copy = fcntl_dupfd_cloexec(window, number)?;
+    if copy.as_raw_fd() != number {
+        return Err(io::Error::other("that is open already; close it, or give it another number"));
+    }
+    fcntl_setfd(&copy, FdFlags::empty())?;
+    Ok(copy)
+}

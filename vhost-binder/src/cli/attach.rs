@@ -102,7 +102,11 @@ impl Options {
             Vmm::Qemu | Vmm::Libvirt => vec![
                 "QEMU refuses to save or migrate a VM that has a window, since a restore would overwrite the other VM's memory".into(),
             ],
-            Vmm::CloudHypervisor | Vmm::Crosvm => vec![start],
+            Vmm::CloudHypervisor => vec![
+                start,
+                "the second PCI segment puts the windows where Linux can use them; if you need a --platform of your own, add its keys to this one".into(),
+            ],
+            Vmm::Crosvm => vec![start],
         }
     }
 
@@ -174,6 +178,12 @@ impl Options {
             ],
             Vmm::Libvirt => return domain_xml(socket, windows, self.memory),
         };
+        // It puts pmem at the top of the first segment. With only one, that is neither a multiple of
+        // 128 MiB nor within Linux's direct map. With these, it is at most 8 TiB above the RAM.
+        if self.vmm == Vmm::CloudHypervisor && !windows.is_empty() {
+            options.push(("--platform", "num_pci_segments=2".into()));
+            options.push(("--pci-segment", "pci_segment=1,mmio64_aperture_weight=7".into()));
+        }
         for (index, socket) in (0..).zip(windows) {
             options.extend(self.window(index, socket));
         }

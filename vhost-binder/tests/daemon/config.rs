@@ -193,6 +193,10 @@ fn the_first_releases_example_means_what_it_did() {
     // Only today's example sets these.
     let new = new.replace(", and have it started", "");
     let new = new.replace("    a real-time caller lends priority 3 at best\n", "");
+    let new = new.replace(
+        "window of 256 MiB between cluster and infotainment, which trusts [cluster] to keep read-only memory read-only\n",
+        "",
+    );
     assert_eq!(
         old.lines().filter(additions).collect::<Vec<_>>(),
         new.lines().filter(additions).collect::<Vec<_>>()

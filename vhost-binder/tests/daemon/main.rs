@@ -34,3 +34,4 @@ mod shortages;
 mod snapshots;
 mod sockets;
 mod vmms;
+mod window_setup;

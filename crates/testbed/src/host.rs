@@ -88,9 +88,15 @@ pub fn step<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     Ok(result)
 }
 
+/// Checkouts may share the cache through a link, so what is built there must name its real path.
+fn cache() -> PathBuf {
+    let cache = target().join("testbed");
+    cache.read_link().and_then(|_| cache.canonicalize()).unwrap_or(cache)
+}
+
 /// Returns an entry of the cache, and a lock that keeps other threads and processes out of it.
 pub fn lock_cache(name: &str) -> Result<(PathBuf, File)> {
-    let cache = target().join("testbed");
+    let cache = cache();
     fs::create_dir_all(&cache)?;
     let lock = File::create(cache.join(format!("{name}.lock")))?;
     flock(&lock, FlockOperation::LockExclusive)?;
@@ -99,7 +105,7 @@ pub fn lock_cache(name: &str) -> Result<(PathBuf, File)> {
 
 /// A directory in the cache, which `fill` makes unless it has done so to the end before.
 pub fn cached(name: &str, what: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
-    let directory = target().join("testbed").join(name);
+    let directory = cache().join(name);
     let stamp = directory.join(".complete");
     let _lock = (!stamp.exists()).then(|| lock_cache(name)).transpose()?;
     if !stamp.exists() {

@@ -67,15 +67,8 @@ impl Kernel {
             "this is neither Debian 12 nor 13, so name a kernel with --kernel and --headers"
         );
         if choice.sanitized {
-            ensure!(arch.is_native(), "the sanitized kernel is built only for x86-64");
-            let tree = sanitized::build()?;
-            return Ok(Self {
-                arch,
-                sanitized: true,
-                image: tree.join("arch/x86/boot/bzImage"),
-                headers: tree.clone(),
-                modules: tree,
-            });
+            let (tree, image) = sanitized::build(arch)?;
+            return Ok(Self { arch, sanitized: true, image, headers: tree.clone(), modules: tree });
         }
         let series = choice.series();
         packages::install_tools(series, arch)?;

@@ -191,6 +191,12 @@ pub fn lenient(config: &str) -> String {
     format!("{}{config}", if is_decided { "" } else { "refuse_unlisted_vms = false\n" })
 }
 
+/// The tables of a configuration that give each pair of these VMs a window. `more` has further keys.
+pub fn windows_for(vms: &[&str], more: &str) -> String {
+    let pairs = (1..).zip(vms).flat_map(|(next, one)| vms[next..].iter().map(move |it| (one, it)));
+    pairs.map(|(one, other)| format!("[[window]]\nvms = ['{one}', '{other}']\n{more}\n")).collect()
+}
+
 fn command(program: &Path, directory: &TempDir) -> Command {
     let is_debug = std::env::var("RUST_LOG").is_ok_and(|level| level == "debug");
     let mut command = host::command(program);

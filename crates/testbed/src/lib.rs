@@ -36,7 +36,7 @@ pub use archive::{Archive, Release, unpack_source};
 pub use bed::Bed;
 pub use checkpatch::checkpatch;
 pub use child::{Child, Transcript};
-pub use daemon::{Daemon, lenient};
+pub use daemon::{Daemon, lenient, windows_for};
 pub use debian::install;
 pub use guest::Guest;
 pub use job::{Job, Output};

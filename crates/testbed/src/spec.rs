@@ -51,6 +51,8 @@ pub struct GuestSpec {
     pub module_build: &'static [&'static str],
     /// Parameters for our module.
     pub module_parameters: String,
+    /// Whether it loads the second module, for the windows that the daemon's configuration gives it.
+    pub windows: bool,
     /// More of its kernel's modules to load, in order.
     pub modules: Vec<&'static str>,
     /// Those to load after the binder driver.
@@ -94,6 +96,7 @@ impl GuestSpec {
             preemptible: std::env::var_os(host::FULL_PREEMPTION).is_some(),
             module_build: &[],
             module_parameters: String::new(),
+            windows: false,
             modules: Vec::new(),
             later_modules: Vec::new(),
             attach_edits: Vec::new(),
@@ -175,6 +178,8 @@ impl GuestSpec {
         let [before, after] = [&self.modules, &self.later_modules]
             .map(|names| names.iter().filter_map(|name| kernel.module(name)).map(plain));
         let modules = kernel.virtio_modules().map(plain).chain(before).chain(driver).chain(after);
+        let modules =
+            modules.chain(self.windows.then(|| kernel.window_module()).transpose()?.map(plain));
         for (module, parameters) in modules {
             let path = Path::new("/modules").join(module.file_name().unwrap_or_default());
             load += &format!("insmod {} {parameters}\n", path.display());

@@ -12,6 +12,10 @@ use testbed::{Bed, Driver, GuestSpec, KernelChoice, Machines, host, outer, progr
 /// The status with which `timeout` ends.
 const TIMED_OUT: u8 = 124;
 
+/// What these write to a guest's console is shown.
+const SPEAKERS: [&str; 3] =
+    ["virtio-binder-bridge:", "virtio-binder-agent:", "virtio_binder_window:"];
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Boot a guest and run COMMAND there in sh, as root. The run ends with the last guest's
@@ -24,6 +28,10 @@ pub struct Arguments {
     /// Give the one guest Linux's own binder driver in place of ours
     #[arg(long, conflicts_with = "bridged")]
     reference: bool,
+    /// Load the module for writable shared memory, and give each pair of guests a window unless
+    /// --config has its own
+    #[arg(long, conflicts_with = "reference")]
+    windows: bool,
     /// End with status 124 after this long
     #[arg(long, value_name = "SECONDS", default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..))]
     timeout: u32,
@@ -63,6 +71,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let names: Vec<&str> = arguments.guests.iter().map(|(name, _)| &**name).collect();
     let equip = |(spec, (name, command)): (GuestSpec, &(String, String))| GuestSpec {
         driver: if arguments.reference { Driver::Linux } else { spec.driver },
+        windows: arguments.windows,
         memory: arguments.memory,
         cpus: arguments.cpus,
         files: arguments
@@ -83,11 +92,17 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let read = |path: &PathBuf| {
         std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
     };
-    let config = arguments.config.as_ref().map(read).transpose()?.unwrap_or_else(|| {
-        let bridged = specs.iter().filter(|spec| spec.driver == Driver::Bridged);
+    let mut config = arguments.config.as_ref().map(read).transpose()?.unwrap_or_else(|| {
         let own = "own_manager = ['binder', 'hwbinder', 'vndbinder']";
-        bridged.map(|spec| format!("[[vm]]\nname = '{}'\n{own}\n", spec.name)).collect()
+        let own = |spec: &GuestSpec| if spec.driver == Driver::Bridged { own } else { "" };
+        specs
+            .iter()
+            .map(|spec| format!("[[vm]]\nname = '{}'\n{}\n", spec.name, own(spec)))
+            .collect()
     });
+    if arguments.windows && !config.contains("[[window]]") {
+        config = format!("{config}\n{}", testbed::windows_for(&names, ""));
+    }
     let bed = Bed::new(&arguments.kernel, &names, &config)?;
     host::progress(&format!(
         "to look inside while this runs: {} --control {} status",
@@ -104,7 +119,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     for (name, guest) in names.iter().zip(&mut guests) {
         guest.kill();
         let shows_all = outcome.is_err() || guest.kernel_complaint().is_some();
-        let is_shown = |line: &&String| shows_all || line.contains("virtio-binder-bridge:");
+        let is_shown = |line: &&String| shows_all || SPEAKERS.iter().any(|it| line.contains(it));
         for line in guest.console().lines().iter().filter(is_shown) {
             eprintln!("{name} (console): {line}");
         }

@@ -156,7 +156,7 @@ fn check_gki_imports() -> Result<()> {
     const LIST: &str = "resources/gki-symbols.txt";
     let allowed = std::fs::read_to_string(host::repository().join(LIST))?;
     let kernel = Kernel::obtain(&KernelChoice::default().on(Arch::Arm64With16K))?;
-    let mut imports = kernel.imports_of_our_module(testbed::GKI_BUILD)?;
+    let mut imports = kernel.imports_of(&kernel.our_module(testbed::GKI_BUILD)?)?;
     ensure!(imports.iter().any(|name| name == "virtqueue_poll"), "nm has listed {imports:?}");
     imports.retain(|name| allowed.lines().all(|line| line != name));
     ensure!(imports.is_empty(), "`make GKI=1` imports {}, which {LIST} lacks", imports.join(", "));

@@ -22,6 +22,9 @@ use crate::{Arch, debian};
 /// The arguments for `make` that build the module for Android's stock kernels, with no warning.
 pub const GKI_BUILD: &[&str] = &["GKI=1", "W=1", "KCFLAGS=-Werror"];
 
+const DRIVER: &str = "guest-driver";
+const OURS: &str = "virtio_binder.ko";
+
 /// A kernel that is ready to boot.
 pub struct Kernel {
     pub(crate) image: PathBuf,
@@ -99,11 +102,16 @@ impl Kernel {
     /// Builds `virtio_binder.ko` with these arguments for `make`, unless that has been done for the
     /// present source.
     pub fn our_module(&self, arguments: &[&str]) -> Result<PathBuf> {
-        self.build_module(&driver_sources()?, arguments)
+        self.build_module(OURS, &driver_sources()?, arguments)
+    }
+
+    /// Likewise, `virtio_binder_window.ko`.
+    pub fn window_module(&self) -> Result<PathBuf> {
+        self.build_module("virtio_binder_window.ko", &window_sources()?, &[])
     }
 
     pub(crate) fn floor_module(&self) -> Result<PathBuf> {
-        self.build_module(&floor_sources()?, &[])
+        self.build_module(OURS, &floor_sources()?, &[])
     }
 
     /// Builds the module as one of `tests/releases` had it, or else as a commit had it.
@@ -111,22 +119,30 @@ impl Kernel {
         let archive =
             host::repository().join(format!("tests/releases/{release}/guest-driver.tar.gz"));
         if !archive.exists() {
-            return self.build_module(&sources_in(&host::checkout(release)?)?, &[]);
+            return self.build_module(
+                OURS,
+                &sources_in(&host::checkout(release)?.join(DRIVER))?,
+                &[],
+            );
         }
         let directory = tempfile::tempdir()?;
         capture(command("tar").arg("-xf").arg(archive).current_dir(&directory))?;
-        self.build_module(&sources_in(directory.path())?, &[])
+        self.build_module(OURS, &sources_in(&directory.path().join(DRIVER))?, &[])
     }
 
-    fn build_module(&self, sources: &[(PathBuf, Vec<u8>)], arguments: &[&str]) -> Result<PathBuf> {
+    fn build_module(
+        &self,
+        file: &str,
+        sources: &[(PathBuf, Vec<u8>)],
+        arguments: &[&str],
+    ) -> Result<PathBuf> {
         let name = format!("module-{}", fingerprint(&(sources, arguments, &self.headers)));
-        let built = host::cached(&name, "building virtio_binder.ko", |directory| {
+        let built = host::cached(&name, &format!("building {file}"), |directory| {
             self.make(sources, directory, arguments)?;
             let mut strip = command(format!("{}strip", self.tool_prefix()));
-            capture(strip.args(["--strip-debug", "virtio_binder.ko"]).current_dir(directory))
-                .map(drop)
+            capture(strip.args(["--strip-debug", file]).current_dir(directory)).map(drop)
         })?;
-        Ok(built.join("virtio_binder.ko"))
+        Ok(built.join(file))
     }
 
     /// Builds our modules with `W=1`, and fails on any warning. It also runs sparse, except with
@@ -134,15 +150,15 @@ impl Kernel {
     pub fn lint_our_module(&self) -> Result<()> {
         debian::install(&[("sparse", Some("sparse"))])?;
         let arguments = ["W=1", "KCFLAGS=-Werror", "C=1", "CF=-Wsparse-error"];
-        [driver_sources()?, floor_sources()?]
+        [driver_sources()?, window_sources()?, floor_sources()?]
             .iter()
             .try_for_each(|sources| self.make(sources, tempfile::tempdir()?.path(), &arguments))
     }
 
-    /// The symbols that our module imports if it is built with these arguments for `make`.
-    pub fn imports_of_our_module(&self, arguments: &[&str]) -> Result<Vec<String>> {
+    /// The symbols that a module for it imports.
+    pub fn imports_of(&self, module: &Path) -> Result<Vec<String>> {
         let mut list = command(format!("{}nm", self.tool_prefix()));
-        list.args(["--undefined-only", "--just-symbols"]).arg(self.our_module(arguments)?);
+        list.args(["--undefined-only", "--just-symbols"]).arg(module);
         Ok(capture(&mut list)?.lines().map(String::from).collect())
     }
 
@@ -175,7 +191,11 @@ impl Kernel {
 
 /// The name and the text of each file from which our module is built.
 pub fn driver_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
-    sources_in(host::repository())
+    sources_in(&host::repository().join(DRIVER))
+}
+
+pub(crate) fn window_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
+    sources_in(&host::repository().join("guest-window"))
 }
 
 fn floor_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
@@ -185,15 +205,14 @@ fn floor_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
     let own = ["Kbuild", "floor.c"].map(|name| read("tests/floor/module", name));
     let borrowed =
         ["carrier.c", "carrier.h", "compat.h", "compat.mk", "transport.h", "virtio_binder.h"]
-            .map(|name| read("guest-driver", name));
+            .map(|name| read(DRIVER, name));
     own.into_iter().chain(borrowed).collect()
 }
 
-fn sources_in(repository: &Path) -> Result<Vec<(PathBuf, Vec<u8>)>> {
-    let directory = repository.join("guest-driver");
+fn sources_in(directory: &Path) -> Result<Vec<(PathBuf, Vec<u8>)>> {
     let mut sources = Vec::new();
-    for file in host::walk(&directory)? {
-        let name = file.strip_prefix(&directory)?;
+    for file in host::walk(directory)? {
+        let name = file.strip_prefix(directory)?;
         let text = name.to_string_lossy();
         if text == "Kbuild"
             || text == "compat.mk"

@@ -26,9 +26,10 @@ pub(crate) const OUTER_MODULES: [&str; 9] =
     ["netfs", "fscache", "9pnet", "9pnet_virtio", "9p", "irqbypass", "kvm", "ccp", "kvm-amd"];
 
 /// The modules that some guests need.
-const OTHER_MODULES: [&str; 6] = [
+const OTHER_MODULES: [&str; 7] = [
     "ashmem_linux",
     "binder_linux",
+    "brd",
     "virtio_blk",
     "vsock",
     "vmw_vsock_virtio_transport_common",

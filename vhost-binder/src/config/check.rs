@@ -129,15 +129,19 @@ fn group(value: Option<&Spanned<NumberOrText>>) -> Result<Option<Group>> {
 
 fn window_size(value: &Spanned<NumberOrText>) -> Result<u64> {
     let bytes = match value.get_ref() {
-        NumberOrText::Number(number) => u64::try_from(*number).ok(),
-        NumberOrText::Text(text) => size::parse(text),
+        NumberOrText::Number(number) => u64::try_from(*number).unwrap_or(0),
+        NumberOrText::Text(text) => size::parse(text).ok_or_else(|| Mistake {
+            span: value.span(),
+            problem: format!("{text:?} is no size; write one such as \"256 MiB\""),
+        })?,
     };
-    let fits = |bytes: &u64| bytes.is_power_of_two() && (SMALLEST..=LARGEST).contains(bytes);
-    bytes.filter(fits).ok_or_else(|| {
-        let [least, most] = [SMALLEST, LARGEST].map(size::show);
-        let problem = format!("it must be a power of two from {least:?} to {most:?}");
-        Mistake { span: value.span(), problem }
-    })
+    let [least, most] = [SMALLEST, LARGEST].map(size::show);
+    require(
+        bytes.is_power_of_two() && (SMALLEST..=LARGEST).contains(&bytes),
+        value,
+        format_args!("it must be a power of two from {least:?} to {most:?}"),
+    )?;
+    Ok(bytes)
 }
 
 struct Checker<'a> {

@@ -107,7 +107,7 @@ fn a_mistake_in_a_window_names_its_line() {
         ("vms = ['a', 'b']\nsize = '64 MiB'", size),
         ("vms = ['a', 'b']\nsize = '192 MiB'", size),
         ("vms = ['a', 'b']\nsize = '4 GiB'", size),
-        ("vms = ['a', 'b']\nsize = 'large'", size),
+        ("vms = ['a', 'b']\nsize = '256\u{a0}MiB'", "5: size: \"256\\u{a0}MiB\" is no size"),
         ("vms = ['a', 'b']\nsize = -1", size),
         (
             "vms = ['a', 'long']",

@@ -44,7 +44,7 @@ pub(crate) fn is_inside_outer_guest() -> bool {
 }
 
 /// The end of a wait that starts now. Tests get ten times as long on the sanitized kernel.
-pub(crate) fn deadline(timeout: Duration) -> Instant {
+pub fn deadline(timeout: Duration) -> Instant {
     Instant::now() + timeout * if std::env::var_os(SANITIZED).is_some() { 10 } else { 1 }
 }
 

@@ -16,6 +16,7 @@ mod manager;
 mod peer;
 mod rpc;
 mod script;
+mod shared;
 mod signals;
 mod stress;
 
@@ -39,6 +40,7 @@ fn main() -> Result<()> {
             interpose::run(order, action, program, rest)
         }
         ["life", ref rest @ ..] => lifetimes::run(rest),
+        ["queue", ref rest @ ..] => shared::queue::run(rest),
         ["stress", seed, seconds] => stress::supervise(seed.parse()?, seconds.parse()?),
         ["misbehave", seed] => stress::misbehave(seed.parse()?),
         [

@@ -59,6 +59,8 @@ pub const KEEP: u32 = 20;
 pub const MAKE: u32 = 21;
 /// Replies with how many of its objects others hold.
 pub const HELD: u32 = 22;
+/// Reads the queue in the descriptor to its end, and replies with how many messages it had.
+pub const QUEUE: u32 = 23;
 
 static LAST_CHECKED: AtomicU64 = AtomicU64::new(0);
 static NUMBER: AtomicU64 = AtomicU64::new(0);
@@ -150,6 +152,10 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
                 {}
             });
             String::new()
+        }
+        QUEUE => {
+            let file = call.take_files().pop().context("no descriptor")?;
+            crate::shared::queue::serve(&file, &call.text())?
         }
         NICE => rustix::process::getpriority_process(None)?.to_string(),
         PRIORITY => {

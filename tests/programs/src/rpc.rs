@@ -399,7 +399,11 @@ pub fn gettid() -> i32 {
 
 /// Waits until the task with this directory sleeps in an ioctl. Linux has no event for that.
 pub fn wait_until_blocked(task: &str) -> Result<()> {
-    let prefix = format!("{} ", libc::SYS_ioctl);
+    wait_until_in(libc::SYS_ioctl, task)
+}
+
+pub fn wait_until_in(system_call: libc::c_long, task: &str) -> Result<()> {
+    let prefix = format!("{system_call} ");
     while !std::fs::read_to_string(format!("{task}/syscall"))?.starts_with(&prefix) {
         std::thread::yield_now();
     }

@@ -32,3 +32,4 @@ mod reloads;
 mod security;
 mod sharing;
 mod snapshots;
+mod windows;

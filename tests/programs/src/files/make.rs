@@ -61,6 +61,7 @@ pub fn create(words: &[&str]) -> Result<Vec<OwnedFd>> {
             return create(&["open", &path, flags]);
         }
         ["memfd", size, seals] => vec![memfd(size.parse()?, seals)?],
+        ["blank", kind, size] => vec![crate::shared::create(kind, size.parse()?)?],
         ["eventfd"] => vec![eventfd(0, EventfdFlags::empty())?],
         ["unconnected"] => vec![net::socket(AddressFamily::UNIX, SocketType::STREAM, None)?],
         _ => bail!("unknown kind {words:?}"),

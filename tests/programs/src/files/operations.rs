@@ -33,6 +33,7 @@ pub fn name_of(errno: Errno) -> String {
         (Errno::ACCESS, "EACCES"),
         (Errno::CONNRESET, "ECONNRESET"),
         (Errno::NOLCK, "ENOLCK"),
+        (Errno::NOSYS, "ENOSYS"),
     ];
     let known = names.into_iter().find(|(known, _)| *known == errno);
     known.map_or_else(
@@ -128,6 +129,9 @@ pub fn run(words: &[&str]) -> Result<String> {
         let files = create(&words[equals + 1..])?;
         words[..equals].iter().zip(files).for_each(|(name, file)| put(name, Some(file)));
         return Ok("ok".into());
+    }
+    if let Some(result) = crate::shared::words::run(words, get)? {
+        return Ok(result);
     }
     match *words {
         ["close", ref names @ ..] => names.iter().for_each(|name| put(name, None)),

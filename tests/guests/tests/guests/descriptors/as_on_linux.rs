@@ -12,7 +12,7 @@ use crate::fixture::{Vm, bed, is_long_run, pc_bed, reference, spec};
 const STORIES: &str = "pipes sockets files memory onward refusals";
 
 /// One guest with Linux's driver and all the actors.
-fn linux(bed: &Bed, spec: GuestSpec) -> Vm {
+pub fn linux(bed: &Bed, spec: GuestSpec) -> Vm {
     let mut linux = Vm::boot(bed, &with_stories(spec));
     linux.serve("bt manager");
     NAMES.iter().for_each(|name| linux.serve(&format!("bt files actor {name}")));
@@ -20,7 +20,7 @@ fn linux(bed: &Bed, spec: GuestSpec) -> Vm {
 }
 
 #[track_caller]
-fn play(vm: &mut Vm, mode: &str, stories: &str) {
+pub fn play(vm: &mut Vm, mode: &str, stories: &str) {
     let all = format!("for s in {stories}; do bt files {mode} /stories/$s || echo failed; done");
     let failures = vm.sh(&all);
     assert!(failures.is_empty(), "{}", failures.join("\n"));

@@ -10,7 +10,7 @@ mod unordered;
 use testbed::{Bed, GuestSpec, KernelChoice, Order, host};
 
 use crate::fixture::{FOREIGNER, OLDEST_MODULE, Vm, aidl_spec, bed, bed_with, spec};
-pub use as_on_linux::stories_hold;
+pub use as_on_linux::{linux, play, stories_hold};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const AGENT: &str = "/proc/$(cat /jobs/agent.pid)";
@@ -22,7 +22,7 @@ fn with_stories(mut spec: GuestSpec) -> GuestSpec {
 }
 
 /// Guests that each have the actor of their name. The first has the manager.
-fn cast<const N: usize>(bed: &Bed, spec: impl Fn(&str) -> GuestSpec) -> [Vm; N] {
+pub fn cast<const N: usize>(bed: &Bed, spec: impl Fn(&str) -> GuestSpec) -> [Vm; N] {
     let mut vms = std::array::from_fn(|index| Vm::boot(bed, &with_stories(spec(NAMES[index]))));
     vms[0].serve("bt manager");
     vms.iter_mut().zip(NAMES).for_each(|(vm, name)| vm.serve(&format!("bt files actor {name}")));
@@ -36,18 +36,18 @@ fn command(steps: &str) -> String {
 
 /// Runs such steps, and returns their results likewise.
 #[track_caller]
-fn steps(vm: &mut Vm, steps: &str) -> String {
+pub fn steps(vm: &mut Vm, steps: &str) -> String {
     vm.sh(&command(steps)).join(", ")
 }
 
 /// Runs steps that must all give `ok`.
 #[track_caller]
-fn arrange(vm: &mut Vm, all: &str) {
+pub fn arrange(vm: &mut Vm, all: &str) {
     let results = steps(vm, all);
     assert!(results.split(", ").all(|result| result == "ok"), "`{all}` gave {results}");
 }
 
-fn signal_agent(vm: &mut Vm, signal: &str) {
+pub fn signal_agent(vm: &mut Vm, signal: &str) {
     vm.sh(&format!("kill -{signal} $(cat /jobs/agent.pid)"));
 }
 

@@ -1,0 +1,197 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! A queue for one writer and one reader, with a flag word as in Android's fast message queues.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::{View, create, wait, wake};
+use crate::manager::look_up;
+use crate::peer;
+use crate::rpc::Message;
+
+/// Where its words are.
+const WRITTEN: usize = 0;
+const READ: usize = 64;
+const FLAGS: usize = 128;
+const DEPTH: usize = 192;
+const SLOTS: usize = 256;
+
+const NOT_EMPTY: u32 = 1;
+const NOT_FULL: u32 = 2;
+/// A message is its number, bytes that depend on that, and their checksum.
+const WORDS: usize = 16;
+/// This number ends the reading.
+const LAST: u32 = u32::MAX;
+const USUAL_DEPTH: u32 = 256;
+/// So many messages of a polled queue are timed together.
+const BATCH: u32 = 1000;
+
+struct Queue {
+    view: View,
+    polls: bool,
+}
+
+fn checksum(words: &[u32]) -> u32 {
+    words.iter().fold(17, |sum, word| sum.rotate_left(5) ^ word)
+}
+
+impl Queue {
+    fn create(kind: &str, depth: u32, polls: bool) -> Result<(OwnedFd, Self)> {
+        let file = create(kind, SLOTS + 4 * WORDS * depth as usize)?;
+        let view = View::writable(&file)?;
+        view.word(DEPTH).store(depth, SeqCst);
+        Ok((file, Self { view, polls }))
+    }
+
+    fn count(&self, which: usize) -> u32 {
+        self.view.word(which).load(Acquire)
+    }
+
+    fn until(&self, flag: u32, holds: impl Fn() -> bool) -> Result<()> {
+        while !holds() {
+            if !self.polls {
+                let flags = self.view.word(FLAGS).fetch_and(!flag, SeqCst);
+                (flags & flag == 0)
+                    .then(|| wait(self.view.word(FLAGS), flags, flag))
+                    .transpose()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn advance(&self, which: usize, flag: u32) -> Result<()> {
+        self.view.word(which).store(self.count(which) + 1, Release);
+        let wakes = !self.polls && self.view.word(FLAGS).fetch_or(flag, SeqCst) & flag == 0;
+        if wakes { wake(self.view.word(FLAGS), flag) } else { Ok(()) }
+    }
+
+    fn slot(&self, which: usize) -> usize {
+        SLOTS + 4 * WORDS * (self.count(which) % self.count(DEPTH)) as usize
+    }
+
+    fn write(&self, number: u32) -> Result<()> {
+        self.until(NOT_FULL, || self.count(WRITTEN) - self.count(READ) < self.count(DEPTH))?;
+        let (mut words, slot) = ([number; WORDS], self.slot(WRITTEN));
+        (1..WORDS).for_each(|at| words[at] = words[at - 1].wrapping_mul(69_069).wrapping_add(1));
+        words[WORDS - 1] = checksum(&words[..WORDS - 1]);
+        (0..WORDS).for_each(|at| self.view.word(slot + 4 * at).store(words[at], Relaxed));
+        self.advance(WRITTEN, NOT_EMPTY)
+    }
+
+    /// Returns how many messages came before the last.
+    fn read_all(&self) -> Result<u32> {
+        for expected in 0.. {
+            self.until(NOT_EMPTY, || self.count(WRITTEN) != self.count(READ))?;
+            let slot = self.slot(READ);
+            let words: [u32; WORDS] =
+                std::array::from_fn(|at| self.view.word(slot + 4 * at).load(Relaxed));
+            ensure!(words[WORDS - 1] == checksum(&words[..WORDS - 1]), "{expected} is damaged");
+            self.advance(READ, NOT_FULL)?;
+            if words[0] == LAST {
+                return Ok(expected);
+            }
+            ensure!(words[0] == expected, "{} came in place of {expected}", words[0]);
+        }
+        bail!("there was no last message")
+    }
+}
+
+/// The peer's part.
+pub fn serve(file: &OwnedFd, how: &str) -> Result<String> {
+    let queue = Queue { view: View::writable(file)?, polls: how == "polled" };
+    let read = move || queue.read_all().map(|count| format!("{count} messages arrived intact"));
+    if how != "later" {
+        return read();
+    }
+    std::thread::spawn(move || println!("{}", read().unwrap_or_else(|error| error.to_string())));
+    Ok("passed".into())
+}
+
+/// The writer starts before the queue passes, and so may be asleep on it by then.
+fn with_reader(
+    name: &str,
+    (file, queue): (OwnedFd, Queue),
+    write: impl FnOnce(&Queue) -> Result<()> + Send,
+) -> Result<String> {
+    let mut thread = peer::open("queue")?;
+    let peer = look_up(&mut thread, name)?;
+    let how: &[u8] = if queue.polls { b"polled" } else { b"blocking" };
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| write(&queue).and_then(|()| queue.write(LAST)));
+        let reply = thread.call(peer, peer::QUEUE, &Message::lending(&[file.as_fd()], how));
+        // The writer would never end.
+        let reply = reply.unwrap_or_else(|error| {
+            println!("{error}");
+            std::process::exit(1)
+        });
+        writer.join().ok().context("the writer has panicked")?.map(|()| reply.text())
+    })
+}
+
+/// While it `contends`, other threads keep the locks busy that tell what an address is for.
+fn send(name: &str, (kind, depth): (&str, u32), count: u32, contends: bool) -> Result<()> {
+    let (made, is_done) = (Queue::create(kind, depth, false)?, AtomicBool::new(!contends));
+    let files = [made.0.try_clone()?, create("memfd", 4096)?];
+    let verdict = std::thread::scope(|scope| {
+        for file in &files {
+            scope.spawn(|| {
+                while !is_done.load(Relaxed) && View::writable(file).is_ok() {
+                    std::hint::spin_loop()
+                }
+            });
+        }
+        let verdict =
+            with_reader(name, made, |queue| (0..count).try_for_each(|it| queue.write(it)));
+        is_done.store(true, Relaxed);
+        verdict
+    });
+    verdict.map(|verdict| println!("{verdict}"))
+}
+
+/// The reader prints the verdict itself. Half of the messages are written once `/tmp/go` exists.
+fn outlast(name: &str, kind: &str, count: u32) -> Result<()> {
+    let (mut thread, (file, queue)) =
+        (peer::open("queue")?, Queue::create(kind, USUAL_DEPTH, false)?);
+    let peer = look_up(&mut thread, name)?;
+    let reply = thread.call(peer, peer::QUEUE, &Message::lending(&[file.as_fd()], b"later"))?;
+    println!("{}", reply.text());
+    (0..count / 2).try_for_each(|number| queue.write(number))?;
+    peer::wait_for_go("half way");
+    (count / 2..count).chain([LAST]).try_for_each(|number| queue.write(number))
+}
+
+/// Times a message and the wake that answers it, or a batch through a polled queue.
+fn time(name: &str, polls: bool, [duration, pause]: [Duration; 2]) -> Result<()> {
+    let made = Queue::create("memfd", if polls { USUAL_DEPTH } else { 1 }, polls)?;
+    let measure = |queue: &Queue| {
+        let mut numbers = 0..;
+        let mut round = || {
+            let count = if polls { BATCH } else { 1 };
+            numbers.by_ref().take(count as usize).try_for_each(|number| queue.write(number))?;
+            queue.until(NOT_FULL, || queue.count(READ) == queue.count(WRITTEN))
+        };
+        round()?;
+        stopwatch::measure_paced(duration, pause, vec![round], |_| Ok(()))
+    };
+    with_reader(name, made, measure).map(drop)
+}
+
+pub fn run(arguments: &[&str]) -> Result<()> {
+    let milliseconds = |text: &str| text.parse().map(Duration::from_millis);
+    match *arguments {
+        ["send", name, kind, count] => send(name, (kind, USUAL_DEPTH), count.parse()?, false),
+        ["contend", name, kind, count] => send(name, (kind, 1), count.parse()?, true),
+        ["outlast", name, kind, count] => outlast(name, kind, count.parse()?),
+        [how @ ("blocking" | "polled"), name, duration, pause] => {
+            time(name, how == "polled", [milliseconds(duration)?, milliseconds(pause)?])
+        }
+        _ => bail!(
+            "usage: queue send|contend|outlast PEER KIND COUNT, or blocking|polled PEER MS PAUSE_MS"
+        ),
+    }
+}

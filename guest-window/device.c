@@ -34,8 +34,8 @@ static int vw_share_file(struct vw_info *info, struct file *backing)
 
 	/* The wakes take a little over a bit for each four bytes. */
 	if (file && vw_is_online(info->window) && info->size && PAGE_ALIGNED(info->offset) &&
-	    IS_ALIGNED(info->wakes, 8) && max3(info->offset, info->size, info->wakes) < window->size &&
-	    info->offset + info->size <= info->wakes &&
+	    IS_ALIGNED(info->wakes, 8) && info->wakes < window->size &&
+	    info->offset < info->wakes && info->size <= info->wakes - info->offset &&
 	    info->wakes + info->size / 32 + info->size / 2048 + 32 <= window->size)
 		err = vw_share(info, file, backing, PHYS_PFN(window->address + info->offset),
 			       __va(window->address + info->wakes));
@@ -53,7 +53,7 @@ static int vw_serve(unsigned int cmd, struct vw_info *info)
 		info->address = vw_windows[info->window].address;
 		info->size = vw_windows[info->window].size;
 		info->state = vw_is_online(info->window) ? VW_LIVE : VW_ABSENT;
-		return vw_await_proof(false) ?: READ_ONCE(vw_is_proven) ? 0 : -EOPNOTSUPP;
+		return vw_await_proof(false) ?: READ_ONCE(vw_bitset_argument) ? 0 : -EOPNOTSUPP;
 	} else if (cmd == VW_IOCTL_OPEN || cmd == VW_IOCTL_LEAVE) {
 		file = vw_find_file(info, cmd == VW_IOCTL_LEAVE);
 	} else if (cmd == VW_IOCTL_IDENTIFY || cmd == VW_IOCTL_SHARE) {
@@ -120,7 +120,7 @@ static int vw_open(struct inode *inode, struct file *file)
 		return -EPERM;
 	if (cmpxchg(&vw_agent, NULL, task_tgid(current)))
 		return -EBUSY;
-	err = vw_await_proof(!READ_ONCE(vw_is_proven));
+	err = vw_await_proof(!READ_ONCE(vw_bitset_argument));
 	if (err)
 		WRITE_ONCE(vw_agent, NULL);
 	return err ?: stream_open(inode, file);

@@ -126,7 +126,7 @@ int vw_adopt_windows(void)
 		if (pci->device == VW_PCI_PMEM)
 			device_for_each_child(&pci->dev, NULL, vw_adopt_pmem);
 		else if (pci->device == VW_PCI_IVSHMEM && !pci->driver && !pci_enable_device(pci))
-			vw_adopt(&pci->dev, pci_resource_start(pci, 2), pci_resource_len(pci, 2), NULL);
+			vw_adopt(&pci->dev, pci->resource[2].start, pci_resource_len(pci, 2), NULL);
 	}
 	vw_is_online(0);
 	if (vw_window_count)

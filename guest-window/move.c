@@ -9,22 +9,6 @@
 #include <linux/delay.h>
 #include <linux/highmem.h>
 #include <linux/shmem_fs.h>
-#include <linux/version.h>
-#if __has_include(<linux/pagevec.h>)
-#include <linux/pagevec.h>
-#else
-#include <linux/folio_batch.h>
-#endif
-
-#if LINUX_VERSION_CODE < KERNEL_VERSION(5, 18, 0)
-#define page_folio(page) (page)
-#define folio_batch pagevec
-#define folio_set_dirty SetPageDirty
-#define folio_set_swapbacked SetPageSwapBacked
-#endif
-#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 5, 0)
-#define __folio_batch_release(batch) __pagevec_release((struct pagevec *)(batch))
-#endif
 
 /* How often a page is tried. A move into the window pauses between these. */
 #define VW_ATTEMPTS 12

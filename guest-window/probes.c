@@ -2,22 +2,16 @@
 /*
  * What programs do to a region that its pages do not carry: futex wakes, and punching holes. Linux
  * has a hook for neither, so kprobes see them. Those are armed only while there is a region.
+ * None is on the path of a wait. Android's 6.12 inlines do_futex(), but not what that calls.
  */
 #include "window.h"
 
 #include <asm/sync_bitops.h>
-#include <asm/syscall.h>
 #include <linux/futex.h>
-#include <linux/highmem.h>
 #include <linux/kprobes.h>
 #include <linux/shmem_fs.h>
 
-#ifdef CONFIG_X86
-#define vw_second_argument(regs) ((regs)->si)
-#else
-#define vw_second_argument(regs) ((regs)->regs[1])
-#endif
-
+#define vw_argument(index) regs_get_kernel_argument(regs, index)
 /* A probe cannot sleep, and so looks at only this many mappings of a file. */
 #define VW_MOST_MAPPINGS 64
 
@@ -27,7 +21,13 @@ DEFINE_SPINLOCK(vw_lock);
 DECLARE_WAIT_QUEUE_HEAD(vw_wait);
 unsigned long vw_news;
 struct pid *vw_agent;
-bool vw_is_proven;
+unsigned int vw_bitset_argument;
+
+void vw_tell_agent(unsigned int news)
+{
+	if (!test_and_set_bit(news, &vw_news))
+		wake_up_interruptible(&vw_wait);
+}
 
 /* The other VM reads all this in the opposite order, and may run on other CPUs than ours. */
 static void vw_post(struct vw_region *region, u64 offset, u32 bitset)
@@ -42,8 +42,8 @@ static void vw_post(struct vw_region *region, u64 offset, u32 bitset)
 	virt_mb(); /* Before that of the summary. */
 	sync_set_bit(offset / 4 / 64, summary);
 	virt_mb(); /* Before the flag. */
-	if (!xchg(&region->wakes->is_pending, 1) && !test_and_set_bit(region->info.window, &vw_news))
-		wake_up_interruptible(&vw_wait);
+	if (!xchg(&region->wakes->is_pending, 1))
+		vw_tell_agent(region->info.window);
 }
 
 static bool vw_post_in(struct vw_region *region, struct vm_area_struct *vma, unsigned long at,
@@ -98,45 +98,73 @@ static bool vw_wake(unsigned long address, u32 bitset)
 }
 
 /* The agent's own wakes have come from the other VM. */
-static bool vw_is_program(void)
+static bool vw_concerns_us(struct pt_regs *regs)
 {
-	return current->mm && task_tgid(current) != READ_ONCE(vw_agent);
+	return (vw_argument(1) & VW_FLAGS_SHARED) && current->mm &&
+	       task_tgid(current) != READ_ONCE(vw_agent);
 }
 
-/* do_futex() has the arguments of the system call. */
+/* Kernels differ in which argument is the bitset, and the agent's first wake shows that. */
+static int vw_on_wake(struct kprobe *probe, struct pt_regs *regs)
+{
+	unsigned int i;
+
+	if (vw_bitset_argument && vw_concerns_us(regs))
+		vw_wake(vw_argument(0), vw_argument(vw_bitset_argument));
+	for (i = 3; !vw_bitset_argument && i < 6; i++)
+		if (task_tgid(current) == READ_ONCE(vw_agent) && (u32)vw_argument(i) == VW_PROOF &&
+		    (vw_argument(1) & VW_FLAGS_SHARED))
+			WRITE_ONCE(vw_bitset_argument, i);
+	return 0;
+}
+
+/* The other VM's waiters are woken, where a requeue would move them. */
+static int vw_on_requeue(struct kprobe *probe, struct pt_regs *regs)
+{
+	if (vw_concerns_us(regs))
+		vw_wake(vw_argument(0), FUTEX_BITSET_MATCH_ANY);
+	return 0;
+}
+
+static long vw_refusal(void)
+{
+	pr_warn_ratelimited("a futex operation of pid %d cannot reach another VM, and fails with ENOSYS\n",
+			    task_tgid_nr(current));
+	return -ENOSYS;
+}
+
+/* These operations name a thread of one kernel, or change a word after its wake is posted. */
+static int vw_refuse(struct pt_regs *regs, unsigned int second_word)
+{
+	if (!vw_wake(vw_argument(0), FUTEX_BITSET_MATCH_ANY) &&
+	    !vw_wake(vw_argument(second_word), FUTEX_BITSET_MATCH_ANY))
+		return 0;
+	instruction_pointer_set(regs, (unsigned long)vw_refusal);
+	return 1;
+}
+
+#ifdef VW_INLINES_FUTEX_OPERATIONS
 static int vw_on_futex(struct kprobe *probe, struct pt_regs *regs)
 {
-	unsigned long first = regs_get_kernel_argument(regs, 0);
-	int op = vw_second_argument(regs) & ~FUTEX_CLOCK_REALTIME;
-	u32 bitset = op == FUTEX_WAKE_BITSET ? regs_get_kernel_argument(regs, 6) : U32_MAX;
-	bool has_two = op == FUTEX_WAKE_OP || op == FUTEX_WAIT_REQUEUE_PI ||
-		       op == FUTEX_CMP_REQUEUE_PI;
+	int op = vw_argument(1) & ~FUTEX_CLOCK_REALTIME;
 
-	if ((op & FUTEX_PRIVATE_FLAG) || op == FUTEX_WAIT || op == FUTEX_WAIT_BITSET)
-		return 0;
-	if (!vw_is_program()) {
-		if (bitset == VW_PROOF)
-			WRITE_ONCE(vw_is_proven, true);
-	} else if (op == FUTEX_WAKE || op == FUTEX_WAKE_BITSET || op == FUTEX_REQUEUE ||
-		   op == FUTEX_CMP_REQUEUE) {
-		/* The other VM's waiters are woken, where a requeue would move them. */
-		vw_wake(first, bitset);
-	} else if (vw_wake(first, bitset) ||
-		   (has_two && vw_wake(regs_get_kernel_argument(regs, 4), bitset))) {
-		/* These name a thread of one kernel, or change a word after it is posted. */
-		pr_warn_ratelimited("futex operation %d of pid %d cannot reach another VM, and fails with ENOSYS\n",
-				    op, task_tgid_nr(current));
-		vw_second_argument(regs) = S32_MAX;
-	}
-	return 0;
+	return (op == FUTEX_WAKE_OP || op == FUTEX_WAIT_REQUEUE_PI) && vw_refuse(regs, 4);
+}
+#else
+static int vw_on_wake_op(struct kprobe *probe, struct pt_regs *regs)
+{
+	return vw_concerns_us(regs) && vw_refuse(regs, 2);
 }
 
-/* For futex2, io_uring and the death of a robust futex's owner, which do not pass do_futex(). */
-static int vw_on_other_wake(struct kprobe *probe, struct pt_regs *regs)
+static int vw_on_wait_for_lock(struct kprobe *probe, struct pt_regs *regs)
 {
-	if (vw_is_program() && syscall_get_nr(current, task_pt_regs(current)) != __NR_futex)
-		vw_wake(regs_get_kernel_argument(regs, 0), U32_MAX);
-	return 0;
+	return vw_concerns_us(regs) && vw_refuse(regs, 5);
+}
+#endif
+
+static int vw_on_lock(struct kprobe *probe, struct pt_regs *regs)
+{
+	return vw_concerns_us(regs) && vw_refuse(regs, 0);
 }
 
 /* Runs in the place of shmem_undo_range(). Both VMs see the zeros, and the pages stay. */
@@ -159,8 +187,8 @@ static void vw_zero_range(struct inode *inode, u64 start, u64 last)
 /* Every hole comes here with the inode locked, also ashmem's purge. No flag stops them all. */
 static int vw_on_hole(struct kprobe *probe, struct pt_regs *regs)
 {
-	struct inode *inode = (struct inode *)regs_get_kernel_argument(regs, 0);
-	bool only_unfilled = (u8)regs_get_kernel_argument(regs, 3), found = false;
+	struct inode *inode = (struct inode *)vw_argument(0);
+	bool only_unfilled = (u8)vw_argument(3), found = false;
 	struct vw_region *region;
 
 	spin_lock(&vw_lock);
@@ -173,19 +201,27 @@ static int vw_on_hole(struct kprobe *probe, struct pt_regs *regs)
 }
 
 /* A probe may change the instruction pointer only if it has one of these. */
-static void vw_after_hole(struct kprobe *probe, struct pt_regs *regs, unsigned long flags)
+static void vw_after(struct kprobe *probe, struct pt_regs *regs, unsigned long flags)
 {
 }
+
+#define VW_DIVERTING(name, handler) \
+	{ .symbol_name = name, .pre_handler = handler, .post_handler = vw_after }
 
 /* The caller holds the mutex of regions.c. */
 int vw_arm(bool armed)
 {
 	static const struct kprobe wanted[] = {
-		{ .symbol_name = "do_futex", .pre_handler = vw_on_futex },
-		{ .symbol_name = "shmem_undo_range", .pre_handler = vw_on_hole,
-		  .post_handler = vw_after_hole },
-		{ .symbol_name = "futex_wake", .pre_handler = vw_on_other_wake },
-		{ .symbol_name = "futex_requeue", .pre_handler = vw_on_other_wake },
+		{ .symbol_name = "futex_wake", .pre_handler = vw_on_wake },
+		{ .symbol_name = "futex_requeue", .pre_handler = vw_on_requeue },
+		VW_DIVERTING("futex_lock_pi", vw_on_lock),
+#ifdef VW_INLINES_FUTEX_OPERATIONS
+		VW_DIVERTING("do_futex", vw_on_futex),
+#else
+		VW_DIVERTING("futex_wake_op", vw_on_wake_op),
+		VW_DIVERTING("futex_wait_requeue_pi", vw_on_wait_for_lock),
+#endif
+		VW_DIVERTING("shmem_undo_range", vw_on_hole),
 	};
 	static struct kprobe probes[ARRAY_SIZE(wanted)];
 	static unsigned int count;

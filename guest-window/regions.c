@@ -7,12 +7,6 @@
 #include <linux/file.h>
 #include <linux/shmem_fs.h>
 
-#ifdef EMPTY_VMA_FLAGS
-#define VW_NO_FLAGS EMPTY_VMA_FLAGS
-#else
-#define VW_NO_FLAGS 0
-#endif
-
 static void vw_tend(struct work_struct *work);
 
 /* Guards the list and each region's state. It is not held during a move. */
@@ -30,12 +24,6 @@ static bool vw_is_unused(struct vw_region *region)
 	smp_rmb(); /* Likewise. */
 	return is_closed && d_count(region->backing->f_path.dentry) == 1 &&
 	       region->info.state == VW_LIVE;
-}
-
-static void vw_tell_agent(void)
-{
-	set_bit(VW_NEWS_OF_REGIONS, &vw_news);
-	wake_up_interruptible(&vw_wait);
 }
 
 /* A page that is held, as by a pipe, keeps the region until a later attempt. */
@@ -66,7 +54,7 @@ static void vw_tend(struct work_struct *work)
 		queue_delayed_work(system_freezable_wq, &vw_tender, HZ);
 	list_for_each_entry_safe(region, next, &vw_regions, link) {
 		if (vw_is_unused(region))
-			vw_tell_agent();
+			vw_tell_agent(VW_NEWS_OF_REGIONS);
 		if (region->info.state != VW_LEAVING || !vw_try_to_leave(region))
 			continue;
 		spin_lock(&vw_lock);
@@ -75,7 +63,7 @@ static void vw_tend(struct work_struct *work)
 		fput(region->file);
 		fput(region->backing);
 		kvfree(region);
-		vw_tell_agent();
+		vw_tell_agent(VW_NEWS_OF_REGIONS);
 	}
 	mutex_unlock(&vw_mutex);
 }
@@ -205,7 +193,7 @@ ssize_t vw_list(char __user *to, size_t size)
 	return done;
 }
 
-/* Only a program can call do_futex(), so the agent finishes the test of the probes. */
+/* Only a program can wake a futex, so the agent finishes the test of the probes. */
 int vw_await_proof(bool awaits)
 {
 	int err;
@@ -219,36 +207,32 @@ int vw_await_proof(bool awaits)
 /* Takes a file through all that can happen to it, with an ordinary page for its window. */
 int vw_test(void)
 {
-	struct file *file = shmem_file_setup(KBUILD_MODNAME, PAGE_SIZE, VW_NO_FLAGS);
-	struct page *own = IS_ERR(file) ? ERR_CAST(file) : shmem_read_mapping_page(file->f_mapping, 0);
-	struct page *spare = alloc_page(GFP_KERNEL | __GFP_ZERO);
+	struct file *file = shmem_file_setup(KBUILD_MODNAME, PAGE_SIZE, EMPTY_VMA_FLAGS);
+	struct page *own, *spare = alloc_page(GFP_KERNEL | __GFP_ZERO);
 	struct vw_info info = { .size = PAGE_SIZE, .copies = true };
+	int hole = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
 	static unsigned long wakes[PAGE_SIZE / 128];
-	char *private, *shared;
 	bool works;
 
+	own = IS_ERR(file) ? ERR_CAST(file) : shmem_read_mapping_page(file->f_mapping, 0);
 	if (IS_ERR(own) || !spare)
 		return -ENOMEM;
-	private = page_address(own);
-	shared = page_address(spare);
-	*private = 1;
+	memset(page_address(own), 1, PAGE_SIZE);
 	set_page_dirty(own);
 	works = vw_share(&info, file, file, page_to_pfn(spare), (void *)wakes) == -EBUSY;
 	put_page(own);
 	works = works && !vw_share(&info, file, file, page_to_pfn(spare), (void *)wakes) &&
-		*shared == 1 &&
-		!file->f_op->fallocate(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, PAGE_SIZE) &&
-		!*shared && page_ref_count(spare) == 2 && vw_find_file(&info, true);
-	if (works) {
-		fput(file);
-		flush_delayed_work(&vw_tender);
-		works = list_empty(&vw_regions) && page_ref_count(spare) == 1;
-	}
+		!memchr_inv(page_address(spare), 1, PAGE_SIZE) &&
+		!file->f_op->fallocate(file, hole, 0, PAGE_SIZE) &&
+		!memchr_inv(page_address(spare), 0, PAGE_SIZE) && page_ref_count(spare) == 2 &&
+		vw_find_file(&info, true);
+	flush_delayed_work(&vw_tender);
 	cancel_delayed_work_sync(&vw_tender);
 	vw_arm(false);
 	/* After a failure, nothing is known of the file or the page. */
-	if (!works)
+	if (!works || !list_empty(&vw_regions) || page_ref_count(spare) != 1)
 		return -EOPNOTSUPP;
+	fput(file); /* That of vw_find_file(). */
 	fput(file);
 	put_page(spare);
 	return 0;

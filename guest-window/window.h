@@ -5,7 +5,7 @@
 
 #define pr_fmt(format) KBUILD_MODNAME ": " format
 
-#include <linux/pagemap.h>
+#include "compat.h"
 
 #define VW_MOST_WINDOWS 32
 /* A read() of 64 bits takes the news, whose lower bits are windows to ring. Others list regions. */
@@ -61,7 +61,8 @@ extern spinlock_t vw_lock;
 extern struct wait_queue_head vw_wait;
 extern unsigned long vw_news;
 extern struct pid *vw_agent;
-extern bool vw_is_proven;
+extern unsigned int vw_bitset_argument;
+void vw_tell_agent(unsigned int news);
 int vw_arm(bool armed);
 
 /* regions.c */

@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Linux's own check of style, on our module.
+//! Linux's own check of style, on our modules.
 
 use anyhow::Result;
 
 use crate::host::{self, capture, command};
+use crate::kernel::window_sources;
 use crate::{archive, debian, driver_sources};
 
 /// The kinds of report that are ignored, each in one file.
-const EXCEPTIONS: [(&str, &str); 8] = [
+const EXCEPTIONS: [(&str, &str); 11] = [
     // The module is built outside the kernel's tree, for several versions.
     ("compat.h", "LINUX_VERSION_CODE"),
     // This takes `LINUX_VERSION_CODE` for the constant in each comparison.
@@ -18,6 +19,12 @@ const EXCEPTIONS: [(&str, &str); 8] = [
     ("compat.h", "MACRO_ARG_REUSE"),
     ("security.c", "MACRO_ARG_REUSE"),
     ("security.h", "MACRO_ARG_UNUSED"),
+    // This takes `__has_include` for an expression.
+    ("compat.h", "SPACING"),
+    // Linux has named the function.
+    ("memory.c", "CAMELCASE"),
+    // It is the answer of the futex call to an operation that it does not have.
+    ("probes.c", "ENOSYS"),
     // It includes Linux's header of the same name.
     ("security.h", "EMBEDDED_FILENAME"),
     // FUSE does not export its file operations, so the changed copy is made at run time.
@@ -37,9 +44,12 @@ pub fn checkpatch() -> Result<()> {
             .args(wanted.map(|name| format!("linux-source-6.12/scripts/{name}")));
         capture(tar.current_dir(root)).map(drop)
     })?;
-    for (name, _) in driver_sources()? {
+    let files = [("guest-driver", driver_sources()?), ("guest-window", window_sources()?)];
+    for (directory, (name, _)) in
+        files.iter().flat_map(|(at, all)| all.iter().map(move |it| (at, it)))
+    {
         let mut check = command("perl");
-        check.arg(root.join("checkpatch.pl")).current_dir(host::repository().join("guest-driver"));
+        check.arg(root.join("checkpatch.pl")).current_dir(host::repository().join(directory));
         check.args(["--no-tree", "--strict", "--quiet", "--no-summary", "--terse", "--show-types"]);
         let ignored = EXCEPTIONS.iter().filter(|(file, _)| name.as_os_str() == *file);
         host::run(

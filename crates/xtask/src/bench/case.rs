@@ -28,6 +28,8 @@ pub const PIPES: [&str; 4] =
     ["read end, closed", "read end, kept", "write end, closed", "write end, kept"];
 /// What those are compared with.
 pub const NO_PIPE: Load = Load::Stream("none");
+/// What is done with writable shared memory. The first is a plain call between the same guests.
+const SHARING: [&str; 5] = ["call", "blocking", "polled", "passing 20480", "passing 2097152"];
 pub const RELOADS: [Load; 4] =
     [Load::Reload(0, 10), Load::Reload(1000, 10), Load::Reload(10_000, 10), Load::Reload(1000, 1)];
 /// The first two are the size of an Android system.
@@ -195,6 +197,8 @@ pub enum Load {
     Pass(&'static str),
     /// No calls, but [`STREAM`] bytes at a time through one of [`PIPES`].
     Stream(&'static str),
+    /// One of [`SHARING`], in guests that have a window, after a pause of so many milliseconds.
+    Shared(&'static str, u32),
     /// This many callers at once, with a looper for each.
     Pairs(u32),
     /// Four VMs in two pairs, on two cores.
@@ -225,7 +229,7 @@ impl Load {
     /// has enough calls.
     pub fn times(self, milliseconds: u32) -> String {
         let pause = match self {
-            Self::Single(_, pause) => pause,
+            Self::Single(_, pause) | Self::Shared(_, pause) => pause,
             Self::Burst | Self::Busy => USUAL_PAUSE,
             _ => 0,
         };
@@ -245,6 +249,9 @@ impl Load {
             Self::Pass(what) => return format!("bt bench pass {what:?} {peer} {milliseconds}"),
             Self::Stream(how) => {
                 return format!("bt bench stream {how:?} {peer} {STREAM} {milliseconds}");
+            }
+            Self::Shared(how, _) if how != "call" => {
+                return format!("bt queue {how} {peer} {}", self.times(milliseconds));
             }
             Self::Burst => ("burst", 1),
             Self::Pairs(count) | Self::Wide(count) => ("call", count),
@@ -268,6 +275,8 @@ impl fmt::Display for Load {
             Self::Pass(what) => write!(f, "descriptors: passing {what}"),
             NO_PIPE => write!(f, "descriptors: {} KiB with no pipe", STREAM / 1024),
             Self::Stream(how) => write!(f, "descriptors: {} KiB by a {how}", STREAM / 1024),
+            Self::Shared(how, 0) => write!(f, "windows: {how}"),
+            Self::Shared(how, pause) => write!(f, "windows: {how}, {pause} ms apart"),
             Self::Pairs(count) => write!(f, "{count} pairs"),
             Self::Overload => write!(f, "4 vCPUs, 2 cores"),
             Self::Beside(app) => write!(f, "beside greedy {app}"),
@@ -353,6 +362,8 @@ fn undisturbed() -> Vec<Case> {
     add(&PASSED.map(Load::Pass), &[Linux, Between, BetweenNoPolling]);
     add(&PIPES.map(Load::Stream), &[Linux, Between, BetweenNoPolling]);
     add(&[NO_PIPE], &[RawVsock]);
+    add(&SHARING.map(|how| Load::Shared(how, 0)), &[Within, Between]);
+    add(&["call", "blocking"].map(|how| Load::Shared(how, USUAL_PAUSE)), &[Between]);
     let paths = [Within, Linux, Between, BetweenNoPolling, OneBridge, TwoBridges];
     add(&[Load::Oneway, Load::Objects], &paths);
     add(&[2, 4, 8].map(Load::Pairs), &[Linux, Between, BetweenNoPolling]);

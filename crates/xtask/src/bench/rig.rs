@@ -32,10 +32,12 @@ struct Place {
     polls: bool,
     cpus: u32,
     bridges: usize,
+    windows: bool,
 }
 
 impl Place {
-    const USUAL: Self = Self { driver: Driver::Ours, polls: true, cpus: 1, bridges: 0 };
+    const USUAL: Self =
+        Self { driver: Driver::Ours, polls: true, cpus: 1, bridges: 0, windows: false };
 
     fn of(Case { path, load }: &Case) -> Option<Self> {
         let has_own_rig = matches!(path, Path::Daemon | Path::Core)
@@ -50,7 +52,12 @@ impl Place {
             },
             bridges: path.bridges(),
             polls: path.polls(),
-            cpus: if matches!(load, Load::Wide(_)) { 2 } else { 1 },
+            // Each end of a polled queue needs a CPU.
+            cpus: match (load, path) {
+                (Load::Wide(_), _) | (Load::Shared("polled", _), Path::Within) => 2,
+                _ => 1,
+            },
+            windows: matches!(load, Load::Shared(..)),
         })
     }
 }
@@ -78,8 +85,16 @@ impl Rig {
             if let Some(sockets) = vsock {
                 rig.vsock = Some(start_vsock(sockets)?);
             }
-            let Place { polls, cpus, bridges, .. } = place;
-            let plan = Plan { polls, cpus, aidl: aidl || bridges > 0, second_pair, vsock, bridges };
+            let Place { polls, cpus, bridges, windows, .. } = place;
+            let plan = Plan {
+                polls,
+                cpus,
+                aidl: aidl || bridges > 0,
+                second_pair,
+                vsock,
+                bridges,
+                windows,
+            };
             let boot = match place.driver {
                 Driver::Linux => Site::linux,
                 Driver::Floor => Site::floor,

@@ -47,6 +47,7 @@ pub struct Plan<'a> {
     pub cpus: u32,
     pub aidl: bool,
     pub second_pair: bool,
+    pub windows: bool,
     /// How many of the first pair are bridged.
     pub bridges: usize,
     /// Where the first pair finds its vsock devices.
@@ -57,7 +58,11 @@ impl Plan<'_> {
     fn spec(&self, name: &str) -> GuestSpec {
         let aidl_bench = |arch: Arch| programs::program_for(arch, "binder-demo", "aidl-bench");
         let tools: [Recipe; 3] = [programs::bt, aidl_bench, programs::rsb_hub];
-        GuestSpec { cpus: self.cpus, ..spec(name, &tools[..if self.aidl { 3 } else { 1 }]) }
+        GuestSpec {
+            cpus: self.cpus,
+            windows: self.windows,
+            ..spec(name, &tools[..if self.aidl { 3 } else { 1 }])
+        }
     }
 
     fn start_managers(&self, guest: &mut Guest) -> Result<()> {
@@ -92,7 +97,8 @@ impl Site {
     pub fn ours(kernel: &KernelChoice, plan: Plan<'_>) -> Result<Self> {
         let names = &["a", "b", "c", "d"][..if plan.second_pair { 4 } else { 2 }];
         let polling = if plan.polls { "" } else { "poll_us=0" };
-        let bed = Bed::new(kernel, names, &format!("{polling}\n{CONFIG}"))?;
+        let windows = if plan.windows { testbed::windows_for(names, "") } else { String::new() };
+        let bed = Bed::new(kernel, names, &format!("{polling}\n{CONFIG}\n{windows}"))?;
         let mut guests = Vec::new();
         for (index, name) in names.iter().enumerate() {
             let mut spec = GuestSpec { module_parameters: polling.into(), ..plan.spec(name) };

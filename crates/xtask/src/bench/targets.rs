@@ -76,6 +76,7 @@ pub fn judge(rows: &[Row], at_rest: Option<AtRest>) -> Vec<Target> {
     judge.back_to_back();
     judge.bridges();
     judge.descriptors();
+    judge.windows();
     judge.crowds();
     judge.earlier_commit();
     if let Some(AtRest { wake_ups, agent_kib, kib_per_process }) = at_rest {
@@ -200,6 +201,14 @@ impl<'a> Judge<'a> {
             let name = format!("{}: a plain call beside an idle link / with none", path.name());
             self.ratio(name, MEDIAN.1, [(path, idle), (path, plain)], AtMost(1.25));
         }
+    }
+
+    fn windows(&mut self) {
+        for pause in [0, USUAL_PAUSE] {
+            let loads = ["blocking", "call"].map(|how| Load::Shared(how, pause));
+            self.loads(Path::Between, loads, AtMost(1.5));
+        }
+        self.paths(RATE, Load::Shared("polled", 0), [Path::Between, Path::Within], AtLeast(0.8));
     }
 
     fn crowds(&mut self) {

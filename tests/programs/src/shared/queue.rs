@@ -3,6 +3,7 @@
 //! A queue for one writer and one reader, with a flag word as in Android's fast message queues.
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::process::Command;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
@@ -103,13 +104,14 @@ impl Queue {
 
 /// The peer's part.
 pub fn serve(file: &OwnedFd, how: &str) -> Result<String> {
-    let queue = Queue { view: View::writable(file)?, polls: how == "polled" };
-    let read = move || queue.read_all().map(|count| format!("{count} messages arrived intact"));
-    if how != "later" {
-        return read();
+    if how == "later" {
+        // A process of its own, which does not end with the binder device.
+        let mut reader = Command::new(std::env::current_exe()?);
+        reader.args(["queue", "read"]).stdin(file.try_clone()?).spawn()?;
+        return Ok("passed".into());
     }
-    std::thread::spawn(move || println!("{}", read().unwrap_or_else(|error| error.to_string())));
-    Ok("passed".into())
+    let queue = Queue { view: View::writable(file)?, polls: how == "polled" };
+    queue.read_all().map(|count| format!("{count} messages arrived intact"))
 }
 
 /// The writer starts before the queue passes, and so may be asleep on it by then.
@@ -181,17 +183,33 @@ fn time(name: &str, polls: bool, [duration, pause]: [Duration; 2]) -> Result<()>
     with_reader(name, made, measure).map(drop)
 }
 
+/// Times calls that each pass new memory, which is mapped and full, and which the peer closes.
+fn pass(name: &str, size: usize, duration: Duration) -> Result<()> {
+    let mut thread = peer::open("queue")?;
+    let peer = look_up(&mut thread, name)?;
+    let call = || {
+        let file = create("memfd", size)?;
+        let view = View::writable(&file)?;
+        (0..size).step_by(4096).for_each(|offset| view.word(offset).store(1, Relaxed));
+        thread.call(peer, peer::CLOSE, &Message::lending(&[file.as_fd()], &[])).map(drop)
+    };
+    stopwatch::measure(duration, vec![call], |_| Ok(()))
+}
+
 pub fn run(arguments: &[&str]) -> Result<()> {
     let milliseconds = |text: &str| text.parse().map(Duration::from_millis);
     match *arguments {
         ["send", name, kind, count] => send(name, (kind, USUAL_DEPTH), count.parse()?, false),
         ["contend", name, kind, count] => send(name, (kind, 1), count.parse()?, true),
+        ["read"] => {
+            let file = std::io::stdin().as_fd().try_clone_to_owned()?;
+            serve(&file, "blocking").map(|verdict| println!("{verdict}"))
+        }
+        ["passing", size, name, duration, _] => pass(name, size.parse()?, milliseconds(duration)?),
         ["outlast", name, kind, count] => outlast(name, kind, count.parse()?),
         [how @ ("blocking" | "polled"), name, duration, pause] => {
             time(name, how == "polled", [milliseconds(duration)?, milliseconds(pause)?])
         }
-        _ => bail!(
-            "usage: queue send|contend|outlast PEER KIND COUNT, or blocking|polled PEER MS PAUSE_MS"
-        ),
+        _ => bail!("unknown arguments {arguments:?}"),
     }
 }

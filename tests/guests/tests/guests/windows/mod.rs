@@ -75,7 +75,7 @@ fn the_stories_hold_across_three_vms() {
     ] {
         assert!(bed.daemon.wait_for(cause).unwrap().contains(" bt (pid "));
     }
-    console_says(&vms[0], "futex operation 8 of pid");
+    console_says(&vms[0], "cannot reach another VM, and fails with ENOSYS");
     vms.iter_mut().for_each(Vm::stop_service);
     for pair in ["a and b", "a and c", "b and c"] {
         let idle = format!("window of {pair}: 0 bytes of 128 MiB in 0 regions\n");
@@ -140,7 +140,8 @@ fn without_the_module_or_a_window_such_memory_is_refused() {
     bed.daemon.wait_for("seal it against writes before sending it").unwrap();
     has_regions(&bed, "0 regions; b has not taken it up");
 
-    let mut alone = Vm::boot(&fixture::bed(), &spec("a"));
+    let bed = fixture::bed();
+    let mut alone = Vm::boot(&bed, &spec("a"));
     assert_eq!(alone.wait().unwrap().status, 125);
     console_says(&alone, "this VM has no window");
 }
@@ -154,8 +155,7 @@ fn the_probes_are_armed_only_for_a_region_and_an_idle_one_wakes_nobody() {
     a.sh(unarmed);
     share(&mut a);
     is_shared(&mut a);
-    assert_eq!(a.says("grep -c do_futex /k/kprobes/list"), "1");
-    // Other kinds of wake do not pass do_futex().
+    assert_eq!(a.says("grep -c shmem_undo_range /k/kprobes/list"), "1");
     let results = steps(&mut a, "b doze m 24 1, a futex m 24 futex2");
     assert!(results.ends_with("ENOSYS") || steps(&mut a, "b woken m") == "true", "{results}");
     arrange(&mut a, "a futex m 24 WAKE, b close");

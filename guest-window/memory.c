@@ -19,7 +19,7 @@
 struct vw_info vw_windows[VW_MOST_WINDOWS];
 unsigned int vw_window_count;
 /* Only while this is set do the pages that come online reach vw_keep(), and none the allocator. */
-static atomic_t vw_is_keeping = ATOMIC_INIT(1);
+static bool vw_is_keeping = true;
 static u64 vw_online[VW_MOST_WINDOWS];
 
 static void vw_keep(struct page *page, unsigned int order)
@@ -33,7 +33,7 @@ static void vw_keep(struct page *page, unsigned int order)
 	}
 }
 
-/* A window's memory stays online, and other memory waits until all of that is. */
+/* A window stays online, in a zone whose pages need not move. Other memory waits until it is. */
 static int vw_memory_changes(struct notifier_block *block, unsigned long what, void *data)
 {
 	struct memory_notify *range = data;
@@ -42,12 +42,13 @@ static int vw_memory_changes(struct notifier_block *block, unsigned long what, v
 	while (i < vw_window_count &&
 	       PFN_PHYS(range->start_pfn) - vw_windows[i].address >= vw_windows[i].size)
 		i++;
-	if (i < vw_window_count && what == MEM_ONLINE)
+	if (i == vw_window_count)
+		return what == MEM_GOING_ONLINE && vw_is_keeping ? NOTIFY_BAD : NOTIFY_OK;
+	if (what == MEM_ONLINE)
 		WRITE_ONCE(vw_online[i], vw_online[i] + PFN_PHYS(range->nr_pages));
-	if (i < vw_window_count ? what == MEM_GOING_OFFLINE :
-				  what == MEM_GOING_ONLINE && atomic_read(&vw_is_keeping))
-		return notifier_from_errno(-EBUSY);
-	return NOTIFY_OK;
+	if (what == MEM_GOING_ONLINE && page_zonenum(pfn_to_page(range->start_pfn)) == ZONE_MOVABLE)
+		return NOTIFY_BAD;
+	return what == MEM_GOING_OFFLINE ? NOTIFY_BAD : NOTIFY_OK;
 }
 
 /* Resuming would write old bytes over what the other VM has in the window by then. */
@@ -69,9 +70,9 @@ bool vw_is_online(unsigned int window)
 
 	while (i < vw_window_count && READ_ONCE(vw_online[i]) == vw_windows[i].size)
 		i++;
-	if (i == vw_window_count && atomic_read(&vw_is_keeping)) {
+	if (i == vw_window_count && READ_ONCE(vw_is_keeping)) {
 		restore_online_page_callback(vw_keep);
-		atomic_set(&vw_is_keeping, 0);
+		WRITE_ONCE(vw_is_keeping, false);
 	}
 	return READ_ONCE(vw_online[window]) == vw_windows[window].size;
 }
@@ -93,7 +94,11 @@ static void vw_adopt(struct device *dev, u64 address, u64 size, struct virtio_de
 		device_release_driver(&pmem->dev);
 	}
 	vw_windows[vw_window_count++] = (struct vw_info){ .address = address, .size = size };
-	err = add_memory(0, address, size, MHP_NONE);
+	/* The kernel after a kexec must not take it for RAM. GKI lists only add_memory(). */
+	if (IS_ENABLED(CONFIG_KEXEC_CORE))
+		err = add_memory_driver_managed(0, address, size, "System RAM (window)", MHP_NONE);
+	else
+		err = add_memory(0, address, size, MHP_NONE);
 	if (!err)
 		return;
 	pr_err("the window of %s, at %#llx, is not aligned to %lu MiB or out of this kernel's reach: %d\n",
@@ -117,11 +122,12 @@ int vw_adopt_windows(void)
 {
 	struct pci_dev *pci = NULL;
 
+	register_memory_notifier(&vw_memory_watcher);
 	if (set_online_page_callback(vw_keep)) {
+		unregister_memory_notifier(&vw_memory_watcher);
 		pr_err("another driver, such as virtio_mem, has hot-plugged memory; load that later\n");
 		return -EBUSY;
 	}
-	register_memory_notifier(&vw_memory_watcher);
 	while ((pci = pci_get_device(PCI_VENDOR_ID_REDHAT_QUMRANET, PCI_ANY_ID, pci))) {
 		if (pci->device == VW_PCI_PMEM)
 			device_for_each_child(&pci->dev, NULL, vw_adopt_pmem);

@@ -113,7 +113,7 @@ pub fn run(words: &[&str], get: fn(&str) -> Result<Arc<OwnedFd>>) -> Result<Opti
             let stirring = entry?.stirring.take().context("nobody stirs")?;
             return Ok(Some(stirring.stop()?.to_string()));
         }
-        "protect" => _ = ashmem_control(&*get(name)?, ASHMEM_SET_PROTECTION, 1)?,
+        "protect" => _ = ashmem_control(&*get(name)?, ASHMEM_SET_PROTECTION, offset(0)?)?,
         "purge" => {
             let (file, range) = (get(name)?, [number(0)?, number(1)?]);
             ashmem_control(&file, ASHMEM_UNPIN, range.as_ptr().expose_provenance())?;

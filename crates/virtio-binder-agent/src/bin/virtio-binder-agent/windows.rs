@@ -95,7 +95,10 @@ impl Windows {
             this.windows.push(Window::map(this.file.as_fd(), offset, info.size)?);
         }
         for Tenant { region, .. } in this.regions()?.iter().filter(|it| !it.is_leaving) {
-            this.map(region, this.open(region)?.as_fd())?;
+            // Its program may have taken the right to read it away.
+            if this.open(region).and_then(|file| this.map(region, file.as_fd())).is_err() {
+                this.leave(region);
+            }
         }
         Ok(Some(this))
     }

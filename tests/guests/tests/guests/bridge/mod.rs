@@ -7,6 +7,7 @@ mod differential;
 mod outages;
 mod policy;
 mod shares;
+mod windows;
 
 use std::time::{Duration, Instant};
 
@@ -62,10 +63,13 @@ fn bed(more: &str) -> Bed {
 }
 
 fn bed_on(arch: Arch, more: &str) -> Bed {
+    Bed::new(&KernelChoice::inherited().stock().on(arch), &["a", "b"], &config(more)).unwrap()
+}
+
+fn config(more: &str) -> String {
     let vm = |name| format!("[[vm]]\nname = '{name}'\nown_manager = ['binder']\n{more}\n");
     let share = |name| format!("[[share]]\nservice = '{name}'\nfrom = 'b'\nto = ['a']\n");
-    let config = [vm("a"), vm("b"), share("b"), share("c")].concat();
-    Bed::new(&KernelChoice::inherited().stock().on(arch), &["a", "b"], &config).unwrap()
+    [vm("a"), vm("b"), share("b"), share("c")].concat()
 }
 
 fn start_manager(vm: &mut Vm) {

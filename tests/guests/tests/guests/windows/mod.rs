@@ -10,6 +10,7 @@ use testbed::{Bed, GuestSpec, KernelChoice, windows_for};
 
 use crate::descriptors::{arrange, cast, linux, play, steps};
 use crate::fixture::{self, Vm, reference};
+pub use queues::carries;
 
 /// Each pair has a window, and `a` trusts `b` with read-only memory.
 fn bed_on(kernel: &KernelChoice, vms: &[&str]) -> Bed {
@@ -88,6 +89,11 @@ fn the_stories_hold_with_ashmem_on_linux_5_10() {
     let bed = bed_on(&KernelChoice::debian("5.10"), &["a", "b", "c"]);
     let mut vms: [Vm; 3] = cast(&bed, |name| with_ashmem(spec(name)));
     play(&mut vms[0], "apart", "ashmem shared");
+    // A new agent cannot map this one, and goes on with the others.
+    arrange(&mut vms[0], "a x = blank ashmem 1, a send b x, a protect x 0");
+    share(&mut vms[0]);
+    vms[0].sh("stop_agent; start_agent");
+    is_shared(&mut vms[0]);
     vms.iter_mut().for_each(Vm::stop_service);
     bed.daemon.ask_until(&["status"], "window of a and b: 0 bytes").unwrap();
 }
@@ -144,6 +150,19 @@ fn without_the_module_or_a_window_such_memory_is_refused() {
     let mut alone = Vm::boot(&bed, &spec("a"));
     assert_eq!(alone.wait().unwrap().status, 125);
     console_says(&alone, "this VM has no window");
+}
+
+#[test]
+fn a_window_is_never_ram_and_never_goes_away() {
+    let bed = bed();
+    let mut a = Vm::boot(&bed, &spec("a"));
+    let range = a.says("grep 'System RAM (window)' /proc/iomem || echo no kexec");
+    assert_eq!(range == "no kexec", a.is_sanitized());
+    let start = "$(cat /sys/bus/pci/devices/*/resource | awk '$2 - $1 == 134217727 { print $1 }')";
+    let state = format!("/sys/devices/system/memory/memory$(({start} >> 27))/state");
+    assert_eq!(a.says(&format!("echo offline >{state}; cat {state}")), "online");
+    let kib: u32 = a.says("awk '/^MemTotal/ { print $2 }' /proc/meminfo").parse().unwrap();
+    assert!(kib < spec("a").memory << 10, "{kib}");
 }
 
 #[test]

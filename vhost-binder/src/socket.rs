@@ -2,10 +2,9 @@
 
 //! Listening sockets and their files.
 
-use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
-use std::os::unix::net::{UnixDatagram, UnixListener};
+use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{
@@ -15,23 +14,12 @@ use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 use rustix::process::{Gid, Uid, geteuid, umask};
 use serde::{Deserialize, Serialize};
+use virtio_binder_protocol::window_socket::is_dead;
+pub use virtio_binder_protocol::window_socket::{peers_beside, window_path};
 
 /// The room for a path in a Unix socket's address.
 pub const LONGEST_PATH: usize = 107;
-const WINDOW_SUFFIX: &str = ".window";
 const ACL: &str = "system.posix_acl_access";
-
-/// What a window's socket sends, each as 64 little-endian bits.
-pub mod ivshmem {
-    /// It comes first.
-    pub const VERSION: i64 = 0;
-    /// The client's id comes second. Only client 0 could tell QEMU to save and restore the memory.
-    pub const CLIENT: i64 = 1;
-    /// It comes last, with the window's descriptor.
-    pub const MEMORY: i64 = -1;
-    /// In place of the version. QEMU exits at this, whereas it spins if the connection just ends.
-    pub const REFUSAL: i64 = -2;
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum SocketError {
@@ -183,38 +171,6 @@ pub fn listen_like(path: &Path, model: &Path) -> Result<(UnixListener, SocketFil
     copied.or(Err(SocketError::NotInGroup(Group(stat.st_gid.to_string()))))?;
     net::listen(&socket, libc::SOMAXCONN).map_err(io::Error::from)?;
     Ok((socket.into(), file))
-}
-
-/// Where the VM with this socket gets the window that it has with `peer`.
-pub fn window_path(socket: &Path, peer: &str) -> PathBuf {
-    let mut path = socket.as_os_str().to_owned();
-    path.push(format!(".{peer}{WINDOW_SUFFIX}"));
-    path.into()
-}
-
-/// The peers for which a daemon listens beside this socket, sorted.
-pub fn peers_beside(socket: &Path) -> io::Result<BTreeSet<String>> {
-    let directory = socket.parent().filter(|it| !it.as_os_str().is_empty());
-    let start = socket.file_name().unwrap_or_default().to_string_lossy() + ".";
-    let mut peers = BTreeSet::new();
-    for entry in directory.unwrap_or(".".as_ref()).read_dir()? {
-        let name = entry?.file_name().to_string_lossy().into_owned();
-        let peer = name.strip_prefix(&*start).and_then(|rest| rest.strip_suffix(WINDOW_SUFFIX));
-        // No VM's name has a dot, so one with a dot belongs to a longer socket.
-        if let Some(peer) = peer.filter(|peer| !peer.contains('.'))
-            && !is_dead(&window_path(socket, peer))?
-        {
-            peers.insert(peer.into());
-        }
-    }
-    Ok(peers)
-}
-
-/// A datagram socket cannot connect to a live listener, so it does not disturb one, but only a dead
-/// one makes it fail with this error.
-fn is_dead(path: &Path) -> io::Result<bool> {
-    let outcome = UnixDatagram::unbound()?.connect(path);
-    Ok(outcome.is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused))
 }
 
 /// Makes a socket's file with this mode. It does not listen yet.

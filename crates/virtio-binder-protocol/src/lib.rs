@@ -12,6 +12,8 @@ compile_error!("the wire format is little-endian, and these types use native int
 pub mod agent;
 mod header;
 pub mod window;
+#[cfg(feature = "host")]
+pub mod window_socket;
 mod wire;
 
 pub use header::c_header;

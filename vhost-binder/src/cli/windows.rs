@@ -5,18 +5,16 @@
 use std::convert::Infallible;
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
-use vmm_sys_util::sock_ctrl_msg::ScmSocket;
+use virtio_binder_protocol::window_socket::fetch;
 
 use super::CliError;
-use crate::socket::ivshmem;
 
 /// That of the first window, and the others follow. The low numbers are left to the user's own.
 pub const FIRST_DESCRIPTOR: RawFd = 200;
@@ -44,21 +42,6 @@ pub fn run(sockets: &[PathBuf], command: &[OsString]) -> Result<Infallible, CliE
     }
     let error = Command::new(program).args(arguments).exec();
     Err(CliError::Other(format!("cannot run {}: {error}", program.display())))
-}
-
-fn fetch(socket: &Path) -> io::Result<File> {
-    let refusal = || io::Error::other("the daemon has not handed it out; its log says why");
-    let mut stream = UnixStream::connect(socket)?;
-    let mut number = [0; 8];
-    for expected in [ivshmem::VERSION, ivshmem::CLIENT] {
-        if stream.read_exact(&mut number).is_err() || number != expected.to_le_bytes() {
-            return Err(refusal());
-        }
-    }
-    let (_, file) = stream.recv_with_fd(&mut number)?;
-    let file = file.filter(|_| number == ivshmem::MEMORY.to_le_bytes()).ok_or_else(refusal)?;
-    fcntl_setfd(&file, FdFlags::CLOEXEC)?;
-    Ok(file)
 }
 
 /// A copy that has this number, and that a program inherits.

@@ -9,10 +9,12 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use virtio_binder_protocol::window_socket as ivshmem;
+
 use super::listener::Listener;
 use super::window::Window;
 use crate::channel::frames::{self, SharedFd};
-use crate::socket::{self, ivshmem};
+use crate::socket;
 
 /// A descriptor that has not been read counts against the daemon's limit, even once the daemon has
 /// closed its end. With too many it could pass no more, not even to its serving process.

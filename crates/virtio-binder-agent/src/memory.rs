@@ -171,13 +171,27 @@ fn move_to(file: OwnedFd, descriptor: &Descriptor) -> io::Result<OwnedFd> {
     Ok(file)
 }
 
+/// A descriptor's protection as seals and as ashmem's, since a host program has a memfd for ashmem.
+fn protections(offered: &Descriptor) -> (SealFlags, ProtFlags) {
+    let mut seals = SealFlags::from_bits_retain(offered.protection);
+    let mut allowed = ProtFlags::from_bits_retain(offered.protection);
+    if offered.kind == agent::KIND_MEMFD {
+        allowed = ProtFlags::READ | ProtFlags::EXEC;
+        allowed.set(ProtFlags::WRITE, !seals.intersects(NO_WRITES));
+    } else {
+        seals = FIXED_SIZE;
+        seals.set(SealFlags::FUTURE_WRITE, !allowed.contains(ProtFlags::WRITE));
+    }
+    (seals, allowed)
+}
+
 /// Gives shared memory the protection and the access with which it has been offered.
 pub fn restrict(file: OwnedFd, offered: &Descriptor) -> io::Result<OwnedFd> {
     let has_access =
         fs::fcntl_getfl(&file)? & OFlags::RWMODE == open_flags(offered) & OFlags::RWMODE;
-    if offered.kind == agent::KIND_MEMFD {
-        let wanted = SealFlags::from_bits_retain(offered.protection) & COPIED_SEALS;
-        let missing = wanted - SealFlags::WRITE - fs::fcntl_get_seals(&file)?;
+    let (wanted, allowed) = protections(offered);
+    if let Ok(seals) = fs::fcntl_get_seals(&file) {
+        let missing = (wanted & COPIED_SEALS) - SealFlags::WRITE - seals;
         if !missing.is_empty() {
             fs::fcntl_add_seals(&file, missing)?;
         }
@@ -186,7 +200,7 @@ pub fn restrict(file: OwnedFd, offered: &Descriptor) -> io::Result<OwnedFd> {
     if !has_access {
         return Err(io::Error::other("it is open in this VM with another access mode"));
     }
-    let protection = control(file.as_fd(), GET_PROTECTION, 0)? & offered.protection;
+    let protection = control(file.as_fd(), GET_PROTECTION, 0)? & allowed.bits();
     // The agent has to be able to map it again.
     let protection = protection | ProtFlags::READ.bits();
     control(file.as_fd(), SET_PROTECTION, protection.into()).map(|_| file)

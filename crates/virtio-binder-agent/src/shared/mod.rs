@@ -15,7 +15,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
-use virtio_binder_protocol::agent::Descriptor;
+use virtio_binder_protocol::agent::{Descriptor, KIND_MEMFD};
 use virtio_binder_protocol::window::{self as wire, Holding, Region};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -320,7 +320,8 @@ fn enter(
     let window = sharer.windows().get(region.window as usize).filter(|it| region.fits(it.size()));
     let window = window.ok_or_else(|| io::Error::other("its region is outside the window"))?;
     if let Some(offered) = offered {
-        let file = memory::create(&offered)?;
+        let kind = if sharer.has_ashmem() { offered.kind } else { KIND_MEMFD };
+        let file = memory::create(&Descriptor { kind, ..offered })?;
         sharer.share(region, file.as_fd(), false)?;
         return Ok((sharer.identify(file.as_fd())?.0, file.into()));
     }

@@ -55,6 +55,11 @@ pub trait Sharer: Send + Sync {
         Ok(file)
     }
 
+    /// Otherwise a memfd stands in for ashmem.
+    fn has_ashmem(&self) -> bool {
+        true
+    }
+
     /// Wakes this VM's waiters on one of a region's words.
     fn wake(&self, region: &Region, offset: u64, bitset: u32);
 

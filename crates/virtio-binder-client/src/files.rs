@@ -7,14 +7,16 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::path::Path;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
-use virtio_binder_agent::{Agent, Driver};
+use virtio_binder_agent::{Agent, Driver, Sharer};
 use virtio_binder_protocol::{self as wire, AgentFacts, AgentWatch, FIRST_AGENT_TOKEN};
 use zerocopy::IntoBytes;
 
+use crate::memory::{self, Windows};
 use crate::transport::{PAGE_SIZE, Transport};
 use crate::{Error, Result, procfs, segments};
 
@@ -57,7 +59,10 @@ fn to_io(error: Error) -> io::Error {
 impl Files {
     /// Starts the threads, which end with the connection. Nothing may have been allocated on the
     /// transport, so that the inbox's pages are consecutive.
-    pub fn start(transport: &Arc<Transport>) -> Result<Arc<Self>> {
+    pub fn start(transport: &Arc<Transport>, socket: &Path) -> Result<Arc<Self>> {
+        if let Some(windows) = Windows::beside(socket)? {
+            transport.windows.get_or_init(|| windows);
+        }
         let inbox = transport.allocate()?;
         (1..INBOX_SIZE / PAGE_SIZE).try_for_each(|_| transport.allocate().map(drop))?;
         let files = Arc::new(Self {
@@ -76,6 +81,10 @@ impl Files {
             thread().spawn(move || {
                 agent.run();
                 files.set_state(wire::AGENT_UNLINKED);
+                // Regions outlast an agent, but no other will come to pass their wakes on.
+                if transport.windows.get().is_some() {
+                    return transport.disconnect();
+                }
                 // This fails if the connection is what ended the agent.
                 let _ = transport.request(wire::OP_AGENT_DETACH, 0, 0, &[]);
             })?;
@@ -198,7 +207,8 @@ impl Driver for Files {
     }
 
     fn take(&self, token: u32, _count: u32) -> io::Result<Vec<OwnedFd>> {
-        self.lock().lent.remove(&token).ok_or(ErrorKind::NotFound.into())
+        let files = self.lock().lent.remove(&token).ok_or(ErrorKind::NotFound)?;
+        files.into_iter().map(memory::for_agent).collect()
     }
 
     fn lend(&self, token: u32, files: &[BorrowedFd<'_>]) -> io::Result<()> {
@@ -245,5 +255,9 @@ impl Driver for Files {
 
     fn is_killed(&self, thread: u32) -> bool {
         procfs::is_killed(thread)
+    }
+
+    fn sharer(&self) -> Option<Arc<dyn Sharer>> {
+        self.transport.windows.get().map(|windows| Arc::clone(windows) as _)
     }
 }

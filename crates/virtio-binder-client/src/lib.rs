@@ -25,7 +25,8 @@
 //!
 //! A [`Message`] can hold file descriptors. They pass as they do between guests, through an agent
 //! that runs on threads of the peer's. To receive a regular file or a terminal, the program has to
-//! be allowed to mount FUSE, for which it is enough that `fusermount3` is installed.
+//! be allowed to mount FUSE, for which it is enough that `fusermount3` is installed. Memory that
+//! stays writable passes as a [`SharedMemory`].
 //!
 //! Below that, a [`Connection`] exchanges binder's own commands and returns, and [`transport`]
 //! has the rings.
@@ -33,6 +34,7 @@
 #![forbid(unsafe_code)]
 
 mod files;
+mod memory;
 mod message;
 mod peer;
 mod process;
@@ -43,6 +45,7 @@ mod segments;
 pub mod transport;
 
 pub use binder_service_manager::{Error as ParcelError, Parcel as Payload};
+pub use memory::SharedMemory;
 pub use message::{Message, Values};
 pub use peer::{Binder, Call, Peer};
 pub use process::{Connection, PendingRead, Process, Thread, Wait};

@@ -9,6 +9,7 @@ use binder_abi::{FlatObject, Handle, PtrCookie};
 use binder_service_manager::{Dialect, Service, Stability};
 
 use crate::runtime::{Local, Remote, Runtime};
+use crate::transport::Transport;
 use crate::{Error, Message, Payload, Result, Values};
 
 /// A binder process. Dropping it is that process's death.
@@ -26,10 +27,17 @@ impl Drop for Peer {
 impl Peer {
     /// Attaches to the socket of one of the daemon's VMs and opens a device. The guests that it
     /// talks to have this Android API level, from 29 to 36.
+    ///
+    /// It takes up the VM's windows, if it may list the socket's directory.
     pub fn attach(socket: &Path, device: &str, api_level: u32) -> Result<Self> {
         let dialect = Dialect::new(api_level, device)
             .ok_or(Error::Unsupported("the API level must be from 29 to 36"))?;
         Runtime::start(socket, device, dialect).map(Self)
+    }
+
+    /// What it runs on, for a program that also plays the VMM.
+    pub fn transport(&self) -> &Transport {
+        self.0.transport()
     }
 
     /// Makes an object. It lives while a [`Binder`] here or a handle elsewhere refers to it.

@@ -39,24 +39,25 @@ impl Connection {
 
     /// Starts a session on a transport. That ends any earlier one.
     pub fn over(transport: Arc<Transport>) -> Result<Self> {
-        Self::greet(transport, false)
+        Self::greet(transport, None)
     }
 
     /// Like [`Self::open`], for processes that send and receive file descriptors.
     pub(crate) fn with_files(socket: &Path) -> Result<Self> {
         let transport = Arc::new(Transport::connect(socket, &Options::default())?);
-        Self::greet(transport, true)
+        Self::greet(transport, Some(socket))
     }
 
-    fn greet(transport: Arc<Transport>, has_files: bool) -> Result<Self> {
+    /// With the socket, the session has an agent.
+    fn greet(transport: Arc<Transport>, socket: Option<&Path>) -> Result<Self> {
         let hello = wire::Hello::CURRENT;
         let answer = transport.request(wire::OP_HELLO, 0, 0, hello.as_bytes())?.ok()?;
         let (fixed, names) =
             wire::HelloAnswer::read_from_prefix(&answer).or(Err(Error::Malformed))?;
-        if has_files && fixed.features != hello.features {
+        if socket.is_some() && fixed.features != hello.features {
             return Err(Error::Unsupported("the daemon is of an earlier release; upgrade it"));
         }
-        let files = has_files.then(|| Files::start(&transport));
+        let files = socket.map(|socket| Files::start(&transport, socket));
         let devices =
             String::from_utf8_lossy(names).split_terminator('\0').map(String::from).collect();
         Ok(Self { transport, devices, last_id: AtomicU32::new(0), files: files.transpose()? })

@@ -12,6 +12,7 @@ use binder_abi::{Command, Handle, HandleCookie, Ioctl, Return, TransactionData, 
 use binder_service_manager::Dialect;
 
 use crate::peer::Object;
+use crate::transport::Transport;
 use crate::{
     Binder, Call, Connection, Error, Message, ParcelError, Payload, Process, Result, Wait,
 };
@@ -138,8 +139,12 @@ impl Runtime {
         self.dialects.0.negotiate(ask).inspect(|&dialect| *lock(&self.dialects.1) = dialect)
     }
 
+    pub fn transport(&self) -> &Transport {
+        self.connection.transport()
+    }
+
     pub fn shut_down(&self) {
-        self.connection.transport().disconnect();
+        self.transport().disconnect();
         // Objects may hold handles, which hold this.
         let held = (
             std::mem::take(&mut *lock(&self.exported)),

@@ -12,7 +12,7 @@ use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use binder_abi::Errno;
@@ -34,6 +34,7 @@ use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::memory::Windows;
 use crate::ring::{RING_SPACE, Ring};
 use crate::{Error, Result};
 
@@ -116,6 +117,8 @@ pub struct Transport {
     options: Options,
     state: Mutex<State>,
     changed: Condvar,
+    /// A disconnection empties them first, since whoever attaches next can use their room.
+    pub(crate) windows: OnceLock<Arc<Windows>>,
 }
 
 impl Transport {
@@ -155,6 +158,7 @@ impl Transport {
             options: options.clone(),
             state,
             changed: Condvar::new(),
+            windows: OnceLock::new(),
         };
         transport.share_memory()?;
         transport.start_afresh()?;
@@ -263,6 +267,7 @@ impl Transport {
 
     /// Closes the socket with the rings running, as a killed VMM does.
     pub fn disconnect(&self) {
+        self.windows.get().inspect(|windows| windows.close());
         // This fails only if the daemon has closed it first.
         let _ = self.socket.shutdown(Shutdown::Both);
     }

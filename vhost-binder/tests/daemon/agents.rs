@@ -6,8 +6,11 @@ use std::io::{Read, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use binder_abi::{Command, Errno, FdObject, FlatObject, Handle, Return, TransactionData};
+use binder_abi::{
+    Command, Errno, FdObject, FlatObject, Handle, Return, TransactionData, TransactionFlags,
+};
 use rustix::fs::SealFlags;
+use testbed::Daemon;
 use virtio_binder_client::Peer;
 use virtio_binder_client::transport::{Link, Transport};
 use virtio_binder_protocol::agent::{self, Descriptor, FileReply, FileRequest, Header};
@@ -25,6 +28,8 @@ pub struct Rogue {
     pub transport: Arc<Transport>,
     inbox: u64,
     read: usize,
+    /// Those of its calls that have a descriptor.
+    pub call_flags: TransactionFlags,
 }
 
 impl Rogue {
@@ -33,34 +38,42 @@ impl Rogue {
     }
 
     pub fn with_features(pair: &Pair, features: u32) -> Self {
-        let transport = transport(&pair.daemon, "d", |_| {});
+        Self::agent(&pair.daemon, "d", features).manage(0)
+    }
+
+    /// Only the agent, in any VM.
+    pub fn agent(daemon: &Daemon, vm: &str, features: u32) -> Self {
+        let transport = transport(daemon, vm, |_| {});
         let pages: Vec<u64> = (0..INBOX / 4096).map(|_| transport.allocate().unwrap()).collect();
-        let rogue = Self { transport, inbox: pages[0], read: 0 };
+        let rogue = Self { transport, inbox: pages[0], read: 0, call_flags: SYNC };
         let hello = wire::Hello { features: features.into(), version: 1, reserved: 0 };
+        let inbox = wire::AgentInbox { address: rogue.inbox, size: INBOX, start: 0 };
+        assert_eq!(rogue.request(wire::OP_HELLO, hello.as_bytes()), None);
+        assert_eq!(rogue.request(wire::OP_AGENT_ATTACH, inbox.as_bytes()), None);
+        rogue
+    }
+
+    /// Adds the manager, which has this uid.
+    pub fn manage(self, uid: u32) -> Self {
         let open = wire::Open { pid: 7, name_size: 9, ..Default::default() };
         let mut become_manager = wire::Ioctl::default().as_bytes().to_vec();
         let object = FlatObject { flags: FlatObject::ACCEPTS_FDS, ..object(1) };
         binder_abi::Ioctl::SetContextManagerExt(object).encode(&mut become_manager);
         for (op, body) in [
-            (wire::OP_HELLO, hello.as_bytes()),
-            (
-                wire::OP_AGENT_ATTACH,
-                wire::AgentInbox { address: rogue.inbox, size: INBOX, start: 0 }.as_bytes(),
-            ),
-            (wire::OP_OPEN, &[open.as_bytes(), b"vndbinder", &[0; 4]].concat()),
+            (wire::OP_OPEN, &[open.as_bytes(), b"vndbinder", uid.as_bytes()].concat()[..]),
             (wire::OP_MAP, wire::Map { base: 0, size: MAPPING, page_size: 4096 }.as_bytes()),
             (wire::OP_IOCTL, &become_manager),
         ] {
-            assert_eq!(rogue.request(op, body), None, "{op}");
+            assert_eq!(self.request(op, body), None, "{op}");
         }
-        rogue
+        self
     }
 
     fn request(&self, op: u32, body: &[u8]) -> Option<Errno> {
         self.transport.request(op, 1, 1, body).unwrap().error
     }
 
-    fn send_raw(&self, bytes: &[u8]) -> Option<Errno> {
+    pub fn send_raw(&self, bytes: &[u8]) -> Option<Errno> {
         let size = bytes.len().try_into().unwrap();
         let (fixed, segment) = (
             wire::AgentSend { consumed: 0, size },
@@ -93,6 +106,25 @@ impl Rogue {
         }
     }
 
+    /// Reads all that has come, which has to be rings, and says how many those are.
+    pub fn take_rings(&mut self) -> usize {
+        let (mut words, before) = (vec![0u32; INBOX as usize / 4], self.read);
+        let mut consumed = before;
+        loop {
+            self.transport.read(self.inbox, words.as_mut_bytes()).unwrap();
+            self.transport.write(self.inbox, &vec![0; INBOX as usize]).unwrap();
+            let rings = words.iter().filter(|&&word| word == wire::window::RING).count();
+            if rings == 0 {
+                return (self.read - before) / size_of::<Header>();
+            }
+            self.read += rings * size_of::<Header>();
+            consumed = self.read.min(consumed + INBOX as usize);
+            let fixed = wire::AgentSend { consumed: consumed.try_into().unwrap(), size: 0 };
+            let body = [fixed.as_bytes(), wire::Segment::default().as_bytes()].concat();
+            assert_eq!(self.request(wire::OP_AGENT_SEND, &body), None);
+        }
+    }
+
     /// Starts a call to the handle with one descriptor, and returns the agent's request and the tag.
     fn call(&mut self, handle: Handle) -> (u32, u64) {
         let tag = self.submit(handle, 0, &[]);
@@ -100,13 +132,14 @@ impl Rogue {
     }
 
     /// The descriptor follows `head`, and its token is 1.
-    fn submit(&self, handle: Handle, flags: u32, head: &[u8]) -> u64 {
+    pub fn submit(&self, handle: Handle, flags: u32, head: &[u8]) -> u64 {
         let offset = u32::try_from(head.len()).unwrap();
         let mut commands = Vec::new();
         let data = TransactionData {
             target: handle.0.into(),
             data_size: (offset + 24).into(),
             offsets_size: 8,
+            flags: self.call_flags,
             ..Default::default()
         };
         Command::Transaction(data).encode(&mut commands);

@@ -34,4 +34,6 @@ mod shortages;
 mod snapshots;
 mod sockets;
 mod vmms;
+mod window_rogues;
 mod window_setup;
+mod windows;

@@ -225,6 +225,7 @@ impl Relay {
             agent.inbox.consume(consumed);
             agent.fences.is_hung = false;
             transfers.links.touch(from.id);
+            transfers.windows.catch_up(from, &mut transfers.links);
             let mut take_all = || {
                 while !messages.is_empty() && transfers.guests[from.id].can_have_agent {
                     let (header, body) =

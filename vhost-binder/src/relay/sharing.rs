@@ -111,6 +111,11 @@ impl Windows {
         self.by_key.values_mut().filter_map(move |it| it.side_of(vm).map(|side| (it, side)))
     }
 
+    /// The VM's agent has read some more, so a ring that its backlog has held up may go.
+    pub fn catch_up(&mut self, vm: &Vm, links: &mut Links) {
+        self.of_mut(&vm.name).for_each(|(window, side)| ring_if_due(window, side, vm, links));
+    }
+
     /// The VM's regions outlast its agent.
     pub fn detach(&mut self, vm: &str) {
         self.of_mut(vm).for_each(|(window, side)| window.sides[side].number = None);

@@ -268,6 +268,21 @@ fn a_flood_of_rings_passes_only_as_fast_as_they_are_taken() {
 }
 
 #[test]
+fn rings_that_nobody_reads_cannot_fill_the_host_and_the_last_is_not_lost() {
+    let daemon = start(&(config(WINDOWS) + "budgets.descriptor_bytes = '512 KiB'"));
+    let ([ringer, mut idler], rings) =
+        (agents(&daemon, &[]), message(window::RING, &[]).repeat(RINGS as usize));
+    for _ in 0..3000 {
+        assert_eq!(ringer.send_raw(&rings), None);
+        idler.send(window::RINGS_TAKEN, 0, &[]);
+    }
+    assert!((1 << 20..2 << 20).contains(&(idler.take_rings() * size_of::<Header>())));
+    // An honest agent would not say this now, so no ring may have waited for it.
+    idler.send(window::RINGS_TAKEN, 0, &[]);
+    assert_eq!(idler.take_rings(), 0);
+}
+
+#[test]
 fn after_a_crash_a_region_goes_on_if_both_agents_announce_it() {
     let daemon = start(&config(WINDOWS));
     let [both, one] = [holding(GRANULE, 4096), holding(10 * GRANULE, 4096)];

@@ -114,6 +114,10 @@ impl Window {
     /// Replaces what one side holds. Returns the regions that cannot go on.
     pub fn replace_holds(&mut self, side: usize, holdings: &[Holding]) -> Vec<u64> {
         let mut over = Vec::new();
+        // The other side will announce its own, so nothing has to be kept for it.
+        if self.sides[1 - side].vm.is_none() {
+            self.regions.clear();
+        }
         self.regions.values_mut().for_each(|region| region.holds[side] = None);
         for &Holding { offset, size, identity, .. } in holdings {
             let region = self.regions.entry(offset).or_insert_with(|| {

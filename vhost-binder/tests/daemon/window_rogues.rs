@@ -283,6 +283,17 @@ fn rings_that_nobody_reads_cannot_fill_the_host_and_the_last_is_not_lost() {
 }
 
 #[test]
+fn announcements_do_not_add_up_while_the_other_vm_has_made_none() {
+    let daemon = start(&config(WINDOWS));
+    let (rogue, key) = (agent(&daemon, ["d", "e"], &[]), key(&daemon, "d", "e"));
+    let holdings: Vec<Holding> = (1..=6000).map(|index| holding(index * GRANULE, 1)).collect();
+    for part in holdings.chunks(1000) {
+        assert_eq!(rogue.send_raw(&announcement(key, part)), None);
+    }
+    assert_eq!(regions(&daemon), [0, 1000]);
+}
+
+#[test]
 fn after_a_crash_a_region_goes_on_if_both_agents_announce_it() {
     let daemon = start(&config(WINDOWS));
     let [both, one] = [holding(GRANULE, 4096), holding(10 * GRANULE, 4096)];

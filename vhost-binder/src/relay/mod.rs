@@ -23,7 +23,7 @@ use binder_core::{Files, StandIns, User, VmId};
 use serde_bytes::ByteBuf;
 use virtio_binder_protocol::AgentInbox;
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
-use virtio_binder_protocol::window::{ANNOUNCE, FIRST_KIND};
+use virtio_binder_protocol::window::{ANNOUNCE, FIRST_KIND, MOST_WINDOWS};
 
 use crate::guest::message::MALFORMED;
 use crate::guest::mutex::WorkerMutex;
@@ -44,6 +44,8 @@ pub use window::WindowSetting;
 
 /// Of an agent's text, the log shows this many bytes.
 const LONGEST_REASON: usize = 300;
+/// In one request. Each goes through all of a window's regions, while every VM waits for the lock.
+const MOST_ANNOUNCEMENTS: usize = 2 * MOST_WINDOWS;
 
 /// A request's number, and how it has ended.
 pub type Verdict = (u32, Result<StandIns, Refusal>);
@@ -226,10 +228,15 @@ impl Relay {
             agent.fences.is_hung = false;
             transfers.links.touch(from.id);
             transfers.windows.catch_up(from, &mut transfers.links);
+            let mut announcements = 0;
             let mut take_all = || {
                 while !messages.is_empty() && transfers.guests[from.id].can_have_agent {
                     let (header, body) =
                         Header::split(&mut messages).ok().flatten().ok_or(MALFORMED)?;
+                    announcements += usize::from(header.kind == ANNOUNCE);
+                    if announcements > MOST_ANNOUNCEMENTS {
+                        return Err(Errno::ENOMEM);
+                    }
                     let refusal = dispatch(transfers, from, header, body)?.err();
                     ended.extend(refusal.map(|refusal| (header.id, Err(refusal))));
                 }

@@ -294,6 +294,15 @@ fn announcements_do_not_add_up_while_the_other_vm_has_made_none() {
 }
 
 #[test]
+fn one_request_can_hold_only_so_many_announcements() {
+    let daemon = start(&config(WINDOWS));
+    let (rogue, again) =
+        (agent(&daemon, ["d", "e"], &[]), announcement(key(&daemon, "d", "e"), &[]));
+    assert_eq!(rogue.send_raw(&again.repeat(1000)), Some(Errno::ENOMEM));
+    assert_eq!(rogue.send_raw(&again.repeat(window::MOST_WINDOWS)), None);
+}
+
+#[test]
 fn after_a_crash_a_region_goes_on_if_both_agents_announce_it() {
     let daemon = start(&config(WINDOWS));
     let [both, one] = [holding(GRANULE, 4096), holding(10 * GRANULE, 4096)];

@@ -7,14 +7,15 @@ use std::path::PathBuf;
 use binder_abi::{Command, Errno, Handle, HandleCookie};
 use serde_json::Value;
 use testbed::{Daemon, host};
-use virtio_binder_client::{Payload, Peer, Wait};
+use virtio_binder_client::{Payload, Peer, SharedMemory, Wait};
 use virtio_binder_protocol::OP_FORGET;
 
 use crate::fake_manager::FakeManager;
 use crate::fixture::*;
 
 const CONFIG: &str = "vm = [{ name = 'a' }, { name = 'b' }, { name = 'c', own_manager = ['binder'] }, { name = 'd' }]
-    share = [{ service = 'files', from = 'a', to = ['c'] }]";
+    share = [{ service = 'files', from = 'a', to = ['c'] }]
+    window = [{ vms = ['b', 'd'] }]";
 const VMS: [&str; 4] = ["a", "b", "c", "d"];
 
 fn samples() -> PathBuf {
@@ -76,6 +77,8 @@ fn todays_version_has_a_sample() {
     let (files, (_reader, writer)) =
         (client.look_up("files").unwrap().unwrap(), std::io::pipe().unwrap());
     files.call(1, &client.request("test.IFiles").with_parcel_fd(writer)).unwrap();
+    let memory = SharedMemory::new("live", 4096).unwrap();
+    files.call(1, &client.request("test.IFiles").with_parcel_fd(memory.to_fd().unwrap())).unwrap();
     // This manager reads nothing, so the share's call and all of these wait.
     let (_manager, caller) = (manager(&c), c.open_process("binder", 7, MAPPING).unwrap());
     let watch = Command::RequestDeathNotification(HandleCookie { handle: Handle(0), cookie: 7 });
@@ -120,6 +123,8 @@ fn every_sample_is_read_whole() {
         reload(&daemon);
         let mut then: Value =
             serde_json::from_slice(&std::fs::read(state.with_extension("json")).unwrap()).unwrap();
+        // This daemon's window has another key, so the sample's is read and then dropped.
+        then[0].as_object_mut().unwrap().remove("windows");
         if state.ends_with("3.state") {
             // Its agents speak an earlier protocol, so their pipe is cut off.
             daemon.wait_for("VM d: its agent is of an earlier release").unwrap();

@@ -241,6 +241,7 @@ fn a_bitmap_of_all_ones_only_wakes_the_waiters_of_its_region() {
     let ones = vec![0xff; usize::try_from(footprint(region.size) - region.size).unwrap()];
     std::thread::scope(|scope| {
         scope.spawn(|| wait_for_value(&ours, (64 << 10) - 4, 1));
+        assert_eq!(regions(&scene.daemon), [1, 1]);
         file.write_all_at(1u32.as_bytes(), wakes - 4).unwrap();
         file.write_all_at(&ones, wakes).unwrap();
         assert_eq!(scene.rogue.send_raw(&message(window::RING, &[]).repeat(2000)), None);

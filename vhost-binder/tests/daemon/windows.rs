@@ -301,6 +301,7 @@ fn a_side_that_dies_leaves_both_their_bytes_and_holds_the_room_until_it_is_back(
     let [ours, theirs] = b.share(&c);
     scope(|scope| {
         scope.spawn(|| wait_for_value(&ours, 0, 5));
+        assert_eq!(regions(&daemon), 1);
         // It dies before it can wake anybody.
         theirs.store_u32(0, 5).unwrap();
         drop(c);

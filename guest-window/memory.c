@@ -31,6 +31,11 @@ static void vw_keep(struct page *page, unsigned int order)
 			__ClearPageOffline(page + i);
 		ClearPageReserved(page + i);
 	}
+#ifdef CONFIG_KASAN_GENERIC
+	/* KASAN leaves the shadow of new memory for the allocator to set. */
+	__memset(kasan_mem_to_shadow(page_address(page)), 0,
+		 PAGE_SIZE << order >> KASAN_SHADOW_SCALE_SHIFT);
+#endif
 }
 
 /* A window stays online, in a zone whose pages need not move. Other memory waits until it is. */

@@ -20,6 +20,9 @@ use crate::config::size;
 use crate::guest::message::MALFORMED;
 use crate::guest::vm::Vm;
 
+/// In one transaction. Each goes through all of a window's regions, while every VM waits for the lock.
+const MOST_AT_ONCE: usize = 64;
+
 /// Why writable memory cannot pass.
 #[derive(Debug, thiserror::Error)]
 pub enum Unshareable {
@@ -32,13 +35,15 @@ pub enum Unshareable {
     #[error("it is shared with VM {0} already, and can be in only one window")]
     ThirdVm(String),
     #[error(
-        "only the kernel of VM {0} could keep it read-only there, and the window does not list that VM as trusted"
+        "VM {0} is to get it read-only, which only its kernel could enforce, but the window does not list that VM as trusted"
     )]
     Untrusted(String),
     #[error("the window has no room for its {0}")]
     Full(String),
     #[error("uid {0} has too little left of its part of the window for its {1}")]
     PartSpent(u32, String),
+    #[error("one transaction can take at most {MOST_AT_ONCE} such descriptors")]
+    TooMany,
     #[error("an agent is not reading its messages")]
     BackedUp,
     #[error("it stopped being shared on the way")]
@@ -141,6 +146,9 @@ impl Windows {
         let mut shared: Vec<_> = descriptors.iter_mut().filter(|it| it.is_shared()).collect();
         if shared.is_empty() {
             return Ok(Vec::new());
+        }
+        if shared.len() > MOST_AT_ONCE {
+            return Err(Unshareable::TooMany);
         }
         for (window, side) in self.of(&from.name) {
             let other = &window.setting.vms[1 - side];

@@ -384,6 +384,8 @@ fn a_full_window_refuses_a_whole_message_until_it_has_room() {
     let [first, second] = [(); 2].map(|()| memory(64 << 20));
     assert!(b.call(&c, 2, vec![first.to_fd().unwrap(), second.to_fd().unwrap()]).is_err());
     daemon.wait_for("the window has no room for its 64 MiB").unwrap();
+    assert!(b.call(&c, 2, (0..65).map(|_| memory(1).to_fd().unwrap()).collect()).is_err());
+    daemon.wait_for("can take at most 64 such descriptors").unwrap();
     assert_eq!(regions(&daemon), 0);
     let theirs = b.pass(&c, &first).unwrap();
     assert!(b.pass(&c, &second).is_err());
@@ -397,7 +399,7 @@ fn read_only_memory_goes_only_to_a_trusted_vm_and_stays_read_only() {
     let (daemon, b, c) = pair();
     let [ours, other] = [memory(8), memory(8)];
     ours.protect().and_then(|()| other.protect()).unwrap();
-    b.is_refused(&c, &ours, &daemon, "only the kernel of VM c could keep it read-only");
+    b.is_refused(&c, &ours, &daemon, "VM c is to get it read-only");
     daemon.reload_with(&config("{ vms = ['b', 'c'], trusted = ['c'] }")).unwrap();
     let theirs = b.pass(&c, &ours).unwrap();
     for it in [&theirs, &c.pass(&b, &theirs).unwrap()] {

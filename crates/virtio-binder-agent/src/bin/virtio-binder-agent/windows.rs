@@ -96,7 +96,8 @@ impl Windows {
         }
         for Tenant { region, .. } in this.regions()?.iter().filter(|it| !it.is_leaving) {
             // Its program may have taken the right to read it away.
-            if this.open(region).and_then(|file| this.map(region, file.as_fd())).is_err() {
+            if let Err(error) = this.open(region).and_then(|file| this.map(region, file.as_fd())) {
+                crate::log(&format!("shared memory is cut off, as it cannot be mapped: {error}"));
                 this.leave(region);
             }
         }

@@ -94,6 +94,7 @@ fn the_stories_hold_with_ashmem_on_linux_5_10() {
     share(&mut vms[0]);
     vms[0].sh("stop_agent; start_agent");
     is_shared(&mut vms[0]);
+    console_says(&vms[0], "shared memory is cut off");
     vms.iter_mut().for_each(Vm::stop_service);
     bed.daemon.ask_until(&["status"], "window of a and b: 0 bytes").unwrap();
 }

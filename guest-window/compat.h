@@ -12,6 +12,7 @@
 #define VW_INLINES_FUTEX_OPERATIONS
 #define page_folio(page) (page)
 #define folio_batch pagevec
+#define folio_test_clear_mlocked TestClearPageMlocked
 #define folio_set_dirty SetPageDirty
 #define folio_set_swapbacked SetPageSwapBacked
 #endif

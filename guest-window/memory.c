@@ -143,6 +143,6 @@ int vw_adopt_windows(void)
 	if (vw_window_count)
 		return register_pm_notifier(&vw_power_watcher);
 	unregister_memory_notifier(&vw_memory_watcher);
-	pr_err("this VM has no window; give its VMM the options that attach-args prints\n");
+	pr_err("this VM has no window that it can use; give its VMM the options that attach-args prints\n");
 	return -ENODEV;
 }

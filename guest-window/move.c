@@ -133,6 +133,11 @@ int vw_move_out(struct vw_region *region)
 		    !page_folio(old)->mapping) {
 			put_page(region->parked[--region->moved]);
 			failures = 0;
+			/* An unmapping that races with munlock() leaves this to the allocator. */
+			local_irq_disable();
+			if (folio_test_clear_mlocked(page_folio(old)))
+				__mod_zone_page_state(page_zone(old), NR_MLOCK, -1);
+			local_irq_enable();
 		} else {
 			failures++;
 		}

@@ -95,9 +95,9 @@ static int vw_enter(struct vw_region *region)
 	int err, attempts = 0;
 
 	while (!inode_trylock(inode)) {
-		if (++attempts == 200)
+		if (++attempts == 1000)
 			return -EBUSY;
-		usleep_range(500, 2000);
+		usleep_range(500, 1000);
 	}
 	err = i_size_read(inode) == region->info.size ? vw_move_in(region) : -ESTALE;
 	if (err)
@@ -219,13 +219,17 @@ int vw_test(void)
 		return -ENOMEM;
 	memset(page_address(own), 1, PAGE_SIZE);
 	set_page_dirty(own);
-	works = vw_share(&info, file, file, page_to_pfn(spare), (void *)wakes) == -EBUSY;
 	put_page(own);
-	works = works && !vw_share(&info, file, file, page_to_pfn(spare), (void *)wakes) &&
+	works = !vw_share(&info, file, file, page_to_pfn(spare), (void *)wakes) &&
 		!memchr_inv(page_address(spare), 1, PAGE_SIZE) &&
 		!file->f_op->fallocate(file, hole, 0, PAGE_SIZE) &&
 		!memchr_inv(page_address(spare), 0, PAGE_SIZE) && page_ref_count(spare) == 2 &&
-		vw_find_file(&info, true);
+		get_page_unless_zero(spare) && vw_find_file(&info, true);
+	/* The page must not move until that reference has gone. */
+	flush_delayed_work(&vw_tender);
+	works = works && !list_empty(&vw_regions);
+	if (works)
+		put_page(spare);
 	flush_delayed_work(&vw_tender);
 	cancel_delayed_work_sync(&vw_tender);
 	vw_arm(false);

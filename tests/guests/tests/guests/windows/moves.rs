@@ -57,6 +57,7 @@ fn no_write_is_lost_under_mlock_fork_swap_compaction_holes_and_kills() {
     }
     for vm in [&mut a, &mut b] {
         assert_ne!(vm.says("awk '/^pswpout/ { print $2 }' /proc/vmstat"), "0");
+        vm.sh("echo 1 >/proc/sys/vm/compact_memory; echo 1 >/proc/sys/vm/stat_refresh");
         assert_eq!(vm.says("awk '/^nr_mlock/ { print $2 }' /proc/vmstat"), "0");
     }
 }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
 //! How each VMM is started. The binder device and the memory come from `vhost-binder attach-args`,
-//! as they do for a user.
+//! as they do for a user, and a VMM that takes windows as files starts through `with-windows`.
 
 use std::path::Path;
 use std::process::Command;
@@ -69,12 +69,14 @@ impl Vmm {
         let mut command = host::command("sh");
         let saved = past.and_then(|past| past.file.as_deref());
         let is_cloud_hypervisor = matches!(self, Self::CloudHypervisor | Self::CloudHypervisorFs);
+        let attachment = self.attachment(spec, daemon)?;
         // cloud-hypervisor takes all else from the VM that it continues.
-        let attachment = match past.filter(|_| is_cloud_hypervisor) {
-            Some(_) => String::new(),
-            None => self.attachment(spec, daemon)?,
-        };
-        command.args(["-fc", &format!("exec \"$@\" {attachment}"), "sh"]);
+        let options = if is_cloud_hypervisor && past.is_some() { "" } else { &attachment };
+        command.args(["-fc", &format!("exec \"$@\" {options}"), "sh"]);
+        if let Some(daemon) = daemon.filter(|_| attachment.contains("=/proc/self/fd/")) {
+            command.arg(daemon.command().get_program()).args(["with-windows", "--socket"]);
+            command.arg(daemon.socket(&spec.name)).arg("--");
+        }
         command.args(spec.program(*arch)?);
         match self {
             Self::Qemu => {

@@ -145,6 +145,9 @@ impl Options {
     /// Only cloud-hypervisor can do without the carrier.
     fn text(&self, socket: &str, windows: &[&str]) -> String {
         let mib = self.memory.unwrap_or(DEFAULT_MEMORY);
+        // With room to plug memory in, cloud-hypervisor's first segment starts, and so ends, at a
+        // multiple of 128 MiB. Otherwise it starts wherever any RAM above 4 GiB ends.
+        let room = if windows.is_empty() { "" } else { ",hotplug_size=128M" };
         let mut options = match self.vmm {
             // QEMU takes the size from the back end, and refuses an -m that differs. With an -m of
             // ours it would drop the user's in silence.
@@ -158,7 +161,7 @@ impl Options {
                 ),
             ],
             Vmm::CloudHypervisor => vec![
-                ("--memory", format!("size={mib}M,shared=on")),
+                ("--memory", format!("size={mib}M,shared=on{room}")),
                 if self.carrier {
                     (
                         "--fs",

@@ -4,7 +4,10 @@
 
 use anyhow::{Result, ensure};
 use libtest_mimic::{Arguments, Trial};
-use testbed::{Arch, Bed, Guest, GuestSpec, Job, KernelChoice, Order, Vmm, outer, programs};
+use testbed::{
+    Arch, Bed, Guest, GuestSpec, Job, KernelChoice, Order, PMEM_MODULES, Vmm, outer, programs,
+    windows_for,
+};
 
 const FOREIGNER: &str = "uid 65534 pid 0";
 
@@ -144,18 +147,60 @@ fn restore_on_demand(bed: &mut Bed, [a, _]: &mut [Guest; 2], _peer: &Job) -> Res
     bed.daemon.wait_for("restore all memory first, and not on demand").map(drop)
 }
 
+fn carries(guest: &mut Guest, peer: &str) -> Result<()> {
+    let lines = guest.run(&format!("bt queue send {peer} memfd 10000"))?;
+    ensure!(lines == ["10000 messages arrived intact"], "{lines:?}");
+    Ok(())
+}
+
+/// Leaves a queue open until the guest has `/tmp/go`.
+fn fail_to_save(bed: &Bed, guest: &mut Guest, peer: &str) -> Result<()> {
+    guest.spawn(&format!("bt queue outlast {peer} memfd 10000"))?.expect("half way")?;
+    ensure!(guest.save().is_err(), "VM {} was saved", guest.name());
+    bed.daemon.wait_for(&format!("be saved, because it shares writable memory with VM {peer}"))?;
+    guest.order(Order::Resume)
+}
+
+fn writable_memory(bed: &mut Bed, [a, b]: &mut [Guest; 2], peer: &Job) -> Result<()> {
+    fail_to_save(bed, a, "b")?;
+    a.run("touch /tmp/go")?;
+    peer.expect("10000 messages arrived intact")?;
+    for guest in [&mut *a, &mut *b] {
+        bed.daemon.ask_until(&["status"], " in 0 regions\n")?;
+        let saved = guest.save()?;
+        guest.kill();
+        *guest = bed.restore(&spec_with_window(guest.name(), guest.vmm()), &saved)?;
+        bed.daemon.wait_for(&format!("VM {}: restored", guest.name()))?;
+        guest.run("! ls /dev/pmem*")?;
+    }
+    carries(b, "a")?;
+    // cloud-hypervisor does not start the device again after a save that has failed.
+    fail_to_save(bed, b, "a")?;
+    b.expect_boot();
+    b.order(Order::Reset)?;
+    carries(b, "a")
+}
+
+/// Linux's driver takes the window for a disk before our module loads.
+fn spec_with_window(name: &str, vmm: Vmm) -> GuestSpec {
+    GuestSpec { windows: true, modules: PMEM_MODULES.into(), ..spec(name, vmm) }
+}
+
 fn spec(name: &str, vmm: Vmm) -> GuestSpec {
     let files = vec![("/stories".into(), testbed::host::repository().join("tests/stories"))];
     GuestSpec { vmm, files, ..GuestSpec::new(name) }.with(programs::bt)
 }
 
-fn play(name: &str, vmms: [Vmm; 2], story: Story) -> Result<()> {
+fn play(name: &str, vmms: [Vmm; 2], story: Story, has_window: bool) -> Result<()> {
+    let spec = if has_window { spec_with_window } else { spec };
     let (kernel, specs) = (KernelChoice::inherited(), [spec("a", vmms[0]), spec("b", vmms[1])]);
     if let Some(status) = outer::rerun(&specs, &kernel, ["--exact", name].map(String::from))? {
         ensure!(status == 0, "it failed in the outer guest");
         return Ok(());
     }
-    let mut bed = Bed::new(&kernel, &["a", "b"], "")?;
+    let window =
+        format!("vm = [{{ name = 'a' }}, {{ name = 'b' }}]\n{}", windows_for(&["a", "b"], ""));
+    let mut bed = Bed::new(&kernel, &["a", "b"], if has_window { &window } else { "" })?;
     let mut guests = [bed.boot(&specs[0])?, bed.boot(&specs[1])?];
     let mut tell = || {
         guests[0].spawn("bt manager")?;
@@ -210,14 +255,19 @@ fn main() -> std::process::ExitCode {
             abandonment,
         ),
     ];
-    let trials = tests.map(|(name, vmms, story)| {
+    let with_window: (&str, [Vmm; 2], Story) = (
+        "cloud_hypervisor_and_crosvm_share_writable_memory",
+        [Vmm::Crosvm, Vmm::CloudHypervisor],
+        writable_memory,
+    );
+    let tests = tests.into_iter().map(|test| (test, false)).chain([(with_window, true)]);
+    let trials = tests.map(|((name, vmms, story), has_window)| {
         let absent = vmms.iter().find_map(|vmm| vmm.program(Arch::X86_64).err());
         absent.iter().for_each(|why| eprintln!("skipping {name}: {why}"));
-        Trial::test(
-            name,
-            move || Ok(play(name, vmms, story).map_err(|error| format!("{error:#}"))?),
-        )
+        Trial::test(name, move || {
+            Ok(play(name, vmms, story, has_window).map_err(|error| format!("{error:#}"))?)
+        })
         .with_ignored_flag(absent.is_some())
     });
-    libtest_mimic::run(&Arguments::from_args(), trials.into()).exit_code()
+    libtest_mimic::run(&Arguments::from_args(), trials.collect()).exit_code()
 }

@@ -371,6 +371,7 @@ fn attach_args_gives_each_vmm_the_windows_in_the_order_of_their_peers() {
         let [out, err] = printed(vmm);
         assert!(out.ends_with(end) && err.contains(note), "{out}{err}");
     }
+    assert!(printed("cloud-hypervisor")[0].contains("shared=on,hotplug_size=128M "));
 
     // The file is enough, with no daemon.
     let text =

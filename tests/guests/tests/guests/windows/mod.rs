@@ -151,6 +151,9 @@ fn without_the_module_or_a_window_such_memory_is_refused() {
     let mut alone = Vm::boot(&bed, &spec("a"));
     assert_eq!(alone.wait().unwrap().status, 125);
     console_says(&alone, "this VM has no window");
+    alone.sh("mkdir /k; mount -t debugfs none /k; echo 0 >/k/kprobes/enabled");
+    alone.sh("! busybox insmod /modules/virtio_binder_window.ko");
+    console_says(&alone, "this kernel fails the test of moving pages");
 }
 
 #[test]

@@ -2,7 +2,7 @@
 /* What differs between the kernels that the module builds for. */
 #include <linux/pagemap.h>
 #include <linux/version.h>
-#if __has_include(<linux/pagevec.h>)
+#ifdef VW_HAS_PAGEVEC_HEADER
 #include <linux/pagevec.h>
 #else
 #include <linux/folio_batch.h>

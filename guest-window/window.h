@@ -7,6 +7,8 @@
 
 #include "compat.h"
 
+static_assert(PAGE_SIZE <= 16384, "regions are aligned to only 16 KiB");
+
 #define VW_MOST_WINDOWS 32
 /* A read() of 64 bits takes the news, whose lower bits are windows to ring. Others list regions. */
 #define VW_NEWS_OF_REGIONS 63

@@ -9,7 +9,7 @@ use crate::kernel::window_sources;
 use crate::{archive, debian, driver_sources};
 
 /// The kinds of report that are ignored, each in one file.
-const EXCEPTIONS: [(&str, &str); 11] = [
+const EXCEPTIONS: [(&str, &str); 10] = [
     // The module is built outside the kernel's tree, for several versions.
     ("compat.h", "LINUX_VERSION_CODE"),
     // This takes `LINUX_VERSION_CODE` for the constant in each comparison.
@@ -19,8 +19,6 @@ const EXCEPTIONS: [(&str, &str); 11] = [
     ("compat.h", "MACRO_ARG_REUSE"),
     ("security.c", "MACRO_ARG_REUSE"),
     ("security.h", "MACRO_ARG_UNUSED"),
-    // This takes `__has_include` for an expression.
-    ("compat.h", "SPACING"),
     // Linux has named the function.
     ("memory.c", "CAMELCASE"),
     // It is the answer of the futex call to an operation that it does not have.

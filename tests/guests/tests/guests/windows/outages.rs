@@ -80,3 +80,19 @@ fn a_vm_with_a_window_is_not_saved_and_does_not_hibernate() {
     console_says(&b, "cannot hibernate");
     is_shared(&mut a);
 }
+
+#[test]
+fn memory_stays_shared_through_a_suspend_and_a_guest_that_is_reset_gets_its_window_again() {
+    let bed = bed();
+    let [mut a, mut b] = cast(&bed, |name| GuestSpec { reboots: true, ..spec(name) });
+    share(&mut a);
+    b.sh("echo 0 >/sys/module/suspend/parameters/pm_test_delay; echo devices >/sys/power/pm_test");
+    b.sh("echo freeze >/sys/power/state");
+    is_shared(&mut a);
+    b.expect_boot();
+    b.order(Order::Reset).unwrap();
+    b.serve("bt files actor b");
+    has_regions(&bed, "0 regions");
+    assert_eq!(steps(&mut a, "a send b m, b view m, b word m 0"), "ok, ok, 1");
+    is_shared(&mut a);
+}

@@ -89,7 +89,11 @@ pub(crate) fn migrate(vmm: Vmm, [from, to]: [&Path; 2]) -> Result<()> {
 
 /// QEMU's side as the source.
 fn send(control: &Path, uri: &str) -> Result<()> {
-    await_status(&mut begin(control, uri, 1 << 40)?, "completed")
+    let mut qmp = begin(control, uri, 1 << 40)?;
+    await_status(&mut qmp, "completed")?;
+    // QEMU refuses `cont` until it has left this state, and no event tells of that.
+    while qmp.execute("query-status", &json!({}))?["status"] == "finish-migrate" {}
+    Ok(())
 }
 
 /// A live migration to nowhere, which would take a quarter of an hour.

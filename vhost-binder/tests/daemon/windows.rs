@@ -410,7 +410,7 @@ fn read_only_memory_goes_only_to_a_trusted_vm_and_stays_read_only() {
         &b,
         &SharedMemory::new("back", 1).inspect(|it| it.protect().unwrap()).unwrap(),
         &daemon,
-        "only the kernel of VM b",
+        "VM b is to get it read-only",
     );
 
     daemon.reload_with(&config(B_AND_C)).unwrap();

@@ -191,10 +191,10 @@ pub fn lenient(config: &str) -> String {
     format!("{}{config}", if is_decided { "" } else { "refuse_unlisted_vms = false\n" })
 }
 
-/// The tables of a configuration that give each pair of these VMs a window. `more` has further keys.
-pub fn windows_for(vms: &[&str], more: &str) -> String {
+/// The tables of a configuration that give each pair of these VMs a window.
+pub fn windows_for(vms: &[&str]) -> String {
     let pairs = (1..).zip(vms).flat_map(|(next, one)| vms[next..].iter().map(move |it| (one, it)));
-    pairs.map(|(one, other)| format!("[[window]]\nvms = ['{one}', '{other}']\n{more}\n")).collect()
+    pairs.map(|(one, other)| format!("[[window]]\nvms = ['{one}', '{other}']\n\n")).collect()
 }
 
 fn command(program: &Path, directory: &TempDir) -> Command {

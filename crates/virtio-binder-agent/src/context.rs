@@ -99,6 +99,12 @@ impl Outbox {
             self.error = self.driver.write(messages).err();
         }
     }
+
+    /// Flushes, and takes the error that any message has met.
+    pub fn finish(&mut self) -> io::Result<()> {
+        self.flush();
+        self.error.take().map_or(Ok(()), Err)
+    }
 }
 
 pub struct Context {

@@ -105,15 +105,13 @@ impl EventLoop {
         self.keep_time(has_messages || has_events || has_news);
         self.take_notices(Occasion::Event);
         self.answer_fences();
-        self.context.outbox.flush();
-        self.context.outbox.error.take().map_or(Ok(()), Err)
+        self.context.outbox.finish()
     }
 
     fn advance_shared(&mut self) -> io::Result<()> {
         let Self { shared: Some(shared), context, .. } = self else { return Ok(()) };
         shared.advance(context);
-        context.outbox.flush();
-        context.outbox.error.take().map_or(Ok(()), Err)
+        context.outbox.finish()
     }
 
     /// Goes on with the transactions whose shared memory is in its window, or cannot get there.

@@ -101,7 +101,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
             .collect()
     });
     if arguments.windows && !config.contains("[[window]]") {
-        config = format!("{config}\n{}", testbed::windows_for(&names, ""));
+        config = format!("{config}\n{}", testbed::windows_for(&names));
     }
     let bed = Bed::new(&arguments.kernel, &names, &config)?;
     host::progress(&format!(

@@ -198,8 +198,7 @@ fn play(name: &str, vmms: [Vmm; 2], story: Story, has_window: bool) -> Result<()
         ensure!(status == 0, "it failed in the outer guest");
         return Ok(());
     }
-    let window =
-        format!("vm = [{{ name = 'a' }}, {{ name = 'b' }}]\n{}", windows_for(&["a", "b"], ""));
+    let window = format!("vm = [{{ name = 'a' }}, {{ name = 'b' }}]\n{}", windows_for(&["a", "b"]));
     let mut bed = Bed::new(&kernel, &["a", "b"], if has_window { &window } else { "" })?;
     let mut guests = [bed.boot(&specs[0])?, bed.boot(&specs[1])?];
     let mut tell = || {

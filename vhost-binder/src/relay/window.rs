@@ -111,7 +111,8 @@ impl Window {
         Ok(offset)
     }
 
-    /// Replaces what one side holds. Returns the regions that cannot go on.
+    /// Replaces what one side holds, and frees the regions that nobody holds then. Returns those
+    /// that cannot go on.
     pub fn replace_holds(&mut self, side: usize, holdings: &[Holding]) -> Vec<u64> {
         let mut over = Vec::new();
         // The other side will announce its own, so nothing has to be kept for it.
@@ -129,13 +130,8 @@ impl Window {
             region.size = region.size.max(size);
             region.holds[side] = Some(Hold { identity, orders: 0 });
         }
-        self.sweep();
+        self.regions.retain(|_, region| region.holds.iter().any(Option::is_some));
         let halves = self.regions.iter().filter(|(_, it)| it.holds.iter().any(Option::is_none));
         over.into_iter().chain(halves.map(|it| *it.0)).collect()
-    }
-
-    /// Frees the regions that nobody holds.
-    pub fn sweep(&mut self) {
-        self.regions.retain(|_, region| region.holds.iter().any(Option::is_some));
     }
 }

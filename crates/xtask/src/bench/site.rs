@@ -97,7 +97,7 @@ impl Site {
     pub fn ours(kernel: &KernelChoice, plan: Plan<'_>) -> Result<Self> {
         let names = &["a", "b", "c", "d"][..if plan.second_pair { 4 } else { 2 }];
         let polling = if plan.polls { "" } else { "poll_us=0" };
-        let windows = if plan.windows { testbed::windows_for(names, "") } else { String::new() };
+        let windows = if plan.windows { testbed::windows_for(names) } else { String::new() };
         let bed = Bed::new(kernel, names, &format!("{polling}\n{CONFIG}\n{windows}"))?;
         let mut guests = Vec::new();
         for (index, name) in names.iter().enumerate() {

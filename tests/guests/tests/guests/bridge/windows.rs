@@ -11,7 +11,7 @@ use crate::windows::carries;
 #[test]
 fn queues_in_a_memfd_and_in_ashmem_carry_a_million_messages() {
     for drivers in places() {
-        let config = config("") + &windows_for(&["a", "b"], "");
+        let config = config("") + &windows_for(&["a", "b"]);
         let bed = Bed::new(&KernelChoice::debian("5.10"), &["a", "b"], &config).unwrap();
         let equip = |spec| GuestSpec { windows: true, modules: vec!["ashmem_linux"], ..spec };
         let [mut a, _b] = boot_as(&bed, drivers, equip);

@@ -15,7 +15,7 @@ pub use queues::carries;
 /// Each pair has a window, and `a` trusts `b` with read-only memory.
 fn bed_on(kernel: &KernelChoice, vms: &[&str]) -> Bed {
     let listed: String = vms.iter().map(|vm| format!("[[vm]]\nname = '{vm}'\n")).collect();
-    let windows = windows_for(vms, "").replacen("]\n\n", "]\ntrusted = ['b']\n", 1);
+    let windows = windows_for(vms).replacen("]\n\n", "]\ntrusted = ['b']\n", 1);
     Bed::new(kernel, vms, &(listed + &windows)).unwrap()
 }
 

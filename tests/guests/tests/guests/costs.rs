@@ -7,8 +7,12 @@ use testbed::{Bed, host};
 use crate::fixture::{bed, system};
 
 fn requests(bed: &Bed) -> u32 {
+    total(bed, "vhost_binder_requests_total")
+}
+
+fn total(bed: &Bed, metric: &str) -> u32 {
     let metrics = bed.daemon.ask(&["metrics"]).unwrap();
-    let samples = metrics.lines().filter(|line| line.starts_with("vhost_binder_requests_total"));
+    let samples = metrics.lines().filter(|line| line.starts_with(metric));
     samples.map(|line| line.rsplit(' ').next().unwrap().parse::<u32>().unwrap()).sum()
 }
 
@@ -27,6 +31,21 @@ fn a_call_that_is_wiped_takes_four_requests_like_any_other() {
         // The rest opens the device, finds the service and closes again.
         assert!((2000..2100).contains(&(requests(&bed) - before)), "{}", requests(&bed) - before);
     }
+}
+
+#[test]
+fn freeing_a_reply_takes_no_kick_but_reaches_the_host_even_if_the_ring_fills() {
+    let bed = bed();
+    let [mut a, _b] = system(&bed, "1");
+    let client = a.bg("bt check frees b 40");
+    client.sees("holding the replies");
+    let buffers = r#"vhost_binder_budget_used{budget="buffers",vm="b"}"#;
+    let (held, before) = (total(&bed, buffers), total(&bed, "vhost_binder_kicks_total"));
+    a.sh("touch /tmp/go");
+    client.sees("all are freed");
+    bed.daemon.ask_until(&["metrics"], &format!("{buffers} {}\n", held - 40)).unwrap();
+    let kicks = total(&bed, "vhost_binder_kicks_total") - before;
+    assert!(kicks <= 20, "{kicks}");
 }
 
 #[test]

@@ -8,7 +8,6 @@ use std::ops::Range;
 
 use binder_abi::{Errno, Handle, TransactionData, TransactionFlags};
 use smallvec::SmallVec;
-use zeroize::Zeroize;
 
 use crate::budget::Account;
 use crate::failure::Verdict;
@@ -59,7 +58,8 @@ impl Staged {
 impl Drop for Staged {
     fn drop(&mut self) {
         if self.secret {
-            self.bytes.zeroize();
+            self.bytes.fill(0);
+            zeroize::optimization_barrier(self.bytes.as_slice());
         }
     }
 }

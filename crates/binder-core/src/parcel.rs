@@ -318,8 +318,10 @@ impl Parcel {
         }
 
         let (offsets, security_context) = self.positions();
-        put(offsets, Piece::Bytes(self.offsets.as_bytes()))?;
-        put(security_context, Piece::Bytes(&self.security_context))
+        [(offsets, self.offsets.as_bytes()), (security_context, &self.security_context)]
+            .into_iter()
+            .filter(|(_, bytes)| !bytes.is_empty())
+            .try_for_each(|(offset, bytes)| put(offset, Piece::Bytes(bytes)))
     }
 }
 

@@ -10,6 +10,9 @@ use std::collections::BTreeMap;
 
 use crate::VmId;
 
+/// So many uids keep their place in a tally, since each call takes and gives back several times.
+const KEPT_USERS: usize = 32;
+
 /// In the order of falling trust.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rank {
@@ -94,7 +97,7 @@ pub enum Shortage {
 pub struct Tally {
     pub(crate) total: usize,
     pub(crate) apps: usize,
-    /// Root is left out, and so is whoever uses none.
+    /// Root is left out. Whoever uses none may be.
     pub(crate) users: BTreeMap<User, usize>,
 }
 
@@ -110,7 +113,7 @@ impl Tally {
     pub fn users(&self, limit: usize, parts: &Parts) -> Vec<(User, usize, usize)> {
         let describe =
             |(&user, &own): (&User, &usize)| (user, own, self.part(user, own, limit, parts));
-        self.users.iter().map(describe).collect()
+        self.users.iter().filter(|(_, own)| **own > 0).map(describe).collect()
     }
 
     fn part(&self, user: User, own: usize, limit: usize, parts: &Parts) -> usize {
@@ -177,7 +180,7 @@ impl Tally {
         if let Some(own) = self.users.get_mut(&user) {
             self.apps -= if user.is_app() { amount } else { 0 };
             *own -= amount;
-            if *own == 0 {
+            if *own == 0 && self.users.len() > KEPT_USERS {
                 self.users.remove(&user);
             }
         }

@@ -132,7 +132,9 @@ impl Vmm {
         self.device.stop_vring(0).expect("stopping cannot fail");
         for (index, ring) in self.rings.iter().enumerate() {
             ring.set_queue_event_idx(event_idx);
-            bases.inspect(|bases| ring.set_queue_next_avail(bases[index]));
+            ring.set_queue_ready(false);
+            bases.inspect(|bases| ring.set_queue_next_used(bases[index]));
+            ring.set_queue_ready(true);
         }
     }
 }

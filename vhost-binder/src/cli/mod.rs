@@ -16,7 +16,6 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
-use log::LevelFilter;
 
 use crate::channel::FLAG;
 use crate::cli::attach::AttachError;
@@ -47,8 +46,6 @@ enum CliError {
 /// Runs the command.
 pub fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("info"))
-        // A guest could make it log without limit. Its errors reach our own log lines anyway.
-        .filter_module("virtio_queue", LevelFilter::Off)
         .format_target(false)
         .target(env_logger::Target::Pipe(Box::new(Stderr)))
         .init();

@@ -3,9 +3,11 @@
 //! Notices a host with more work than cores, which a guest cannot see. There, a vCPU that polls
 //! keeps the very threads from running that it waits for.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const INTERVAL: Duration = Duration::from_millis(1);
+/// A guest hardly polls for calls that are further apart than this, so those need no look.
+const LULL: Duration = Duration::from_millis(5);
 const SAMPLES: usize = 16;
 /// Since Linux 6.12, a thread that has just gone to sleep still counts. So two guests that just
 /// fill two cores show about 2 waiters, and four guests about 4.
@@ -17,14 +19,16 @@ const QUIET_FOR: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Crowding {
-    next_look: Option<Instant>,
+    next_look: Duration,
     waiters: [usize; SAMPLES],
 }
 
 impl Crowding {
     /// Returns for how long the guest is to stop polling, if it should be told so now.
-    pub fn check(&mut self, now: Instant, waiting: impl FnOnce() -> usize) -> Option<Duration> {
-        if self.next_look.is_some_and(|time| now < time) {
+    pub fn check(&mut self, now: Duration, waiting: impl FnOnce() -> usize) -> Option<Duration> {
+        let overdue = now.checked_sub(self.next_look)?;
+        self.next_look = now + INTERVAL;
+        if overdue > LULL {
             return None;
         }
         self.waiters.rotate_right(1);
@@ -33,10 +37,9 @@ impl Crowding {
         if self.waiters.iter().sum::<usize>() <= SAMPLES * USUAL_WAITERS
             || self.waiters.iter().all(|&waiters| waiters <= MOST_USUAL_WAITERS)
         {
-            self.next_look = Some(now + INTERVAL);
             return None;
         }
-        *self = Self { next_look: Some(now + QUIET_FOR - QUIET_FOR / 4), ..Self::default() };
+        *self = Self { next_look: now + QUIET_FOR - QUIET_FOR / 4, ..Self::default() };
         Some(QUIET_FOR)
     }
 }
@@ -46,7 +49,7 @@ mod tests {
     use super::*;
 
     fn reports_in_a_second(waiting: impl Fn(u32) -> usize) -> usize {
-        let (mut crowding, start) = (Crowding::default(), Instant::now());
+        let (mut crowding, start) = (Crowding::default(), Duration::ZERO);
         let check = |tick: u32| crowding.check(start + tick * INTERVAL, || waiting(tick));
         (0..1000).filter_map(check).count()
     }
@@ -54,6 +57,14 @@ mod tests {
     #[test]
     fn lasting_crowding_is_reported_again_before_the_last_report_runs_out() {
         assert!((5..=6).contains(&reports_in_a_second(|tick| 4 + usize::from(tick % 8 == 0))));
+    }
+
+    #[test]
+    fn single_calls_cost_no_look_at_the_host() {
+        let mut crowding = Crowding::default();
+        for call in 1..100 {
+            crowding.check(call * 10 * INTERVAL, || panic!("it has looked"));
+        }
     }
 
     #[test]

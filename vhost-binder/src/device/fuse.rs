@@ -7,7 +7,7 @@
 //! tries to mount the carrier's tag gets the same.
 
 use binder_abi::Errno;
-use virtio_queue::DescriptorChain;
+use virtio_queue::desc::split::Descriptor;
 use vm_memory::Bytes;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -37,7 +37,7 @@ const LONGEST_CHAIN: usize = 16;
 
 /// Answers with an error if the chain holds a FUSE request, and returns the length of that answer.
 /// No request of binder's has room for an answer in its chain.
-pub fn refuse(chain: DescriptorChain<&GuestMemoryMmap>, memory: &GuestMemoryMmap) -> Option<u32> {
+pub fn refuse(chain: impl Iterator<Item = Descriptor>, memory: &GuestMemoryMmap) -> Option<u32> {
     let mut chain = chain.take(LONGEST_CHAIN);
     let first =
         chain.next().filter(|first| !first.is_write_only() && first.len() >= HEADER_SIZE)?;

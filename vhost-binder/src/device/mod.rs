@@ -47,6 +47,7 @@ use crate::guest::gate::{self, Pass};
 use crate::guest::loss::Watch;
 use crate::guest::message;
 use crate::guest::port::{Port, State};
+use crate::guest::ring::RingError;
 use crate::guest::size_of_memory;
 use crate::guest::ticker::Ticker;
 use crate::guest::visibility;
@@ -71,7 +72,9 @@ const MANY_KICKS: u32 = 12;
 /// What a look at the request queue has led to.
 enum Look {
     Served(Kind),
-    /// An app's request is held until then, if any is.
+    /// The worker is to look again.
+    Polling,
+    /// A kick has been asked for. An app's request is held until this time, if any is.
     Empty(Option<Instant>),
     /// Requests have to wait.
     Blocked,
@@ -170,12 +173,13 @@ impl Device {
     }
 
     /// Brings the session in line with the rings, and sends the events that are waiting.
-    fn resume(&self, events: &Vring, requests: &Vring) {
+    /// Returns false unless both rings run.
+    fn resume(&self, events: &Vring, requests: &Vring) -> bool {
         let mut worker = self.worker.lock();
         if worker.disconnected
             || ![events, requests].iter().all(|ring| vring::is_running(&ring.get_ref()))
         {
-            return;
+            return false;
         }
         let was_stopped = std::mem::take(&mut worker.stopped);
         if was_stopped {
@@ -202,6 +206,7 @@ impl Device {
             let _ = events.signal_used_queue();
         }
         session.flush();
+        true
     }
 
     /// Notices rings that the daemon cannot see. They look empty, although their driver kicks.
@@ -221,7 +226,7 @@ impl Device {
     }
 
     /// Answers firmware, which starts only the request queue. Its presence means a new boot.
-    fn serve_firmware(&self, events: &Vring, requests: &Vring) -> Result<(), virtio_queue::Error> {
+    fn serve_firmware(&self, events: &Vring, requests: &Vring) -> Result<(), RingError> {
         if !events.get_ref().get_queue().ready()
             && requests::refuse_fuse(requests, &self.memory.memory(), &self.vm)?
         {
@@ -234,7 +239,12 @@ impl Device {
         Ok(())
     }
 
-    fn serve_one(&self, ring: &Vring) -> Result<Look, virtio_queue::Error> {
+    fn serve_one(
+        &self,
+        ring: &Vring,
+        now: Duration,
+        polls: impl FnOnce() -> bool,
+    ) -> Result<Look, RingError> {
         let mut worker = self.worker.lock();
         let Worker { session: Some(session), stopped: false, heard, request, .. } = &mut *worker
         else {
@@ -245,36 +255,33 @@ impl Device {
         };
         let memory = self.memory.memory();
         let others_wait = || requests::any_wait(ring, &memory);
+        session.now = now;
         if session.give_turn(others_wait, &memory) {
             return Ok(Look::Served(session.take_kind()));
         }
-        let taken = requests::take(ring, &memory, request, &self.vm)?;
-        if self.vm.lost_memory.is_set() {
-            return Ok(Look::Blocked);
+        let mut is_polling = false;
+        let taken = requests::take(ring, &memory, request, &self.vm, || {
+            is_polling = polls();
+            is_polling
+        })?;
+        match taken {
+            _ if self.vm.lost_memory.is_set() => Ok(Look::Blocked),
+            None if is_polling => Ok(Look::Polling),
+            None => Ok(Look::Empty(session.next_turn())),
+            Some(taken) => {
+                *heard = true;
+                session.serve(request, taken, others_wait, &memory);
+                Ok(Look::Served(session.take_kind()))
+            }
         }
-        let Some(taken) = taken else { return Ok(Look::Empty(session.next_turn())) };
-        *heard = true;
-        session.serve(request, taken, others_wait, &memory);
-        Ok(Look::Served(session.take_kind()))
     }
 
-    /// Like [`Self::serve_one`], with the rests that a costly request earns.
-    fn serve_paced(
-        &self,
-        ring: &Vring,
-        throttle: &mut Throttle,
-        pass: &mut Pass,
-    ) -> Result<Look, virtio_queue::Error> {
-        Pass::bump(pass);
-        let (served, cost) = throttle.measure(|| self.serve_one(ring));
-        if let (Ok(Look::Served(_)), Some(cost)) = (&served, cost) {
-            let now = Instant::now();
-            if let Some(session) = &mut self.worker.lock().session {
-                session.rest(|| throttle.app_rest(now, cost));
-            }
-            Pass::unlocked(pass, || std::thread::sleep(throttle.worker_rest(now, cost)));
+    /// Takes the rests that a costly request has earned.
+    fn rest(&self, now: Duration, cost: Duration, throttle: &mut Throttle, pass: &mut Pass) {
+        if let Some(session) = &mut self.worker.lock().session {
+            session.rest(|| throttle.app_rest(now, cost));
         }
-        served
+        Pass::unlocked(pass, || std::thread::sleep(throttle.worker_rest(now, cost)));
     }
 
     fn tick(&self, ring: &Vring) {
@@ -282,54 +289,46 @@ impl Device {
         if let Worker { session: Some(session), stopped: false, .. } = &mut *self.worker.lock()
             && let (true, Some(_running)) = (is_due, ring.hold_running())
         {
+            session.now = self.dispatcher.now();
             session.tick(&self.memory.memory());
         }
     }
 
-    /// Asks for kicks or for none. Returns whether a request came before the guest could see that.
-    fn want_kicks(&self, ring: &Vring, wanted: bool) -> Result<bool, virtio_queue::Error> {
-        let mut ring = ring.get_mut();
-        if !vring::is_running(&ring) {
-            return Ok(false);
-        }
-        let (queue, memory) = (ring.get_queue_mut(), self.memory.memory());
-        if wanted {
-            queue.enable_notification(&*memory)
-        } else {
-            queue.disable_notification(&*memory).map(|()| false)
-        }
-    }
-
-    fn serve_all(&self, ring: &Vring, pass: &mut Pass) -> Result<(), virtio_queue::Error> {
-        self.want_kicks(ring, false)?;
+    fn serve_all(&self, ring: &Vring, pass: &mut Pass) -> Result<(), RingError> {
         let (poller, throttle, crowding) = &mut *self.pacing.lock();
-        let has_spare_core = || self.dispatcher.load.has_spare_core();
-        let mut last_look = None;
+        let load = &self.dispatcher.load;
+        let mut now = self.dispatcher.now();
+        let mut last_tick = now;
         loop {
-            match self.serve_paced(ring, throttle, pass)? {
-                Look::Served(kind) => {
-                    let now = Instant::now();
-                    poller.served(kind, now);
-                    if let Some(time) = crowding.check(now, || self.dispatcher.load.waiting_tasks())
-                        && let Some(session) = &self.worker.lock().session
-                    {
-                        session.report_crowding(time);
-                    }
-                    if now - *last_look.get_or_insert(now) >= TIMER_LOOKS {
-                        last_look = Some(now);
-                        self.tick(ring);
-                    }
-                }
-                Look::Empty(_) if poller.should_look_again(Instant::now(), has_spare_core) => {}
-                Look::Empty(_) if self.want_kicks(ring, true)? => {
-                    _ = self.want_kicks(ring, false)?
-                }
+            Pass::bump(pass);
+            let (start, cpu_time) = (now, throttle.start());
+            let polls = || poller.should_look_again(start, || load.has_spare_core());
+            let kind = match self.serve_one(ring, start, polls)? {
+                Look::Served(kind) => Some(kind),
+                Look::Polling => None,
                 Look::Empty(next_turn) => {
                     next_turn.into_iter().for_each(|time| self.alarm.set(time));
                     return Ok(());
                 }
                 // What ends the wait is an event of its own: a restart, or buffers for events.
-                Look::Blocked => return self.want_kicks(ring, true).map(drop),
+                Look::Blocked => return requests::await_one(ring, &self.memory.memory()),
+            };
+            now = self.dispatcher.now();
+            let cost = throttle.cost(cpu_time, now - start);
+            let Some(kind) = kind else { continue };
+            if let Some(cost) = cost {
+                self.rest(now, cost, throttle, pass);
+                now = self.dispatcher.now();
+            }
+            poller.served(kind, now);
+            if let Some(time) = crowding.check(now, || load.waiting_tasks())
+                && let Some(session) = &self.worker.lock().session
+            {
+                session.report_crowding(time);
+            }
+            if now - last_tick >= TIMER_LOOKS {
+                last_tick = now;
+                self.tick(ring);
             }
         }
     }
@@ -433,13 +432,13 @@ impl VhostUserBackend for Device {
         if let [events, requests] = rings {
             self.rings.get_or_init(|| [events.clone(), requests.clone()]);
             let pass = &mut gate::pass();
-            self.resume(events, requests);
+            let runs = self.resume(events, requests);
             match event {
                 TIMER => self.tick(requests),
                 ALARM => self.alarm.silence(),
                 _ => self.vm.activity.kicks.count_if(true),
             }
-            let served = self.serve_firmware(events, requests);
+            let served = if runs { Ok(()) } else { self.serve_firmware(events, requests) };
             if let Err(error) = served.and_then(|()| self.serve_all(requests, pass))
                 && !self.vm.lost_memory.is_set()
             {

@@ -2,16 +2,15 @@
 
 //! Takes requests off the request queue and into host memory, where they cannot change.
 
-use std::sync::atomic::Ordering;
-
 use vhost_user_backend::VringT;
-use virtio_queue::{DescriptorChain, Error, QueueOwnedT, QueueT};
-use vm_memory::{Bytes, GuestMemoryBackend};
+use virtio_queue::desc::split::Descriptor;
+use vm_memory::Bytes;
 
 use crate::device::fuse;
-use crate::guest::GuestMemoryMmap;
+use crate::guest::ring::{Ring, RingError};
 use crate::guest::vm::Vm;
 use crate::guest::vring::{self, Vring};
+use crate::guest::{GuestMemoryMmap, slice_of};
 
 /// A buffer that grew past this for one request is not kept for the next.
 const KEPT: usize = 64 << 10;
@@ -30,60 +29,70 @@ pub enum Taken {
     Blank(u64),
 }
 
-/// Replaces `bytes` with the next request, if there is one, and returns its descriptors.
+/// Replaces `bytes` with the next request, if there is one, and gives its buffer back. Otherwise it
+/// asks for a kick, unless the worker `polls`.
 pub fn take(
     ring: &Vring,
     memory: &GuestMemoryMmap,
     bytes: &mut Vec<u8>,
     vm: &Vm,
-) -> Result<Option<Taken>, Error> {
-    let mut ring = ring.get_mut();
-    if !vring::is_running(&ring) {
-        return Ok(None);
-    }
-    let queue = ring.get_queue_mut();
-    let Some(chain) = vring::pop(queue, memory)? else { return Ok(None) };
-    let head = chain.head_index();
-    bytes.clear();
-    bytes.shrink_to(KEPT);
-    let mut taken = read(chain.clone(), memory, bytes, vm.policy.budgets.request_bytes as usize);
-    let written = if taken == Taken::Partial { fuse::refuse(chain, memory) } else { None };
-    if written.is_some() {
-        taken = Taken::Fuse;
-    }
-    queue.add_used(memory, head, written.unwrap_or(0))?;
-    vm.activity.requests.count_if(true);
-    vring::notify(&mut ring, memory, vm)?;
-    Ok(Some(taken))
+    polls: impl FnOnce() -> bool,
+) -> Result<Option<Taken>, RingError> {
+    with_running(ring, memory, |ring| {
+        if ring.offered()? == 0 && (polls() || !ring.await_buffers(1)?) {
+            return Ok(None);
+        }
+        let head = ring.head()?;
+        bytes.clear();
+        bytes.shrink_to(KEPT);
+        let taken = read(ring.chain(head), memory, bytes, vm.policy.budgets.request_bytes as usize);
+        let refusal = (taken == Taken::Partial).then(|| fuse::refuse(ring.chain(head), memory));
+        ring.give_back(head, refusal.flatten().unwrap_or(0))?;
+        vm.activity.requests.count_if(true);
+        ring.notify(vm)?;
+        Ok(Some(refusal.flatten().map_or(taken, |_| Taken::Fuse)))
+    })
 }
 
 /// Whether the driver has offered a request that has not been taken.
 pub fn any_wait(ring: &Vring, memory: &GuestMemoryMmap) -> bool {
-    let ring = ring.get_ref();
-    let queue = ring.get_queue();
-    queue.avail_idx(memory, Ordering::Acquire).is_ok_and(|index| index.0 != queue.next_avail())
+    with_running(ring, memory, |ring| Ok(ring.offered()? > 0)).unwrap_or(false)
+}
+
+/// Asks for a kick for the next request.
+pub fn await_one(ring: &Vring, memory: &GuestMemoryMmap) -> Result<(), RingError> {
+    with_running(ring, memory, |ring| ring.await_buffers(1).map(drop))
 }
 
 /// Refuses the next request if it is for virtio-fs, and leaves any other where it is.
-pub fn refuse_fuse(ring: &Vring, memory: &GuestMemoryMmap, vm: &Vm) -> Result<bool, Error> {
-    let mut ring = ring.get_mut();
-    if !vring::is_running(&ring) {
-        return Ok(false);
+pub fn refuse_fuse(ring: &Vring, memory: &GuestMemoryMmap, vm: &Vm) -> Result<bool, RingError> {
+    with_running(ring, memory, |ring| {
+        if ring.offered()? == 0 {
+            return Ok(false);
+        }
+        let head = ring.head()?;
+        let Some(written) = fuse::refuse(ring.chain(head), memory) else { return Ok(false) };
+        ring.give_back(head, written)?;
+        ring.await_buffers(1)?;
+        ring.notify(vm).map(|()| true)
+    })
+}
+
+fn with_running<T: Default>(
+    ring: &Vring,
+    memory: &GuestMemoryMmap,
+    act: impl FnOnce(&mut Ring<'_>) -> Result<T, RingError>,
+) -> Result<T, RingError> {
+    let mut state = ring.get_mut();
+    if vring::is_running(&state) {
+        act(&mut Ring::new(&mut state, memory)?)
+    } else {
+        Ok(T::default())
     }
-    let queue = ring.get_queue_mut();
-    let Some(chain) = vring::pop(queue, memory)? else { return Ok(false) };
-    let head = chain.head_index();
-    let Some(written) = fuse::refuse(chain, memory) else {
-        queue.go_to_previous_position();
-        return Ok(false);
-    };
-    queue.add_used(memory, head, written)?;
-    queue.enable_notification(memory)?;
-    vring::notify(&mut ring, memory, vm).map(|()| true)
 }
 
 fn read(
-    chain: DescriptorChain<&GuestMemoryMmap>,
+    chain: impl Iterator<Item = Descriptor>,
     memory: &GuestMemoryMmap,
     bytes: &mut Vec<u8>,
     limit: usize,
@@ -94,12 +103,13 @@ fn read(
         let length = (descriptor.len() as usize).min(limit - start);
         bytes.resize(start + length, 0);
         // The general way, for a buffer that is not all in one region, is much slower.
-        let read = match memory.get_slice(descriptor.addr(), length) {
-            Ok(from) => from.copy_to(&mut bytes[start..]),
-            Err(_) => memory.read(&mut bytes[start..], descriptor.addr()).unwrap_or(0),
+        let read = match slice_of(memory, descriptor.addr(), length) {
+            Some(from) => from.copy_to(&mut bytes[start..]),
+            None => memory.read(&mut bytes[start..], descriptor.addr()).unwrap_or(0),
         };
         bytes.truncate(start + read);
-        if start == 0 && length >= HEADER && bytes.iter().take(HEADER).all(|&byte| byte == 0) {
+        if start == 0 && length >= HEADER && bytes.first_chunk().is_none_or(|it| *it == [0; HEADER])
+        {
             return Taken::Blank(descriptor.addr().0);
         }
         if descriptor.is_write_only() || read < length {
@@ -108,7 +118,6 @@ fn read(
         if length < descriptor.len() as usize {
             return Taken::TooLarge;
         }
-        // The iterator just ends at a loop or a bad index.
         taken = if descriptor.has_next() { Taken::Partial } else { Taken::Whole };
     }
     taken

@@ -6,9 +6,11 @@
 //! that, which holds up the whole guest. So an app has to rest first, and the apps together are
 //! given less than that quarter. A guest that lies about its uids only meets the worker's rest.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use rustix::time::{ClockId, clock_gettime};
+use rustix::time::ClockId;
+
+use crate::dispatcher::read_clock;
 
 const COSTLY: Duration = Duration::from_millis(2);
 /// A costly request has to be followed by a pause of so many times its cost.
@@ -24,14 +26,14 @@ const LONGEST_REST: Duration = Duration::from_secs(10);
 
 /// Pauses that follow one another.
 #[derive(Default)]
-struct Debt(Option<Instant>);
+struct Debt(Duration);
 
 impl Debt {
     /// Adds a request that has just ended, and returns how long it is until all are over.
-    fn add(&mut self, now: Instant, cost: Duration, pause: u32) -> Duration {
-        let owed = self.0.map_or(Duration::ZERO, |end| (end + cost).saturating_duration_since(now));
+    fn add(&mut self, now: Duration, cost: Duration, pause: u32) -> Duration {
+        let owed = (self.0 + cost).saturating_sub(now);
         let owed = owed.saturating_add(cost.saturating_mul(pause)).min(LONGEST_REST);
-        self.0 = Some(now + owed);
+        self.0 = now + owed;
         owed
     }
 }
@@ -47,29 +49,29 @@ pub struct Throttle {
 }
 
 impl Throttle {
-    /// Also returns the cost, if that was high.
-    pub fn measure<T>(&mut self, serve: impl FnOnce() -> T) -> (T, Option<Duration>) {
-        let cpu_time =
-            || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
-        let (start, cpu_at_start) = (Instant::now(), (self.suspicion > 0).then(cpu_time));
-        let result = serve();
+    /// Returns what [`Self::cost`] needs once the next request has been served.
+    pub fn start(&self) -> Option<Duration> {
+        (self.suspicion > 0).then(|| read_clock(ClockId::ThreadCPUTime))
+    }
+
+    /// The cost of a request that has taken this long, if that was high.
+    pub fn cost(&mut self, start: Option<Duration>, time: Duration) -> Option<Duration> {
         self.suspicion = self.suspicion.saturating_sub(1);
-        if start.elapsed() <= COSTLY {
-            return (result, None);
+        if time <= COSTLY {
+            return None;
         }
         self.suspicion = 256;
-        let cost = cpu_at_start.map(|before| cpu_time().saturating_sub(before));
-        (result, cost.filter(|&cost| cost > COSTLY))
+        Some(read_clock(ClockId::ThreadCPUTime).saturating_sub(start?)).filter(|&it| it > COSTLY)
     }
 
     /// How long the app has to rest whose request has ended `now`. It goes behind other such apps.
-    pub fn app_rest(&mut self, now: Instant, cost: Duration) -> Duration {
+    pub fn app_rest(&mut self, now: Duration, cost: Duration) -> Duration {
         let milliseconds = u32::try_from(cost.as_millis()).unwrap_or(u32::MAX);
         self.apps.add(now, cost, milliseconds.max(APP_PAUSE))
     }
 
     /// How long the worker has to sleep after such a request of anyone's.
-    pub fn worker_rest(&mut self, now: Instant, cost: Duration) -> Duration {
+    pub fn worker_rest(&mut self, now: Duration, cost: Duration) -> Duration {
         self.vm.add(now, cost, VM_PAUSE).saturating_sub(CREDIT).min(LONGEST_SLEEP)
     }
 }
@@ -82,7 +84,7 @@ mod tests {
 
     #[test]
     fn a_vm_that_never_rests_gets_a_quarter_of_the_time() {
-        let (mut throttle, start) = (Throttle::default(), Instant::now());
+        let (mut throttle, start) = (Throttle::default(), CREDIT);
         let mut now = start;
         for _ in 0..1000 {
             now += COST;
@@ -93,13 +95,13 @@ mod tests {
 
     #[test]
     fn an_apps_rest_grows_with_the_square_of_the_cost() {
-        let rest = |cost| Throttle::default().app_rest(Instant::now(), Duration::from_millis(cost));
+        let rest = |cost| Throttle::default().app_rest(CREDIT, Duration::from_millis(cost));
         assert_eq!([3, 15, 30, 500].map(|cost| rest(cost).as_millis()), [21, 225, 900, 10_000]);
     }
 
     #[test]
     fn apps_that_rest_never_make_the_worker_sleep() {
-        let (mut throttle, mut now) = (Throttle::default(), Instant::now());
+        let (mut throttle, mut now) = (Throttle::default(), CREDIT);
         let mut apps = [now; 10];
         for _ in 0..1000 {
             let next = apps.iter_mut().min().unwrap();

@@ -2,6 +2,8 @@
 
 //! The `WRITE_READ` request: takes the core through its steps, and copies between them.
 
+use std::time::Duration;
+
 use binder_abi::Errno;
 use binder_core::{
     Clearance, Contents, Files, Parcel, Preparation, Prepared, ProcessId, Read, Receipt, Sender,
@@ -80,6 +82,7 @@ pub struct WriteRead<'a> {
     pub retry: Option<Retry>,
     /// The session's.
     pub features: u64,
+    pub now: Duration,
 }
 
 impl<'a> WriteRead<'a> {
@@ -185,7 +188,7 @@ impl<'a> WriteRead<'a> {
         };
         let mut sender = Sender::default();
         (sender.euid, sender.clearance, sender.files) = (fixed.euid, clearance, files);
-        sender.now = self.dispatcher.now();
+        sender.now = self.now;
         sender.predates_pending_frozen = self.features & u64::from(wire::FEATURE_PENDING_FROZEN)
             == 0
             || self.port.vm.policy.android_api < PENDING_FROZEN_API;

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! A lock that knows for how long it has been held. For the core's lock, that time limits how many
-//! calls one daemon can carry.
+//! A lock that estimates for how long it has been held. For the core's lock, that time limits how
+//! many calls one daemon can carry.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::MutexGuard;
@@ -9,26 +9,40 @@ use std::time::{Duration, Instant};
 
 use crate::guest::mutex::WorkerMutex;
 
-pub struct TimedLock<T>(WorkerMutex<(T, Duration)>);
+/// Two looks at the clock take longer than most holds, so one hold in so many is timed and stands
+/// for them all. A prime keeps in step with no pattern of calls.
+const SAMPLING: u32 = 61;
+
+struct Timed<T> {
+    value: T,
+    held: Duration,
+    /// How many holds go by before the next that is timed.
+    untimed: u32,
+}
+
+pub struct TimedLock<T>(WorkerMutex<Timed<T>>);
 
 pub struct Guard<'a, T> {
     lock: &'a TimedLock<T>,
     /// `None` only within [`Self::unlocked`], which has the guard to itself.
-    inner: Option<MutexGuard<'a, (T, Duration)>>,
-    since: Instant,
+    inner: Option<MutexGuard<'a, Timed<T>>>,
+    since: Option<Instant>,
 }
 
 impl<T> TimedLock<T> {
     pub fn new(value: T) -> Self {
-        Self(WorkerMutex::new((value, Duration::ZERO)))
+        Self(WorkerMutex::new(Timed { value, held: Duration::ZERO, untimed: SAMPLING - 1 }))
     }
 
     pub fn lock(&self) -> Guard<'_, T> {
-        Guard { lock: self, inner: Some(self.0.lock()), since: Instant::now() }
+        let mut inner = self.0.lock();
+        let since = (inner.untimed == 0).then(Instant::now);
+        inner.untimed = inner.untimed.checked_sub(1).unwrap_or(SAMPLING - 1);
+        Guard { lock: self, inner: Some(inner), since }
     }
 
     pub fn time_held(&self) -> Duration {
-        self.0.lock().1
+        self.0.lock().held
     }
 }
 
@@ -42,8 +56,8 @@ impl<T> Guard<'_, T> {
     }
 
     fn release(&mut self) {
-        if let Some(mut inner) = self.inner.take() {
-            inner.1 += self.since.elapsed();
+        if let (Some(mut inner), Some(since)) = (self.inner.take(), self.since) {
+            inner.held += SAMPLING * since.elapsed();
         }
     }
 }
@@ -58,13 +72,13 @@ impl<T> Deref for Guard<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        &self.inner.as_ref().expect("the lock is held").0
+        &self.inner.as_ref().expect("the lock is held").value
     }
 }
 
 impl<T> DerefMut for Guard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
-        &mut self.inner.as_mut().expect("the lock is held").0
+        &mut self.inner.as_mut().expect("the lock is held").value
     }
 }
 
@@ -75,11 +89,11 @@ mod tests {
     #[test]
     fn only_the_time_for_which_it_is_held_counts() {
         let (lock, step, start) = (TimedLock::new(()), Duration::from_millis(5), Instant::now());
+        (1..SAMPLING).for_each(|_| drop(lock.lock()));
         let mut guard = lock.lock();
         std::thread::sleep(step);
         guard.unlocked(|| std::thread::sleep(4 * step));
-        std::thread::sleep(step);
         drop(guard);
-        assert!((2 * step..=start.elapsed() - 4 * step).contains(&lock.time_held()));
+        assert!((step..=start.elapsed() - 4 * step).contains(&(lock.time_held() / SAMPLING)));
     }
 }

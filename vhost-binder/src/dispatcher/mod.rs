@@ -12,9 +12,10 @@ pub mod tap;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use binder_core::{ContextId, Core, ProcessId, VmConfig, VmId};
+use rustix::time::{ClockId, clock_gettime};
 use slotmap::SecondaryMap;
 
 use crate::config::Config;
@@ -56,8 +57,12 @@ pub struct Dispatcher {
     pub contexts: Vec<ContextId>,
     pub relay: Arc<Relay>,
     pub load: Load,
-    /// When the process started, and the clock's time then.
-    started: (Instant, Duration),
+    /// The system's time when the process started, and the clock's time then.
+    started: (Duration, Duration),
+}
+
+pub fn read_clock(clock: ClockId) -> Duration {
+    Duration::try_from(clock_gettime(clock)).unwrap_or_default()
 }
 
 impl Dispatcher {
@@ -76,13 +81,13 @@ impl Dispatcher {
             contexts,
             relay: Arc::default(),
             load,
-            started: (Instant::now(), now),
+            started: (read_clock(ClockId::Monotonic), now),
         }
     }
 
-    /// The clock of reports.
+    /// The clock of reports and of the workers' pacing.
     pub fn now(&self) -> Duration {
-        self.started.0.elapsed() + self.started.1
+        read_clock(ClockId::Monotonic) - self.started.0 + self.started.1
     }
 
     pub fn add_vm(&self, name: &str) -> Arc<Vm> {

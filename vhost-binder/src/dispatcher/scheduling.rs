@@ -4,7 +4,7 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// How long the finding that no core is spare is believed.
 const CROWDED_FOR: Duration = Duration::from_millis(1);
@@ -103,12 +103,12 @@ pub struct Poller {
     limit: Duration,
     last: Kind,
     /// When it last ran out.
-    idle_since: Option<Instant>,
+    idle_since: Option<Duration>,
     /// It has polled since then, for as long as it may.
     timed_out: bool,
     history: [History; Kind::Other as usize + 1],
     /// Whether a core was spare, and until when that is believed.
-    spare: (bool, Instant),
+    spare: (bool, Duration),
 }
 
 impl Poller {
@@ -119,11 +119,11 @@ impl Poller {
             idle_since: None,
             timed_out: false,
             history: [History { doubt: 1, penalty: 0 }; Kind::Other as usize + 1],
-            spare: (false, Instant::now()),
+            spare: (false, Duration::ZERO),
         }
     }
 
-    pub fn served(&mut self, kind: Kind, now: Instant) {
+    pub fn served(&mut self, kind: Kind, now: Duration) {
         let pause = self.idle_since.take().map_or(Duration::ZERO, |since| now - since);
         let history = &mut self.history[std::mem::replace(&mut self.last, kind) as usize];
         if std::mem::take(&mut self.timed_out) {
@@ -138,7 +138,7 @@ impl Poller {
         }
     }
 
-    pub fn should_look_again(&mut self, now: Instant, has_spare_core: impl Fn() -> bool) -> bool {
+    pub fn should_look_again(&mut self, now: Duration, has_spare_core: impl Fn() -> bool) -> bool {
         let waited = now - *self.idle_since.get_or_insert(now);
         if self.history[self.last as usize].doubt > 0 {
             return false;
@@ -163,11 +163,11 @@ mod tests {
     const SHORT: Duration = Duration::from_micros(50);
     const LONG: Duration = Duration::from_millis(10);
 
-    struct Worker(Poller, Instant);
+    struct Worker(Poller, Duration);
 
     impl Worker {
         fn new(limit: Duration) -> Self {
-            Self(Poller::new(limit), Instant::now())
+            Self(Poller::new(limit), Duration::ZERO)
         }
 
         /// Serves a request and waits for the next. Returns whether it polled.

@@ -9,12 +9,11 @@ use binder_abi::Errno;
 use binder_core::{Parcel, Piece, Staged};
 use parking_lot::{RwLock, RwLockWriteGuard};
 use serde::{Deserialize, Serialize};
-use vm_memory::bitmap::MS;
-use vm_memory::{Address, GuestAddress, GuestMemoryBackend, VolatileSlice};
+use vm_memory::{Address, GuestAddress};
 
 use crate::guest::payload::Payload;
 use crate::guest::port::Port;
-use crate::guest::{GuestMemoryMmap, message};
+use crate::guest::{GuestMemoryMmap, GuestSlice, message, slice_of};
 
 pub struct Mapping {
     port: Arc<Port>,
@@ -133,7 +132,7 @@ impl Pages {
         let slots = slots.ok_or(Errno::EINVAL)?;
         if addresses
             .iter()
-            .any(|&address| memory.get_slice(GuestAddress(address), page_size as usize).is_err())
+            .any(|&address| slice_of(memory, GuestAddress(address), page_size as usize).is_none())
         {
             return Err(Errno::EFAULT);
         }
@@ -164,7 +163,11 @@ impl Pages {
 
     /// Zeroes a range. Only a guest that has withheld or removed the pages can make this fail.
     pub fn wipe(&self, memory: &GuestMemoryMmap, range: &Range<u32>) {
-        let _ = self.write(memory, range.start, &vec![0; range.len()]);
+        const ZEROS: &[u8] = &[0; 4096];
+        for start in range.clone().step_by(ZEROS.len()) {
+            let _ =
+                self.write(memory, start, &ZEROS[..ZEROS.len().min((range.end - start) as usize)]);
+        }
     }
 
     /// Calls `visit` with the part of each page in a range, and how far into the range that is.
@@ -173,7 +176,7 @@ impl Pages {
         memory: &GuestMemoryMmap,
         offset: u32,
         length: u32,
-        mut visit: impl FnMut(u32, VolatileSlice<'_, MS<'_, GuestMemoryMmap>>) -> Result<(), Errno>,
+        mut visit: impl FnMut(u32, GuestSlice<'_>) -> Result<(), Errno>,
     ) -> Result<(), Errno> {
         let mut done = 0;
         while done < length {
@@ -183,7 +186,7 @@ impl Pages {
             let address =
                 page.and_then(|page| page.checked_add(within.into())).ok_or(Errno::EFAULT)?;
             let step = (length - done).min(self.page_size - within);
-            visit(done, memory.get_slice(address, step as usize).or(Err(Errno::EFAULT))?)?;
+            visit(done, slice_of(memory, address, step as usize).ok_or(Errno::EFAULT)?)?;
             done += step;
         }
         Ok(())

@@ -14,6 +14,7 @@ pub mod payload;
 pub mod port;
 pub mod programs;
 mod records;
+pub mod ring;
 pub mod shortage;
 pub mod ticker;
 pub mod turns;
@@ -22,11 +23,26 @@ pub mod vm;
 pub mod vring;
 pub mod witnesses;
 
-use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
+use vm_memory::bitmap::MS;
+use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryRegion, VolatileMemory};
 
 /// A guest's memory. Each write to it is noted in the dirty log.
 pub type GuestMemoryMmap = vm_memory::GuestMemoryMmap<dirty_log::DirtyLog>;
 type GuestRegionMmap = vm_memory::GuestRegionMmap<dirty_log::DirtyLog>;
+
+pub type GuestSlice<'a> = vm_memory::VolatileSlice<'a, MS<'a, GuestMemoryMmap>>;
+
+/// So many bytes at an address, if one region has them all.
+#[inline(always)]
+pub fn slice_of(
+    memory: &GuestMemoryMmap,
+    address: GuestAddress,
+    length: usize,
+) -> Option<GuestSlice<'_>> {
+    let region = memory.find_region(address)?;
+    let offset = usize::try_from(address.0 - region.start_addr().0).ok()?;
+    (**region).get_slice(offset, length).ok()
+}
 
 /// A range of guest physical addresses.
 type Span = std::ops::RangeInclusive<u64>;

@@ -15,18 +15,18 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use vhost_user_backend::VringT;
 use virtio_binder_protocol::{EVENT_NOP, Event};
-use virtio_queue::{Queue, QueueT};
-use vm_memory::{Address, Bytes, GuestAddressSpace, GuestMemoryBackend};
+use vm_memory::GuestAddressSpace;
 use zerocopy::IntoBytes;
 
 use crate::config::Allowance;
 use crate::guest::imprint::Imprint;
 use crate::guest::mutex::WorkerMutex;
 use crate::guest::programs::Programs;
+use crate::guest::ring::{Ring, RingError};
 use crate::guest::ticker::Ticker;
 use crate::guest::vm::Vm;
 use crate::guest::vring::{self, Memory, Vring, VringState};
-use crate::guest::{GuestMemoryMmap, size_of_memory};
+use crate::guest::{GuestMemoryMmap, size_of_memory, slice_of};
 
 /// Past this many waiting events, the VM's requests wait too. What others can add is bounded by
 /// its blocked threads.
@@ -37,16 +37,6 @@ pub enum State {
     Running,
     Paused,
     Closed,
-}
-
-#[derive(Debug, thiserror::Error)]
-enum EventError {
-    #[error(transparent)]
-    Queue(#[from] virtio_queue::Error),
-    #[error(transparent)]
-    Memory(#[from] vm_memory::GuestMemoryError),
-    #[error("a buffer is too small or not writable")]
-    BadBuffer,
 }
 
 pub struct Port {
@@ -171,7 +161,9 @@ impl Port {
 
     /// Sends the events that are waiting.
     pub fn flush(&self) {
-        self.deliver(None);
+        if !self.backlog.lock().is_empty() {
+            self.deliver(None);
+        }
     }
 
     fn deliver(&self, event: Option<&[&[u8]]>) {
@@ -204,86 +196,56 @@ fn drain(
     vm: &Vm,
     backlog: &mut VecDeque<Box<[u8]>>,
     event: &mut Option<&[&[u8]]>,
-) -> Result<(), EventError> {
-    let before = ring.get_queue().next_used();
-    let mut kicks_wanted = false;
-    loop {
-        let written = match (backlog.front(), *event) {
-            (Some(oldest), _) => put(ring, memory, &[oldest])?.then(|| drop(backlog.pop_front())),
-            (None, Some(parts)) => put(ring, memory, parts)?.then(|| *event = None),
-            (None, None) => break,
-        };
-        // Kicks for new buffers matter only while events wait. Look once more after asking.
-        match written {
-            Some(()) => kicks_wanted = false,
-            None if kicks_wanted => break,
-            None => kicks_wanted = ask_for_buffers(ring.get_queue_mut(), memory).map(|()| true)?,
-        }
-    }
-    if !kicks_wanted {
-        ring.get_queue_mut().disable_notification(memory)?;
-    }
-    if ring.get_queue().next_used() == before {
-        return Ok(());
-    }
-    if ring.get_queue().next_avail() == 0 {
-        put(ring, memory, &[Event { kind: EVENT_NOP, ..Event::default() }.as_bytes()])?;
-    }
-    Ok(vring::notify(ring, memory, vm)?)
-}
-
-/// How many buffers have to be free beyond the one that an event takes. A ring that restarts at
-/// index 0 is taken for a new boot, so the event that leads there is followed by another.
-fn spare_buffers(queue: &Queue) -> u16 {
-    u16::from(queue.next_avail() == u16::MAX && queue.size() > 1)
-}
-
-/// Asks for a kick when there are enough buffers for the next event.
-fn ask_for_buffers(queue: &mut Queue, memory: &GuestMemoryMmap) -> Result<(), EventError> {
-    let next = queue.next_avail();
-    queue.set_next_avail(next.wrapping_add(spare_buffers(queue)));
-    let asked = queue.enable_notification(memory);
-    queue.set_next_avail(next);
-    Ok(asked.map(drop)?)
-}
-
-/// Writes one event into the next buffer, if there is one.
-fn put(
-    ring: &mut VringState,
-    memory: &GuestMemoryMmap,
-    parts: &[&[u8]],
-) -> Result<bool, EventError> {
-    let queue = ring.get_queue_mut();
-    if spare_buffers(queue) > 0
-        && matches!(queue.avail_idx(memory, Ordering::Acquire)?.0, 0 | u16::MAX)
+) -> Result<(), RingError> {
+    let ring = &mut Ring::new(ring, memory)?;
+    while let Some(oldest) = backlog.front()
+        && put(ring, memory, &[oldest])?
     {
+        backlog.pop_front();
+    }
+    if let (true, Some(parts)) = (backlog.is_empty(), *event)
+        && put(ring, memory, parts)?
+    {
+        *event = None;
+    }
+    ring.notify(vm)
+}
+
+/// Writes one event into the next buffer. If there is none, it asks for a kick and returns false.
+fn put(ring: &mut Ring<'_>, memory: &GuestMemoryMmap, parts: &[&[u8]]) -> Result<bool, RingError> {
+    // A ring that restarts at index 0 is taken for a new boot, so it must not rest there.
+    let wraps = ring.position() == u16::MAX && ring.size() > 1;
+    let needed = 1 + u16::from(wraps);
+    if ring.offered()? < needed.into() && !ring.await_buffers(needed)? {
         return Ok(false);
     }
-    let Some(chain) = vring::pop(queue, memory)? else { return Ok(false) };
-    let head = chain.head_index();
+    let head = ring.head()?;
+    let (mut parts, mut rest, mut total) = (parts.iter(), &[][..], 0);
+    let size: usize = parts.clone().map(|part| part.len()).sum();
     // This runs on other VMs' threads, so a long chain of empty buffers must not hold it up.
-    let mut buffers = chain
-        .take(vring::LONGEST_CHAIN)
-        .filter(|descriptor| descriptor.is_write_only())
-        .map(|descriptor| (descriptor.addr(), descriptor.len()));
-    let (mut address, mut room) = buffers.next().ok_or(EventError::BadBuffer)?;
-    let mut total = 0;
-    for mut part in parts.iter().copied() {
-        while !part.is_empty() {
-            if room == 0 {
-                (address, room) = buffers.next().ok_or(EventError::BadBuffer)?;
+    for buffer in ring.chain(head).take(vring::LONGEST_CHAIN).filter(|it| it.is_write_only()) {
+        let length = (size - total).min(buffer.len() as usize);
+        let mut to = slice_of(memory, buffer.addr(), length).ok_or(RingError::BadBuffer)?;
+        while !to.is_empty() {
+            if rest.is_empty() {
+                rest = parts.next().ok_or(RingError::BadBuffer)?;
             }
-            let length = u32::try_from(part.len()).map_or(room, |length| length.min(room));
-            let (now, later) = part.split_at(length as usize);
-            // The general way, for a buffer in two regions, is much slower.
-            match memory.get_slice(address, now.len()) {
-                Ok(to) => to.copy_from(now),
-                Err(_) => memory.write_slice(now, address)?,
-            }
-            address = address.checked_add(length.into()).ok_or(EventError::BadBuffer)?;
-            (part, room, total) = (later, room - length, total + length);
+            let now;
+            (now, rest) = rest.split_at(rest.len().min(to.len()));
+            to.copy_from(now);
+            to = to.offset(now.len())?;
+        }
+        total += length;
+        if total == size {
+            break;
         }
     }
-    queue.add_used(memory, head, total)?;
+    ring.give_back(
+        head,
+        u32::try_from(size).ok().filter(|_| total == size).ok_or(RingError::BadBuffer)?,
+    )?;
+    if wraps {
+        put(ring, memory, &[Event { kind: EVENT_NOP, ..Event::default() }.as_bytes()])?;
+    }
     Ok(true)
 }

@@ -1,23 +1,20 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The library's vring, with the VMMs' races and quirks dealt with, and the helpers that both queues need.
+//! The library's vring, with the VMMs' races and quirks dealt with.
 
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{Ordering, fence};
 use std::sync::{Arc, MutexGuard};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use vhost_user_backend::{VringMutex, VringStateGuard, VringStateMutGuard, VringT};
 use virtio_binder_protocol::EVENT_SIZE;
-use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::desc::split::Descriptor;
-use virtio_queue::{DescriptorChain, Error, Queue, QueueOwnedT, QueueT};
+use virtio_queue::{Error, Queue, QueueT};
 use vm_memory::{Bytes, GuestAddress, GuestAddressSpace, GuestMemoryAtomic};
 
 use crate::guest::imprint::Imprint;
-use crate::guest::vm::Vm;
 use crate::guest::{GuestMemoryMmap, gate};
 
 /// The most descriptors in an event buffer.
@@ -30,9 +27,9 @@ pub type VringState = vhost_user_backend::VringState<Memory>;
 #[derive(Clone)]
 pub struct Vring {
     inner: VringMutex<Memory>,
-    /// Held for reading during work on the guest's memory that the ring's own lock does not cover.
-    /// Taken before that lock.
-    at_work: Arc<RwLock<()>>,
+    /// Whether it runs. Held for reading during work on the guest's memory that the ring's own lock
+    /// does not cover, and taken before that lock.
+    runs: Arc<RwLock<bool>>,
     memory: Memory,
     /// That of a snapshot which has been loaded. Only the event ring has one.
     pub imprint: Arc<Mutex<Option<Imprint>>>,
@@ -41,26 +38,19 @@ pub struct Vring {
 impl Vring {
     /// Returns `None` unless the ring runs. A VMM that stops or disables it gets no answer until
     /// the guard is dropped, since it may save the guest's memory as soon as it has one.
-    pub fn hold_running(&self) -> Option<RwLockReadGuard<'_, ()>> {
-        let guard = self.at_work.read();
-        is_running(&self.get_ref()).then_some(guard)
+    pub fn hold_running(&self) -> Option<RwLockReadGuard<'_, bool>> {
+        Some(self.runs.read()).filter(|runs| **runs)
+    }
+
+    fn change(&self, change: impl FnOnce(&mut VringState)) {
+        let (mut runs, mut state) = (self.runs.write(), self.get_mut());
+        change(&mut state);
+        *runs = is_running(&state);
     }
 }
 
 pub fn is_running(state: &VringState) -> bool {
     state.is_enabled() && state.get_queue().ready()
-}
-
-/// The next buffer that the guest has made available.
-pub fn pop<'a>(
-    queue: &mut Queue,
-    memory: &'a GuestMemoryMmap,
-) -> Result<Option<DescriptorChain<&'a GuestMemoryMmap>>, Error> {
-    if queue.avail_idx(memory, Ordering::Acquire)?.0 == queue.next_avail() {
-        return Ok(None);
-    }
-    // The iterator just ends at an entry that it cannot read, and a caller would try for ever.
-    queue.iter(memory)?.next().ok_or(Error::InvalidAvailRingIndex).map(Some)
 }
 
 /// The used ring, and what has been written to the buffers in it. The guest may have yet to read any
@@ -87,27 +77,6 @@ pub fn written_ranges(queue: &Queue, memory: &GuestMemoryMmap) -> Vec<Range<u64>
     ranges
 }
 
-/// Interrupts the guest for the buffers just used, unless it has asked for quiet.
-pub fn notify(state: &mut VringState, memory: &GuestMemoryMmap, vm: &Vm) -> Result<(), Error> {
-    let queue = state.get_queue_mut();
-    let wanted = if queue.event_idx_enabled() {
-        queue.needs_notification(memory)?
-    } else {
-        // The library does not look at this flag.
-        fence(Ordering::SeqCst);
-        let flags: u16 = memory
-            .load(GuestAddress(queue.avail_ring()), Ordering::Relaxed)
-            .map_err(Error::GuestMemory)?;
-        u32::from(flags) & VRING_AVAIL_F_NO_INTERRUPT == 0
-    };
-    vm.activity.interrupts.count_if(wanted);
-    if wanted {
-        // This fails only if the counter is full, and then an interrupt is pending anyway.
-        let _ = state.signal_used_queue();
-    }
-    Ok(())
-}
-
 impl<'a> VringStateGuard<'a, Memory> for Vring {
     type G = MutexGuard<'a, VringState>;
 }
@@ -125,7 +94,7 @@ macro_rules! delegate {
 impl VringT<Memory> for Vring {
     fn new(memory: Memory, max_queue_size: u16) -> Result<Self, Error> {
         let inner = VringMutex::new(memory.clone(), max_queue_size)?;
-        Ok(Self { inner, at_work: Arc::default(), memory, imprint: Arc::default() })
+        Ok(Self { inner, runs: Arc::default(), memory, imprint: Arc::default() })
     }
 
     /// The library asks for this when a VMM places the ring, which it does before the guest runs.
@@ -137,26 +106,30 @@ impl VringT<Memory> for Vring {
         self.inner.queue_used_idx()
     }
 
-    fn set_enabled(&self, enabled: bool) {
-        self.inner.set_enabled(enabled);
-        if !enabled {
-            drop(self.at_work.write());
+    /// QEMU places a running ring again when it starts or stops logging. The index that the library
+    /// has read for that is out of date if a buffer has been used since.
+    fn set_queue_next_used(&self, index: u16) {
+        let mut state = self.get_mut();
+        if !is_running(&state) {
+            state.get_queue_mut().set_next_used(index);
         }
+    }
+
+    fn set_enabled(&self, enabled: bool) {
+        self.change(|state| state.set_enabled(enabled));
     }
 
     /// A ring starts at its used index, which is exact because buffers are used at once and in
     /// order. A VMM can only guess. cloud-hypervisor gives the available index, which would skip
     /// what a driver has offered before `DRIVER_OK` or while the daemon was away.
     fn set_queue_ready(&self, ready: bool) {
-        if ready {
-            let mut state = self.get_mut();
+        self.change(|state| {
             let queue = state.get_queue_mut();
-            queue.set_next_avail(queue.next_used());
-            queue.set_ready(true);
-        } else {
-            self.inner.set_queue_ready(false);
-            drop(self.at_work.write());
-        }
+            if ready {
+                queue.set_next_avail(queue.next_used());
+            }
+            queue.set_ready(ready);
+        });
     }
 
     /// QEMU replaces the call descriptor after it has enabled the ring, and does not wait for us
@@ -195,7 +168,6 @@ impl VringT<Memory> for Vring {
         fn set_queue_info(&self, table: u64, avail: u64, used: u64) -> Result<(), Error>;
         fn queue_next_avail(&self) -> u16;
         fn set_queue_next_avail(&self, base: u16);
-        fn set_queue_next_used(&self, index: u16);
         fn set_queue_size(&self, size: u16);
         fn set_queue_event_idx(&self, enabled: bool);
         fn set_err(&self, file: Option<File>);

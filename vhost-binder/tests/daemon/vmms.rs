@@ -102,3 +102,21 @@ fn cloud_hypervisors_order() {
 fn crosvms_order() {
     replay(Habits { renegotiates: false, stops_to_pause: true, stays_connected: false });
 }
+
+/// QEMU does this when it starts to log. The daemon may use a buffer just after it has read the index.
+#[test]
+fn a_ring_that_is_placed_again_while_it_runs_keeps_its_position() {
+    const USED_INDEX_OF_REQUESTS: u64 = (5 << 19) + 2;
+    let daemon = daemon();
+    let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
+    let (server, client, ring) = (manager(&a), process(&b), b.transport());
+    attempt(&client, 1, call(ONEWAY), &Payload::bytes(b"once"));
+    let mut index = [0; 2];
+    ring.read(USED_INDEX_OF_REQUESTS, &mut index).unwrap();
+    ring.write(USED_INDEX_OF_REQUESTS, &(u16::from_le_bytes(index) - 1).to_le_bytes()).unwrap();
+    ring.start([0, 0]).unwrap();
+    ring.write(USED_INDEX_OF_REQUESTS, &index).unwrap();
+    client.expect_nothing();
+    assert_eq!(server.receive(), b"once");
+    server.expect_nothing();
+}

@@ -53,6 +53,8 @@ pub struct Session {
     processes: BTreeMap<u32, (ProcessId, User)>,
     /// For whom the last request was made.
     last_user: User,
+    /// When the worker began to serve it.
+    pub now: Duration,
     effect_sender: EffectSender,
     scratch: Scratch,
     features: u64,
@@ -79,6 +81,7 @@ impl Session {
             asleep: false,
             processes: BTreeMap::new(),
             last_user: User::default(),
+            now: Duration::ZERO,
             scratch: Scratch::default(),
             features: 0,
             parking: Parking::default(),

@@ -134,8 +134,16 @@ impl Session {
         let process = self.process(&request)?;
         let features = self.features;
         let Self { dispatcher, port, effect_sender, scratch, .. } = self;
-        let exchange =
-            WriteRead { dispatcher, port, effect_sender, memory, request, retry, features };
+        let exchange = WriteRead {
+            dispatcher,
+            port,
+            effect_sender,
+            memory,
+            request,
+            retry,
+            features,
+            now: self.now,
+        };
         exchange.serve(process, Body(body), scratch)
     }
 

@@ -51,7 +51,7 @@ impl Vmm {
         let preempt = if spec.preemptible { " preempt=full" } else { "" };
         // While Linux patches its code, another of QEMU's emulated x86 CPUs may go on running the
         // temporary `int3`, which is fatal. Most patches come at boot, so init starts the others.
-        let is_emulated_x86 = arch.is_native() && Accelerator::get() == Accelerator::Tcg;
+        let is_emulated_x86 = arch.is_native() && spec.accelerator() == Accelerator::Tcg;
         // In a machine with room for only one CPU, the emulator drops the guest's memory barriers,
         // and so a virtqueue now and then loses an interrupt. Linux is told to ignore that room.
         let is_emulated = self == Self::Qemu && (is_emulated_x86 || !arch.is_native());
@@ -159,7 +159,7 @@ fn qemu_machine(arch: Arch, spec: &GuestSpec) -> String {
         // which is slow to emulate. The board has only one serial port.
         return "-machine virt -accel tcg -cpu neoverse-n1 -device pci-serial,chardev=shell".into();
     }
-    let accelerator = Accelerator::get();
+    let accelerator = spec.accelerator();
     let cpu = match accelerator {
         Accelerator::Kvm => "host",
         // An outer guest needs the emulated SVM.

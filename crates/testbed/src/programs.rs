@@ -50,6 +50,11 @@ pub fn demo(arch: Arch) -> Result<PathBuf> {
     program_for(arch, "binder-demo", "binder-demo")
 }
 
+/// The plugin with which QEMU records the code that a guest runs.
+pub fn qemu_plugin() -> Result<PathBuf> {
+    program("qemu-plugin", "libqemu_plugin.so")
+}
+
 /// The guests' agent, which is linked statically so that it runs in any of them.
 pub fn agent(arch: Arch) -> Result<PathBuf> {
     guest_service(arch, "virtio-binder-agent")

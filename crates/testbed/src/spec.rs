@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::initramfs::Initramfs;
 use crate::programs::{self, Recipe};
-use crate::{Arch, Archive, Kernel, KernelChoice, Release, Vmm, host};
+use crate::{Accelerator, Arch, Archive, Kernel, KernelChoice, Release, Vmm, host};
 
 /// Which driver provides `/dev/binder`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,8 +21,6 @@ pub enum Driver {
     Linux,
     /// Linux's, which a bridge joins to ours beside it.
     Bridged,
-    /// That of the benchmark's floor.
-    Floor,
     /// There is none.
     None,
 }
@@ -44,6 +42,8 @@ pub struct GuestSpec {
     pub uefi: bool,
     /// Whether its QEMU is version 10, which can save the device, and not the host's own.
     pub qemu_10: bool,
+    /// Whether QEMU emulates it even where KVM works.
+    pub emulated: bool,
     /// Whether its kernel is fully preemptible, as on Android. Debian's for arm64, and Debian
     /// 11's, cannot be.
     pub preemptible: bool,
@@ -93,6 +93,7 @@ impl GuestSpec {
             release: None,
             uefi: false,
             qemu_10: false,
+            emulated: false,
             preemptible: std::env::var_os(host::FULL_PREEMPTION).is_some(),
             module_build: &[],
             module_parameters: String::new(),
@@ -118,6 +119,10 @@ impl GuestSpec {
     pub fn with(mut self, program: Recipe) -> Self {
         self.programs.push(program);
         self
+    }
+
+    pub(crate) fn accelerator(&self) -> Accelerator {
+        if self.emulated { Accelerator::Tcg } else { Accelerator::get() }
     }
 
     pub(crate) fn kernel(&self, choice: &KernelChoice) -> Result<Kernel> {
@@ -170,7 +175,6 @@ impl GuestSpec {
             Driver::Ours => vec![ours()?],
             Driver::Linux => vec![linux()?],
             Driver::Bridged => vec![linux()?, ours()?],
-            Driver::Floor => vec![(kernel.floor_module()?, self.module_parameters.clone())],
             Driver::None => Vec::new(),
         };
         let (mut root, mut load) = (Initramfs::new(kernel.arch), String::new());

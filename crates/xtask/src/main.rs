@@ -25,7 +25,7 @@ enum Task {
     Run(run::Arguments),
     /// Run the linters and every test
     Test(test::Arguments),
-    /// Time calls on our driver, on Linux's and over vsock
+    /// Count and time calls on our driver, on Linux's and over vsock
     Bench(bench::Arguments),
     /// Run the fuzz targets
     Fuzz(fuzz::Arguments),

@@ -20,20 +20,8 @@ fn main() -> Result<()> {
     match arguments[..] {
         ["core", crowd, count, time] => core_alone::run(crowd, count.parse()?, duration(time)?),
         ["daemon", size, time, server, client, ref idle @ ..] => {
-            let duration = duration(time)?;
-            daemon(size.parse()?, [server, client], idle, |call| {
-                stopwatch::measure(duration, vec![call], |_| Ok(()))?;
-                // The daemon's workers end with the connections, and take their CPU times along.
-                Ok(std::io::stdin().read_line(&mut String::new()).map(drop)?)
-            })
+            daemon(size.parse()?, [server, client], idle, duration(time)?)
         }
-        ["on-demand", server, client] => daemon(16, [server, client], &[], |call| {
-            for count in std::io::stdin().lines() {
-                (0..count?.parse::<u32>()?).try_for_each(|_| call())?;
-                println!("done");
-            }
-            Ok(())
-        }),
         ["reload", count, holders, server, client] => {
             reload::run(count.parse()?, holders.parse()?, server, client)
         }
@@ -41,18 +29,13 @@ fn main() -> Result<()> {
             snapshot::run(count.parse()?, holders.parse()?, [source, destination].map(Path::new))
         }
         _ => bail!(
-            "usage: host-bench core CROWD COUNT MILLISECONDS | daemon BYTES MILLISECONDS SOCKET SOCKET... | on-demand SOCKET SOCKET | (reload | snapshot) PROCESSES HOLDERS SOCKET SOCKET"
+            "usage: host-bench core CROWD COUNT MILLISECONDS | daemon BYTES MILLISECONDS SOCKET SOCKET... | (reload | snapshot) PROCESSES HOLDERS SOCKET SOCKET"
         ),
     }
 }
 
 /// One thread plays both ends, with the three requests that libbinder would cause.
-fn daemon(
-    size: usize,
-    [server, client]: [&str; 2],
-    idle: &[&str],
-    run: impl FnOnce(&mut (dyn FnMut() -> Result<()> + Send)) -> Result<()>,
-) -> Result<()> {
+fn daemon(size: usize, [server, client]: [&str; 2], idle: &[&str], time: Duration) -> Result<()> {
     let attach = |socket: &str| {
         let connection = Connection::open(Path::new(socket))?;
         connection.open_process("binder", 1, 1 << 20)
@@ -72,7 +55,7 @@ fn daemon(
             .context("no transaction")
     };
     let mut last_reply = 0;
-    let mut call = move || {
+    let call = || {
         let waiting = server.start(&[], &nothing, Wait::Block)?;
         let calling =
             [Command::FreeBuffer(last_reply), Command::Transaction(TransactionData::default())];
@@ -83,7 +66,9 @@ fn daemon(
         ];
         server.exchange(&replying, &nothing, Wait::Block)?;
         last_reply = buffer(calling.finish()?)?;
-        Ok(())
+        anyhow::Ok(())
     };
-    run(&mut call)
+    stopwatch::measure(time, vec![call], |_| Ok(()))?;
+    // The daemon's workers end with the connections, and take their CPU times along.
+    Ok(std::io::stdin().read_line(&mut String::new()).map(drop)?)
 }

@@ -7,19 +7,18 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use binder_abi::{FlatObject, Handle, Return};
+use binder_abi::{FlatObject, Return};
 
 use crate::checks::counts;
 use crate::files::make::create;
 use crate::manager::look_up;
 use crate::peer::{self, SINK};
-use crate::rpc::{Message, NoReply, Thread, own_object};
+use crate::rpc::{Message, NoReply, own_object};
 
 pub fn run(arguments: &[&str]) -> Result<()> {
     let milliseconds = |text: &str| text.parse().map(Duration::from_millis);
     match *arguments {
         ["memory", name] => memory(name),
-        ["serve"] => peer::open("floor")?.serve(),
         ["pass", what, name, time] => pass(what, name, milliseconds(time)?),
         ["stream", how, name, size, time] => stream(how, name, size.parse()?, milliseconds(time)?),
         [kind, name, size, clients, duration, pause] => {
@@ -38,11 +37,9 @@ fn time(
     [duration, pause]: [Duration; 2],
 ) -> Result<()> {
     let (oneway, calls) = (kind == "oneway", if kind == "burst" { stopwatch::BURST } else { 1 });
-    // The floor has no service manager, so there a peer goes by its handle.
-    let find = |thread: &mut Thread| name.parse().map(Handle).or_else(|_| look_up(thread, name));
     let client = |_| {
         let mut thread = peer::open("bench")?;
-        let peer = find(&mut thread)?;
+        let peer = look_up(&mut thread, name)?;
         let objects = [own_object(), FlatObject::remote(peer, true, 0)];
         let message =
             Message::new(if kind == "objects" { &objects } else { &[] }, &peer::pattern(size));
@@ -62,7 +59,7 @@ fn time(
 
     // A oneway call counts once it has been served.
     let mut observer = peer::open("bench")?;
-    let peer = find(&mut observer)?;
+    let peer = look_up(&mut observer, name)?;
     let (before, _) = counts(&mut observer, peer)?;
     stopwatch::measure_paced(duration, pause, callers, |sent| {
         while oneway && counts(&mut observer, peer)?.0 < before + sent as u64 {

@@ -2,8 +2,13 @@
 
 //! How every benchmark program times its calls and reports, so that all paths are measured alike.
 
+mod counted;
+pub mod trace;
+
 use std::sync::Barrier;
 use std::time::{Duration, Instant};
+
+pub use counted::Counted;
 
 /// How many calls make a burst, which is timed as a whole.
 pub const BURST: u32 = 8;
@@ -47,13 +52,17 @@ pub fn measure<E: Send>(
     measure_paced(duration, Duration::ZERO, callers, finish)
 }
 
-/// Like [`measure`], with a pause before each call that does not count as its time.
+/// Like [`measure`], with a pause before each call that does not count as its time. If the
+/// environment has a [`Counted`], the first caller follows that instead.
 pub fn measure_paced<E: Send>(
     duration: Duration,
     pause: Duration,
-    callers: Vec<impl FnMut() -> Result<(), E> + Send>,
+    mut callers: Vec<impl FnMut() -> Result<(), E> + Send>,
     mut finish: impl FnMut(usize) -> Result<(), E>,
 ) -> Result<(), E> {
+    if let Some(counted) = Counted::from_environment() {
+        return counted.run(&mut callers[0]);
+    }
     let gate = Barrier::new(callers.len() + 1);
     let (warmed, warm_counts) = std::sync::mpsc::channel();
     std::thread::scope(|scope| {
@@ -77,13 +86,16 @@ pub fn measure_paced<E: Send>(
             times.extend(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
         }
         warm_up.and_then(|()| finish(warm_calls + times.len()))?;
-        let seconds = start.elapsed().as_secs_f64();
-        let calls = times.len();
-        let mut at =
-            |percent: usize| times.select_nth_unstable(calls * percent / 100).1.as_secs_f64() * 1e6;
-        println!("{} {} {} {calls} {seconds}", Report::END, at(50), at(99));
+        report(times, start);
         Ok(())
     })
+}
+
+fn report(mut times: Vec<Duration>, start: Instant) {
+    let (seconds, calls) = (start.elapsed().as_secs_f64(), times.len());
+    let mut at =
+        |percent: usize| times.select_nth_unstable(calls * percent / 100).1.as_secs_f64() * 1e6;
+    println!("{} {} {} {calls} {seconds}", Report::END, at(50), at(99));
 }
 
 fn repeat<E>(

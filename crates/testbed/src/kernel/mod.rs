@@ -110,10 +110,6 @@ impl Kernel {
         self.build_module("virtio_binder_window.ko", &window_sources()?, &[])
     }
 
-    pub(crate) fn floor_module(&self) -> Result<PathBuf> {
-        self.build_module(OURS, &floor_sources()?, &[])
-    }
-
     /// Builds the module as one of `tests/releases` had it, or else as a commit had it.
     pub(crate) fn released_module(&self, release: &str) -> Result<PathBuf> {
         let archive =
@@ -150,7 +146,7 @@ impl Kernel {
     pub fn lint_our_module(&self) -> Result<()> {
         debian::install(&[("sparse", Some("sparse"))])?;
         let arguments = ["W=1", "KCFLAGS=-Werror", "C=1", "CF=-Wsparse-error"];
-        [driver_sources()?, window_sources()?, floor_sources()?]
+        [driver_sources()?, window_sources()?]
             .iter()
             .try_for_each(|sources| self.make(sources, tempfile::tempdir()?.path(), &arguments))
     }
@@ -196,17 +192,6 @@ pub fn driver_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
 
 pub(crate) fn window_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
     sources_in(&host::repository().join("guest-window"))
-}
-
-fn floor_sources() -> Result<Vec<(PathBuf, Vec<u8>)>> {
-    let read = |directory: &str, name: &str| {
-        Ok((name.into(), fs::read(host::repository().join(directory).join(name))?))
-    };
-    let own = ["Kbuild", "floor.c"].map(|name| read("tests/floor/module", name));
-    let borrowed =
-        ["carrier.c", "carrier.h", "compat.h", "compat.mk", "transport.h", "virtio_binder.h"]
-            .map(|name| read(DRIVER, name));
-    own.into_iter().chain(borrowed).collect()
 }
 
 fn sources_in(directory: &Path) -> Result<Vec<(PathBuf, Vec<u8>)>> {

@@ -8,9 +8,9 @@ use serde::Serialize;
 
 pub const SIZES: [u32; 4] = [16, 4 << 10, 64 << 10, 512 << 10];
 /// The pauses before single calls, in milliseconds.
-pub const PAUSES: [u32; 3] = [1, 10, 100];
+const PAUSES: [u32; 3] = [1, 10, 100];
 /// The pause of the cases that have only one.
-pub const USUAL_PAUSE: u32 = 10;
+const USUAL_PAUSE: u32 = 10;
 pub const STREAM: u32 = 512 << 10;
 /// What a call passes. `bt bench` knows each by this name. The first two are plain calls.
 pub const PASSED: [&str; 8] = [
@@ -24,16 +24,16 @@ pub const PASSED: [&str; 8] = [
     "a memfd",
 ];
 /// Which end of a pipe the service gets, and what the caller does with its own copy of that.
-pub const PIPES: [&str; 4] =
+const PIPES: [&str; 4] =
     ["read end, closed", "read end, kept", "write end, closed", "write end, kept"];
 /// What those are compared with.
-pub const NO_PIPE: Load = Load::Stream("none");
+const NO_PIPE: Load = Load::Stream("none");
 /// What is done with writable shared memory. The first is a plain call between the same guests.
 const SHARING: [&str; 5] = ["call", "blocking", "polled", "passing 20480", "passing 2097152"];
-pub const RELOADS: [Load; 4] =
+const RELOADS: [Load; 4] =
     [Load::Reload(0, 10), Load::Reload(1000, 10), Load::Reload(10_000, 10), Load::Reload(1000, 1)];
 /// The first two are the size of an Android system.
-pub const SNAPSHOTS: [Load; 3] =
+const SNAPSHOTS: [Load; 3] =
     [Load::Snapshot(300, 10), Load::Snapshot(300, 1), Load::Snapshot(3000, 10)];
 /// Each app's name and arguments. Most ask for more than an app's part of a default budget. Linux
 /// takes quadratic time for many more oneway calls than these.
@@ -81,14 +81,11 @@ pub enum Path {
     RawVsock,
     Daemon,
     Core,
-    WithinFloor,
-    BetweenFloor,
-    AidlFloor,
-    AidlNoPollingFloor,
     WithinBefore,
     WithinNoPollingBefore,
     BetweenBefore,
     BetweenNoPollingBefore,
+    AidlBefore,
     DaemonBefore,
 }
 
@@ -112,43 +109,39 @@ impl Path {
             Self::RawVsock => "raw vsock",
             Self::Daemon => "daemon alone",
             Self::Core => "core alone",
-            Self::WithinFloor => "the floor, one VM",
-            Self::BetweenFloor => "the floor, two VMs",
-            Self::AidlFloor => "AIDL on the floor, two VMs",
-            Self::AidlNoPollingFloor => "AIDL on the floor, no polling",
             Self::WithinBefore => "ours, one VM, before",
             Self::WithinNoPollingBefore => "ours, one VM, no polling, before",
             Self::BetweenBefore => "ours, two VMs, before",
             Self::BetweenNoPollingBefore => "ours, two VMs, no polling, before",
+            Self::AidlBefore => "AIDL on ours, two VMs, before",
             Self::DaemonBefore => "daemon alone, before",
         }
     }
 
-    /// For a path through an earlier commit's programs, the same path through today's.
-    pub fn successor(self) -> Option<Self> {
+    /// The same path through an earlier commit's daemon and module.
+    pub fn before(self) -> Option<Self> {
         match self {
-            Self::WithinBefore => Some(Self::Within),
-            Self::WithinNoPollingBefore => Some(Self::WithinNoPolling),
-            Self::BetweenBefore => Some(Self::Between),
-            Self::BetweenNoPollingBefore => Some(Self::BetweenNoPolling),
-            Self::DaemonBefore => Some(Self::Daemon),
+            Self::Within => Some(Self::WithinBefore),
+            Self::WithinNoPolling => Some(Self::WithinNoPollingBefore),
+            Self::Between => Some(Self::BetweenBefore),
+            Self::BetweenNoPolling => Some(Self::BetweenNoPollingBefore),
+            Self::Aidl => Some(Self::AidlBefore),
+            Self::Daemon => Some(Self::DaemonBefore),
             _ => None,
         }
     }
 
-    /// The same path with our work taken out.
-    pub fn floor(self) -> Option<Self> {
-        match self {
-            Self::Within => Some(Self::WithinFloor),
-            Self::Between => Some(Self::BetweenFloor),
-            Self::Aidl => Some(Self::AidlFloor),
-            Self::AidlNoPolling => Some(Self::AidlNoPollingFloor),
-            _ => None,
-        }
+    pub fn is_before(self) -> bool {
+        self.name().ends_with("before")
     }
 
-    pub fn is_floor(self) -> bool {
-        self.name().contains("the floor")
+    /// The same programs on Linux's driver.
+    pub fn on_linux(self) -> Option<Self> {
+        match self {
+            Self::Linux | Self::AidlLinux | Self::Daemon | Self::DaemonBefore | Self::Core => None,
+            _ if self.name().starts_with("AIDL") => Some(Self::AidlLinux),
+            _ => Some(Self::Linux),
+        }
     }
 
     /// With one bridge, it is in the caller's VM.
@@ -169,10 +162,9 @@ impl Path {
         self.name().starts_with("AIDL") || self == Self::RawVsock
     }
 
-    /// The service: the name of its VM, or on the floor its handle. The caller is in `a`.
+    /// The name of the service's VM. The caller is in `a`.
     pub fn peer(self) -> &'static str {
-        let peers = if self.is_floor() { ["0", "1"] } else { ["b", "a"] };
-        peers[usize::from(self.name().contains("one VM"))]
+        if self.name().contains("one VM") { "a" } else { "b" }
     }
 }
 
@@ -309,25 +301,19 @@ impl fmt::Display for Case {
 /// The cases in groups. A group has all of its rounds before the next begins.
 pub fn groups(with_greedy_apps: bool, with_baseline: bool) -> Vec<Vec<Case>> {
     use Path::*;
-    let earlier =
-        [WithinBefore, WithinNoPollingBefore, BetweenBefore, BetweenNoPollingBefore, DaemonBefore];
     let with_earlier = |case: Case| {
+        // An earlier commit may have neither descriptors nor windows.
         let is_compared = with_baseline
-            && matches!(case.load, Load::Bytes(16 | 65536) | Load::Single(16, USUAL_PAUSE));
-        let path = earlier.into_iter().find(|path| path.successor() == Some(case.path));
-        std::iter::once(case).chain(path.filter(|_| is_compared).map(|path| Case { path, ..case }))
-    };
-    let with_floor = |case: Case| {
-        let fits = matches!(case.load, Load::Bytes(16) | Load::Single(16, _) | Load::Oneway);
-        let floor = case.path.floor().filter(|_| fits).map(|path| Case { path, ..case });
-        floor.into_iter().chain([case])
+            && !matches!(case.load, Load::Pass(_) | Load::Stream(_) | Load::Shared(..));
+        let earlier = case.path.before().filter(|_| is_compared);
+        std::iter::once(case).chain(earlier.map(|path| Case { path, ..case }))
     };
     let beside =
         |(app, _)| [Linux, Within].map(|path| Case { path, load: Load::Beside(app) }).into();
     let pauses = [&RELOADS[..], &SNAPSHOTS]
         .map(|loads| loads.iter().map(|&load| Case { path: Daemon, load }).collect());
     let greedy = GREEDY_APPS.into_iter().filter(|_| with_greedy_apps).map(beside);
-    std::iter::once(undisturbed().into_iter().flat_map(with_floor).flat_map(with_earlier).collect())
+    std::iter::once(undisturbed().into_iter().flat_map(with_earlier).collect())
         .chain(pauses)
         .chain(greedy)
         .collect()
@@ -347,7 +333,7 @@ fn undisturbed() -> Vec<Case> {
         if load == Load::Single(16, USUAL_PAUSE) {
             add(&[load], &[BetweenNoPolling, WithinNoPolling]);
         }
-        add(&[load], &[Aidl, AidlOneBridge, RpcVsock, AidlTwoBridges]);
+        add(&[load], &[AidlLinux, Aidl, AidlOneBridge, RpcVsock, AidlTwoBridges]);
     }
     let others = [Load::Single(64 << 10, USUAL_PAUSE), Load::Burst, Load::Busy, Load::Wide(4)];
     add(&others, &[Within, Linux, Between]);

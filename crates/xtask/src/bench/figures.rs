@@ -2,9 +2,11 @@
 
 //! A case's figures round by round, and the ratio of two cases.
 
+use std::fmt;
+
 use serde::Serialize;
 
-use super::case::Case;
+use super::case::{Case, Load, Path};
 use super::site::Sample;
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -35,7 +37,7 @@ impl Figures {
     }
 }
 
-pub type Figure = fn(&Figures) -> f64;
+type Figure = fn(&Figures) -> f64;
 
 #[derive(Debug, Serialize)]
 pub struct Row {
@@ -43,6 +45,8 @@ pub struct Row {
     pub case: Case,
     /// Each is the median over the rounds. `None` if the path cannot carry the load.
     pub figures: Option<Figures>,
+    pub against_linux: Option<Estimate>,
+    pub against_before: Option<Estimate>,
     #[serde(skip)]
     rounds: Vec<Figures>,
 }
@@ -62,16 +66,32 @@ impl Row {
                 back_end_runs_per_call: median(|round| round.back_end_runs_per_call)?,
             })
         };
-        Self { case, figures: medians(), rounds }
+        Self { case, figures: medians(), against_linux: None, against_before: None, rounds }
     }
 
-    pub fn estimate(&self, figure: impl Fn(&Figures) -> f64) -> Option<Estimate> {
-        Estimate::of(self.rounds.iter().map(figure))
+    /// Gives each row its ratios to the others.
+    pub fn compare(rows: &mut [Self]) {
+        for index in 0..rows.len() {
+            let Case { path, load } = rows[index].case;
+            let ratio = |other: Option<Path>| {
+                let other = Case { path: other?, load };
+                rows[index].against(rows.iter().find(|row| row.case == other)?)
+            };
+            let ratios = (ratio(path.on_linux()), ratio(path.before()));
+            (rows[index].against_linux, rows[index].against_before) = ratios;
+        }
     }
 
+    /// How many times as long a call takes as in another case.
+    ///
     /// The ratio is taken round by round, since two cases that run close together meet the host at
     /// about the same speed.
-    pub fn against(&self, other: &Self, figure: Figure) -> Option<Estimate> {
+    fn against(&self, other: &Self) -> Option<Estimate> {
+        let figure: Figure = match self.case.load {
+            // The sender's time leaves out the delivery.
+            Load::Oneway => |round| round.calls_per_second.recip(),
+            _ => |round| round.median_us,
+        };
         let rounds = self.rounds.iter().zip(&other.rounds);
         Estimate::of(rounds.map(|(own, other)| figure(own) / figure(other)))
     }
@@ -86,10 +106,6 @@ pub struct Estimate {
 }
 
 impl Estimate {
-    pub fn exact(value: f64) -> Self {
-        Self { value, spread: Some([value; 2]) }
-    }
-
     fn of(values: impl Iterator<Item = f64>) -> Option<Self> {
         let mut values: Vec<f64> = values.collect();
         values.sort_by(f64::total_cmp);
@@ -107,6 +123,13 @@ impl Estimate {
             value: f64::midpoint(values[last / 2], values[values.len() / 2]),
             spread: outside.checked_sub(1).map(|index| [values[index], values[last - index]]),
         })
+    }
+}
+
+impl fmt::Display for Estimate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.2}", self.value)?;
+        self.spread.iter().try_for_each(|[low, high]| write!(f, " ({low:.2} to {high:.2})"))
     }
 }
 

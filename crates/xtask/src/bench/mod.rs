@@ -1,38 +1,41 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! `cargo xtask bench`: every path in one run, in interleaved rounds, so that ratios hold even on
-//! a noisy host.
+//! `cargo xtask bench`: counts what a call costs, and then times every path in interleaved rounds,
+//! so that ratios hold even on a noisy host.
 
-mod baseline;
 mod case;
 mod chart;
 mod counts;
 mod figures;
 mod greedy;
-mod instructions;
 mod reload;
 mod report;
 mod rig;
 mod site;
-mod targets;
 mod usage;
 mod without_guests;
 
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use testbed::{KernelChoice, host};
+use testbed::{KernelChoice, host, programs};
 
-use baseline::Baseline;
-use case::{Case, Load, Path};
+use case::{Case, Load};
+use counts::Counts;
 use figures::Row;
 use report::{Results, Run};
-use rig::Rig;
+use rig::{Rig, Setup};
 use site::Sample;
 use usage::host_ticks;
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// Only the first table: what a call costs, in counts and a median time
+    #[arg(long, conflicts_with_all = ["quick", "rounds", "against"])]
+    counts: bool,
+    /// Only the guest kernels' instructions for each counted call, by function
+    #[arg(long, conflicts_with_all = ["counts", "quick", "rounds", "against", "output"])]
+    profile: bool,
     /// Six short rounds in place of nine, and no greedy apps
     #[arg(long)]
     quick: bool,
@@ -42,7 +45,7 @@ pub struct Arguments {
     /// Only the cases whose line in the table contains one of these
     #[arg(long, value_name = "TEXT")]
     only: Vec<String>,
-    /// Also time plain calls with the daemon and the module of this commit, and compare
+    /// Also time calls with the daemon and the module of this commit, and compare
     #[arg(long, value_name = "COMMIT")]
     against: Option<String>,
     /// Where to write bench.json and bench.svg [default: target/bench]
@@ -52,23 +55,48 @@ pub struct Arguments {
     kernel: KernelChoice,
 }
 
+impl Arguments {
+    fn wants(&self, case: &Case) -> bool {
+        self.only.is_empty() || self.only.iter().any(|text| case.to_string().contains(text))
+    }
+}
+
 pub fn run(arguments: &Arguments) -> Result<()> {
+    let mut counted = counts::cases();
+    counted.retain(|case| arguments.wants(case));
+    if arguments.counts || arguments.profile {
+        ensure!(!counted.is_empty(), "--only matches no case that is counted");
+    }
+    if arguments.profile {
+        return counts::print_profiles(&arguments.kernel, &counted);
+    }
+    let is_counted = arguments.counts || arguments.only.is_empty();
+    let counts = is_counted.then(|| Counts::take(&arguments.kernel, &counted)).transpose()?;
+    let results = Results::new(counts, (!arguments.counts).then(|| time(arguments)).transpose()?)?;
+    print!("{results}");
+
+    let directory = arguments.output.clone().unwrap_or_else(|| host::target().join("bench"));
+    std::fs::create_dir_all(&directory)?;
+    std::fs::write(directory.join("bench.json"), serde_json::to_string_pretty(&results)? + "\n")?;
+    if !arguments.counts {
+        chart::draw(&results, &directory.join("bench.svg"))?;
+    }
+    host::progress(&format!("the results are in {}", directory.display()));
+    Ok(())
+}
+
+fn time(arguments: &Arguments) -> Result<Run> {
     let (rounds, milliseconds) = if arguments.quick { (6, 100) } else { (9, 300) };
     let rounds = arguments.rounds.unwrap_or(rounds);
-    let is_wanted = |case: &Case| {
-        arguments.only.is_empty()
-            || arguments.only.iter().any(|text| case.to_string().contains(text))
-    };
     let mut groups = case::groups(!arguments.quick, arguments.against.is_some());
-    groups.iter_mut().for_each(|cases| cases.retain(is_wanted));
+    groups.iter_mut().for_each(|cases| cases.retain(|case| arguments.wants(case)));
     groups.retain(|cases| !cases.is_empty());
     ensure!(!groups.is_empty(), "--only matches no case");
 
-    let (all, is_whole) = (groups.concat(), arguments.only.is_empty());
-    let mut rig = Rig::new(&arguments.kernel, &all)?;
-    let baseline =
-        arguments.against.as_deref().map(|commit| Baseline::new(&arguments.kernel, commit));
-    let mut baseline = baseline.transpose()?;
+    programs::program("host-bench", "host-bench")?;
+    let against = arguments.against.clone().map(|commit| &*commit.leak());
+    let mut rig =
+        Rig::new(&arguments.kernel, &groups.concat(), Setup { against, recorded: false })?;
     let before = host_ticks()?;
     let mut rows = Vec::new();
     for cases in groups {
@@ -86,40 +114,15 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 rig.map(|(_, rig)| rig.measure()).transpose()
             })?);
         } else {
-            rows.extend(run_rounds(&cases, rounds, |case| match &mut baseline {
-                Some(baseline) if case.path.successor().is_some() => {
-                    baseline.measure(case, milliseconds).map(Some)
-                }
-                _ => rig.measure(case, milliseconds),
-            })?);
+            rows.extend(run_rounds(&cases, rounds, |case| rig.measure(case, milliseconds))?);
         }
     }
     let after = host_ticks()?;
     let [used, stolen] = [0, 1].map(|index| after[index] - before[index]);
     let stolen_percent = 100 * stolen / (used + stolen).max(1);
-    let counted = counts::CASES.into_iter().filter(|case| all.contains(case));
-    let counts = counted.map(|case| rig.count(case)).collect::<Result<_>>()?;
-    let is_daemon_timed = all.contains(&Case { path: Path::Daemon, load: Load::Bytes(16) });
-    let results = Results::new(Run {
-        rounds,
-        milliseconds_per_round: milliseconds,
-        stolen_percent,
-        rows,
-        counts,
-        daemon_instructions_per_call: is_daemon_timed.then(instructions::per_call).transpose()?,
-        at_rest: is_whole.then(|| rig.at_rest()).transpose()?,
-    })?;
-    print!("{results}");
-    println!(
-        "\nThe host's own hypervisor withheld {stolen_percent}% of the CPU time that it wanted."
-    );
-
-    let directory = arguments.output.clone().unwrap_or_else(|| host::target().join("bench"));
-    std::fs::create_dir_all(&directory)?;
-    std::fs::write(directory.join("bench.json"), serde_json::to_string_pretty(&results)? + "\n")?;
-    chart::draw(&results, &directory.join("bench.svg"))?;
-    host::progress(&format!("wrote bench.json and bench.svg in {}", directory.display()));
-    Ok(())
+    Row::compare(&mut rows);
+    let at_rest = arguments.only.is_empty().then(|| rig.at_rest()).transpose()?;
+    Ok(Run { stolen_percent, rounds, milliseconds_per_round: milliseconds, rows, at_rest })
 }
 
 fn run_rounds(

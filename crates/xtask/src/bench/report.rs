@@ -12,9 +12,8 @@ use super::case::{Case, Load, Path};
 use super::counts::Counts;
 use super::figures::{Figures, Row};
 use super::rig::AtRest;
-use super::targets::{self, Target};
 
-/// What was measured.
+/// What was timed.
 #[derive(Debug, Serialize)]
 pub struct Run {
     /// How much of the time that the host wanted its own hypervisor gave to others.
@@ -22,8 +21,6 @@ pub struct Run {
     pub rounds: u32,
     pub milliseconds_per_round: u32,
     pub rows: Vec<Row>,
-    pub counts: Vec<Counts>,
-    pub daemon_instructions_per_call: Option<u32>,
     pub at_rest: Option<AtRest>,
 }
 
@@ -32,44 +29,49 @@ pub struct Results {
     pub accelerator: &'static str,
     cpu: String,
     cores: usize,
+    counts: Option<Counts>,
     #[serde(flatten)]
-    run: Run,
-    targets: Vec<Target>,
+    run: Option<Run>,
 }
 
 impl Results {
-    pub fn new(run: Run) -> Result<Self> {
+    pub fn new(counts: Option<Counts>, run: Option<Run>) -> Result<Self> {
         let cpus = std::fs::read_to_string("/proc/cpuinfo")?;
         let cpu = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
         Ok(Self {
             accelerator: Accelerator::get().name(),
             cpu: cpu.map_or("unknown", |(_, name)| name).into(),
             cores: std::thread::available_parallelism()?.get(),
-            targets: targets::judge(&run.rows, run.at_rest),
+            counts,
             run,
         })
     }
 
     pub fn figures(&self, path: Path, load: Load) -> Option<Figures> {
-        self.run.rows.iter().find(|row| row.case == Case { path, load })?.figures
+        self.run.as_ref()?.rows.iter().find(|row| row.case == Case { path, load })?.figures
     }
 }
 
 /// Markdown.
 impl fmt::Display for Results {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { accelerator, cpu, cores, run, targets } = self;
-        let Run { rounds, milliseconds_per_round: time, .. } = run;
+        let Self { accelerator, cpu, cores, counts, run } = self;
+        writeln!(f, "Accelerator {accelerator}, {cores} cores of {cpu}.")?;
+        counts.iter().try_for_each(|counts| write!(f, "\n{counts}"))?;
+        run.iter().try_for_each(|run| write!(f, "\n{run}"))
+    }
+}
+
+impl fmt::Display for Run {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { stolen_percent, rounds, milliseconds_per_round: time, rows, at_rest } = self;
+        writeln!(f, "Medians of {rounds} rounds of {time} ms.\n")?;
         writeln!(
             f,
-            "Accelerator {accelerator}, {cores} cores of {cpu}, median of {rounds} rounds of {time} ms.\n"
+            "| load | path | median µs | time / Linux's | time / before | p99 µs | calls a second | host CPU µs a call | of it, back end | its wait µs | its runs |"
         )?;
-        writeln!(
-            f,
-            "| load | path | median µs | p99 µs | calls a second | host CPU µs a call | of it, back end | its wait µs | its runs |"
-        )?;
-        writeln!(f, "| --- | --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: |")?;
-        for Row { case, figures, .. } in &run.rows {
+        writeln!(f, "| --- | --- |{}", " ---: |".repeat(9))?;
+        for Row { case, figures, against_linux, against_before, .. } in rows {
             let Some(Figures {
                 median_us,
                 p99_us,
@@ -80,23 +82,26 @@ impl fmt::Display for Results {
                 back_end_runs_per_call: runs,
             }) = figures
             else {
-                writeln!(f, "| {case} | stalls | | | | | | |")?;
+                writeln!(f, "| {case} | stalls |{}", " |".repeat(8))?;
                 continue;
             };
+            let [linux, before] = [against_linux, against_before]
+                .map(|ratio| ratio.map_or(String::new(), |ratio| ratio.to_string()));
             let digits = if *median_us < 10.0 { 2 } else { 0 };
             writeln!(
                 f,
-                "| {case} | {median_us:.digits$} | {p99_us:.digits$} | {calls_per_second:.0} | {cpu:.digits$} | {back_end:.0} | {wait:.0} | {runs:.1} |"
+                "| {case} | {median_us:.digits$} | {linux} | {before} | {p99_us:.digits$} | {calls_per_second:.0} | {cpu:.digits$} | {back_end:.0} | {wait:.0} | {runs:.1} |"
             )?;
         }
-        if !run.counts.is_empty() {
-            writeln!(f, "\n{}", Counts::HEADING)?;
-            run.counts.iter().try_for_each(|counts| writeln!(f, "{counts}"))?;
+        if let Some(AtRest { wake_ups, agent_kib, kib_per_process }) = at_rest {
+            writeln!(
+                f,
+                "\nAt rest there were {wake_ups} wake-ups in 2 seconds. An agent has {agent_kib} KiB, and an idle process costs its guest {kib_per_process:.1} KiB."
+            )?;
         }
-        if let Some(count) = run.daemon_instructions_per_call {
-            writeln!(f, "\nThe daemon runs {count} instructions in user mode for a call.")?;
-        }
-        writeln!(f, "\n{}", Target::HEADING)?;
-        targets.iter().try_for_each(|target| writeln!(f, "{target}"))
+        writeln!(
+            f,
+            "\nThe host's own hypervisor withheld {stolen_percent}% of the CPU time that it wanted."
+        )
     }
 }

@@ -2,16 +2,15 @@
 
 //! The sites of a run, and how each case is run on them.
 
-use std::time::{Duration, Instant};
+use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
-use tempfile::TempDir;
-use testbed::{Arch, Driver, KernelChoice, host, programs};
+use testbed::{Driver, KernelChoice, host, programs};
 
 use super::case::{Case, Load, Path};
-use super::counts::Counts;
-use super::site::{CIDS, Killed, Plan, Sample, Site};
+use super::site::{CIDS, Plan, Sample, Site};
 use super::{usage, without_guests};
 
 /// What it costs when nothing is going on.
@@ -19,7 +18,7 @@ use super::{usage, without_guests};
 pub struct AtRest {
     /// In two seconds, of the daemon's threads, and in one guest of the agent's threads and by the
     /// device's interrupts.
-    pub wake_ups: u64,
+    pub wake_ups: u32,
     /// That agent's resident memory.
     pub agent_kib: u32,
     pub kib_per_process: f64,
@@ -33,20 +32,25 @@ struct Place {
     cpus: u32,
     bridges: usize,
     windows: bool,
+    is_before: bool,
 }
 
 impl Place {
-    const USUAL: Self =
-        Self { driver: Driver::Ours, polls: true, cpus: 1, bridges: 0, windows: false };
+    const USUAL: Self = Self {
+        driver: Driver::Ours,
+        polls: true,
+        cpus: 1,
+        bridges: 0,
+        windows: false,
+        is_before: false,
+    };
 
     fn of(Case { path, load }: &Case) -> Option<Self> {
-        let has_own_rig = matches!(path, Path::Daemon | Path::Core)
-            || matches!(load, Load::Beside(_))
-            || path.successor().is_some();
+        let has_own_rig = matches!(path, Path::Daemon | Path::DaemonBefore | Path::Core)
+            || matches!(load, Load::Beside(_));
         (!has_own_rig).then(|| Self {
             driver: match path {
                 Path::Linux | Path::AidlLinux => Driver::Linux,
-                _ if path.is_floor() => Driver::Floor,
                 _ if path.bridges() > 0 => Driver::Bridged,
                 _ => Driver::Ours,
             },
@@ -58,46 +62,52 @@ impl Place {
                 _ => 1,
             },
             windows: matches!(load, Load::Shared(..)),
+            is_before: path.is_before(),
         })
     }
 }
 
+/// Which guests a rig has.
+#[derive(Clone, Copy)]
+pub struct Setup {
+    /// The commit for the paths that are from before.
+    pub against: Option<&'static str>,
+    /// Whether all guests are emulated and recorded, with polling off.
+    pub recorded: bool,
+}
+
 pub struct Rig {
     sites: Vec<(Place, Site)>,
-    vsock: Option<Killed>,
-    sockets: TempDir,
+    earlier_daemon: Option<PathBuf>,
 }
 
 impl Rig {
     /// Boots the guests that these cases need.
-    pub fn new(kernel: &KernelChoice, cases: &[Case]) -> Result<Self> {
-        programs::program("host-bench", "host-bench")?;
-        let mut rig = Self { sites: Vec::new(), vsock: None, sockets: TempDir::new()? };
+    pub fn new(kernel: &KernelChoice, cases: &[Case], setup: Setup) -> Result<Self> {
+        let earlier_daemon = setup.against.map(programs::daemon_at).transpose()?;
+        let mut rig = Self { sites: Vec::new(), earlier_daemon };
         host::progress("booting guests");
         for place in cases.iter().filter_map(Place::of) {
             if rig.site(Some(place)).is_ok() {
                 continue;
             }
-            let mut here = cases.iter().filter(|case| Place::of(case) == Some(place));
-            let aidl = here.clone().any(|case| case.path.is_aidl_or_vsock());
-            let second_pair = here.any(|case| case.load == Load::Overload);
-            let vsock = (aidl && place == Place::USUAL).then(|| rig.sockets.path());
-            if let Some(sockets) = vsock {
-                rig.vsock = Some(start_vsock(sockets)?);
-            }
-            let Place { polls, cpus, bridges, windows, .. } = place;
+            let here = || cases.iter().filter(|case| Place::of(case) == Some(place));
+            let Place { polls, cpus, bridges, windows, is_before, .. } = place;
             let plan = Plan {
-                polls,
+                polls: polls && !setup.recorded,
                 cpus,
-                aidl: aidl || bridges > 0,
-                second_pair,
-                vsock,
+                aidl: bridges > 0 || here().any(|case| case.path.is_aidl_or_vsock()),
+                second_pair: here().any(|case| case.load == Load::Overload),
+                vsock: here().any(|case| {
+                    matches!(case.path, Path::RpcVsock | Path::RawVsock | Path::AidlShared)
+                }),
                 bridges,
                 windows,
+                recorded: setup.recorded,
+                release: setup.against.filter(|_| is_before),
             };
             let boot = match place.driver {
                 Driver::Linux => Site::linux,
-                Driver::Floor => Site::floor,
                 Driver::Bridged => Site::bridged,
                 _ => Site::ours,
             };
@@ -111,29 +121,32 @@ impl Rig {
         found.map(|(_, site)| site).context("there are no guests for that")
     }
 
-    /// Returns `None` if vsock stalls or fails.
-    pub fn measure(&mut self, case: &Case, milliseconds: u32) -> Result<Option<Sample>> {
-        if matches!(case.path, Path::Daemon | Path::Core) {
-            return without_guests::measure(&programs::daemon()?, case, milliseconds).map(Some);
-        }
-        let vsock = self.vsock.as_ref().map(|vsock| vsock.0.id());
-        let (site, command) = (self.site(Place::of(case))?, command(case, milliseconds));
-        let sample = match (case.path, case.load) {
-            (Path::RpcVsock, _) => {
-                site.let_rpc_run(true)?;
-                let sample = site.time(&command, vsock);
-                return site.let_rpc_run(false).and(sample);
-            }
-            (Path::RawVsock, _) => return site.time(&command, vsock),
-            (_, Load::Overload) => site.time_overloaded(&command),
-            (path, Load::Busy) => site.time_busy(&command, if path.peer() == "a" { 1 } else { 2 }),
-            _ => site.time(&command, None),
-        };
-        sample?.with_context(|| format!("{case} failed")).map(Some)
+    /// Gives `work` a case's site, and the process that carries its calls.
+    pub fn visit<T>(
+        &mut self,
+        case: &Case,
+        work: impl FnOnce(&mut Site, u32) -> Result<T>,
+    ) -> Result<T> {
+        self.site(Place::of(case))?.on_path(case.path, work).with_context(|| case.to_string())
     }
 
-    pub fn count(&mut self, case: Case) -> Result<Counts> {
-        Counts::take(self.site(Place::of(&case))?, case, &command(&case, 600))
+    /// Returns `None` if vsock stalls or fails.
+    pub fn measure(&mut self, case: &Case, milliseconds: u32) -> Result<Option<Sample>> {
+        if Place::of(case).is_none() {
+            let earlier = self.earlier_daemon.clone().filter(|_| case.path.is_before());
+            let daemon = earlier.map_or_else(programs::daemon, Ok)?;
+            return without_guests::measure(&daemon, case, milliseconds).map(Some);
+        }
+        let may_stall = matches!(case.path, Path::RpcVsock | Path::RawVsock);
+        let limit = if may_stall { "timeout 6 " } else { "" };
+        let command = format!("{limit}{}", command(case, milliseconds));
+        let sample = self.visit(case, |site, back_end| match case.load {
+            Load::Overload => site.time_overloaded(&command),
+            Load::Busy => site.time_busy(&command, if case.path.peer() == "a" { 1 } else { 2 }),
+            _ => site.time(&command, back_end),
+        })?;
+        ensure!(sample.is_some() || may_stall, "{case} failed");
+        Ok(sample)
     }
 
     pub fn at_rest(&mut self) -> Result<AtRest> {
@@ -148,7 +161,7 @@ impl Rig {
             let sum = guest.run(&format!(
                 "{{ grep {device} /proc/interrupts; grep -h ctxt_switches {agent}/task/*/status; }} | awk '{{ sum += $2 }} END {{ print sum }}'"
             ))?;
-            anyhow::Ok(last_line(sum)?.parse::<u64>()? + usage::context_switches(daemon)?)
+            anyhow::Ok(last_line(sum)?.parse::<u32>()? + usage::sleeps(daemon, "")?)
         };
         // The timer for calls with descriptors stops at its first tick after the last of them.
         std::thread::sleep(Duration::from_secs(2));
@@ -160,36 +173,19 @@ impl Rig {
     }
 }
 
-fn command(&Case { path, load }: &Case, milliseconds: u32) -> String {
+pub fn command(&Case { path, load }: &Case, milliseconds: u32) -> String {
     let transport = match path {
         Path::AidlLinux | Path::Aidl | Path::AidlNoPolling => "binder",
-        Path::AidlOneBridge | Path::AidlTwoBridges => "binder",
-        Path::AidlFloor | Path::AidlNoPollingFloor => "floor",
+        Path::AidlOneBridge | Path::AidlTwoBridges | Path::AidlBefore => "binder",
         Path::AidlShared => "vndbinder",
         Path::RpcVsock => "rpc",
         Path::RawVsock => "raw",
         _ => return load.command(path.peer(), milliseconds),
     };
     let (bytes, times) = (load.bytes(), load.times(milliseconds));
-    format!("timeout 6 aidl-bench {transport} {} {bytes} {times}", CIDS[1])
+    format!("aidl-bench {transport} {} {bytes} {times}", CIDS[1])
 }
 
 fn last_line(mut lines: Vec<String>) -> Result<String> {
     lines.pop().context("a command printed nothing")
-}
-
-fn start_vsock(sockets: &std::path::Path) -> Result<Killed> {
-    const NAME: &str = "vhost-device-vsock";
-    let mut command =
-        host::command(programs::published(Arch::X86_64, [NAME, "0.3.0", NAME], true)?);
-    command
-        .args(CIDS.map(|cid| format!("--vm=guest-cid={cid},socket={cid}.sock,uds-path={cid}.uds")));
-    let vsock = Killed(command.current_dir(sockets).env("RUST_LOG", "off").spawn()?);
-    // It does not say when it listens.
-    let deadline = Instant::now() + Duration::from_secs(30);
-    while !CIDS.iter().all(|cid| sockets.join(format!("{cid}.sock")).exists()) {
-        ensure!(Instant::now() < deadline, "vhost-device-vsock did not start");
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    Ok(vsock)
 }

@@ -2,18 +2,19 @@
 
 //! Guests with services in them, and the timing of a command there.
 
-use std::io::Read;
-use std::process::{Child, Stdio};
-use std::time::Duration;
+use std::process::Child;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use rustix::process::Pid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use stopwatch::Report;
+use tempfile::TempDir;
 use testbed::programs::Recipe;
 use testbed::{Arch, Bed, Driver, Guest, GuestSpec, KernelChoice, host, programs};
 
-use super::case::Load;
+use super::case::{Load, Path};
+use super::counts::Recorder;
 use super::usage::{Meter, Usage, tids};
 
 pub const CIDS: [u32; 2] = [3, 4];
@@ -42,7 +43,7 @@ impl Drop for Killed {
 
 /// What a site is to have.
 #[derive(Clone, Copy)]
-pub struct Plan<'a> {
+pub struct Plan {
     pub polls: bool,
     pub cpus: u32,
     pub aidl: bool,
@@ -50,17 +51,28 @@ pub struct Plan<'a> {
     pub windows: bool,
     /// How many of the first pair are bridged.
     pub bridges: usize,
-    /// Where the first pair finds its vsock devices.
-    pub vsock: Option<&'a std::path::Path>,
+    /// Whether the first pair has vsock devices.
+    pub vsock: bool,
+    /// Whether the guests are emulated, and their code is recorded.
+    pub recorded: bool,
+    /// The commit to take the daemon and the module from, in place of the present source.
+    pub release: Option<&'static str>,
 }
 
-impl Plan<'_> {
+impl Plan {
+    /// This is both a line of the daemon's configuration and a parameter of the module.
+    fn polling(&self) -> &'static str {
+        if self.polls { "" } else { "poll_us=0" }
+    }
+
     fn spec(&self, name: &str) -> GuestSpec {
         let aidl_bench = |arch: Arch| programs::program_for(arch, "binder-demo", "aidl-bench");
         let tools: [Recipe; 3] = [programs::bt, aidl_bench, programs::rsb_hub];
         GuestSpec {
             cpus: self.cpus,
             windows: self.windows,
+            release: self.release,
+            module_parameters: self.polling().into(),
             ..spec(name, &tools[..if self.aidl { 3 } else { 1 }])
         }
     }
@@ -78,96 +90,86 @@ impl Plan<'_> {
 pub struct Site {
     pub guests: Vec<Guest>,
     pub bed: Bed,
-    /// What the guests use in place of the bed's daemon.
-    floor: Option<Killed>,
+    pub recorder: Option<Recorder>,
+    pub symbols: Vec<super::counts::Syms>,
+    vsock: Option<(Killed, TempDir)>,
 }
 
 impl Site {
-    pub fn linux(kernel: &KernelChoice, plan: Plan<'_>) -> Result<Self> {
-        let bed = Bed::new(kernel, &["unused"], "")?;
-        let mut guest = boot(&bed, &GuestSpec { driver: Driver::Linux, ..plan.spec("linux") })?;
-        plan.start_managers(&mut guest)?;
+    fn new(bed: Bed, plan: Plan) -> Result<Self> {
+        let recorder = plan.recorded.then(Recorder::new).transpose()?;
+        let vsock = plan.vsock.then(start_vsock).transpose()?;
+        Ok(Self { guests: Vec::new(), bed, recorder, symbols: Vec::new(), vsock })
+    }
+
+    /// Guests boot one at a time, so that each calibrates its clock in peace.
+    fn boot(&mut self, mut spec: GuestSpec) -> Result<&mut Guest> {
+        let index = self.guests.len();
+        if let (Some(cid), Some((_, sockets))) = (CIDS.get(index), &self.vsock) {
+            let chardev = format!("socket,id=vsock,path={}/{cid}.sock", sockets.path().display());
+            spec.vmm_arguments =
+                ["-chardev", &chardev, "-device", "vhost-user-vsock-pci,chardev=vsock"]
+                    .map(String::from)
+                    .into();
+            spec.modules =
+                vec!["vsock", "vmw_vsock_virtio_transport_common", "vmw_vsock_virtio_transport"];
+        }
+        if let Some(recorder) = &self.recorder {
+            recorder.attach(&mut spec, index)?;
+        }
+        self.guests.push(self.bed.boot(&spec)?);
+        // rsb_hub has the other two.
+        self.guests[index].run("export BINDER=/dev/hwbinder; dmesg -n 1")?;
+        Ok(&mut self.guests[index])
+    }
+
+    pub fn linux(kernel: &KernelChoice, plan: Plan) -> Result<Self> {
+        let mut site = Self::new(Bed::new(kernel, &["unused"], "")?, plan)?;
+        let guest = site.boot(GuestSpec { driver: Driver::Linux, ..plan.spec("linux") })?;
+        plan.start_managers(guest)?;
         if plan.aidl {
             guest.spawn("aidl-bench serve binder")?;
         }
-        start_peer(&mut guest, "a")?;
-        Ok(Self { guests: vec![guest], bed, floor: None })
-    }
-
-    pub fn ours(kernel: &KernelChoice, plan: Plan<'_>) -> Result<Self> {
-        let names = &["a", "b", "c", "d"][..if plan.second_pair { 4 } else { 2 }];
-        let polling = if plan.polls { "" } else { "poll_us=0" };
-        let windows = if plan.windows { testbed::windows_for(names) } else { String::new() };
-        let bed = Bed::new(kernel, names, &format!("{polling}\n{CONFIG}\n{windows}"))?;
-        let mut guests = Vec::new();
-        for (index, name) in names.iter().enumerate() {
-            let mut spec = GuestSpec { module_parameters: polling.into(), ..plan.spec(name) };
-            if let (Some(cid), Some(sockets)) = (CIDS.get(index), plan.vsock) {
-                let chardev = format!("socket,id=vsock,path={}/{cid}.sock", sockets.display());
-                spec.vmm_arguments =
-                    ["-chardev", &chardev, "-device", "vhost-user-vsock-pci,chardev=vsock"]
-                        .map(String::from)
-                        .into();
-                spec.modules = vec![
-                    "vsock",
-                    "vmw_vsock_virtio_transport_common",
-                    "vmw_vsock_virtio_transport",
-                ];
-            }
-            guests.push(boot(&bed, &spec)?);
-        }
-        plan.start_managers(&mut guests[1])?;
-        for (guest, name) in guests.iter_mut().zip(names).filter(|(_, name)| **name != "c") {
-            start_peer(guest, name)?;
-        }
-        let mut site = Self { guests, bed, floor: None };
+        start_peer(guest, "a")?;
         if plan.aidl {
-            site.start_aidl(plan.vsock.is_some())?;
+            await_aidl(guest, "binder")?;
         }
         Ok(site)
     }
 
-    pub fn bridged(kernel: &KernelChoice, plan: Plan<'_>) -> Result<Self> {
-        let bed = Bed::new(kernel, &["a", "b"], BRIDGED_CONFIG)?;
-        let mut guests = Vec::new();
-        for (index, name) in ["a", "b"].into_iter().enumerate() {
-            let driver = if index < plan.bridges { Driver::Bridged } else { Driver::Ours };
-            let mut guest = boot(&bed, &GuestSpec { driver, ..plan.spec(name) })?;
-            guest.run("export BINDER=/dev/binder ANDROID_API=37")?;
-            guest.spawn("RUST_LOG=info rsb_hub --insecure-allow-all")?.expect("serving on")?;
-            guests.push(guest);
-        }
-        start_peer(&mut guests[1], "b")?;
-        guests[1].spawn("aidl-bench serve binder")?;
-        for name in ["b", "sink"] {
-            bed.daemon.ask_until(&["status"], &format!("share {name} from b to a: live"))?;
-        }
-        Ok(Self { guests, bed, floor: None })
-    }
-
-    pub fn floor(kernel: &KernelChoice, plan: Plan<'_>) -> Result<Self> {
-        let (names, bed) = (["a", "b"], Bed::new(kernel, &["a", "b"], "")?);
-        let mut command = host::command(programs::program("floor", "floor")?);
-        command.arg(if plan.polls { "300" } else { "0" }).stdout(Stdio::piped());
-        command.args(names.map(|name| bed.daemon.socket(name).with_extension("floor")));
-        let mut floor = Killed(command.spawn()?);
-        floor.0.stdout.as_mut().context("no pipe")?.read_exact(&mut [0]).context("no floor")?;
-        let mut guests = Vec::new();
-        for name in names {
-            let spec = GuestSpec {
-                driver: Driver::Floor,
-                module_parameters: if plan.polls { "" } else { "poll_us=0" }.into(),
-                attach_edits: vec![(".sock", ".floor")],
-                ..plan.spec(name)
-            };
-            let mut guest = boot(&bed, &spec)?;
-            guest.spawn("bt bench serve")?;
-            guests.push(guest);
+    pub fn ours(kernel: &KernelChoice, plan: Plan) -> Result<Self> {
+        let names = &["a", "b", "c", "d"][..if plan.second_pair { 4 } else { 2 }];
+        let windows = if plan.windows { testbed::windows_for(names) } else { String::new() };
+        let shares = if plan.release.is_none() { CONFIG } else { "" };
+        let config = format!("{}\n{shares}\n{windows}", plan.polling());
+        let daemon = plan.release.map_or_else(programs::daemon, programs::daemon_at)?;
+        let mut site = Self::new(Bed::with_daemon(kernel, &daemon, names, &config)?, plan)?;
+        names.iter().try_for_each(|name| site.boot(plan.spec(name)).map(drop))?;
+        plan.start_managers(&mut site.guests[1])?;
+        for (guest, name) in site.guests.iter_mut().zip(names).filter(|(_, name)| **name != "c") {
+            start_peer(guest, name)?;
         }
         if plan.aidl {
-            guests[1].spawn("aidl-bench serve floor")?;
+            site.start_aidl(plan.vsock)?;
         }
-        Ok(Self { guests, bed, floor: Some(floor) })
+        Ok(site)
+    }
+
+    pub fn bridged(kernel: &KernelChoice, plan: Plan) -> Result<Self> {
+        let config = format!("{}\n{BRIDGED_CONFIG}", plan.polling());
+        let mut site = Self::new(Bed::new(kernel, &["a", "b"], &config)?, plan)?;
+        for (index, name) in ["a", "b"].into_iter().enumerate() {
+            let driver = if index < plan.bridges { Driver::Bridged } else { Driver::Ours };
+            let guest = site.boot(GuestSpec { driver, ..plan.spec(name) })?;
+            guest.run("export BINDER=/dev/binder ANDROID_API=37")?;
+            guest.spawn("RUST_LOG=info rsb_hub --insecure-allow-all")?.expect("serving on")?;
+        }
+        start_peer(&mut site.guests[1], "b")?;
+        site.guests[1].spawn("aidl-bench serve binder")?;
+        for name in ["b", "sink"] {
+            site.bed.daemon.ask_until(&["status"], &format!("share {name} from b to a: live"))?;
+        }
+        Ok(site)
     }
 
     fn start_aidl(&mut self, has_vsock: bool) -> Result<()> {
@@ -176,37 +178,47 @@ impl Site {
         }
         for transport in &["binder", "vndbinder", "rpc", "raw"][..if has_vsock { 4 } else { 1 }] {
             self.guests[1].spawn(&format!("until aidl-bench serve {transport}; do :; done"))?;
-            let first_call = format!("until aidl-bench {transport} {} 16 1 0; do :; done", CIDS[1]);
-            self.guests[0].run(&format!("timeout 60 sh -c '{first_call}'"))?;
+            await_aidl(&mut self.guests[0], transport)?;
         }
         if has_vsock { self.let_rpc_run(false) } else { Ok(()) }
     }
 
     /// RPC's server looks for connections every 2 ms, which would disturb the other cases.
-    pub fn let_rpc_run(&mut self, runs: bool) -> Result<()> {
+    fn let_rpc_run(&mut self, runs: bool) -> Result<()> {
         let signal = if runs { "CONT" } else { "STOP" };
         let server = "$(ps | awk '/aidl-bench serve rp[c]/ { print $1 }')";
         self.guests[1].run(&format!("kill -{signal} {server}")).map(drop)
     }
 
-    /// `back_end` is what carries the calls, if that is not the daemon.
-    pub fn meter(&self, back_end: Option<u32>) -> Meter {
-        let ends = self.guests.iter().take(2).map(Guest::pid).collect();
-        let floor = self.floor.as_ref().map(|floor| floor.0.id());
-        Meter { ends, back_end: back_end.or(floor).or_else(|| Some(self.bed.daemon.pid())) }
+    /// Does `work` with a path's service running, and gives it the process that carries the calls.
+    pub fn on_path<T>(
+        &mut self,
+        path: Path,
+        work: impl FnOnce(&mut Self, u32) -> Result<T>,
+    ) -> Result<T> {
+        let back_end = match (path, &self.vsock) {
+            (Path::RpcVsock | Path::RawVsock, Some((vsock, _))) => vsock.0.id(),
+            _ => self.bed.daemon.pid(),
+        };
+        if path != Path::RpcVsock {
+            return work(self, back_end);
+        }
+        self.let_rpc_run(true)?;
+        let result = work(self, back_end);
+        self.let_rpc_run(false).and(result)
     }
 
     /// Runs a command in the first client.
-    pub fn time(&mut self, command: &str, back_end: Option<u32>) -> Result<Option<Sample>> {
-        let meter = self.meter(back_end);
-        time(&mut self.guests[0], command, &meter)
+    pub fn time(&mut self, command: &str, back_end: u32) -> Result<Option<Sample>> {
+        let ends = self.guests.iter().take(2).map(Guest::pid).collect();
+        time(&mut self.guests[0], command, &Meter { ends, back_end: Some(back_end) })
     }
 
     /// The first so many guests have a busy task meanwhile.
     pub fn time_busy(&mut self, command: &str, guests: usize) -> Result<Option<Sample>> {
         let start = |guest: &mut Guest| guest.spawn("sh -c 'while :; do :; done'");
         let tasks = self.guests[..guests].iter_mut().map(start).collect::<Result<Vec<_>>>()?;
-        let sample = self.time(command, None);
+        let sample = self.time(command, self.bed.daemon.pid());
         self.guests.iter_mut().zip(&tasks).try_for_each(|(guest, task)| guest.stop(task))?;
         sample
     }
@@ -227,27 +239,41 @@ impl Site {
         confine(&two);
         let background = Load::Overload.command("d", 100_000);
         let load = self.guests[2].spawn(&format!("{background} >/dev/null"))?;
-        let sample = self.time(command, None);
+        let sample = self.time(command, self.bed.daemon.pid());
         self.guests[2].stop(&load)?;
         confine(&all);
         sample
     }
 }
 
-pub fn spec(name: &str, tools: &[Recipe]) -> GuestSpec {
+fn spec(name: &str, tools: &[Recipe]) -> GuestSpec {
     let spec = tools.iter().fold(GuestSpec::new(name), |spec, tool| spec.with(*tool));
     GuestSpec { timeout: Duration::from_secs(2 * 3600), ..spec }
 }
 
-/// Guests boot one at a time, so that each calibrates its clock in peace.
-pub fn boot(bed: &Bed, spec: &GuestSpec) -> Result<Guest> {
-    let mut guest = bed.boot(spec)?;
-    // rsb_hub has the other two.
-    guest.run("export BINDER=/dev/hwbinder; dmesg -n 1")?;
-    Ok(guest)
+fn start_vsock() -> Result<(Killed, TempDir)> {
+    const NAME: &str = "vhost-device-vsock";
+    let sockets = TempDir::new()?;
+    let mut command =
+        host::command(programs::published(Arch::X86_64, [NAME, "0.3.0", NAME], true)?);
+    command
+        .args(CIDS.map(|cid| format!("--vm=guest-cid={cid},socket={cid}.sock,uds-path={cid}.uds")));
+    let vsock = Killed(command.current_dir(&sockets).env("RUST_LOG", "off").spawn()?);
+    // It does not say when it listens.
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !CIDS.iter().all(|cid| sockets.path().join(format!("{cid}.sock")).exists()) {
+        ensure!(Instant::now() < deadline, "vhost-device-vsock did not start");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Ok((vsock, sockets))
 }
 
-pub fn start_peer(guest: &mut Guest, name: &str) -> Result<()> {
+fn await_aidl(client: &mut Guest, transport: &str) -> Result<()> {
+    let first_call = format!("until aidl-bench {transport} {} 16 1 0; do :; done", CIDS[1]);
+    client.run(&format!("timeout 60 sh -c '{first_call}'")).map(drop)
+}
+
+fn start_peer(guest: &mut Guest, name: &str) -> Result<()> {
     guest.spawn(&format!("bt peer {name} 8"))?.expect("loopers blocked").map(drop)
 }
 
@@ -255,7 +281,7 @@ pub fn start_peer(guest: &mut Guest, name: &str) -> Result<()> {
 pub fn watch<T>(
     guest: &mut Guest,
     command: &str,
-    look: impl Fn() -> T,
+    mut look: impl FnMut() -> T,
 ) -> Result<Option<(Report, [T; 2])>> {
     // The markers are printed also if the program fails first.
     let job = guest.start(&format!("{command} || echo {} {}", Report::BEGIN, Report::END))?;

@@ -60,12 +60,17 @@ pub fn tids(pid: u32) -> impl Iterator<Item = i32> {
     tasks.filter_map(|task| task.ok()?.file_name().to_str()?.parse().ok())
 }
 
-pub fn context_switches(pid: u32) -> Result<u64> {
+/// How often a process's threads have gone to sleep, if their names start like this.
+pub fn sleeps(pid: u32, name: &str) -> Result<u32> {
     let mut sum = 0;
     for tid in tids(pid) {
-        let status = std::fs::read_to_string(format!("/proc/{pid}/task/{tid}/status"))?;
-        let counts = status.lines().filter_map(|line| line.split_once("ctxt_switches:"));
-        sum += counts.map(|(_, count)| count.trim().parse::<u64>()).sum::<Result<u64, _>>()?;
+        // A thread may have ended in the meantime.
+        let status = std::fs::read_to_string(format!("/proc/{pid}/task/{tid}/status"));
+        let status = status.unwrap_or_default();
+        let field = |key| status.lines().find_map(|line| line.strip_prefix(key)).map(str::trim);
+        if field("Name:").is_some_and(|own| own.starts_with(name)) {
+            sum += field("voluntary_ctxt_switches:").unwrap_or_default().parse::<u32>()?;
+        }
     }
     Ok(sum)
 }

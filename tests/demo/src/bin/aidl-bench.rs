@@ -5,10 +5,10 @@
 use std::io::{Read, Write};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use binder_demo::demo::ISink::{BnSink, ISink};
 use rsbinder::entry::KernelEndpoint;
-use rsbinder::{BinderResult, Endpoint, FromIBinder, Interface, ProcessState, Strong, Uri};
+use rsbinder::{BinderResult, Endpoint, Interface, Strong, Uri};
 use vsock::{VMADDR_CID_ANY, VsockListener, VsockStream};
 
 const RPC_PORT: u32 = 5000;
@@ -64,11 +64,6 @@ fn kernel(device: &str) -> Uri {
     Uri::new(Endpoint::Kernel(KernelEndpoint::default().with_driver(format!("/dev/{device}"))))
 }
 
-/// The benchmark's floor has no service manager, so there the service itself is handle 0.
-fn floor() -> Result<&'static ProcessState> {
-    ProcessState::init("/dev/binder", 0).map_err(|error| anyhow!("{error}"))
-}
-
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
@@ -77,11 +72,6 @@ fn main() -> Result<()> {
     match arguments[..] {
         ["serve", "rpc"] => serve(Uri::new(Endpoint::vsock(VMADDR_CID_ANY, RPC_PORT))),
         ["serve", "raw"] => serve_raw(),
-        ["serve", "floor"] => {
-            let sink = BnSink::new_binder(Sink).as_binder();
-            floor()?.become_context_manager(sink).map_err(|error| anyhow!("{error}"))?;
-            Ok(ProcessState::join_thread_pool()?)
-        }
         ["serve", device] => serve(kernel(device)),
         [transport, cid, size, duration, pause] => {
             let data = vec![1; size.parse()?];
@@ -90,13 +80,12 @@ fn main() -> Result<()> {
             let sink = match transport {
                 "raw" => return time_raw(cid.parse()?, &data, times),
                 "rpc" => connect(Uri::new(Endpoint::vsock(cid.parse()?, RPC_PORT)))?,
-                "floor" => FromIBinder::try_from(floor()?.context_object()?)?,
                 device => connect(kernel(device))?,
             };
             time_aidl(sink, &data, times)
         }
         _ => bail!(
-            "usage: aidl-bench serve DEVICE|rpc|raw|floor, or aidl-bench DEVICE|rpc|raw|floor CID BYTES TIME_MS PAUSE_MS"
+            "usage: aidl-bench serve DEVICE|rpc|raw, or aidl-bench DEVICE|rpc|raw CID BYTES TIME_MS PAUSE_MS"
         ),
     }
 }

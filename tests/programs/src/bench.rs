@@ -19,6 +19,8 @@ pub fn run(arguments: &[&str]) -> Result<()> {
     let milliseconds = |text: &str| text.parse().map(Duration::from_millis);
     match *arguments {
         ["memory", name] => memory(name),
+        #[cfg(target_arch = "x86_64")]
+        ["spin", rounds] => spin(rounds.parse()?),
         ["pass", what, name, time] => pass(what, name, milliseconds(time)?),
         ["stream", how, name, size, time] => stream(how, name, size.parse()?, milliseconds(time)?),
         [kind, name, size, clients, duration, pause] => {
@@ -101,6 +103,27 @@ fn stream(how: &str, name: &str, size: usize, duration: Duration) -> Result<()> 
     let (_kept, mut own) = (how.ends_with("kept").then_some(passed), std::fs::File::from(own));
     let transfer = || Ok(if writes { own.write_all(&bytes) } else { own.read_exact(&mut bytes) }?);
     stopwatch::measure(duration, vec![transfer], |_| Ok(()))
+}
+
+/// In place of a call, runs two instructions for each round, and one that repeats as often. The tests
+/// of the counting know that.
+#[cfg(target_arch = "x86_64")]
+fn spin(rounds: std::num::NonZeroUsize) -> Result<()> {
+    let mut bytes = vec![0u8; rounds.get()];
+    let call = || {
+        // SAFETY: The store fills `bytes` and no more, and each register that changes is declared.
+        unsafe {
+            std::arch::asm!(
+                "2: dec {left}", "jnz 2b", "rep stosb",
+                left = inout(reg) rounds.get() => _,
+                inout("rcx") bytes.len() => _,
+                inout("rdi") bytes.as_mut_ptr() => _,
+                in("al") 0u8,
+            );
+        }
+        Ok(())
+    };
+    stopwatch::measure(Duration::from_millis(100), vec![call], |_| Ok(()))
 }
 
 /// Prints how many KiB the guest loses for each open device that has made a call and gone idle.

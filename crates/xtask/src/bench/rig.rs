@@ -122,12 +122,22 @@ impl Rig {
     }
 
     /// Gives `work` a case's site, and the process that carries its calls.
-    pub fn visit<T>(
+    fn visit<T>(
         &mut self,
         case: &Case,
         work: impl FnOnce(&mut Site, u32) -> Result<T>,
     ) -> Result<T> {
         self.site(Place::of(case))?.on_path(case.path, work).with_context(|| case.to_string())
+    }
+
+    /// Likewise, for one case after another.
+    pub fn visit_all<T>(
+        &mut self,
+        cases: &[Case],
+        work: impl Fn(&mut Site, &Case, u32) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let visit = |case| self.visit(case, |site, back_end| work(site, case, back_end));
+        cases.iter().map(visit).collect()
     }
 
     /// Returns `None` if vsock stalls or fails.

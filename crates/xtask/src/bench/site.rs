@@ -11,7 +11,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use stopwatch::Report;
 use tempfile::TempDir;
 use testbed::programs::Recipe;
-use testbed::{Arch, Bed, Driver, Guest, GuestSpec, KernelChoice, host, programs};
+use testbed::{Arch, Bed, Driver, Guest, GuestSpec, Job, KernelChoice, host, programs};
 
 use super::case::{Load, Path};
 use super::counts::Recorder;
@@ -91,7 +91,6 @@ pub struct Site {
     pub guests: Vec<Guest>,
     pub bed: Bed,
     pub recorder: Option<Recorder>,
-    pub symbols: Vec<super::counts::Syms>,
     vsock: Option<(Killed, TempDir)>,
 }
 
@@ -99,7 +98,7 @@ impl Site {
     fn new(bed: Bed, plan: Plan) -> Result<Self> {
         let recorder = plan.recorded.then(Recorder::new).transpose()?;
         let vsock = plan.vsock.then(start_vsock).transpose()?;
-        Ok(Self { guests: Vec::new(), bed, recorder, symbols: Vec::new(), vsock })
+        Ok(Self { guests: Vec::new(), bed, recorder, vsock })
     }
 
     /// Guests boot one at a time, so that each calibrates its clock in peace.
@@ -277,21 +276,26 @@ fn start_peer(guest: &mut Guest, name: &str) -> Result<()> {
     guest.spawn(&format!("bt peer {name} 8"))?.expect("loopers blocked").map(drop)
 }
 
-/// Calls `look` at the start and at the end of the timed part. Returns `None` if the command fails.
-pub fn watch<T>(
-    guest: &mut Guest,
-    command: &str,
-    mut look: impl FnMut() -> T,
-) -> Result<Option<(Report, [T; 2])>> {
+/// Starts a command, and waits until it has warmed up.
+pub fn begin(guest: &mut Guest, command: &str) -> Result<Job> {
     // The markers are printed also if the program fails first.
     let job = guest.start(&format!("{command} || echo {} {}", Report::BEGIN, Report::END))?;
-    let before = job.expect(Report::BEGIN).map(|_| look())?;
-    let (line, after) = (job.expect(Report::END)?, look());
+    job.expect(Report::BEGIN).map(|_| job)
+}
+
+/// Calls `look` at the end of the timed part. Returns `None` if the command has failed.
+pub fn end<T>(
+    guest: &mut Guest,
+    job: &Job,
+    look: impl FnOnce() -> T,
+) -> Result<Option<(Report, T)>> {
+    let (line, seen) = (job.expect(Report::END)?, look());
     guest.finish()?;
-    Ok(Report::parse(&line).map(|report| (report, [before, after])))
+    Ok(Report::parse(&line).map(|report| (report, seen)))
 }
 
 pub fn time(guest: &mut Guest, command: &str, meter: &Meter) -> Result<Option<Sample>> {
-    let watched = watch(guest, command, || meter.read())?;
-    Ok(watched.map(|(report, [before, after])| Sample { report, usage: after.since(before) }))
+    let (job, before) = (begin(guest, command)?, meter.read());
+    let ended = end(guest, &job, || meter.read())?;
+    Ok(ended.map(|(report, after)| Sample { report, usage: after.since(before) }))
 }

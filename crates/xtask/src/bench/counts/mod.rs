@@ -2,19 +2,32 @@
 
 //! What decides the cost of a single call on any hardware.
 
+mod back_end;
 mod guests;
 mod periods;
 mod recorder;
+mod stepper;
+mod symbols;
+mod table;
+#[cfg(test)]
+mod tests;
+mod traffic;
 
 use anyhow::{Context, Result};
+use nix::errno::Errno;
+use serde::Serialize;
 use stopwatch::Counted;
-use testbed::KernelChoice;
+use testbed::{KernelChoice, host};
 
 use super::case::{Case, Load, PASSED, Path};
 use super::rig::{self, Rig, Setup};
 use super::site::{self, Site};
-use guests::{GuestCounts, Symbols};
+use back_end::BackEndCounts;
+use guests::GuestCounts;
 pub use recorder::Recorder;
+use traffic::Traffic;
+
+const RECORDED: Setup = Setup { against: None, recorded: true };
 
 pub fn cases() -> Vec<Case> {
     use Path::*;
@@ -26,56 +39,85 @@ pub fn cases() -> Vec<Case> {
         .collect()
 }
 
-pub fn print_profiles(kernel: &KernelChoice, cases: &[Case]) -> Result<()> {
-    let mut rig = Rig::new(kernel, cases, Setup { against: None, recorded: true })?;
-    for case in cases {
-        rig.visit(case, |site, _| {
-            if site.symbols.is_empty() {
-                site.symbols = site
-                    .guests
-                    .iter_mut()
-                    .map(|guest| Symbols::of(guest, true))
-                    .collect::<Result<Vec<_>>>()?;
-            }
-            let counts = count_guests(site, case)?;
-            println!(
-                "## {case}: {:.0} {:.0} {:.2} {:.2} {:.2}\n",
-                counts.kernel_instructions,
-                counts.user_instructions,
-                counts.wake_ups,
-                counts.kicks,
-                counts.interrupts
-            );
-            for (index, (guest, symbols)) in site.guests.iter().zip(&site.symbols).enumerate() {
-                println!("Guest {}:\n\n{}", guest.name(), counts.profile(index, symbols));
-            }
-            Ok(())
-        })?;
-    }
-    Ok(())
+#[derive(Debug, Serialize)]
+struct Row {
+    #[serde(flatten)]
+    case: Case,
+    back_end: Option<BackEndCounts>,
+    guests: GuestCounts,
+    traffic: Traffic,
 }
 
-fn count_guests(site: &mut Site, case: &Case) -> Result<GuestCounts> {
-    let recorder = site.recorder.as_ref().context("the guests are not recorded")?;
-    let command = format!(
-        "{} {}",
-        Counted { calls: 200, pauses: 60, naps: 1, nap_ms: 10 },
-        rig::command(case, 0)
-    );
-    recorder.start()?;
-    site::watch(&mut site.guests[0], &command, || ())?.context("a call failed")?;
-    GuestCounts::of(recorder.stop()?, &site.symbols)
-}
-pub use guests::Symbols as Syms;
-#[derive(Debug, serde::Serialize)]
-pub struct Counts;
+#[derive(Debug, Serialize)]
+pub struct Counts(Vec<Row>);
+
 impl Counts {
-    pub fn take(_: &KernelChoice, _: &[Case]) -> Result<Self> {
-        Ok(Self)
+    pub fn take(kernel: &KernelChoice, cases: &[Case]) -> Result<Self> {
+        let mut rig = Rig::new(kernel, cases, Setup { recorded: false, ..RECORDED })?;
+        let traffic = host::step("counting requests, kicks and interrupts", || {
+            rig.visit_all(cases, |site, case, back_end| {
+                Traffic::take(site, back_end, &command(case, Counted { pauses: 0, ..pace(case) }))
+            })
+        })?;
+        drop(rig);
+        let mut rig = Rig::new(kernel, cases, RECORDED)?;
+        let guests = host::step("counting the guests' instructions", || {
+            rig.visit_all(cases, |site, case, _| count_guests(site, case, false))
+        })?;
+        let back_ends = host::step("counting the daemon's instructions", || {
+            rig.visit_all(cases, |site, case, back_end| {
+                case.path.on_linux().map_or(Ok(None), |_| count_back_end(site, case, back_end))
+            })
+        })?;
+        let rows = cases.iter().zip(back_ends).zip(guests).zip(traffic);
+        let row = |(((&case, back_end), guests), traffic)| Row { case, back_end, guests, traffic };
+        Ok(Self(rows.map(row).collect()))
     }
 }
-impl std::fmt::Display for Counts {
-    fn fmt(&self, _: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+
+pub fn print_profiles(kernel: &KernelChoice, cases: &[Case]) -> Result<()> {
+    let mut rig = Rig::new(kernel, cases, RECORDED)?;
+    let print = |site: &mut Site, case: &Case, _| {
+        let counts = count_guests(site, case, true)?;
+        for (guest, profile) in site.guests.iter().zip(&counts.profiles) {
+            println!("{case} | guest {}\n\n{profile}", guest.name());
+        }
         Ok(())
+    };
+    rig.visit_all(cases, print).map(drop)
+}
+
+/// A pause has to outlast all that a call leaves to be done.
+fn pace(case: &Case) -> Counted {
+    match case.load {
+        Load::Pass(_) if case.path != Path::Linux => {
+            Counted { calls: 40, pauses: 8, naps: 1, nap_ms: 30 }
+        }
+        _ => Counted { calls: 120, pauses: 24, naps: 1, nap_ms: 10 },
+    }
+}
+
+fn command(case: &Case, pace: Counted) -> String {
+    format!("{pace} timeout 300 {}", rig::command(case, 0))
+}
+
+fn count_guests(site: &mut Site, case: &Case, with_profiles: bool) -> Result<GuestCounts> {
+    let recorder = site.recorder.as_mut().context("the guests are not recorded")?;
+    recorder.learn_symbols(&mut site.guests, with_profiles)?;
+    let job = site::begin(&mut site.guests[0], &command(case, pace(case)))?;
+    recorder.start()?;
+    site::end(&mut site.guests[0], &job, || ())?.context("a call failed")?;
+    GuestCounts::of(recorder.stop()?, &recorder.symbols, with_profiles)
+}
+
+fn count_back_end(site: &mut Site, case: &Case, back_end: u32) -> Result<Option<BackEndCounts>> {
+    let recorder = site.recorder.as_ref().context("the guests are not recorded")?;
+    let command = command(case, Counted { calls: 3, pauses: 1, naps: 10, nap_ms: 4 });
+    match BackEndCounts::take(&mut site.guests, recorder, back_end, &command) {
+        Err(error) if error.downcast_ref() == Some(&Errno::EPERM) => {
+            host::progress(&format!("{case}: the back end is not counted, as ptrace is forbidden"));
+            Ok(None)
+        }
+        counts => counts.map(Some),
     }
 }

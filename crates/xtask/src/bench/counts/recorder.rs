@@ -7,27 +7,41 @@ use std::os::unix::fs::FileExt;
 use anyhow::{Context, Result, ensure};
 use stopwatch::trace::{self, Block};
 use tempfile::NamedTempFile;
-use testbed::{GuestSpec, programs};
+use testbed::{Guest, GuestSpec, programs};
 
-pub struct Recorder(NamedTempFile);
+use super::symbols::Symbols;
+
+pub struct Recorder {
+    file: NamedTempFile,
+    /// Those of each guest.
+    pub(super) symbols: Vec<Symbols>,
+}
 
 impl Recorder {
     pub fn new() -> Result<Self> {
-        Ok(Self(NamedTempFile::with_prefix("trace-")?))
+        Ok(Self { file: NamedTempFile::with_prefix("trace-")?, symbols: Vec::new() })
     }
 
     /// Has a guest recorded under this index.
     pub fn attach(&self, spec: &mut GuestSpec, index: usize) -> Result<()> {
         let plugin = programs::qemu_plugin()?;
         let option =
-            format!("{},trace={},guest={index}", plugin.display(), self.0.path().display());
+            format!("{},trace={},guest={index}", plugin.display(), self.file.path().display());
         spec.emulated = true;
         spec.vmm_arguments.extend(["-plugin".into(), option]);
         Ok(())
     }
 
+    /// Asks the guests only once.
+    pub fn learn_symbols(&mut self, guests: &mut [Guest], all: bool) -> Result<()> {
+        for guest in &mut guests[self.symbols.len()..] {
+            self.symbols.push(Symbols::of(guest, all)?);
+        }
+        Ok(())
+    }
+
     fn set(&self, word: usize, value: u64) -> Result<()> {
-        Ok(self.0.as_file().write_all_at(&value.to_ne_bytes(), 8 * word as u64)?)
+        Ok(self.file.as_file().write_all_at(&value.to_ne_bytes(), 8 * word as u64)?)
     }
 
     pub fn start(&self) -> Result<()> {
@@ -37,7 +51,7 @@ impl Recorder {
     /// How many blocks have run since the start.
     pub fn length(&self) -> Result<usize> {
         let mut word = [0; 8];
-        self.0.as_file().read_exact_at(&mut word, 8 * trace::LENGTH as u64)?;
+        self.file.as_file().read_exact_at(&mut word, 8 * trace::LENGTH as u64)?;
         Ok(usize::from_ne_bytes(word))
     }
 
@@ -49,7 +63,7 @@ impl Recorder {
             "the guests ran more code than a trace holds"
         );
         let mut bytes = vec![0; 8 * length];
-        self.0.as_file().read_exact_at(&mut bytes, 8 * trace::BLOCKS as u64)?;
+        self.file.as_file().read_exact_at(&mut bytes, 8 * trace::BLOCKS as u64)?;
         let blocks = bytes.as_chunks().0.iter().map(|&word| Block::from_bytes(word));
         blocks.collect::<Option<_>>().context("the trace is malformed")
     }

@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
+
+//! What decides the cost of a single call on any hardware.
+
+mod back_end;
+mod guests;
+mod periods;
+mod recorder;
+mod stepper;
+mod symbols;
+mod table;
+#[cfg(test)]
+mod tests;
+mod traffic;
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use serde::Serialize;
+use stopwatch::Counted;
+use testbed::{KernelChoice, host};
+
+use super::case::{Case, Load, PASSED, Path};
+use super::rig::{self, Rig, Setup};
+use super::site::{self, Site};
+use back_end::BackEndCounts;
+use guests::GuestCounts;
+pub use recorder::Recorder;
+use traffic::Traffic;
+
+const RECORDED: Setup = Setup { against: None, recorded: true };
+
+pub fn cases() -> Vec<Case> {
+    use Path::*;
+    let small = [Linux, Between, Within, AidlLinux, Aidl, RpcVsock, AidlOneBridge];
+    let others = [Load::Oneway, Load::Bytes(64 << 10), Load::Objects];
+    let others = others.into_iter().chain(PASSED[2..].iter().copied().map(Load::Pass));
+    (small.into_iter().map(|path| Case { path, load: Load::Bytes(16) }))
+        .chain(others.flat_map(|load| [Linux, Between].map(|path| Case { path, load })))
+        .collect()
+}
+
+#[derive(Debug, Serialize)]
+struct Row {
+    #[serde(flatten)]
+    case: Case,
+    back_end: Option<BackEndCounts>,
+    guests: GuestCounts,
+    traffic: Traffic,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Counts(Vec<Row>);
+
+impl Counts {
+    pub fn take(kernel: &KernelChoice, cases: &[Case]) -> Result<Self> {
+        let mut rig = Rig::new(kernel, cases, Setup { recorded: false, ..RECORDED })?;
+        let traffic = host::step("counting requests, kicks and interrupts", || {
+            rig.visit_all(cases, |site, case, back_end| {
+                Traffic::take(site, back_end, &command(case, Counted { pauses: 0, ..pace(case) }))
+            })
+        })?;
+        drop(rig);
+        let mut rig = Rig::new(kernel, cases, RECORDED)?;
+        let guests = host::step("counting the guests' instructions", || {
+            rig.visit_all(cases, |site, case, _| count_guests(site, case, false))
+        })?;
+        let back_ends = host::step("counting the daemon's instructions", || {
+            rig.visit_all(cases, |site, case, back_end| {
+                case.path.on_linux().map_or(Ok(None), |_| count_back_end(site, case, back_end))
+            })
+        })?;
+        let rows = cases.iter().zip(back_ends).zip(guests).zip(traffic);
+        let row = |(((&case, back_end), guests), traffic)| Row { case, back_end, guests, traffic };
+        Ok(Self(rows.map(row).collect()))
+    }
+}
+
+pub fn print_profiles(kernel: &KernelChoice, cases: &[Case]) -> Result<()> {
+    let mut rig = Rig::new(kernel, cases, RECORDED)?;
+    let print = |site: &mut Site, case: &Case, _| {
+        let counts = count_guests(site, case, true)?;
+        for (guest, profile) in site.guests.iter().zip(&counts.profiles) {
+            println!("{case} | guest {}\n\n{profile}", guest.name());
+        }
+        Ok(())
+    };
+    rig.visit_all(cases, print).map(drop)
+}
+
+/// A pause has to outlast all that a call leaves to be done.
+fn pace(case: &Case) -> Counted {
+    match case.load {
+        Load::Pass(_) if case.path != Path::Linux => {
+            Counted { calls: 40, pauses: 8, naps: 1, nap_ms: 30 }
+        }
+        _ => Counted { calls: 120, pauses: 24, naps: 1, nap_ms: 10 },
+    }
+}
+
+fn command(case: &Case, pace: Counted) -> String {
+    format!("{pace} timeout 300 {}", rig::command(case, 0))
+}
+
+fn count_guests(site: &mut Site, case: &Case, with_profiles: bool) -> Result<GuestCounts> {
+    let recorder = site.recorder.as_mut().context("the guests are not recorded")?;
+    recorder.learn_symbols(&mut site.guests, with_profiles)?;
+    let job = site::begin(&mut site.guests[0], &command(case, pace(case)))?;
+    recorder.start()?;
+    site::end(&mut site.guests[0], &job, || ())?.context("a call failed")?;
+    GuestCounts::of(recorder.stop()?, &recorder.symbols, with_profiles)
+}
+
+fn count_back_end(site: &mut Site, case: &Case, back_end: u32) -> Result<Option<BackEndCounts>> {
+    let recorder = site.recorder.as_ref().context("the guests are not recorded")?;
+    let command = command(case, Counted { calls: 3, pauses: 1, naps: 10, nap_ms: 4 });
+    match BackEndCounts::take(&mut site.guests, recorder, back_end, &command) {
+        Err(error) if error.downcast_ref() == Some(&Errno::EPERM) => {
+            host::progress(&format!("{case}: the back end is not counted, as ptrace is forbidden"));
+            Ok(None)
+        }
+        counts => counts.map(Some),
+    }
+}

@@ -5,7 +5,6 @@
 //! It has a worker thread, and data flows one way through that: `requests`, `session`, the core, its
 //! effects, and the port of whichever VM each concerns.
 
-mod alarm;
 mod crowding;
 mod fuse;
 mod requests;
@@ -21,6 +20,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use nix::sys::timerfd::{Expiration, TimerFd};
 use parking_lot::Mutex;
 use vhost::vhost_user::message::{VhostTransferStateDirection, VhostTransferStatePhase};
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
@@ -35,7 +35,6 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
-use crate::device::alarm::Alarm;
 use crate::device::crowding::Crowding;
 use crate::device::session::Session;
 use crate::device::snapshot::Transfer;
@@ -49,7 +48,7 @@ use crate::guest::message;
 use crate::guest::port::{Port, State};
 use crate::guest::ring::RingError;
 use crate::guest::size_of_memory;
-use crate::guest::ticker::Ticker;
+use crate::guest::ticker::{Ticker, new_timer, set_timer};
 use crate::guest::visibility;
 use crate::guest::vm::Vm;
 use crate::guest::vring::{self, Memory, Vring};
@@ -123,7 +122,7 @@ pub struct Device {
     /// For the worker to watch.
     pub ticker: Arc<Ticker>,
     /// Likewise. It rings when an app's rest ends.
-    pub alarm: Alarm,
+    pub alarm: TimerFd,
     /// Last, so that it outlives the session.
     pub memory_watch: Watch,
 }
@@ -147,7 +146,7 @@ impl Device {
             logging: Mutex::default(),
             transfer: Mutex::default(),
             ticker: Arc::new(Ticker::new()?),
-            alarm: Alarm::new()?,
+            alarm: new_timer()?,
         })
     }
 
@@ -284,8 +283,13 @@ impl Device {
         Pass::unlocked(pass, || std::thread::sleep(throttle.worker_rest(now, cost)));
     }
 
+    fn wake_at(&self, time: Instant) {
+        let left = time.saturating_duration_since(Instant::now()) + Duration::from_nanos(1);
+        set_timer(&self.alarm, Expiration::OneShot(left.into()));
+    }
+
     fn tick(&self, ring: &Vring) {
-        let is_due = self.ticker.take_tick();
+        let is_due = self.ticker.timer.wait().is_ok();
         if let Worker { session: Some(session), stopped: false, .. } = &mut *self.worker.lock()
             && let (true, Some(_running)) = (is_due, ring.hold_running())
         {
@@ -307,7 +311,7 @@ impl Device {
                 Look::Served(kind) => Some(kind),
                 Look::Polling => None,
                 Look::Empty(next_turn) => {
-                    next_turn.into_iter().for_each(|time| self.alarm.set(time));
+                    next_turn.into_iter().for_each(|time| self.wake_at(time));
                     return Ok(());
                 }
                 // What ends the wait is an event of its own: a restart, or buffers for events.
@@ -435,7 +439,8 @@ impl VhostUserBackend for Device {
             let runs = self.resume(events, requests);
             match event {
                 TIMER => self.tick(requests),
-                ALARM => self.alarm.silence(),
+                // This fails if it has been set again since it rang.
+                ALARM => _ = self.alarm.wait(),
                 _ => self.vm.activity.kicks.count_if(true),
             }
             let served = if runs { Ok(()) } else { self.serve_firmware(events, requests) };

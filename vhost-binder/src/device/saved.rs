@@ -51,7 +51,7 @@ impl Device {
     /// Gives the worker its first event, which a restored session depends on. This must come
     /// before any message of the VMM's, since a kick would hold the worker up at the gate.
     pub fn meet_worker(&self) {
-        self.alarm.set(Instant::now());
+        self.wake_at(Instant::now());
         self.rings.wait();
     }
 

@@ -39,8 +39,16 @@ pub fn slice_of(
     address: GuestAddress,
     length: usize,
 ) -> Option<GuestSlice<'_>> {
-    let region = memory.find_region(address)?;
-    let offset = usize::try_from(address.0 - region.start_addr().0).ok()?;
+    slice_in(memory.find_region(address)?, address, length)
+}
+
+#[inline(always)]
+fn slice_in(
+    region: &GuestRegionMmap,
+    address: GuestAddress,
+    length: usize,
+) -> Option<GuestSlice<'_>> {
+    let offset = usize::try_from(address.0.checked_sub(region.start_addr().0)?).ok()?;
     (**region).get_slice(offset, length).ok()
 }
 

@@ -26,7 +26,7 @@ use crate::guest::ring::{Ring, RingError};
 use crate::guest::ticker::Ticker;
 use crate::guest::vm::Vm;
 use crate::guest::vring::{self, Memory, Vring, VringState};
-use crate::guest::{GuestMemoryMmap, size_of_memory, slice_of};
+use crate::guest::{GuestMemoryMmap, message, size_of_memory, slice_of};
 
 /// Past this many waiting events, the VM's requests wait too. What others can add is bounded by
 /// its blocked threads.
@@ -240,10 +240,10 @@ fn put(ring: &mut Ring<'_>, memory: &GuestMemoryMmap, parts: &[&[u8]]) -> Result
             break;
         }
     }
-    ring.give_back(
-        head,
-        u32::try_from(size).ok().filter(|_| total == size).ok_or(RingError::BadBuffer)?,
-    )?;
+    if total < size {
+        return Err(RingError::BadBuffer);
+    }
+    ring.give_back(head, message::size(size))?;
     if wraps {
         put(ring, memory, &[Event { kind: EVENT_NOP, ..Event::default() }.as_bytes()])?;
     }

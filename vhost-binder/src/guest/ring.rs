@@ -10,11 +10,11 @@ use std::sync::atomic::{Ordering, fence};
 
 use virtio_queue::QueueT;
 use virtio_queue::desc::split::Descriptor;
-use vm_memory::{Bytes, GuestAddress, VolatileMemory, VolatileMemoryError};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, VolatileMemory, VolatileMemoryError};
 
 use crate::guest::vm::Vm;
 use crate::guest::vring::VringState;
-use crate::guest::{GuestMemoryMmap, GuestSlice, slice_of};
+use crate::guest::{GuestMemoryMmap, GuestSlice, slice_in, slice_of};
 
 /// Where the fields are that both rings have. The event index follows the entries.
 const FLAGS: usize = 0;
@@ -54,8 +54,13 @@ impl<'a> Ring<'a> {
     pub fn new(state: &'a mut VringState, memory: &'a GuestMemoryMmap) -> Result<Self, RingError> {
         let queue = state.get_queue();
         let size = usize::from(queue.size());
+        let region =
+            memory.find_region(GuestAddress(queue.desc_table())).ok_or(RingError::Misplaced)?;
         let part = |address: u64, length: usize| {
-            slice_of(memory, GuestAddress(address), length).ok_or(RingError::Misplaced)
+            let (address, error) = (GuestAddress(address), RingError::Misplaced);
+            slice_in(region, address, length)
+                .or_else(|| slice_of(memory, address, length))
+                .ok_or(error)
         };
         Ok(Self {
             size,

@@ -44,9 +44,10 @@ impl Connection {
         let mut daemon =
             VhostUserDaemon::new(vm.name.clone(), Arc::clone(&device), memory.clone())?;
         for worker in daemon.get_epoll_handlers() {
-            for (timer, event) in
-                [(device.ticker.as_fd(), device::TIMER), (device.alarm.as_fd(), device::ALARM)]
-            {
+            for (timer, event) in [
+                (device.ticker.timer.as_fd(), device::TIMER),
+                (device.alarm.as_fd(), device::ALARM),
+            ] {
                 let watch = worker.register_listener(timer.as_raw_fd(), EventSet::IN, event.into());
                 watch.map_err(DaemonError::StartDaemon)?;
             }

@@ -43,6 +43,8 @@ pub enum News {
     Upload,
     /// A file's pages have moved into a region.
     Moved(Address, Moved),
+    /// The regions that were being cleared in this window have been.
+    Cleared(u32),
     /// The chore with this number is done.
     Done(u64),
 }

@@ -293,6 +293,9 @@ impl EventLoop {
                 self.shared.iter_mut().for_each(|it| it.on_moved(address, &moved, context));
                 self.take_outcomes();
             }
+            News::Cleared(window) => {
+                self.shared.iter_mut().for_each(|it| it.on_cleared(window, context))
+            }
             News::Done(chore) => {
                 context.chores.remove(&chore);
                 // It may have closed another link's stand-in.

@@ -45,6 +45,10 @@ pub const LEFT: u32 = 70;
 pub const RING: u32 = 71;
 /// From an agent: it is ready for more of those.
 pub const RINGS_TAKEN: u32 = 72;
+/// To an agent: both VMs have left the [`Holding`], so fill its room with zeros.
+pub const CLEAR: u32 = 73;
+/// From an agent: it has done so, and has forgotten the region.
+pub const CLEARED: u32 = 74;
 
 /// A random name for a window. Only its two VMs know it, so no other can pass its own window off as it.
 pub type Key = [u8; 16];

@@ -61,6 +61,8 @@ pub enum Order {
     Remove { name: String },
     /// A line for a VM's part of the log.
     Warn { vm: String, text: String },
+    /// No VMM of this VM has the window with this key any more.
+    Release { vm: String, key: Key },
     /// Leave the guests alone, and write the state to the pipe that comes with this.
     Freeze,
     /// The reload has failed.

@@ -23,7 +23,7 @@ use binder_core::{Files, StandIns, User, VmId};
 use serde_bytes::ByteBuf;
 use virtio_binder_protocol::AgentInbox;
 use virtio_binder_protocol::agent::{self, Descriptor, Header};
-use virtio_binder_protocol::window::{ANNOUNCE, FIRST_KIND, MOST_WINDOWS};
+use virtio_binder_protocol::window::{ANNOUNCE, FIRST_KIND, Key, MOST_WINDOWS};
 
 use crate::guest::message::MALFORMED;
 use crate::guest::mutex::WorkerMutex;
@@ -88,7 +88,11 @@ impl Relay {
         self.0.lock().windows.set(settings);
     }
 
-    /// Fails if a VM may have pages in a window, which no snapshot holds.
+    pub fn release_window(&self, vm: &str, key: Key) {
+        self.change(|transfers| transfers.windows.release(vm, key, &mut transfers.links));
+    }
+
+    /// Fails if a VM may have pages in a window, which no snapshot holds, or has yet to clear some.
     pub fn require_private_memory(&self, vm: &str) -> Result<(), String> {
         self.0.lock().windows.of(vm).try_for_each(|(window, side)| {
             let other = &window.setting.vms[1 - side];

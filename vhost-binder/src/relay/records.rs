@@ -16,7 +16,7 @@ use super::inbox::{Inbox, Position, Queue};
 use super::links::{Agent, End, Link, LinkId, Links, Subject, Usage};
 use super::sharing::{Placed, Windows};
 use super::transfers::{Guest, Offer, Request, Transfers};
-use super::window::{Hold, Side, Tenancy, Window, WindowSetting};
+use super::window::{Hold, Side, Stage, Tenancy, Window, WindowSetting};
 use crate::guest::port::Port;
 
 /// For a field that only version 3 has filled. Its agents get no links.
@@ -76,7 +76,9 @@ binder_core::records! {
 
     struct Tenancy { size: u64, user: User, serial: u64, holds: [Option<Hold>; 2], has_ended: bool }
 
-    struct Hold { identity: u64, orders: u64 }
+    struct Hold { identity: u64, orders: u64, stage: Stage }
+
+    enum Stage { Present, Left, Clearing }
 
     struct End { vm: VmId, number: u32 }
 

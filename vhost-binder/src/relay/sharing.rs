@@ -15,7 +15,7 @@ use virtio_binder_protocol::window::{self, Holding, Key, Region};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::links::Links;
-use super::window::{Hold, Side, Window, WindowSetting};
+use super::window::{Hold, Side, Stage, Window, WindowSetting};
 use crate::config::size;
 use crate::guest::message::MALFORMED;
 use crate::guest::vm::Vm;
@@ -76,16 +76,33 @@ fn is_backed_up(window: &Window, side: usize, from: &Vm, links: &Links) -> bool 
 }
 
 fn tell_to_leave(window: &Window, side: usize, offset: u64, links: &mut Links) {
-    if window.regions.get(&offset).is_some_and(|region| region.holds[side].is_some()) {
+    if window.regions.get(&offset).is_some_and(|region| region.is_present(side)) {
         let holding = Holding { offset, ..Holding::default() };
         tell(window, side, window::LEAVE, holding.as_bytes(), links);
     }
 }
 
+/// Has both VMs leave a region, and clear it if they have left. Nobody is told anything twice.
 fn end(window: &mut Window, offset: u64, links: &mut Links) {
-    if window.regions.get_mut(&offset).is_some_and(|it| !replace(&mut it.has_ended, true)) {
-        (0..2).for_each(|side| tell_to_leave(window, side, offset, links));
+    let Some(region) = window.regions.get_mut(&offset) else { return };
+    let had_ended = replace(&mut region.has_ended, true);
+    let is_empty = !region.is_present(0) && !region.is_present(1);
+    let holding = Holding { offset, size: region.size, ..Holding::default() };
+    let begins_to_clear =
+        |hold: &mut Hold| is_empty && replace(&mut hold.stage, Stage::Clearing) == Stage::Left;
+    let clears = region.holds.each_mut().map(|hold| hold.as_mut().is_some_and(begins_to_clear));
+    for (side, clears) in clears.into_iter().enumerate() {
+        if clears {
+            tell(window, side, window::CLEAR, holding.as_bytes(), links);
+        } else if !had_ended {
+            tell_to_leave(window, side, offset, links);
+        }
     }
+}
+
+fn end_all(window: &mut Window, links: &mut Links) {
+    let offsets: Vec<u64> = window.regions.keys().copied().collect();
+    offsets.into_iter().for_each(|offset| end(window, offset, links));
 }
 
 /// Passes on a ring that is due, unless its receiver has yet to take the earlier ones.
@@ -126,11 +143,17 @@ impl Windows {
         self.of_mut(vm).for_each(|(window, side)| window.sides[side].number = None);
     }
 
-    /// They do not outlast its session.
+    /// They do not outlast its session, although its programs may still have their pages there.
     pub fn leave(&mut self, vm: &str, links: &mut Links) {
-        for (window, _) in self.of_mut(vm) {
-            let offsets: Vec<u64> = window.regions.keys().copied().collect();
-            offsets.into_iter().for_each(|offset| end(window, offset, links));
+        self.of_mut(vm).for_each(|(window, _)| end_all(window, links));
+    }
+
+    /// No VMM of this VM has the window any more. A region that nobody holds then is kept for the
+    /// next agent to clear.
+    pub fn release(&mut self, vm: &str, key: Key, links: &mut Links) {
+        if let Some((window, side)) = self.of_mut(vm).find(|(it, _)| it.setting.key == key) {
+            window.regions.values_mut().for_each(|region| region.holds[side] = None);
+            end_all(window, links);
         }
     }
 
@@ -230,7 +253,11 @@ impl Windows {
             window::HOLDS => hold.identity = identity,
             window::UNUSED if orders != hold.orders => {}
             window::UNUSED | window::BROKEN => end(window, offset, links),
-            window::LEFT if region.has_ended => {
+            window::LEFT if region.has_ended && hold.stage == Stage::Present => {
+                hold.stage = Stage::Left;
+                end(window, offset, links);
+            }
+            window::CLEARED if hold.stage == Stage::Clearing => {
                 region.holds[side] = None;
                 if region.holds[1 - side].is_none() {
                     window.regions.remove(&offset);
@@ -309,7 +336,7 @@ fn find_or_allocate(
     })?;
     if let Some(region) = window.regions.get_mut(&offset) {
         region.holds = [Some(Hold::default()); 2];
-        region.holds[side] = Some(Hold { identity, orders: 0 });
+        region.holds[side] = Some(Hold { identity, ..Hold::default() });
     }
     Ok(offset)
 }

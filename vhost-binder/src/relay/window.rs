@@ -2,9 +2,10 @@
 
 //! The regions in one window, and who holds them.
 //!
-//! 1. A region is *held* by a VM from the first order for it until that VM says that it has left.
-//!    Its room is free once neither VM holds it. A VM that dies holds it until it announces again.
+//! 1. A region is *held* by a VM from the first order for it until that VM has cleared it, or until
+//!    its VMM has gone. Its room is free once neither VM holds it.
 //! 2. Only the device *ends* a region. No order for it follows, and both VMs are told to leave.
+//!    Once neither has a page in it, each is told to clear it, since either may die before it has.
 //! 3. Nothing is placed until both agents have announced what they hold. So a daemon that has
 //!    crashed learns the regions anew, and the VMs go on sharing them all the while.
 
@@ -23,12 +24,23 @@ pub struct WindowSetting {
     pub key: Key,
 }
 
+/// How far one VM has come with giving a region up.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Stage {
+    /// Its programs may have pages there.
+    #[default]
+    Present,
+    Left,
+    Clearing,
+}
+
 /// One VM's part in a region.
 #[derive(Clone, Copy, Default)]
 pub struct Hold {
     /// Its name for the memory, or 0 if it has yet to say.
     pub identity: u64,
     pub orders: u64,
+    pub stage: Stage,
 }
 
 #[derive(Clone, Default)]
@@ -40,6 +52,12 @@ pub struct Tenancy {
     pub serial: u64,
     pub holds: [Option<Hold>; 2],
     pub has_ended: bool,
+}
+
+impl Tenancy {
+    pub fn is_present(&self, side: usize) -> bool {
+        self.holds[side].is_some_and(|hold| hold.stage == Stage::Present)
+    }
 }
 
 /// One of a window's two VMs.
@@ -111,16 +129,20 @@ impl Window {
         Ok(offset)
     }
 
-    /// Replaces what one side holds, and frees the regions that nobody holds then. Returns those
-    /// that cannot go on.
+    /// One side has left all regions but these. Returns those that cannot go on.
     pub fn replace_holds(&mut self, side: usize, holdings: &[Holding]) -> Vec<u64> {
         let mut over = Vec::new();
         // The other side will announce its own, so nothing has to be kept for it.
         if self.sides[1 - side].vm.is_none() {
             self.regions.clear();
         }
-        self.regions.values_mut().for_each(|region| region.holds[side] = None);
+        let left = Hold { stage: Stage::Left, ..Hold::default() };
+        self.regions.values_mut().for_each(|region| region.holds[side] = Some(left));
         for &Holding { offset, size, identity, .. } in holdings {
+            // Only an agent that makes regions up, and never clears them, can get this far.
+            if self.regions.len() >= 2 * MOST_REGIONS && !self.regions.contains_key(&offset) {
+                continue;
+            }
             let region = self.regions.entry(offset).or_insert_with(|| {
                 let mut holds = [None; 2];
                 holds[1 - side] = self.sides[1 - side].vm.is_none().then(Hold::default);
@@ -128,10 +150,9 @@ impl Window {
             });
             over.extend((region.size != size).then_some(offset));
             region.size = region.size.max(size);
-            region.holds[side] = Some(Hold { identity, orders: 0 });
+            region.holds[side] = Some(Hold { identity, ..Hold::default() });
         }
-        self.regions.retain(|_, region| region.holds.iter().any(Option::is_some));
-        let halves = self.regions.iter().filter(|(_, it)| it.holds.iter().any(Option::is_none));
+        let halves = self.regions.iter().filter(|(_, it)| !it.is_present(0) || !it.is_present(1));
         over.into_iter().chain(halves.map(|it| *it.0)).collect()
     }
 }

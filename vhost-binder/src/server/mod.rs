@@ -196,6 +196,9 @@ impl Server {
                 (Order::Warn { vm, text }, _) => {
                     _ = registry.find(&vm).map(|vm| vm.warn(format_args!("{text}")))
                 }
+                (Order::Release { vm, key }, _) => {
+                    registry.dispatcher.relay.release_window(&vm, key)
+                }
                 (Order::Freeze, Some(file)) => {
                     self.closed = self.closed.take().or_else(|| gate::close(gate::LONGEST_REQUEST));
                     let saved = match self.closed {

@@ -243,6 +243,10 @@ impl Supervisor {
     fn on_event(&mut self, fd: RawFd) {
         self.hear_server();
         let is_open = self.is_open();
+        // No event tells of a VMM's last close, but this does come before the next VMM is served.
+        if let Some(server) = self.server.as_mut().filter(|_| is_open) {
+            self.windows.iter().for_each(|window| window.take_back(&self.vms, server));
+        }
         for vm in &mut self.vms {
             vm.on_ready(fd, self.server.as_mut(), is_open, &mut self.last_connection);
             vm.serve_windows(fd, self.server.as_mut().filter(|_| is_open), &self.windows);

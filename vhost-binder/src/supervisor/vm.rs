@@ -123,7 +123,7 @@ impl Vm {
             && let Some((peer, socket)) =
                 sockets.find(|(_, it)| it.listener.interest(true).0.as_raw_fd() == fd)
             && let Some(window) = windows.iter().find(|it| it.peer_of(&self.name) == Some(peer))
-            && let Err(error) = socket.serve(window)
+            && let Err(error) = socket.serve(window, &self.name)
         {
             let text = format!("cannot hand out its window to {peer}: {error}");
             self.warn(server, text);

@@ -4,21 +4,27 @@
 //!
 //! A hostile VMM can hold a window's inode lock for as long as it likes. So once a window has been
 //! handed out, nothing here writes to its file, or changes its size or its seals.
+//!
+//! Each VMM's description of the file has a *mark*, which is a lock on one byte. Linux drops that
+//! with the description's last descriptor or mapping.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use libc::{F_OFD_GETLK, F_OFD_SETLK, F_RDLCK, F_UNLCK, F_WRLCK, c_int};
 use rustix::fs::{MemfdFlags, Mode, OFlags, SealFlags, fcntl_add_seals, memfd_create, open};
 use virtio_binder_protocol::window::{Key, Label, MAGIC};
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 use zerocopy::IntoBytes;
 
+use super::process::Process;
 use super::vm::Vm;
-use crate::channel::WindowPlan;
 use crate::channel::frames::SharedFd;
+use crate::channel::{Order, WindowPlan};
 use crate::config::{peer_in, size};
 
 /// A reload's new list shares the windows that stay with the old one.
@@ -27,15 +33,22 @@ pub type Windows = Vec<Rc<Window>>;
 pub struct Window {
     pub plan: WindowPlan,
     pub key: Key,
+    /// There is none while no VMM has it, so its bytes do not outlast both VMs.
+    memory: RefCell<Option<Memory>>,
+}
+
+struct Memory {
     file: SharedFd,
     /// Its first page, which is all that this process maps of it.
     label: MmapRegion,
+    /// For each of the two VMs, whether it has been handed out since it was last taken back.
+    is_out: [bool; 2],
+    /// Whether each VMM's description has got its mark. Otherwise it is never taken back.
+    is_marked: bool,
 }
 
-impl Window {
-    fn new(plan: WindowPlan) -> io::Result<Self> {
-        let mut key = Key::default();
-        File::open("/dev/urandom")?.read_exact(&mut key)?;
+impl Memory {
+    fn new(plan: &WindowPlan) -> io::Result<Self> {
         let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
         let file = File::from(memfd_create(format!("window {}", plan.vms.join(" ")), flags)?);
         file.set_len(plan.size)?;
@@ -44,7 +57,25 @@ impl Window {
         let label =
             MmapRegion::from_file(FileOffset::new(file.try_clone()?, 0), size_of::<Label>())
                 .map_err(io::Error::other)?;
-        Ok(Self { plan, key, file: Arc::new(file.into()), label })
+        Ok(Self { file: Arc::new(file.into()), label, is_out: [false; 2], is_marked: true })
+    }
+}
+
+/// Sets or looks for a lock on the byte whose number is the side. Returns the resulting type.
+#[expect(unsafe_code, reason = "no crate here wraps these locks")]
+fn lock(file: &SharedFd, command: c_int, kind: c_int, side: usize) -> Option<c_int> {
+    let (l_type, l_start) = (kind.try_into().ok()?, side.try_into().ok()?);
+    let mut lock = libc::flock { l_type, l_whence: 0, l_start, l_len: 1, l_pid: 0 };
+    // SAFETY: the descriptor is open, and the commands for locks touch only the structure.
+    let result = unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) };
+    (result == 0).then_some(lock.l_type.into())
+}
+
+impl Window {
+    fn new(plan: WindowPlan) -> io::Result<Self> {
+        let mut key = Key::default();
+        File::open("/dev/urandom")?.read_exact(&mut key)?;
+        Ok(Self { key, memory: Some(Memory::new(&plan)?).into(), plan })
     }
 
     pub fn peer_of(&self, vm: &str) -> Option<&str> {
@@ -52,12 +83,34 @@ impl Window {
     }
 
     /// Returns a descriptor for a VMM. This writes the label, which the peer may have spoiled.
-    pub fn hand_out(&self) -> SharedFd {
-        self.label.as_volatile_slice().copy_from(Label { magic: MAGIC, key: self.key }.as_bytes());
+    pub fn hand_out(&self, vm: &str) -> io::Result<SharedFd> {
+        let mut slot = self.memory.borrow_mut();
+        let memory = slot.take().map_or_else(|| Memory::new(&self.plan), Ok)?;
+        let Memory { file, label, is_out, is_marked } = slot.insert(memory);
+        label.as_volatile_slice().copy_from(Label { magic: MAGIC, key: self.key }.as_bytes());
         // With a description of its own, a VMM shares no position, flag or lock with the other.
         let flags = OFlags::RDWR | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        open(format!("/proc/self/fd/{}", self.file.as_raw_fd()), flags, Mode::empty())
-            .map_or_else(|_| Arc::clone(&self.file), Arc::new)
+        let own = open(format!("/proc/self/fd/{}", file.as_raw_fd()), flags, Mode::empty());
+        let (own, side) = (own.ok().map(Arc::new), usize::from(self.plan.vms[1] == vm));
+        *is_marked &= own.as_ref().and_then(|own| lock(own, F_OFD_SETLK, F_RDLCK, side)).is_some();
+        is_out[side] = true;
+        Ok(own.unwrap_or_else(|| Arc::clone(file)))
+    }
+
+    /// Tells the serving process of each VM whose VMMs have all gone. The end of a connection does
+    /// not show that, since a guest that has lost its binder device goes on using its pages.
+    pub fn take_back(&self, vms: &[Vm], server: &mut Process) {
+        let mut slot = self.memory.borrow_mut();
+        for (side, name) in self.plan.vms.iter().enumerate() {
+            if let Some(memory) = slot.as_mut().filter(|it| it.is_out[side] && it.is_marked)
+                && !vms.iter().any(|vm| vm.name == *name && vm.connection.is_some())
+                && lock(&memory.file, F_OFD_GETLK, F_WRLCK, side) == Some(F_UNLCK)
+            {
+                server.send(&Order::Release { vm: name.clone(), key: self.key }, None);
+                memory.is_out[side] = false;
+                slot.take_if(|memory| memory.is_out == [false; 2]);
+            }
+        }
     }
 }
 

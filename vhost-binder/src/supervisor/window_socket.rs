@@ -56,8 +56,8 @@ impl WindowSocket {
         Ok(Self { listener, clients: Vec::new() })
     }
 
-    /// Gives the window to the client that waits.
-    pub fn serve(&mut self, window: &Window) -> io::Result<()> {
+    /// Gives the window to the client that waits, which is a VMM of `vm`.
+    pub fn serve(&mut self, window: &Window, vm: &str) -> io::Result<()> {
         let Some(client) = self.listener.accept()? else { return Ok(()) };
         self.listener.rests_until = Some(Instant::now() + REST);
         client.set_nonblocking(true)?;
@@ -72,9 +72,10 @@ impl WindowSocket {
                 "{MOST_UNREAD} earlier clients have not read it; stop those"
             )));
         }
+        let file = window.hand_out(vm).inspect_err(|_| _ = send(ivshmem::REFUSAL, &[]))?;
         let sent = send(ivshmem::VERSION, &[])
             .and_then(|()| send(ivshmem::CLIENT, &[]))
-            .and_then(|()| send(ivshmem::MEMORY, &[window.hand_out()]));
+            .and_then(|()| send(ivshmem::MEMORY, &[file]));
         self.clients.push(client);
         Ok(sent?)
     }

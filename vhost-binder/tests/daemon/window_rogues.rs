@@ -56,6 +56,13 @@ fn agents(daemon: &Daemon, holdings: &[Holding]) -> [Rogue; 2] {
     [["d", "e"], ["e", "d"]].map(|vms| agent(daemon, vms, holdings))
 }
 
+/// Waits until it is told to clear a region, and says that it has.
+fn clear(rogue: &mut Rogue) -> u64 {
+    let body = rogue.receive(window::CLEAR).1;
+    rogue.send(window::CLEARED, 0, &body);
+    Holding::read_from_bytes(&body).unwrap().offset
+}
+
 /// Those in the windows of b and c, and of d and e.
 fn regions(daemon: &Daemon) -> [u64; 2] {
     let status = json(daemon, "status");
@@ -151,6 +158,7 @@ fn a_false_announcement_is_refused_or_ends_only_the_regions_of_its_own_window() 
     let overlapping = overlapping.map(|(offset, size)| holding(offset, size));
     assert_eq!(rogue.send_raw(&announcement(own, &overlapping).repeat(3)), None);
     assert_eq!(rogue.send_raw(&announcement(own, &[])), None);
+    (0..2).for_each(|_| _ = clear(rogue));
     daemon.ask_until(&["status"], "window of d and e: 0 bytes of 128 MiB in 0 regions\n").unwrap();
     assert_eq!(bytes(&ours), [7; 4096]);
     scene.others_go_on();
@@ -159,7 +167,7 @@ fn a_false_announcement_is_refused_or_ends_only_the_regions_of_its_own_window() 
 #[test]
 fn an_agent_cannot_speak_for_a_region_that_it_does_not_hold_or_free_one_that_is_live() {
     let (mut scene, ours) = (Scene::new(0), memory(4096));
-    let kinds = [window::LEFT, window::UNUSED, window::HOLDS, window::BROKEN];
+    let kinds = [window::LEFT, window::CLEARED, window::UNUSED, window::HOLDS, window::BROKEN];
     // The other pair's region has the first of these offsets, and was ordered once.
     for offset in [GRANULE, 0, u64::MAX] {
         let body = Holding { orders: 1, ..holding(offset, u64::MAX) };
@@ -167,7 +175,9 @@ fn an_agent_cannot_speak_for_a_region_that_it_does_not_hold_or_free_one_that_is_
             .for_each(|id| kinds.iter().for_each(|&it| scene.rogue.send(it, id, body.as_bytes())));
     }
     let live = holding(scene.lend(&ours).offset, 4096);
-    for kind in [window::LEFT, window::LEAVE, window::PLACE, u32::MAX] {
+    for kind in
+        [window::LEFT, window::CLEARED, window::CLEAR, window::LEAVE, window::PLACE, u32::MAX]
+    {
         assert_eq!(scene.rogue.send_raw(&message(kind, live.as_bytes())), Some(Errno::EBADMSG));
     }
     // This has not counted its order.
@@ -250,7 +260,10 @@ fn a_bitmap_of_all_ones_only_wakes_the_waiters_of_its_region() {
     // The victim's agent still answers, and its program keeps the bytes.
     scene.rogue.send(window::BROKEN, 0, holding(region.offset, region.size).as_bytes());
     scene.rogue.send(window::LEFT, 0, holding(region.offset, region.size).as_bytes());
+    clear(&mut scene.rogue);
     scene.daemon.ask_until(&["status"], "window of d and e: 0 bytes").unwrap();
+    // The rogue has only said that it has cleared it.
+    assert_eq!(traces(&file), 0);
     assert_eq!(ours.load_u32((64 << 10) - 4).unwrap(), 1);
 }
 
@@ -295,6 +308,17 @@ fn announcements_do_not_add_up_while_the_other_vm_has_made_none() {
 }
 
 #[test]
+fn regions_that_an_agent_makes_up_and_never_clears_are_limited() {
+    let daemon = start(&config("{ vms = ['b', 'c'] }, { vms = ['d', 'e'], size = '256 MiB' }"));
+    let ([rogue, _peer], key) = (agents(&daemon, &[]), key(&daemon, "d", "e"));
+    let holdings: Vec<Holding> = (1..=10_000).map(|index| holding(index * GRANULE, 1)).collect();
+    for part in holdings.chunks(1000) {
+        assert_eq!(rogue.send_raw(&announcement(key, part)), None);
+    }
+    assert_eq!(regions(&daemon), [0, 2 * window::MOST_REGIONS as u64]);
+}
+
+#[test]
 fn one_request_can_hold_only_so_many_announcements() {
     let daemon = start(&config(WINDOWS));
     let (rogue, again) =
@@ -319,8 +343,46 @@ fn after_a_crash_a_region_goes_on_if_both_agents_announce_it() {
     let leave = d.receive(window::LEAVE).1;
     assert_eq!(Holding::read_from_bytes(&leave).unwrap().offset, one.offset);
     d.send(window::LEFT, 0, &leave);
+    assert_eq!([&mut d, &mut e].map(clear), [one.offset; 2]);
     d.send(window::RING, 0, &[]);
     assert_eq!((e.take_rings(), regions(&daemon)), (1, [0, 1]));
     // It has not ended, or else this would free it.
     assert_eq!(e.send_raw(&message(window::LEFT, both.as_bytes())), Some(Errno::EBADMSG));
+}
+
+#[test]
+fn nothing_is_cleared_until_both_have_left_whether_the_daemon_is_reloaded_or_crashes() {
+    let (daemon, region) = (start(&config(WINDOWS)), holding(GRANULE, 4096));
+    let _windows = [window_file(&daemon, "d", "e"), window_file(&daemon, "e", "d")];
+    let leave = |rogue: &Rogue| {
+        [window::BROKEN, window::LEFT].iter().for_each(|&it| rogue.send(it, 0, region.as_bytes()))
+    };
+    // The daemon takes this answer only once it has asked for it.
+    let is_not_asked = |rogue: &Rogue| {
+        let answer = message(window::CLEARED, region.as_bytes());
+        assert_eq!(rogue.send_raw(&answer), Some(Errno::EBADMSG));
+    };
+    let before = agents(&daemon, &[region]);
+    leave(&before[0]);
+    daemon.reload_with(&config(WINDOWS)).unwrap();
+    before.iter().for_each(is_not_asked);
+
+    daemon.crash().unwrap();
+    drop(before);
+    for vm in ["d", "e"] {
+        daemon.ask_until(&["status"], &format!("VM {vm}: listening")).unwrap();
+    }
+    let mut d = agent(&daemon, ["d", "e"], &[region]);
+    leave(&d);
+    is_not_asked(&d);
+    let mut e = agent(&daemon, ["e", "d"], &[region]);
+    is_not_asked(&d);
+    leave(&e);
+    assert_eq!(clear(&mut d), GRANULE);
+
+    // The room is not free while the other may still be writing zeros to it.
+    daemon.reload_with(&config(WINDOWS)).unwrap();
+    assert_eq!(regions(&daemon), [0, 1]);
+    clear(&mut e);
+    assert_eq!(regions(&daemon), [0, 0]);
 }

@@ -4,6 +4,7 @@
 
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::FileExt;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{Receiver, channel};
@@ -106,6 +107,13 @@ pub fn window_file(daemon: &Daemon, vm: &str, peer: &str) -> File {
     fetch(&window_path(&daemon.socket(vm), peer)).unwrap()
 }
 
+/// How many bytes of the first few regions are not zero.
+pub fn traces(window: &File) -> usize {
+    let mut bytes = vec![0; 256 << 10];
+    window.read_exact_at(&mut bytes, GRANULE).unwrap();
+    bytes.iter().filter(|&&byte| byte != 0).count()
+}
+
 fn regions(daemon: &Daemon) -> u64 {
     json(daemon, "status")["windows"][0]["regions"].as_u64().unwrap()
 }
@@ -156,12 +164,7 @@ fn both_vms_have_one_copy_and_its_atomics_lose_no_update() {
     assert!(bytes(&theirs).ends_with(b"\0before") && theirs.size() == 70_001);
     theirs.write(101, b"after").unwrap();
     let mut in_window = vec![0; 70_001];
-    std::os::unix::fs::FileExt::read_exact_at(
-        &window_file(&daemon, "b", "c"),
-        &mut in_window,
-        GRANULE,
-    )
-    .unwrap();
+    window_file(&daemon, "b", "c").read_exact_at(&mut in_window, GRANULE).unwrap();
     assert!(&in_window[101..106] == b"after" && in_window == bytes(&ours));
 
     scope(|scope| {
@@ -279,13 +282,14 @@ fn memory_stays_the_same_however_often_and_whichever_way_it_is_sent() {
 }
 
 #[test]
-fn a_side_that_drops_memory_leaves_the_other_its_bytes_and_the_next_region_none() {
+fn a_side_that_drops_memory_leaves_the_other_its_bytes_and_the_window_none() {
     let (daemon, b, c) = pair();
     for dropper in 0..2 {
         let mut sides = b.share(&c).to_vec();
         assert!(sides.iter().all(|side| bytes(side) == [0; 4096]));
         sides.remove(dropper).write(0, &[7; 4096]).unwrap();
         wait_until_empty(&daemon);
+        assert_eq!(traces(&window_file(&daemon, "b", "c")), 0);
         let next = c.share(&b);
         assert_eq!(bytes(&next[1]), [0; 4096]);
         next[1].write(0, &[9; 4096]).unwrap();
@@ -296,9 +300,9 @@ fn a_side_that_drops_memory_leaves_the_other_its_bytes_and_the_next_region_none(
 }
 
 #[test]
-fn a_side_that_dies_leaves_both_their_bytes_and_holds_the_room_until_it_is_back() {
+fn a_side_that_loses_binder_but_not_the_window_keeps_its_bytes_there_until_it_is_back() {
     let (daemon, b, c) = pair();
-    let [ours, theirs] = b.share(&c);
+    let ([ours, theirs], window) = (b.share(&c), window_file(&daemon, "c", "b"));
     scope(|scope| {
         scope.spawn(|| wait_for_value(&ours, 0, 5));
         assert_eq!(regions(&daemon), 1);
@@ -306,13 +310,44 @@ fn a_side_that_dies_leaves_both_their_bytes_and_holds_the_room_until_it_is_back(
         theirs.store_u32(0, 5).unwrap();
         drop(c);
     });
+    daemon.ask_until(&["status"], "VM c: listening").unwrap();
+    daemon.reload_with(&config(B_AND_C)).unwrap();
     daemon.ask_until(&["status"], "in 1 region; c has not taken it up").unwrap();
+    assert_eq!(traces(&window), 1);
     let c = Program::new(&daemon, "c");
     wait_until_empty(&daemon);
+    assert_eq!(traces(&window), 0);
     ping_pong(&b.share(&c), 3);
     assert_eq!([&ours, &theirs].map(|it| it.load_u32(0).unwrap()), [5, 5]);
     ping_pong(&[c.pass(&b, &theirs).unwrap(), theirs], 3);
     assert_eq!(ours.load_u32(0).unwrap(), 5);
+}
+
+#[test]
+fn the_peer_clears_what_a_vm_has_left_behind_once_its_vmm_has_gone() {
+    let (daemon, b, c) = pair();
+    let [ours, theirs] = b.share(&c);
+    theirs.write(0, &[7; 4096]).unwrap();
+    drop((c, theirs));
+    daemon.ask_until(&["status"], "in 0 regions; c has not taken it up").unwrap();
+    assert_eq!((traces(&window_file(&daemon, "c", "b")), bytes(&ours)), (0, vec![7; 4096]));
+}
+
+#[test]
+fn a_windows_bytes_do_not_outlast_both_of_its_vmms() {
+    let daemon = start(&config(B_AND_C));
+    let [of_b, of_c] = [["b", "c"], ["c", "b"]].map(|[vm, peer]| window_file(&daemon, vm, peer));
+    of_b.write_all_at(b"secret", GRANULE).unwrap();
+    let mapping = MmapRegion::<()>::from_file(FileOffset::new(of_c, 0), 4096).unwrap();
+    drop(of_b);
+    daemon.crash().unwrap();
+    assert_eq!(traces(&window_file(&daemon, "b", "c")), 6);
+    drop(mapping);
+    // Another test's child may hold a descriptor for a moment.
+    let patience = std::time::Instant::now() + Duration::from_secs(60);
+    while traces(&window_file(&daemon, "b", "c")) != 0 {
+        assert!(std::time::Instant::now() < patience);
+    }
 }
 
 #[test]

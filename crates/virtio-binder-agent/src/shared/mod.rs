@@ -4,6 +4,9 @@
 //!
 //! The daemon gives an *order* each time that a region's memory passes. The first has the pages
 //! moved. Only the daemon ends a region, and regions outlast both it and the agent.
+//!
+//! A region's record stays until its room has been cleared. So a daemon that has crashed learns of
+//! the bytes that are still to be cleared, and places nothing where that is under way.
 
 mod pace;
 mod sharer;
@@ -52,6 +55,13 @@ enum State {
     /// It leaves at the end of this pass, which has found all the wakes that it will get.
     LastPass,
     Leaving,
+    /// The other VM may still have pages there.
+    Left,
+    DueToClear,
+    /// An announcement takes back the daemon's request, but cannot stop the work.
+    Clearing {
+        is_wanted: bool,
+    },
 }
 
 struct Record {
@@ -130,15 +140,18 @@ impl Shared {
             let mut body = window.key().to_vec();
             for record in self.records.range_mut((number, 0)..(number + 1, 0)).map(|it| it.1) {
                 (record.orders, record.reported, record.has_ended) = (0, None, false);
-                if let State::Moving(orders) = &mut record.state {
-                    orders.clear();
+                match &mut record.state {
+                    State::Moving(orders) => orders.clear(),
+                    State::Left | State::DueToClear => record.state = State::Leaving,
+                    State::Clearing { is_wanted } => *is_wanted = false,
+                    State::Live | State::LastPass | State::Leaving => {}
                 }
                 body.extend(record.holding().as_bytes());
             }
             context.send(wire::ANNOUNCE, number, &body);
             context.send(wire::RING, number, &[]);
         }
-        let is_over = |it: &&Record| matches!(it.state, State::LastPass | State::Leaving);
+        let is_over = |it: &&Record| !matches!(it.state, State::Moving(_) | State::Live);
         self.records.values().filter(is_over).for_each(|it| it.tell(wire::BROKEN, context));
         self.paces.iter_mut().for_each(|pace| pace.is_rung = true);
         self.needs_review = true;
@@ -209,6 +222,21 @@ impl Shared {
         self.needs_review = true;
     }
 
+    pub fn on_cleared(&mut self, number: u32, context: &mut Context) {
+        self.records.retain(|address, record| {
+            match record.state {
+                State::Clearing { is_wanted: true } if address.0 == number => {
+                    record.tell(wire::CLEARED, context);
+                    return false;
+                }
+                State::Clearing { .. } if address.0 == number => record.state = State::Leaving,
+                _ => {}
+            }
+            true
+        });
+        self.needs_review = true;
+    }
+
     pub fn on_message(&mut self, kind: u32, number: u32, body: &[u8], context: &mut Context) {
         let Some(pace) = self.paces.get_mut(number as usize) else { return };
         match (kind, Holding::read_from_bytes(body)) {
@@ -221,6 +249,15 @@ impl Shared {
                 (record.has_ended, self.needs_review) = (true, true);
                 if matches!(record.state, State::Live) {
                     record.begin_pass(pace);
+                }
+            }
+            (wire::CLEAR, Ok(Holding { offset, size, .. })) => {
+                // It has no record of what an earlier agent or an earlier boot has left.
+                let region = Region { offset, size, window: number, side: 0 };
+                let record = self.records.entry((number, offset));
+                let record = record.or_insert_with(|| Record::new(region, 0, State::Left));
+                if matches!(record.state, State::Left) {
+                    (record.state, self.needs_review) = (State::DueToClear, true);
                 }
             }
             _ => {}
@@ -244,6 +281,30 @@ impl Shared {
         }
         if std::mem::take(&mut self.needs_review) {
             self.review(context);
+            (0..).take(self.paces.len()).for_each(|number| self.clear(number, context));
+        }
+    }
+
+    /// Begins to clear the regions that are due. That takes at most one thread for each window.
+    fn clear(&mut self, number: u32, context: &Context) {
+        let addresses = (number, 0)..(number + 1, 0);
+        let is_clearing = |(_, it): (_, &Record)| matches!(it.state, State::Clearing { .. });
+        if self.records.range(addresses.clone()).any(is_clearing) {
+            return;
+        }
+        let mut regions = Vec::new();
+        for (_, record) in self.records.range_mut(addresses) {
+            if matches!(record.state, State::DueToClear) {
+                record.state = State::Clearing { is_wanted: true };
+                regions.push(record.region);
+            }
+        }
+        if !regions.is_empty() {
+            let sharer = Arc::clone(&self.sharer);
+            context.offload(move || {
+                regions.iter().for_each(|region| sharer.windows()[number as usize].clear(region));
+                News::Cleared(number)
+            });
         }
     }
 
@@ -295,18 +356,19 @@ impl Shared {
         let Ok(tenants) = self.sharer.regions() else { return };
         let unused = |it: &Tenant| ((it.region.window, it.region.offset), it.is_unused);
         let unused: BTreeMap<Address, bool> = tenants.iter().map(unused).collect();
-        self.records.retain(|address, record| match (&record.state, unused.get(address)) {
-            (State::Leaving, None) if record.has_ended => {
-                record.tell(wire::LEFT, context);
-                false
+        for (address, record) in &mut self.records {
+            match (&record.state, unused.get(address)) {
+                (State::Leaving, None) if record.has_ended => {
+                    (record.state, record.identity) = (State::Left, 0);
+                    record.tell(wire::LEFT, context);
+                }
+                (State::Live, Some(true)) if record.reported != Some(record.orders) => {
+                    record.reported = Some(record.orders);
+                    record.tell(wire::UNUSED, context);
+                }
+                _ => {}
             }
-            (State::Live, Some(true)) if record.reported != Some(record.orders) => {
-                record.reported = Some(record.orders);
-                record.tell(wire::UNUSED, context);
-                true
-            }
-            _ => true,
-        });
+        }
     }
 }
 

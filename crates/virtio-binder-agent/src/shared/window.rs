@@ -9,6 +9,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::{PoisonError, RwLock};
 
 use rustix::mm::{MapFlags, ProtFlags};
 use virtio_binder_protocol::window::{Key, Label, Region, WAKES_HEADER, bitmap_words};
@@ -17,7 +18,11 @@ use zerocopy::transmute;
 use crate::Mapping;
 
 /// One window, mapped whole.
-pub struct Window(Mapping);
+pub struct Window {
+    mapping: Mapping,
+    /// Is read for as long as a region is being cleared.
+    is_closed: RwLock<bool>,
+}
 
 /// One side's block of wakes.
 pub(super) struct Wakes<'a> {
@@ -43,23 +48,29 @@ impl Window {
     /// Maps `size` bytes of a file, which must not shrink.
     pub fn map(file: BorrowedFd<'_>, offset: u64, size: u64) -> io::Result<Self> {
         let access = ProtFlags::READ | ProtFlags::WRITE;
-        Mapping::at(file, offset, size, access, MapFlags::SHARED).map(Self)
+        let mapping = Mapping::at(file, offset, size, access, MapFlags::SHARED)?;
+        Ok(Self { mapping, is_closed: RwLock::default() })
+    }
+
+    /// Once this returns, nothing more is cleared. So the room can be given to another agent.
+    pub fn close(&self) {
+        *self.is_closed.write().unwrap_or_else(PoisonError::into_inner) = true;
     }
 
     /// Its length in bytes.
     pub fn size(&self) -> u64 {
-        self.0.size() as u64
+        self.mapping.size() as u64
     }
 
     /// So many of its words, from an offset that is a multiple of 8.
     pub fn words(&self, offset: u64, count: u64) -> Option<&[AtomicU64]> {
         let first = usize::try_from(offset / 8).ok()?;
-        self.0.words().get(first..)?.get(..count.try_into().ok()?)
+        self.mapping.words().get(first..)?.get(..count.try_into().ok()?)
     }
 
     /// The futex word at an offset that is a multiple of 4.
     pub fn futex(&self, offset: u64) -> Option<&AtomicU32> {
-        self.0.futex(offset)
+        self.mapping.futex(offset)
     }
 
     pub(super) fn key(&self) -> Key {
@@ -69,6 +80,10 @@ impl Window {
     }
 
     pub(super) fn clear(&self, region: &Region) {
+        let is_closed = self.is_closed.read().unwrap_or_else(PoisonError::into_inner);
+        if *is_closed {
+            return;
+        }
         let extent = region.extent();
         let words = self.words(extent.start, (extent.end - extent.start) / 8).unwrap_or_default();
         words.iter().for_each(|word| word.store(0, Ordering::Relaxed));
@@ -184,6 +199,18 @@ mod tests {
         assert_eq!(wakes.step(&mut Pass::default()), Some(Some((400, 1))));
         wakes.recover();
         assert_eq!(pass(&wakes), [(400, 1), (404, 1)]);
+    }
+
+    #[test]
+    fn a_closed_window_is_not_cleared() {
+        let window = window();
+        let word = window.futex(GRANULE).unwrap();
+        word.store(7, SeqCst);
+        window.clear(&SENDER);
+        assert_eq!(word.swap(7, SeqCst), 0);
+        window.close();
+        window.clear(&SENDER);
+        assert_eq!(word.load(SeqCst), 7);
     }
 
     #[test]

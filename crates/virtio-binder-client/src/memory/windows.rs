@@ -61,6 +61,7 @@ impl Windows {
     /// Moves all pages out for good. Once the connection has ended, their room can be used again.
     pub fn close(&self) {
         self.is_closed.store(true, SeqCst);
+        self.windows.iter().for_each(Window::close);
         let tenants = lock(&self.tenants).clone();
         tenants.values().for_each(|(region, _)| self.leave(region));
     }

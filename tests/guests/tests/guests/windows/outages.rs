@@ -2,11 +2,23 @@
 
 //! What becomes of shared memory when a party stops.
 
-use testbed::{GuestSpec, Order};
+use std::os::unix::fs::FileExt;
+
+use testbed::{Bed, GuestSpec, Order};
+use virtio_binder_protocol::window::GRANULE;
+use virtio_binder_protocol::window_socket::{fetch, window_path};
 
 use super::{bed, console_says, has_regions, is_shared, share, spec};
 use crate::descriptors::{arrange, cast, signal_agent, steps};
 use crate::fixture::Vm;
+
+/// Whether the room of the first few regions has only zeros.
+fn is_clear(bed: &Bed) -> bool {
+    let window = fetch(&window_path(&bed.daemon.socket("a"), "b")).unwrap();
+    let mut bytes = vec![0; 1 << 20];
+    window.read_exact_at(&mut bytes, GRANULE).unwrap();
+    bytes.iter().all(|&byte| byte == 0)
+}
 
 #[test]
 fn memory_stays_shared_and_wakes_wait_while_an_agent_or_a_vm_is_away() {
@@ -50,6 +62,27 @@ fn a_queue_outlasts_a_crash_of_the_daemon() {
     a.sh("touch /tmp/go");
     b.service().sees("1000000 messages arrived intact");
     has_regions(&bed, "0 regions");
+    assert!(is_clear(&bed));
+}
+
+#[test]
+fn a_vm_that_is_away_loses_no_bytes_and_they_are_cleared_even_after_a_crash() {
+    let bed = bed();
+    let [mut a, mut b] = cast(&bed, |name| GuestSpec { reboots: true, ..spec(name) });
+    share(&mut a);
+    b.sh("stop_agent");
+    arrange(&mut a, "a close m, a unview m");
+    // Its probes are taken away once it has left.
+    a.sh("mkdir /k; mount -t debugfs none /k; while grep -q . /k/kprobes/list; do sleep 0.2; done");
+    bed.daemon.ask(&["reload"]).unwrap();
+    assert_eq!(steps(&mut a, "b word m 0"), "1");
+    bed.daemon.crash().unwrap();
+    has_regions(&bed, "1 region; b has not taken it up");
+    assert!(!is_clear(&bed));
+    b.expect_boot();
+    b.order(Order::Reset).unwrap();
+    has_regions(&bed, "0 regions");
+    assert!(is_clear(&bed));
 }
 
 #[test]
@@ -59,7 +92,8 @@ fn when_a_vm_dies_the_other_keeps_its_data_and_the_next_starts_afresh() {
     share(&mut a);
     arrange(&mut a, "b poke m 4 2");
     b.kill();
-    has_regions(&bed, "1 region; b has not taken it up");
+    has_regions(&bed, "0 regions; b has not taken it up");
+    assert!(is_clear(&bed));
     let mut b = Vm::boot(&bed, &spec("b"));
     b.serve("bt files actor b");
     has_regions(&bed, "0 regions");
@@ -93,6 +127,7 @@ fn memory_stays_shared_through_a_suspend_and_a_guest_that_is_reset_gets_its_wind
     b.order(Order::Reset).unwrap();
     b.serve("bt files actor b");
     has_regions(&bed, "0 regions");
+    assert!(is_clear(&bed));
     assert_eq!(steps(&mut a, "a send b m, b view m, b word m 0"), "ok, ok, 1");
     is_shared(&mut a);
 }

@@ -88,11 +88,14 @@ fn serve(uid: u32, announce: impl Fn(&str)) -> Result<&'static str, String> {
         };
         format!("{PATH}: {error}{cure}")
     })?;
-    match Windows::open() {
-        Ok(Some(windows)) => kernel.sharer = Some(Arc::new(windows)),
+    let windows = Windows::open().unwrap_or_else(|error| {
+        log(&format!("no writable memory will pass: {}: {error}", windows::PATH));
+        None
+    });
+    match windows {
+        Some(windows) => kernel.sharer = Some(Arc::new(windows)),
         // With windows, other VMs' programs wait for each of the agent's turns.
-        Ok(None) => wait_for_turns(),
-        Err(error) => log(&format!("no writable memory will pass: {}: {error}", windows::PATH)),
+        None => wait_for_turns(),
     }
     let mut agent = match Agent::attach(Arc::new(kernel)) {
         Ok(agent) => agent,

@@ -157,6 +157,18 @@ fn without_the_module_or_a_window_such_memory_is_refused() {
 }
 
 #[test]
+fn an_agent_that_cannot_open_its_windows_waits_for_its_turns_like_one_that_has_none() {
+    let bed = bed();
+    let mut a = Vm::boot(&bed, &spec("a"));
+    let policy = "cut -d ' ' -f 41 /proc/$(cat /jobs/agent.pid)/stat";
+    let [other, batch] = ["0", "3"];
+    assert_eq!(a.says(policy), other);
+    a.sh("stop_agent; rm /dev/virtio-binder-window; mkdir /dev/virtio-binder-window; start_agent");
+    console_says(&a, "no writable memory will pass");
+    assert_eq!(a.says(policy), batch);
+}
+
+#[test]
 fn a_window_is_never_ram_and_never_goes_away() {
     let bed = bed();
     let mut a = Vm::boot(&bed, &spec("a"));

@@ -156,8 +156,6 @@ struct Checker<'a> {
     devices: BTreeMap<String, usize>,
     /// What shares register: the manager, its device and the service.
     registered: BTreeSet<(Manager, String, String)>,
-    /// By a VM's index: the VMs with which it has windows.
-    peers: BTreeMap<usize, BTreeSet<String>>,
 }
 
 /// Which service manager a VM has on a device.
@@ -189,9 +187,9 @@ pub fn check(file: &File, directory: &Path) -> Result<Config> {
     let uid = file.broker.uid.clone().unwrap_or_else(|| Spanned::new(0..0, BROKER_UID));
     broker = broker.map_uids(0..=0, foreign_uid(&uid)?);
 
-    let (vms, members, registered, peers) = Default::default();
+    let (vms, members, registered) = Default::default();
     let devices = config.contexts.iter().map(|context| context.device.clone()).zip(0..).collect();
-    let mut checker = Checker { file, directory, config, vms, members, devices, registered, peers };
+    let mut checker = Checker { file, directory, config, vms, members, devices, registered };
     file.vm.iter().try_for_each(|vm| checker.add_vm(vm))?;
     checker.separate_security_contexts();
     file.window.iter().try_for_each(|window| checker.add_window(window))?;
@@ -321,21 +319,23 @@ impl<'a> Checker<'a> {
 
     /// Checks one VM's end of a window.
     fn add_peer(&mut self, name: &Text, peer: &str) -> Result<()> {
-        let (index, vm) = self.vm(name)?;
+        let (vm, peers) = (self.vm(name)?.1, self.config.peers(name.get_ref()));
         require(
             vm.passes_descriptors,
             name,
             format_args!("{name} has pass_descriptors = false, so it could share no memory"),
         )?;
-        let (socket, peers) = (vm.socket.clone(), self.peers.entry(index).or_default());
-        let is_new = peers.insert(peer.into());
-        require(is_new, name, format_args!("{name} and {peer} already have a window"))?;
         require(
-            peers.len() <= MOST_WINDOWS,
+            !peers.contains(peer),
+            name,
+            format_args!("{name} and {peer} already have a window"),
+        )?;
+        require(
+            peers.len() < MOST_WINDOWS,
             name,
             format_args!("{name} can have at most {MOST_WINDOWS} windows"),
         )?;
-        let Some(Socket::Path(socket)) = socket else { return Ok(()) };
+        let Some(Socket::Path(socket)) = vm.socket.clone() else { return Ok(()) };
         let claimed = self.config.claim_window(name.get_ref(), &socket, peer);
         claimed.or_else(|error| require(false, name, error))
     }

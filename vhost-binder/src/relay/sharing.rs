@@ -15,6 +15,7 @@ use virtio_binder_protocol::window::{self, Holding, Key, Region};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::links::Links;
+use super::transfers::Refusal;
 use super::window::{Hold, Side, Stage, Window, WindowSetting};
 use crate::config::size;
 use crate::guest::message::MALFORMED;
@@ -44,8 +45,6 @@ pub enum Unshareable {
     PartSpent(u32, String),
     #[error("one transaction can take at most {MOST_AT_ONCE} such descriptors")]
     TooMany,
-    #[error("an agent is not reading its messages")]
-    BackedUp,
     #[error("it stopped being shared on the way")]
     Ended,
 }
@@ -165,18 +164,18 @@ impl Windows {
         user: User,
         descriptors: &mut [Descriptor],
         links: &mut Links,
-    ) -> Result<Vec<Placed>, Unshareable> {
+    ) -> Result<Vec<Placed>, Refusal> {
         let mut shared: Vec<_> = descriptors.iter_mut().filter(|it| it.is_shared()).collect();
         if shared.is_empty() {
             return Ok(Vec::new());
         }
         if shared.len() > MOST_AT_ONCE {
-            return Err(Unshareable::TooMany);
+            return Err(Unshareable::TooMany.into());
         }
         for (window, side) in self.of(&from.name) {
             let other = &window.setting.vms[1 - side];
             if other != to && shared.iter().any(|it| window.find(side, it.identity).is_some()) {
-                return Err(Unshareable::ThirdVm(other.clone()));
+                return Err(Unshareable::ThirdVm(other.clone()).into());
             }
         }
         let between = self.of_mut(&from.name).find(|(it, side)| it.setting.vms[1 - side] == to);
@@ -188,7 +187,7 @@ impl Windows {
         });
         let (own, other) = (own?, other?);
         if is_backed_up(window, side, from, links) {
-            return Err(Unshareable::BackedUp);
+            return Err(Refusal::BackedUp);
         }
 
         let first_serial = window.last_serial + 1;

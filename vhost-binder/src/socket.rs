@@ -8,7 +8,7 @@ use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{
-    AtFlags, CWD, FileType, Mode, XattrFlags, chownat, lgetxattr, lsetxattr, statat, unlinkat,
+    AtFlags, CWD, FileType, Mode, Stat, XattrFlags, chownat, lgetxattr, lsetxattr, lstat,
 };
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
@@ -51,7 +51,8 @@ pub enum SocketError {
 }
 
 /// A group's name or number.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, derive_more::Display)]
+#[display("{}", _0.escape_debug())]
 pub struct Group(pub String);
 
 impl Group {
@@ -65,12 +66,6 @@ impl Group {
     }
 }
 
-impl std::fmt::Display for Group {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.0.escape_debug().fmt(f)
-    }
-}
-
 /// Removes the socket's file when it is dropped.
 pub struct SocketFile {
     path: PathBuf,
@@ -78,10 +73,13 @@ pub struct SocketFile {
     identity: Option<(u64, u64)>,
 }
 
+/// That of a socket's file, and of no other kind.
+fn status(path: &Path) -> Option<Stat> {
+    lstat(path).ok().filter(|stat| FileType::from_raw_mode(stat.st_mode) == FileType::Socket)
+}
+
 fn identity(path: &Path) -> Option<(u64, u64)> {
-    let stat = statat(CWD, path, AtFlags::SYMLINK_NOFOLLOW).ok()?;
-    (FileType::from_raw_mode(stat.st_mode) == FileType::Socket)
-        .then_some((stat.st_dev, stat.st_ino))
+    status(path).map(|stat| (stat.st_dev, stat.st_ino))
 }
 
 impl SocketFile {
@@ -102,7 +100,7 @@ impl Drop for SocketFile {
     fn drop(&mut self) {
         if self.identity.is_some()
             && self.identity == identity(&self.path)
-            && let Err(error) = unlinkat(CWD, &self.path, AtFlags::empty())
+            && let Err(error) = std::fs::remove_file(&self.path)
         {
             log::warn!("cannot remove {}: {error}", self.path.display());
         }
@@ -150,9 +148,7 @@ pub fn listen(
 
 /// Listens at `path` for those who may open the socket at `model`, whoever has made that.
 pub fn listen_like(path: &Path, model: &Path) -> Result<(UnixListener, SocketFile), SocketError> {
-    let stat = statat(CWD, model, AtFlags::SYMLINK_NOFOLLOW).ok();
-    let stat = stat.filter(|stat| FileType::from_raw_mode(stat.st_mode) == FileType::Socket);
-    let stat = stat.ok_or_else(|| SocketError::NoModel(model.into()))?;
+    let stat = status(model).ok_or_else(|| SocketError::NoModel(model.into()))?;
     let (socket, file) = create(path, stat.st_mode)?;
     let (owner, group) = (Uid::from_raw(stat.st_uid), Gid::from_raw(stat.st_gid));
     let give = |owner, group| chownat(CWD, path, owner, group, AtFlags::SYMLINK_NOFOLLOW);
@@ -194,13 +190,16 @@ fn admit_group(path: &Path, group: Gid) -> rustix::io::Result<()> {
     lsetxattr(path, ACL, &acl, XattrFlags::empty())
 }
 
+pub fn unbound(flags: SocketFlags) -> rustix::io::Result<OwnedFd> {
+    net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags | SocketFlags::CLOEXEC, None)
+}
+
 fn bind(path: &Path) -> Result<OwnedFd, SocketError> {
     if path.as_os_str().len() > LONGEST_PATH {
         return Err(SocketError::TooLong);
     }
     let attempt = || -> io::Result<OwnedFd> {
-        let socket =
-            net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+        let socket = unbound(SocketFlags::empty())?;
         net::bind(&socket, &SocketAddrUnix::new(path)?)?;
         Ok(socket)
     };

@@ -3,16 +3,15 @@
 //! Messages with descriptors on a stream socket. The framing is that of vhost-user.
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::io::{self, ErrorKind, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
 use rustix::io::{Errno, retry_on_intr};
-use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
-    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
-};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, recvmsg};
+use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 use zerocopy::{FromBytes, IntoBytes};
 
 /// The code, the flags and the length of the body.
@@ -32,7 +31,7 @@ pub struct Frame {
 
 /// It waits only if its socket does.
 pub struct FrameStream {
-    pub socket: SharedFd,
+    pub socket: UnixStream,
     longest_body: u32,
     /// What has come of the next frame.
     input: (Vec<u8>, Vec<SharedFd>),
@@ -42,7 +41,7 @@ pub struct FrameStream {
 
 impl FrameStream {
     pub fn new(socket: impl Into<OwnedFd>, longest_body: u32) -> Self {
-        let socket = Arc::new(socket.into());
+        let socket = UnixStream::from(socket.into());
         Self { socket, longest_body, input: Default::default(), output: VecDeque::new() }
     }
 
@@ -101,7 +100,7 @@ impl FrameStream {
     /// Sends as much as the socket takes.
     pub fn flush(&mut self) -> io::Result<()> {
         while let Some((bytes, files)) = self.output.front_mut() {
-            match retry_on_intr(|| send(self.socket.as_fd(), bytes, files)) {
+            match retry_on_intr(|| send(&self.socket, bytes, files)) {
                 Ok(sent) if sent == bytes.len() => _ = self.output.pop_front(),
                 Ok(sent) => (*bytes, *files) = (bytes.split_off(sent), Vec::new()),
                 Err(Errno::AGAIN) => break,
@@ -116,14 +115,9 @@ impl FrameStream {
 }
 
 /// Returns how many bytes have gone. The descriptors go with the first.
-pub fn send(socket: BorrowedFd<'_>, bytes: &[u8], files: &[SharedFd]) -> rustix::io::Result<usize> {
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_FILES))];
-    let files: Vec<BorrowedFd<'_>> = files.iter().map(AsFd::as_fd).collect();
-    let mut control = SendAncillaryBuffer::new(&mut space);
-    if !files.is_empty() && !control.push(SendAncillaryMessage::ScmRights(&files)) {
-        return Err(Errno::TOOMANYREFS);
-    }
-    sendmsg(socket, &[IoSlice::new(bytes)], &mut control, SendFlags::NOSIGNAL)
+pub fn send(socket: &UnixStream, bytes: &[u8], files: &[SharedFd]) -> rustix::io::Result<usize> {
+    let files: Vec<_> = files.iter().map(AsRawFd::as_raw_fd).collect();
+    socket.send_with_fds(&[bytes], &files).map_err(|error| Errno::from_raw_os_error(error.errno()))
 }
 
 pub fn malformed(why: &str) -> io::Error {

@@ -10,14 +10,14 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use event_manager::EventSet;
 use rustix::io::Errno;
-use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::net::{self, SocketAddrUnix, SocketFlags};
 use vhost::vhost_user::message::{FrontendReq, MAX_MSG_SIZE};
 
 use super::setup::{self, Setup};
 use super::watchlist::Interest;
 use crate::channel::frames::{Frame, FrameStream, malformed};
+use crate::socket::unbound;
 
 /// A message that has been under way at so many crashes is taken for their cause.
 const MOST_ATTEMPTS: u32 = 3;
@@ -44,15 +44,7 @@ pub struct Backend {
 impl Backend {
     /// Also returns a listening socket on which this waits, since the library only accepts.
     fn open() -> io::Result<(Self, OwnedFd)> {
-        let socket = |flags: SocketFlags| {
-            net::socket_with(
-                AddressFamily::UNIX,
-                SocketType::STREAM,
-                flags | SocketFlags::CLOEXEC,
-                None,
-            )
-        };
-        let (listener, own) = (socket(SocketFlags::empty())?, socket(SocketFlags::NONBLOCK)?);
+        let (listener, own) = (unbound(SocketFlags::empty())?, unbound(SocketFlags::NONBLOCK)?);
         net::bind(&listener, &SocketAddrUnix::new_unnamed())?;
         // Anyone can connect to its abstract name. With room for one, ours fails unless it is first.
         net::listen(&listener, 0)?;
@@ -60,10 +52,8 @@ impl Backend {
             Errno::AGAIN => io::Error::other("another program has connected to an internal socket"),
             other => other.into(),
         })?;
-        Ok((
-            Self { stream: vhost_user_stream(own), awaited: 0, reply: None, has_failed: false },
-            listener,
-        ))
+        let stream = vhost_user_stream(own);
+        Ok((Self { stream, awaited: 0, reply: None, has_failed: false }, listener))
     }
 
     fn send(&mut self, frames: impl IntoIterator<Item = Frame>) {
@@ -98,7 +88,7 @@ impl Backend {
     }
 
     fn interest(&self) -> Option<Interest<'_>> {
-        self.is_busy().then(|| Interest::of(&self.stream, EventSet::IN))
+        Interest::of(&self.stream, true).filter(|_| self.is_busy())
     }
 }
 
@@ -123,18 +113,8 @@ impl Connection {
         vmm.set_nonblocking(true)?;
         let (backend, listener) = Backend::open()?;
         let (vmm, backend) = (vhost_user_stream(vmm), Some(backend));
-        Ok((
-            Self {
-                number,
-                vmm,
-                setup: Setup::default(),
-                request: None,
-                transfer: None,
-                backend,
-                successor: None,
-            },
-            listener,
-        ))
+        let (setup, request, transfer, successor) = Default::default();
+        Ok((Self { number, vmm, setup, request, transfer, backend, successor }, listener))
     }
 
     /// Begins to repeat the set-up, and returns the socket for the new process.
@@ -207,9 +187,7 @@ impl Connection {
     }
 
     pub fn interests(&self, takes_requests: bool) -> impl Iterator<Item = Interest<'_>> {
-        let input =
-            if self.wants_request(takes_requests) { EventSet::IN } else { EventSet::empty() };
         let backends = self.backend.iter().chain(&self.successor).filter_map(Backend::interest);
-        backends.chain([Interest::of(&self.vmm, input)])
+        backends.chain(Interest::of(&self.vmm, self.wants_request(takes_requests)))
     }
 }

@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 
+use anyhow::{Context, Result, ensure};
 use rustix::net::sockopt::socket_acceptconn;
 
 use super::handover::Cause;
@@ -31,20 +32,13 @@ impl Supervisor {
             (Ok(order), Some(server), Some(client)) => {
                 server.send(&order, Some(OwnedFd::from(client).into()))
             }
-            (Err(why), _, Some(client)) => reply::<()>(&client, Err(why)),
+            (Err(why), _, Some(client)) => reply::<()>(&client, Err(format!("{why:#}"))),
             _ => {}
         }
     }
 
-    fn add(
-        &mut self,
-        name: String,
-        path: PathBuf,
-        socket: Option<OwnedFd>,
-    ) -> Result<Order, String> {
-        if self.vms.iter().any(|vm| vm.name == name) {
-            return Err(format!("there is a VM named {name} already"));
-        }
+    fn add(&mut self, name: String, path: PathBuf, socket: Option<OwnedFd>) -> Result<Order> {
+        ensure!(self.vms.iter().all(|vm| vm.name != name), "there is a VM named {name} already");
         // The file will be removed one day, and a serving process must not get to choose any other.
         let is_there = |socket: &UnixListener| {
             let address = socket.local_addr().ok();
@@ -52,10 +46,9 @@ impl Supervisor {
             socket_acceptconn(socket) == Ok(true) && bound.is_some() && bound == path.file_name()
         };
         let socket = socket.map(UnixListener::from).filter(is_there);
-        let socket = socket.ok_or("the request came with no socket that listens at its path")?;
+        let socket = socket.context("the request came with no socket that listens at its path")?;
         let file = SocketFile::adopt(path);
-        let mut vm = Vm::new(name, None, socket, Some(file))
-            .map_err(|error| format!("cannot add a VM: {error}"))?;
+        let mut vm = Vm::new(name, None, socket, Some(file)).context("cannot add a VM")?;
         vm.window_sockets = vm.open_windows(&self.windows)?;
         vm.announce();
         let order = Order::Add(vm.listing());
@@ -63,9 +56,9 @@ impl Supervisor {
         Ok(order)
     }
 
-    fn remove(&mut self, name: String) -> Result<Order, String> {
+    fn remove(&mut self, name: String) -> Result<Order> {
         let index = self.vms.iter().position(|vm| vm.name == name);
-        self.vms.remove(index.ok_or_else(|| format!("there is no VM named {name}"))?);
+        self.vms.remove(index.with_context(|| format!("there is no VM named {name}"))?);
         log::info!("VM {name}: removed");
         Ok(Order::Remove { name })
     }

@@ -10,6 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::pipe::{PipeFlags, fcntl_setpipe_size, pipe_with};
 
@@ -27,31 +28,26 @@ use crate::socket;
 /// For a program to start, which no guest waits for in a reload, and for each later stage.
 const START_TIME: Duration = Duration::from_secs(30);
 const STAGE_TIME: Duration = Duration::from_secs(10);
+const NOT_TAKEN: &str = "the new program did not take the connection of VM";
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// Each displays as what a message says was going on.
+#[derive(Clone, Copy, PartialEq, Eq, derive_more::Display)]
 pub enum Stage {
     /// The new process reads the configuration.
+    #[display("the new program was starting")]
     Preparing,
     /// The old one finishes the VMMs' messages that it has. It gets no more.
+    #[display("the serving process was answering a VMM")]
     Draining,
     /// It stops serving guests and writes its state, which the new one reads as it comes.
+    #[display("the new program was reading the state")]
     Loading,
     /// It is given each VMM's set-up.
+    #[display("the new program was connecting to the VMs")]
     Replaying,
     /// It puts the two together.
+    #[display("the new program was taking the VMs over")]
     Adopting,
-}
-
-impl Stage {
-    fn task(self) -> &'static str {
-        match self {
-            Self::Preparing => "the new program was starting",
-            Self::Draining => "the serving process was answering a VMM",
-            Self::Loading => "the new program was reading the state",
-            Self::Replaying => "the new program was connecting to the VMs",
-            Self::Adopting => "the new program was taking the VMs over",
-        }
-    }
 }
 
 pub enum Cause {
@@ -87,16 +83,11 @@ pub fn memory_file(bytes: &[u8]) -> std::io::Result<SharedFd> {
     file.write_all(bytes).map(|()| Arc::new(file.into()))
 }
 
-fn read_config(path: &Path) -> Result<SharedFd, String> {
+fn read_config(path: &Path) -> Result<SharedFd> {
     // Reading a pipe again could wait for ever, or find an empty configuration.
-    if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
-        return Err(format!(
-            "{} is not a regular file, so it cannot be read again",
-            path.display()
-        ));
-    }
-    memory_file(&Config::read(path).map_err(|error| error.to_string())?)
-        .map_err(|error| error.to_string())
+    let is_special = path.metadata().is_ok_and(|metadata| !metadata.is_file());
+    ensure!(!is_special, "{} is not a regular file, so it cannot be read again", path.display());
+    Ok(memory_file(&Config::read(path).map_err(|error| anyhow!("{error}"))?)?)
 }
 
 impl Handover {
@@ -121,17 +112,17 @@ impl Supervisor {
                     paused_at: None,
                 })
             }
-            Err(why) => self.report_failure(cause, why),
+            Err(why) => self.report_failure(cause, format!("{why:#}")),
         }
     }
 
-    fn spawn(&self, cause: &Cause) -> Result<(Process, Option<SharedFd>), String> {
+    fn spawn(&self, cause: &Cause) -> Result<(Process, Option<SharedFd>)> {
         let (program, config) = match cause {
             Cause::Reload(_) => (None, self.config_path.as_deref().map(read_config).transpose()?),
             _ => (self.settings.program.as_ref().map(Program::path), self.settings.config.clone()),
         };
         let mut process = Process::spawn(program.as_ref().unwrap_or(&self.path))
-            .map_err(|error| format!("cannot run {}: {error}", self.path.display()))?;
+            .with_context(|| format!("cannot run {}", self.path.display()))?;
         let memory = self.server.as_ref().and_then(Process::memory).unwrap_or(0);
         process.send(&Order::Start { version: VERSION, memory }, config.clone());
         Ok((process, config))
@@ -148,21 +139,19 @@ impl Supervisor {
                     return self.handover = Some(handover);
                 }
                 Ok(false) => {
-                    return self.abort(
-                        handover,
-                        Some(format!("the time ran out while {}", before.task())),
-                    );
+                    let why = format!("the time ran out while {before}");
+                    return self.abort(handover, Some(why));
                 }
-                Err(why) => return self.abort(handover, why),
+                Err(why) => return self.abort(handover, why.map(|why| format!("{why:#}"))),
             }
         }
     }
 
     /// Returns whether the new process serves. An error with no text is that process's death.
-    fn step(&mut self, handover: &mut Handover) -> Result<bool, Option<String>> {
+    fn step(&mut self, handover: &mut Handover) -> Result<bool, Option<Error>> {
         let connections = || self.vms.iter().filter_map(|vm| vm.connection.as_ref());
         match (handover.stage, handover.process.receive().or(Err(None))?) {
-            (_, Some((Report::Failed(why), _))) => return Err(Some(why)),
+            (_, Some((Report::Failed(why), _))) => return Err(Some(anyhow!(why))),
             (Stage::Preparing, Some((Report::Plan(plan), _))) => self.prepare(handover, plan)?,
             (Stage::Draining, None) if self.server.is_none() => self.load(handover, None),
             (Stage::Draining, None) if !connections().any(|it| it.has_request()) => {
@@ -175,37 +164,34 @@ impl Supervisor {
                 self.drop_connection(handover, connection)?
             }
             (_, Some(_)) => {
-                return Err(Some("the new program broke the supervisor's protocol".into()));
+                return Err(Some(anyhow!("the new program broke the supervisor's protocol")));
             }
             (_, None) => {}
         }
         Ok(false)
     }
 
-    fn prepare(&mut self, handover: &mut Handover, plan: Plan) -> Result<(), String> {
+    fn prepare(&mut self, handover: &mut Handover, plan: Plan) -> Result<()> {
         handover.settings.program = Program::of(handover.process.pid());
         handover.settings.control = plan.control;
         if !matches!(handover.cause, Cause::Crash) {
             plan.warnings.iter().for_each(|warning| log::warn!("{warning}"));
             handover.warnings = plan.warnings;
-            handover.change = Change::new(&self.vms, plan.vms, &mut self.inherited)?.with_windows(
-                &self.vms,
-                plan.windows,
-                &self.windows,
-            )?;
+            let change = Change::new(&self.vms, plan.vms, &mut self.inherited)?;
+            handover.change = change.with_windows(&self.vms, plan.windows, &self.windows)?;
         }
         if let Cause::Start = handover.cause {
             self.control = listen_for_control(handover.settings.control.as_deref().map(Path::new))?;
         } else if handover.settings.control != self.settings.control {
-            return Err("control cannot change while the daemon runs; restart it".into());
+            bail!("control cannot change while the daemon runs; restart it");
         }
         handover.enter(Stage::Draining);
         Ok(())
     }
 
-    fn freeze(&mut self, handover: &mut Handover) -> Result<(), String> {
-        let (reader, writer) = pipe_with(PipeFlags::CLOEXEC)
-            .map_err(|error| format!("there is no pipe for the state: {error}"))?;
+    fn freeze(&mut self, handover: &mut Handover) -> Result<()> {
+        let (reader, writer) =
+            pipe_with(PipeFlags::CLOEXEC).context("there is no pipe for the state")?;
         // A small one only takes longer.
         let _ = fcntl_setpipe_size(&writer, 1 << 20);
         if let Some(server) = &mut self.server {
@@ -225,10 +211,10 @@ impl Supervisor {
         handover.enter(Stage::Loading);
     }
 
-    fn replay(&mut self, handover: &mut Handover) -> Result<(), String> {
+    fn replay(&mut self, handover: &mut Handover) -> Result<()> {
         for Vm { name, connection, .. } in &mut self.vms {
             let Some(connection) = connection else { continue };
-            let socket = connection.replay().map_err(|error| format!("VM {name}: {error}"))?;
+            let socket = connection.replay().with_context(|| format!("VM {name}"))?;
             let order = Order::Connect { vm: name.clone(), connection: connection.number };
             handover.process.send(&order, Some(socket.into()));
         }
@@ -237,14 +223,12 @@ impl Supervisor {
     }
 
     /// After a crash, a VMM whose set-up is refused is dropped. In a reload that would be a loss.
-    fn adopt(&self, handover: &mut Handover) -> Result<(), String> {
+    fn adopt(&self, handover: &mut Handover) -> Result<()> {
         for Vm { name, connection, .. } in &self.vms {
             match connection.as_ref().and_then(|connection| connection.successor.as_ref()) {
                 Some(backend) if backend.is_busy() => return Ok(()),
                 Some(backend) if backend.has_failed && handover.paused_at.is_some() => {
-                    return Err(format!(
-                        "the new program did not take the connection of VM {name}"
-                    ));
+                    bail!("{NOT_TAKEN} {name}")
                 }
                 _ => {}
             }
@@ -255,14 +239,9 @@ impl Supervisor {
     }
 
     /// The new process could not even begin to serve a connection.
-    fn drop_connection(&mut self, handover: &Handover, number: u64) -> Result<(), String> {
+    fn drop_connection(&mut self, handover: &Handover, number: u64) -> Result<()> {
         for vm in self.vms.iter_mut().filter(|vm| vm.occupant == Some(number)) {
-            if handover.paused_at.is_some() {
-                return Err(format!(
-                    "the new program did not take the connection of VM {}",
-                    vm.name
-                ));
-            }
+            ensure!(handover.paused_at.is_none(), "{NOT_TAKEN} {}", vm.name);
             vm.on_ended(None, number);
         }
         Ok(())
@@ -281,7 +260,7 @@ impl Supervisor {
         }
         let pid = process.pid();
         (self.server, self.settings, self.serving_since) =
-            (Some(process), settings, Instant::now());
+            (Some(process), settings, Some(Instant::now()));
         match cause {
             Cause::Start => {
                 systemd::notify_ready();
@@ -317,7 +296,7 @@ impl Supervisor {
                 self.dying.push(process.kill());
                 why
             }
-            None => format!("it ended while {} ({})", stage.task(), process.bury()),
+            None => format!("it ended while {stage} ({})", process.bury()),
         };
         let connections = self.vms.iter_mut().filter_map(|vm| vm.connection.as_mut());
         connections.for_each(|connection| connection.successor = None);
@@ -345,15 +324,11 @@ impl Supervisor {
     }
 }
 
-fn listen_for_control(path: Option<&Path>) -> Result<Option<Listener>, String> {
+fn listen_for_control(path: Option<&Path>) -> Result<Option<Listener>> {
     let listen = |path: &Path| {
-        socket::listen(path, None, None).map_err(|error| {
-            format!("the control socket: cannot listen on {}: {error}", path.display())
-        })
+        socket::listen(path, None, None)
+            .with_context(|| format!("the control socket: cannot listen on {}", path.display()))
     };
     let socket = path.map(listen).transpose()?.or_else(control::listen_by_default);
-    socket
-        .map(|(socket, file)| Listener::new(socket, Some(file)))
-        .transpose()
-        .map_err(|error| error.to_string())
+    Ok(socket.map(|(socket, file)| Listener::new(socket, Some(file))).transpose()?)
 }

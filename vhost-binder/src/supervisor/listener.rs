@@ -2,20 +2,17 @@
 
 //! A listening socket in the event loop.
 
-use std::io::{self, ErrorKind};
+use std::io;
+use std::io::ErrorKind::{ConnectionAborted, WouldBlock};
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use event_manager::EventSet;
-use rustix::net::{SocketFlags, accept_with};
-
 use super::watchlist::Interest;
-use crate::channel::frames::SharedFd;
 use crate::socket::SocketFile;
 
 pub struct Listener {
-    socket: SharedFd,
+    socket: UnixListener,
     _file: Option<SocketFile>,
     /// It is not watched until then.
     pub rests_until: Option<Instant>,
@@ -24,12 +21,15 @@ pub struct Listener {
 impl Listener {
     pub fn new(socket: UnixListener, file: Option<SocketFile>) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        Ok(Self { socket: Arc::new(socket.into()), _file: file, rests_until: None })
+        Ok(Self { socket, _file: file, rests_until: None })
     }
 
-    pub fn interest(&self, is_wanted: bool) -> Interest<'_> {
-        let is_watched = is_wanted && self.rests_until.is_none();
-        Interest(&self.socket, if is_watched { EventSet::IN } else { EventSet::empty() })
+    pub fn interest(&self, is_wanted: bool) -> Option<Interest<'_>> {
+        Interest::new(&self.socket, is_wanted && self.rests_until.is_none(), false)
+    }
+
+    pub fn has(&self, fd: Option<RawFd>) -> bool {
+        fd == Some(self.socket.as_raw_fd())
     }
 
     /// Returns whether a rest has just ended.
@@ -38,13 +38,9 @@ impl Listener {
     }
 
     pub fn accept(&mut self) -> io::Result<Option<UnixStream>> {
-        match accept_with(&self.socket, SocketFlags::CLOEXEC).map_err(io::Error::from) {
-            Ok(stream) => Ok(Some(stream.into())),
-            Err(error)
-                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted) =>
-            {
-                Ok(None)
-            }
+        match self.socket.accept() {
+            Ok((stream, _)) => Ok(Some(stream)),
+            Err(error) if matches!(error.kind(), WouldBlock | ConnectionAborted) => Ok(None),
             Err(error) => {
                 // The cause is a lack of descriptors or memory, and no event marks its end.
                 self.rests_until = Some(Instant::now() + Duration::from_secs(1));

@@ -22,23 +22,19 @@ mod window_socket;
 use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::Child;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use rustix::time::{self, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags};
 use serde::Serialize;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::backend::SignalDelivery;
 use signal_hook::iterator::exfiltrator::SignalOnly;
 
-use crate::channel::frames::SharedFd;
 use crate::channel::{Counts, Errand, Order, Report};
 use crate::config::Config;
 use crate::config::flag::Socket;
@@ -50,7 +46,7 @@ use listener::Listener;
 use process::{Process, Program};
 use sockets::Inherited;
 use vm::Vm;
-use watchlist::{Interest, Watchlist};
+use watchlist::Interest;
 use window::Windows;
 
 /// A crash after so long a run is no repeat of the last.
@@ -59,6 +55,7 @@ const STABLE_AFTER: Duration = Duration::from_secs(30);
 const RESTART_DELAYS: std::ops::Range<Duration> =
     Duration::from_millis(100)..Duration::from_secs(10);
 
+#[derive(Default)]
 struct Supervisor {
     /// Where a reload finds the program.
     path: PathBuf,
@@ -70,7 +67,7 @@ struct Supervisor {
     last_connection: u64,
     control: Option<Listener>,
     server: Option<Process>,
-    serving_since: Instant,
+    serving_since: Option<Instant>,
     handover: Option<Handover>,
     errands: VecDeque<(Errand, Vec<OwnedFd>)>,
     restart_at: Option<Instant>,
@@ -79,14 +76,6 @@ struct Supervisor {
     /// Processes that have been killed, until they are reaped.
     dying: Vec<Child>,
     exit: Option<Result<(), String>>,
-}
-
-struct EventLoop {
-    supervisor: Supervisor,
-    signals: SignalDelivery<UnixStream, SignalOnly>,
-    /// The descriptors of the signals and of the timer.
-    own: [SharedFd; 2],
-    watchlist: Watchlist,
 }
 
 /// Serves until a signal says to stop. `file` is the configuration's path and its text.
@@ -110,9 +99,7 @@ fn supervise(
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
     stderr::start_writer()?;
     let (read, write) = UnixStream::pair()?;
-    let timer = time::timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?;
-    let own = [read.as_fd().try_clone_to_owned()?, timer].map(Arc::new);
-    let signals =
+    let mut signals =
         SignalDelivery::with_pipe(read, write, SignalOnly, [SIGTERM, SIGINT, SIGHUP, SIGCHLD])?;
     let (config_path, text) = file.unzip();
     let config = text.as_deref().map(handover::memory_file).transpose()?;
@@ -122,71 +109,24 @@ fn supervise(
         config_path,
         settings: Settings { program: Program::of("self"), config, control: None },
         inherited,
-        vms: Vec::new(),
-        windows: Windows::new(),
-        last_connection: 0,
-        control: None,
-        server: None,
-        serving_since: Instant::now(),
-        handover: None,
-        errands: VecDeque::new(),
-        restart_at: None,
-        restart_delay: Duration::ZERO,
-        counts: Counts::default(),
-        dying: Vec::new(),
-        exit: None,
+        ..Supervisor::default()
     };
     supervisor.begin(Cause::Start);
-    let mut manager = EventManager::new().map_err(io::Error::other)?;
-    let id = manager.add_subscriber(EventLoop {
-        supervisor,
-        signals,
-        own,
-        watchlist: Watchlist::default(),
-    });
-    loop {
-        let supervisor = &mut manager.subscriber_mut(id).map_err(io::Error::other)?.supervisor;
+    let outcome = loop {
         if let Some(outcome) = supervisor.exit.take() {
-            supervisor.stop();
-            return Ok(outcome);
+            break outcome;
         }
-        manager.run().map_err(io::Error::other)?;
-    }
-}
-
-impl MutEventSubscriber for EventLoop {
-    fn init(&mut self, events: &mut EventOps<'_>) {
-        if let Err(error) = self.prepare_to_wait(events) {
-            self.supervisor.exit = Some(Err(format!("the event loop has failed: {error}")));
-        }
-    }
-
-    fn process(&mut self, event: Events, events: &mut EventOps<'_>) {
-        if event.fd() == self.own[0].as_raw_fd() {
-            self.signals.pending().for_each(|signal| self.supervisor.on_signal(signal));
-        }
-        if self.supervisor.exit.is_none() {
-            self.supervisor.on_event(event.fd());
-            self.init(events);
-        }
-    }
-}
-
-impl EventLoop {
-    fn prepare_to_wait(&mut self, events: &mut EventOps<'_>) -> io::Result<()> {
-        // No time at all stops the timer. Setting it also clears it.
-        let left = |deadline: Instant| (deadline - Instant::now()).max(Duration::from_nanos(1));
-        let left = self.supervisor.deadline().map_or(Duration::ZERO, left);
-        let setting = Itimerspec {
-            it_interval: Default::default(),
-            it_value: left.try_into().map_err(io::Error::other)?,
+        let interests =
+            supervisor.interests().chain(Interest::new(signals.get_read(), true, false));
+        let ready = match watchlist::wait(interests, supervisor.deadline()) {
+            Ok(ready) => ready,
+            Err(error) => break Err(format!("the event loop has failed: {error}")),
         };
-        time::timerfd_settime(&self.own[1], TimerfdTimerFlags::empty(), &setting)?;
-        let own = self.own.iter().map(|file| Interest(file, EventSet::IN));
-        self.watchlist
-            .update(own.chain(self.supervisor.interests()), events)
-            .map_err(io::Error::other)
-    }
+        signals.pending().for_each(|signal| supervisor.on_signal(signal));
+        supervisor.on_events(ready);
+    };
+    supervisor.stop();
+    Ok(outcome)
 }
 
 /// Answers on a connection to the control socket, if that has room.
@@ -206,8 +146,8 @@ impl Supervisor {
         let is_open = self.is_open();
         let processes =
             self.server.iter().chain(self.handover.iter().map(|handover| &handover.process));
-        (processes.map(Process::interest))
-            .chain(self.control.iter().map(move |control| control.interest(is_open)))
+        (processes.filter_map(Process::interest))
+            .chain(self.control.iter().filter_map(move |control| control.interest(is_open)))
             .chain(self.vms.iter().flat_map(move |vm| vm.interests(is_open)))
     }
 
@@ -240,7 +180,17 @@ impl Supervisor {
         self.dying.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
     }
 
-    fn on_event(&mut self, fd: RawFd) {
+    fn on_events(&mut self, ready: Vec<RawFd>) {
+        for fd in ready.into_iter().map(Some).chain([None]) {
+            // An earlier event may have ended the interest in this one.
+            if self.exit.is_none() && (fd.is_none() || self.interests().any(|it| it.has(fd))) {
+                self.on_event(fd);
+            }
+        }
+    }
+
+    /// With no descriptor, this does only what a signal or the time has made due.
+    fn on_event(&mut self, fd: Option<RawFd>) {
         self.hear_server();
         let is_open = self.is_open();
         // No event tells of a VMM's last close, but this does come before the next VMM is served.
@@ -268,12 +218,10 @@ impl Supervisor {
         self.reap();
     }
 
-    fn accept_control(&mut self, fd: RawFd, is_open: bool) {
+    fn accept_control(&mut self, fd: Option<RawFd>, is_open: bool) {
         let Some(control) = &mut self.control else { return };
         control.wake();
-        if let Some(server) =
-            self.server.as_mut().filter(|_| is_open && control.interest(true).0.as_raw_fd() == fd)
-        {
+        if let Some(server) = self.server.as_mut().filter(|_| is_open && control.has(fd)) {
             match control.accept() {
                 Ok(Some(stream)) => {
                     server.send(&Order::Control, Some(OwnedFd::from(stream).into()))
@@ -309,7 +257,7 @@ impl Supervisor {
         log::error!("the serving process, {pid}, has ended ({})", server.bury());
         self.counts.crashes += 1;
         self.vms.iter_mut().for_each(Vm::on_vacated);
-        if self.serving_since.elapsed() >= STABLE_AFTER {
+        if self.serving_since.is_some_and(|since| since.elapsed() >= STABLE_AFTER) {
             self.restart_delay = Duration::ZERO;
         }
         if self.handover.is_none() {
@@ -328,11 +276,8 @@ impl Supervisor {
 
     /// Leaves no process behind.
     fn stop(&mut self) {
-        let running = self
-            .server
-            .take()
-            .into_iter()
-            .chain(self.handover.take().map(|handover| handover.process));
+        let starting = self.handover.take().map(|handover| handover.process);
+        let running = self.server.take().into_iter().chain(starting);
         for mut child in running.map(Process::kill).chain(self.dying.drain(..)) {
             // This fails only if it has been reaped.
             let _ = child.wait();

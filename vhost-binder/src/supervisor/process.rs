@@ -4,15 +4,14 @@
 
 use std::fs::File;
 use std::io;
+use std::net::Shutdown;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
-use event_manager::EventSet;
 use nix::sys::signal::{SigHandler, Signal as NixSignal, signal};
-use rustix::net::{Shutdown, shutdown};
 use rustix::process::{Signal, set_parent_process_death_signal};
 
 use super::watchlist::Interest;
@@ -56,10 +55,8 @@ impl Process {
         };
         // SAFETY: the closure only makes system calls, and neither allocates nor takes a lock.
         unsafe { command.pre_exec(prepare) };
-        Ok(Self {
-            child: command.stdin(OwnedFd::from(theirs)).spawn()?,
-            channel: Channel::new(own),
-        })
+        let child = command.stdin(OwnedFd::from(theirs)).spawn()?;
+        Ok(Self { child, channel: Channel::new(own) })
     }
 
     pub fn pid(&self) -> u32 {
@@ -90,14 +87,14 @@ impl Process {
         self.channel.receive()
     }
 
-    pub fn interest(&self) -> Interest<'_> {
-        Interest::of(&self.channel.0, EventSet::IN)
+    pub fn interest(&self) -> Option<Interest<'_>> {
+        Interest::of(&self.channel.0, true)
     }
 
     /// Makes every report fail from now on. Those that it has sent can still be received.
     pub fn silence(&self) {
         // This cannot fail for a connected socket.
-        let _ = shutdown(&self.channel.0.socket, Shutdown::Read);
+        let _ = self.channel.0.socket.shutdown(Shutdown::Read);
     }
 
     /// The caller has to reap it.

@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 use std::io;
 
 use vhost::vhost_user::VhostUserVirtioFeatures;
-use vhost::vhost_user::message::{FrontendReq, VhostUserHeaderFlag};
+use vhost::vhost_user::message::FrontendReq::{self, *};
+use vhost::vhost_user::message::VhostUserHeaderFlag;
 
 use crate::channel::frames::{Frame, malformed};
 use crate::guest::visibility::SHARE_MEMORY;
@@ -19,16 +20,15 @@ const VERSION_1: u32 = 1;
 const MOST_MEMORY_MESSAGES: usize = 1024;
 
 /// What is repeated, in this order: these, then the memory and its dirty log, and then each ring's.
-const OF_DEVICE: [FrontendReq; 3] =
-    [FrontendReq::SET_PROTOCOL_FEATURES, FrontendReq::SET_OWNER, FrontendReq::SET_FEATURES];
+const OF_DEVICE: [FrontendReq; 3] = [SET_PROTOCOL_FEATURES, SET_OWNER, SET_FEATURES];
 const OF_RING: [FrontendReq; 7] = [
-    FrontendReq::SET_VRING_NUM,
-    FrontendReq::SET_VRING_BASE,
-    FrontendReq::SET_VRING_ADDR,
-    FrontendReq::SET_VRING_CALL,
-    FrontendReq::SET_VRING_ERR,
-    FrontendReq::SET_VRING_KICK,
-    FrontendReq::SET_VRING_ENABLE,
+    SET_VRING_NUM,
+    SET_VRING_BASE,
+    SET_VRING_ADDR,
+    SET_VRING_CALL,
+    SET_VRING_ERR,
+    SET_VRING_KICK,
+    SET_VRING_ENABLE,
 ];
 
 #[derive(Default)]
@@ -54,18 +54,16 @@ pub fn cause_of_refusal(frame: &Frame) -> Option<String> {
              num-request-queues and cloud-hypervisor's num_queues, and give two queue_sizes"
                 .into(),
         ),
-        FrontendReq::SET_VRING_NUM => {
-            Some("its VMM's queue size is not a power of two of at most 32768".into())
-        }
-        FrontendReq::SET_FEATURES => Some(
+        SET_VRING_NUM => Some("its VMM's queue size is not a power of two of at most 32768".into()),
+        SET_FEATURES => Some(
             "its VMM has turned on a feature that the device does not offer, such as packed or \
              iommu_platform"
                 .into(),
         ),
-        FrontendReq::SET_VRING_ADDR => {
+        SET_VRING_ADDR => {
             Some(format!("its queues are in memory that its VMM has not shared; {SHARE_MEMORY}"))
         }
-        FrontendReq::SET_MEM_TABLE if first == Some(0) => {
+        SET_MEM_TABLE if first == Some(0) => {
             Some(format!("its VMM has shared no memory; {SHARE_MEMORY}"))
         }
         _ => None,
@@ -84,35 +82,31 @@ impl Setup {
         // Every message about a ring begins with its index, and the back end has only two.
         let index = frame.body.first().copied().unwrap_or(0);
         match code {
-            FrontendReq::SET_MEM_TABLE => self.memory = vec![frame],
-            FrontendReq::ADD_MEM_REG => self.memory.push(frame),
-            FrontendReq::REM_MEM_REG => self.remove_region(frame),
-            FrontendReq::SET_LOG_BASE => self.log = Some(frame),
-            FrontendReq::GET_VRING_BASE => {
+            SET_MEM_TABLE => self.memory = vec![frame],
+            ADD_MEM_REG => self.memory.push(frame),
+            REM_MEM_REG => self.remove_region(frame),
+            SET_LOG_BASE => self.log = Some(frame),
+            GET_VRING_BASE => {
                 let ring = self.rings.entry(index).or_default();
                 // A VMM sends these again when it starts the ring, whose memory may have gone by then.
-                for code in [
-                    FrontendReq::SET_VRING_ADDR,
-                    FrontendReq::SET_VRING_CALL,
-                    FrontendReq::SET_VRING_KICK,
-                ] {
+                for code in [SET_VRING_ADDR, SET_VRING_CALL, SET_VRING_KICK] {
                     ring.remove(&code);
                 }
                 if let Some(Frame { body, .. }) = reply {
-                    let base = Frame { body: body.clone(), ..request(FrontendReq::SET_VRING_BASE) };
-                    ring.insert(FrontendReq::SET_VRING_BASE, base);
+                    let base = Frame { body: body.clone(), ..request(SET_VRING_BASE) };
+                    ring.insert(SET_VRING_BASE, base);
                 }
             }
-            FrontendReq::RESET_OWNER => _ = self.device.remove(&FrontendReq::SET_OWNER),
-            FrontendReq::RESET_DEVICE => {
-                self.device.remove(&FrontendReq::SET_FEATURES);
+            RESET_OWNER => _ = self.device.remove(&SET_OWNER),
+            RESET_DEVICE => {
+                self.device.remove(&SET_FEATURES);
                 self.forget_enabling();
             }
             _ if OF_DEVICE.contains(&code) => {
                 let features =
                     frame.body.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
                 let lacks = |feature: VhostUserVirtioFeatures| {
-                    code == FrontendReq::SET_FEATURES && features & feature.bits() == 0
+                    code == SET_FEATURES && features & feature.bits() == 0
                 };
                 // Without that feature the rings are enabled, and the message for it is an error.
                 if lacks(VhostUserVirtioFeatures::PROTOCOL_FEATURES) {
@@ -134,13 +128,12 @@ impl Setup {
     }
 
     fn forget_enabling(&mut self) {
-        self.rings.values_mut().for_each(|ring| _ = ring.remove(&FrontendReq::SET_VRING_ENABLE));
+        self.rings.values_mut().for_each(|ring| _ = ring.remove(&SET_VRING_ENABLE));
     }
 
     fn remove_region(&mut self, frame: Frame) {
-        let added_it = |other: &Frame| {
-            other.code == u32::from(FrontendReq::ADD_MEM_REG) && region(other) == region(&frame)
-        };
+        let added_it =
+            |other: &Frame| other.code == u32::from(ADD_MEM_REG) && region(other) == region(&frame);
         match self.memory.iter().rposition(added_it) {
             Some(index) => _ = self.memory.remove(index),
             // It is part of the table.
@@ -153,7 +146,7 @@ impl Setup {
         let rings =
             self.rings.values().flat_map(|ring| OF_RING.iter().filter_map(|code| ring.get(code)));
         // A back end acknowledges nothing until it has been asked for its features.
-        [request(FrontendReq::GET_FEATURES)]
+        [request(GET_FEATURES)]
             .into_iter()
             .chain(device.chain(&self.memory).chain(&self.log).chain(rings).cloned())
     }

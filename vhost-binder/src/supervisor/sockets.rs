@@ -7,6 +7,8 @@ use std::os::fd::RawFd;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 
+use anyhow::{Context, Result, bail};
+
 use super::vm::Vm;
 use super::window::{self, Windows};
 use super::window_socket::WindowSockets;
@@ -22,7 +24,7 @@ pub struct Change {
     pub added: Vec<Vm>,
     pub removed: Vec<String>,
     /// VMs that `vm add` has made, and that the configuration now has too.
-    pub adopted: Vec<(String, Source)>,
+    pub adopted: BTreeMap<String, Source>,
     /// All that there will be.
     pub windows: Windows,
     /// The new ones, by the name of their VM.
@@ -40,7 +42,7 @@ impl Change {
         vms: &[Vm],
         planned: Vec<(String, Source)>,
         inherited: &mut Inherited,
-    ) -> Result<Self, String> {
+    ) -> Result<Self> {
         let mut change = Self::default();
         for vm in vms {
             let wanted =
@@ -53,24 +55,18 @@ impl Change {
                 Some(source @ Source::Path { path, .. })
                     if is_at(path.as_ref()) && !has_other_group(vm, source) =>
                 {
-                    change.adopted.push((name.clone(), source.clone()))
+                    change.adopted.insert(name.clone(), source.clone());
                 }
-                Some(Source::Path { path, .. }) if is_at(path.as_ref()) => {
-                    return Err(format!(
-                        "the socket_group of VM {name} cannot change while its socket exists; run `vm remove {name}` first"
-                    ));
-                }
+                Some(Source::Path { path, .. }) if is_at(path.as_ref()) => bail!(
+                    "the socket_group of VM {name} cannot change while its socket exists; run `vm remove {name}` first"
+                ),
                 _ if vm.connection.is_none() => change.removed.push(name.clone()),
                 Some(_) => {
-                    return Err(format!(
-                        "VM {name} is running, so its socket cannot change; stop it first"
-                    ));
+                    bail!("VM {name} is running, so its socket cannot change; stop it first")
                 }
-                None => {
-                    return Err(format!(
-                        "VM {name} is running, so it cannot be removed; stop it first, or run `vm remove {name}`"
-                    ));
-                }
+                None => bail!(
+                    "VM {name} is running, so it cannot be removed; stop it first, or run `vm remove {name}`"
+                ),
             }
         }
         for (name, source) in planned {
@@ -87,11 +83,11 @@ impl Change {
         vms: &[Vm],
         planned: Vec<WindowPlan>,
         windows: &Windows,
-    ) -> Result<Self, String> {
+    ) -> Result<Self> {
         self.windows = window::follow(planned, windows, vms)?;
         let opened =
             self.outcome(vms).map(|vm| Ok((vm.name.clone(), vm.open_windows(&self.windows)?)));
-        self.window_sockets = opened.collect::<Result<_, String>>()?;
+        self.window_sockets = opened.collect::<Result<_>>()?;
         Ok(self)
     }
 
@@ -103,15 +99,11 @@ impl Change {
     pub fn apply(mut self, vms: &mut Vec<Vm>, windows: &mut Windows) {
         self.removed.iter().for_each(|name| log::info!("VM {name}: removed"));
         vms.retain(|vm| !self.removed.contains(&vm.name));
-        for (name, source) in self.adopted {
-            vms.iter_mut()
-                .filter(|vm| vm.name == name)
-                .for_each(|vm| vm.source = Some(source.clone()));
-        }
         self.added.iter().for_each(Vm::announce);
         vms.extend(self.added);
         *windows = self.windows;
-        for Vm { name, window_sockets, .. } in vms {
+        for Vm { name, source, window_sockets, .. } in vms {
+            *source = self.adopted.remove(name).or(source.take());
             window_sockets
                 .retain(|peer, _| windows.iter().any(|it| it.peer_of(name) == Some(peer)));
             window_sockets.extend(self.window_sockets.remove(name).unwrap_or_default());
@@ -124,15 +116,15 @@ fn has_other_group(vm: &Vm, wanted: &Source) -> bool {
 }
 
 /// An inherited socket that `vm remove` has closed cannot come back.
-fn open(name: String, source: Source, inherited: &mut Inherited) -> Result<Option<Vm>, String> {
+fn open(name: String, source: Source, inherited: &mut Inherited) -> Result<Option<Vm>> {
     let (listener, file) = match &source {
         Source::Path { path, group } => socket::listen(path.as_ref(), None, group.as_ref())
             .map(|(listener, file)| (listener, Some(file)))
-            .map_err(|error| format!("VM {name}: cannot listen on {}: {error}", path.display()))?,
+            .with_context(|| format!("VM {name}: cannot listen on {}", path.display()))?,
         Source::Fd(fd) => match inherited.remove(fd) {
             Some(listener) => (listener, None),
             None => return Ok(None),
         },
     };
-    Vm::new(name, Some(source), listener, file).map(Some).map_err(|error| error.to_string())
+    Ok(Some(Vm::new(name, Some(source), listener, file)?))
 }

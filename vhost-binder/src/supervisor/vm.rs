@@ -4,7 +4,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::RawFd;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -50,7 +50,7 @@ impl Vm {
     }
 
     /// Makes the sockets that it lacks for these windows.
-    pub fn open_windows(&self, windows: &Windows) -> Result<WindowSockets, String> {
+    pub fn open_windows(&self, windows: &Windows) -> anyhow::Result<WindowSockets> {
         // As it was given, since that can be shorter.
         let socket = match &self.source {
             Some(Source::Path { path, .. }) => Some(Path::new(path)),
@@ -81,7 +81,7 @@ impl Vm {
     pub fn interests(&self, is_open: bool) -> impl Iterator<Item = Interest<'_>> {
         let connection =
             self.connection.iter().flat_map(move |connection| connection.interests(is_open));
-        connection.chain(self.listeners().map(move |listener| listener.interest(is_open)))
+        connection.chain(self.listeners().filter_map(move |listener| listener.interest(is_open)))
     }
 
     /// The log's limit for a VM is in the serving process.
@@ -95,13 +95,13 @@ impl Vm {
     /// Acts on an event, if that is for one of its descriptors.
     pub fn on_ready(
         &mut self,
-        fd: RawFd,
+        fd: Option<RawFd>,
         server: Option<&mut Process>,
         is_open: bool,
         last_number: &mut u64,
     ) {
-        if self.listener.interest(true).0.as_raw_fd() != fd {
-            if self.interests(is_open).any(|interest| interest.0.as_raw_fd() == fd) {
+        if !self.listener.has(fd) {
+            if self.interests(is_open).any(|interest| interest.has(fd)) {
                 self.relay(server, |connection| connection.advance(is_open));
             }
         } else if self.occupant.is_some() {
@@ -116,12 +116,16 @@ impl Vm {
 
     /// Hands a window out, if the event is for its socket. There is no `server` during a hand-over,
     /// which may replace the window.
-    pub fn serve_windows(&mut self, fd: RawFd, server: Option<&mut Process>, windows: &Windows) {
+    pub fn serve_windows(
+        &mut self,
+        fd: Option<RawFd>,
+        server: Option<&mut Process>,
+        windows: &Windows,
+    ) {
         self.window_sockets.values_mut().for_each(|socket| _ = socket.listener.wake());
         let mut sockets = self.window_sockets.iter_mut();
         if server.is_some()
-            && let Some((peer, socket)) =
-                sockets.find(|(_, it)| it.listener.interest(true).0.as_raw_fd() == fd)
+            && let Some((peer, socket)) = sockets.find(|(_, it)| it.listener.has(fd))
             && let Some(window) = windows.iter().find(|it| it.peer_of(&self.name) == Some(peer))
             && let Err(error) = socket.serve(window, &self.name)
         {
@@ -133,10 +137,8 @@ impl Vm {
     fn accept(&mut self, server: &mut Process, number: u64) -> io::Result<()> {
         let Some(stream) = self.listener.accept()? else { return Ok(()) };
         let (connection, socket) = Connection::new(number, stream)?;
-        server.send(
-            &Order::Connect { vm: self.name.clone(), connection: number },
-            Some(socket.into()),
-        );
+        let order = Order::Connect { vm: self.name.clone(), connection: number };
+        server.send(&order, Some(socket.into()));
         (self.connection, self.occupant) = (Some(connection), Some(number));
         Ok(())
     }

@@ -15,6 +15,7 @@ use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use anyhow::{Context, Result, bail};
 use libc::{F_OFD_GETLK, F_OFD_SETLK, F_RDLCK, F_UNLCK, F_WRLCK, c_int};
 use rustix::fs::{MemfdFlags, Mode, OFlags, SealFlags, fcntl_add_seals, memfd_create, open};
 use virtio_binder_protocol::window::{Key, Label, MAGIC};
@@ -115,16 +116,16 @@ impl Window {
 }
 
 /// The windows of a plan. Those that there are already keep their memory and their keys.
-pub fn follow(planned: Vec<WindowPlan>, windows: &Windows, vms: &[Vm]) -> Result<Windows, String> {
+pub fn follow(planned: Vec<WindowPlan>, windows: &Windows, vms: &[Vm]) -> Result<Windows> {
     for old in windows.iter().filter(|old| !planned.contains(&old.plan)) {
         let mut running = vms.iter().filter(|vm| vm.connection.is_some());
         if let Some((name, peer)) = running.find_map(|vm| Some((&vm.name, old.peer_of(&vm.name)?)))
         {
             let stays = planned.iter().any(|plan| plan.vms == old.plan.vms);
             let change = if stays { "change its size" } else { "be removed" };
-            return Err(format!(
+            bail!(
                 "VM {name} is running, so its window to {peer} cannot {change}; stop both VMs first"
-            ));
+            );
         }
     }
     let keep_or_make = |plan: WindowPlan| {
@@ -132,9 +133,7 @@ pub fn follow(planned: Vec<WindowPlan>, windows: &Windows, vms: &[Vm]) -> Result
             return Ok(Rc::clone(old));
         }
         let what = format!("{} for VMs {}", size::show(plan.size), plan.vms.join(" and "));
-        Window::new(plan)
-            .map(Rc::new)
-            .map_err(|error| format!("cannot make a window of {what}: {error}"))
+        Window::new(plan).map(Rc::new).with_context(|| format!("cannot make a window of {what}"))
     };
     planned.into_iter().map(keep_or_make).collect()
 }

@@ -3,12 +3,12 @@
 //! The socket at which one VM's VMM gets one window. It speaks the protocol of QEMU's ivshmem server.
 
 use std::collections::BTreeMap;
-use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use anyhow::{Context, Result, anyhow, bail};
 use virtio_binder_protocol::window_socket as ivshmem;
 
 use super::listener::Listener;
@@ -21,6 +21,7 @@ use crate::socket;
 const MOST_UNREAD: usize = 4;
 /// A client that connects in a loop gets little of the supervisor's time.
 const REST: Duration = Duration::from_millis(10);
+const CURE: &str = "; put the VM's socket in a directory that the daemon may write to";
 
 /// One VM's, by the names of its peers.
 pub type WindowSockets = BTreeMap<String, WindowSocket>;
@@ -34,43 +35,34 @@ pub struct WindowSocket {
 
 impl WindowSocket {
     /// Listens beside `socket`, which is that of `vm`.
-    pub fn new(vm: &str, socket: Option<&Path>, peer: &str) -> Result<Self, String> {
-        let socket = socket.ok_or_else(|| {
+    pub fn new(vm: &str, socket: Option<&Path>, peer: &str) -> Result<Self> {
+        let socket = socket.with_context(|| {
             format!("VM {vm}: its window to {peer} needs a socket beside the VM's, which has no path; give that one")
         })?;
         let path = socket::window_path(socket, peer);
         let listener = socket::listen_like(&path, socket)
             .and_then(|(listener, file)| Ok(Listener::new(listener, Some(file))?))
             .map_err(|error| {
-                let cure = match &error {
-                    socket::SocketError::Io(_) => {
-                        "; put the VM's socket in a directory that the daemon may write to"
-                    }
-                    _ => "",
-                };
-                format!(
-                    "VM {vm}: cannot listen on {} for its window to {peer}: {error}{cure}",
-                    path.display()
-                )
+                let cure = if matches!(error, socket::SocketError::Io(_)) { CURE } else { "" };
+                let path = path.display();
+                anyhow!("VM {vm}: cannot listen on {path} for its window to {peer}: {error}{cure}")
             })?;
         Ok(Self { listener, clients: Vec::new() })
     }
 
     /// Gives the window to the client that waits, which is a VMM of `vm`.
-    pub fn serve(&mut self, window: &Window, vm: &str) -> io::Result<()> {
+    pub fn serve(&mut self, window: &Window, vm: &str) -> Result<()> {
         let Some(client) = self.listener.accept()? else { return Ok(()) };
         self.listener.rests_until = Some(Instant::now() + REST);
         client.set_nonblocking(true)?;
         let send = |number: i64, files: &[SharedFd]| {
-            frames::send(client.as_fd(), &number.to_le_bytes(), files).map(drop)
+            frames::send(&client, &number.to_le_bytes(), files).map(drop)
         };
         self.clients.retain(has_unread);
         if self.clients.len() >= MOST_UNREAD {
             // This fails if it has gone.
             let _ = send(ivshmem::REFUSAL, &[]);
-            return Err(io::Error::other(format!(
-                "{MOST_UNREAD} earlier clients have not read it; stop those"
-            )));
+            bail!("{MOST_UNREAD} earlier clients have not read it; stop those");
         }
         let file = window.hand_out(vm).inspect_err(|_| _ = send(ivshmem::REFUSAL, &[]))?;
         let sent = send(ivshmem::VERSION, &[])

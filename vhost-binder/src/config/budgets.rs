@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use binder_core::{Parts, Resource, VmConfig};
+use itertools::Itertools;
+use smart_default::SmartDefault;
 use toml::Spanned;
 
 use super::file::{self, NumberOrText};
@@ -23,31 +25,22 @@ pub struct Allowance {
     pub parked: usize,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, SmartDefault)]
 pub struct Budgets {
+    #[default(Resource::all().map(|resource| (resource, resource.default_limit())).collect())]
     core: BTreeMap<Resource, usize>,
+    /// A request has room for a full mapping's worth of the smallest buffer objects.
+    #[default(4 << 20)]
     pub request_bytes: u32,
+    #[default(1024)]
     pub private_devices: u32,
+    #[default(512)]
     pub descriptors: u32,
+    #[default(DESCRIPTOR_BYTES)]
     pub descriptor_bytes: u32,
+    #[default(50)]
     pub memory_percent: u32,
     pub parts: Parts,
-}
-
-impl Default for Budgets {
-    fn default() -> Self {
-        let core = Resource::all().map(|resource| (resource, resource.default_limit())).collect();
-        // A request has room for a full mapping's worth of the smallest buffer objects.
-        Self {
-            core,
-            request_bytes: 4 << 20,
-            private_devices: 1024,
-            descriptors: 512,
-            descriptor_bytes: DESCRIPTOR_BYTES,
-            memory_percent: 50,
-            parts: Parts::default(),
-        }
-    }
 }
 
 impl Budgets {
@@ -128,9 +121,8 @@ impl Budgets {
                     budgets.core.insert(resource, limit(1..=most)? as usize);
                 }
                 (_, None) => {
-                    let known: Vec<&str> = self.limits().map(|(name, _)| name).collect();
-                    let problem = format!("the budgets are {}", known.join(", "));
-                    return Err(Mistake { span: key.span(), problem });
+                    let known = self.limits().map(|(name, _)| name).join(", ");
+                    return Err(Mistake::at(key, format!("the budgets are {known}")));
                 }
             }
         }
@@ -144,7 +136,7 @@ fn limit(
     range: RangeInclusive<u32>,
 ) -> Result<u32, Mistake> {
     let is_size = Budgets::counts_bytes(name);
-    let mistake = |problem: String| Mistake { span: value.span(), problem };
+    let mistake = |problem: String| Mistake::at(value, problem);
     let number = match value.get_ref() {
         NumberOrText::Number(number) => u32::try_from(*number).ok(),
         NumberOrText::Text(text) if is_size => {

@@ -14,7 +14,7 @@ use toml::Spanned;
 use virtio_binder_protocol::window::{LARGEST, MOST_WINDOWS, SMALLEST};
 
 use super::file::{self, File, NumberOrText, Text};
-use super::flag::{Socket, check_group, check_name};
+use super::flag::{Socket, check_group, check_name, is_word};
 use super::hidl::Instance;
 use super::text::Mistake;
 use super::{
@@ -30,48 +30,43 @@ const DEVICE_NAME_BYTES: usize = 900;
 /// Android's `system`. Its service manager takes no registration from an app's uid or above.
 const BROKER_UID: u32 = 1000;
 
-fn require<T>(holds: bool, value: &Spanned<T>, problem: impl Display) -> Result<()> {
-    if holds { Ok(()) } else { Err(Mistake { span: value.span(), problem: problem.to_string() }) }
+/// Unless the condition holds, returns a mistake at the value, with this formatted text.
+macro_rules! require {
+    ($holds:expr, $value:expr, $($problem:tt)+) => {
+        if !$holds {
+            return Err(Mistake::at($value, format_args!($($problem)+)));
+        }
+    };
 }
 
 fn within<T: Copy + Display + PartialOrd>(
     value: &Spanned<T>,
     range: RangeInclusive<T>,
 ) -> Result<T> {
-    require(
-        range.contains(value.get_ref()),
-        value,
-        format_args!("it must be from {} to {}", range.start(), range.end()),
-    )?;
+    let (least, most) = (range.start(), range.end());
+    require!(range.contains(value.get_ref()), value, "it must be from {least} to {most}");
     Ok(*value.get_ref())
 }
 
-/// Text of letters, digits and these signs.
 fn word<'a>(text: &'a Text, signs: &str, longest: usize) -> Result<&'a str> {
-    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || signs.contains(letter);
-    let holds =
-        (1..=longest).contains(&text.get_ref().len()) && text.get_ref().chars().all(is_plain);
-    require(
-        holds,
-        text,
-        format_args!("it must have 1 to {longest} letters, digits and {signs:?}"),
-    )?;
+    let holds = is_word(text.get_ref(), signs, longest);
+    require!(holds, text, "it must have 1 to {longest} letters, digits and {signs:?}");
     Ok(text.get_ref())
 }
 
 fn device(name: &Text) -> Result<String> {
     let text = word(name, "-_", 64)?;
-    require(
+    require!(
         !["binder-control", "features"].contains(&text),
         name,
-        "binderfs has a file of that name",
-    )?;
+        "binderfs has a file of that name"
+    );
     let lower = text.to_ascii_lowercase();
-    require(
+    require!(
         lower == text || !STANDARD_DEVICES.contains(&&*lower),
         name,
-        format_args!("write {lower} in lower case"),
-    )?;
+        "write {lower} in lower case"
+    );
     Ok(text.into())
 }
 
@@ -82,15 +77,16 @@ fn security_context(text: &Text) -> Result<&str> {
 fn check_service_names(here: &Text, there: &Text, device: &str) -> Result<()> {
     let [own, renamed] = [here, there].map(|name| Instance::parse(name.get_ref()));
     if device != HIDL_DEVICE {
-        require(own.is_none(), here, "a HIDL service needs device = \"hwbinder\"")?;
+        require!(own.is_none(), here, "a HIDL service needs device = \"hwbinder\"");
         // What Android's service managers allow.
         return [here, there].into_iter().try_for_each(|name| word(name, "_-./", 127).map(drop));
     }
     let form = "on hwbinder, write it like android.hardware.light@2.0::ILight/default";
-    require(own.is_some(), here, form)?;
-    require(renamed.is_some(), there, form)?;
+    require!(own.is_some(), here, "{form}");
+    require!(renamed.is_some(), there, "{form}");
     let [own, renamed] = [own, renamed].map(|name| name.map(|name| name.interface.whole));
-    require(own == renamed, there, "only the instance, after the slash, can be renamed")
+    require!(own == renamed, there, "only the instance, after the slash, can be renamed");
+    Ok(())
 }
 
 /// A HIDL service is registered under all its versions.
@@ -102,20 +98,20 @@ fn without_version(service: &str) -> String {
 }
 
 fn path(text: &Text, directory: &Path) -> Result<PathBuf> {
-    require(!text.get_ref().is_empty() && !text.get_ref().contains('\0'), text, "this is no path")?;
+    require!(!text.get_ref().is_empty() && !text.get_ref().contains('\0'), text, "this is no path");
     let path = directory.join(text.get_ref());
-    require(
+    require!(
         path.as_os_str().len() <= LONGEST_PATH,
         text,
-        format_args!("{} is longer than a socket's {LONGEST_PATH} bytes", path.display()),
-    )?;
+        "{} is longer than a socket's {LONGEST_PATH} bytes",
+        path.display()
+    );
     Ok(path)
 }
 
 fn foreign_uid(uid: &file::Number) -> Result<NonZeroU32> {
-    let problem = "no caller from another VM may appear as root";
     NonZeroU32::new(within(uid, 0..=u32::MAX - 1)?)
-        .ok_or_else(|| Mistake { span: uid.span(), problem: problem.into() })
+        .ok_or_else(|| Mistake::at(uid, "no caller from another VM may appear as root"))
 }
 
 fn group(value: Option<&Spanned<NumberOrText>>) -> Result<Option<Group>> {
@@ -124,23 +120,22 @@ fn group(value: Option<&Spanned<NumberOrText>>) -> Result<Option<Group>> {
         NumberOrText::Number(number) => check_group(&number.to_string()),
         NumberOrText::Text(name) => check_group(name),
     };
-    checked.map(Some).map_err(|error| Mistake { span: value.span(), problem: error.to_string() })
+    checked.map(Some).map_err(|error| Mistake::at(value, error))
 }
 
 fn window_size(value: &Spanned<NumberOrText>) -> Result<u64> {
     let bytes = match value.get_ref() {
         NumberOrText::Number(number) => u64::try_from(*number).unwrap_or(0),
-        NumberOrText::Text(text) => size::parse(text).ok_or_else(|| Mistake {
-            span: value.span(),
-            problem: format!("{text:?} is no size; write one such as \"256 MiB\""),
+        NumberOrText::Text(text) => size::parse(text).ok_or_else(|| {
+            Mistake::at(value, format!("{text:?} is no size; write one such as \"256 MiB\""))
         })?,
     };
     let [least, most] = [SMALLEST, LARGEST].map(size::show);
-    require(
+    require!(
         bytes.is_power_of_two() && (SMALLEST..=LARGEST).contains(&bytes),
         value,
-        format_args!("it must be a power of two from {least:?} to {most:?}"),
-    )?;
+        "it must be a power of two from {least:?} to {most:?}"
+    );
     Ok(bytes)
 }
 
@@ -193,8 +188,8 @@ pub fn check(file: &File, directory: &Path) -> Result<Config> {
     file.vm.iter().try_for_each(|vm| checker.add_vm(vm))?;
     checker.separate_security_contexts();
     file.window.iter().try_for_each(|window| checker.add_window(window))?;
-    if let (Some(text), Err(error)) = (&file.control, checker.config.check_control()) {
-        require(false, text, error)?;
+    if let Some(text) = &file.control {
+        checker.config.check_control().map_err(|error| Mistake::at(text, error))?;
     }
     file.context.iter().try_for_each(|context| checker.add_context(context))?;
     checker.check_device_names()?;
@@ -204,9 +199,8 @@ pub fn check(file: &File, directory: &Path) -> Result<Config> {
 
 impl<'a> Checker<'a> {
     fn declared(&self, name: &Text) -> Result<String> {
-        let problem =
-            || Mistake { span: name.span(), problem: self.config.not_listed(name.get_ref()) };
-        self.config.listed.get(name.get_ref()).cloned().ok_or_else(problem)
+        let listed = self.config.listed.get(name.get_ref()).cloned();
+        listed.ok_or_else(|| Mistake::at(name, self.config.not_listed(name.get_ref())))
     }
 
     fn names(&self, names: &[Text]) -> Result<BTreeSet<String>> {
@@ -227,7 +221,7 @@ impl<'a> Checker<'a> {
             return Ok(Manager::OfContext(context));
         }
         let exists = STANDARD_DEVICES.contains(&device) || vm.own_manager.contains(device);
-        require(exists, name, format_args!("that VM has no device {device}"))?;
+        require!(exists, name, "that VM has no device {device}");
         Ok(Manager::OfVm(index))
     }
 
@@ -246,18 +240,17 @@ impl<'a> Checker<'a> {
     }
 
     fn add_vm(&mut self, vm: &'a file::Vm) -> Result<()> {
-        let name = check_name(vm.name.get_ref())
-            .map_err(|error| Mistake { span: vm.name.span(), problem: error.to_string() })?;
-        require(
+        let name = check_name(vm.name.get_ref()).map_err(|error| Mistake::at(&vm.name, error))?;
+        require!(
             self.vms.insert(vm.name.get_ref(), self.config.vms.len()).is_none(),
             &vm.name,
-            format_args!("two VMs are named {name}"),
-        )?;
+            "two VMs are named {name}"
+        );
         let mut policy = VmPolicy::new(&name, &self.config.budgets.with(&vm.budgets)?);
         if let Some(text) = &vm.socket {
             let path = path(text, self.directory)?;
             if let Some(user) = self.config.claim(&path, format!("VM {name}")) {
-                require(false, text, format_args!("{user} has that socket too"))?;
+                return Err(Mistake::at(text, format_args!("{user} has that socket too")));
             }
             policy.socket = Some(Socket::Path(path));
         }
@@ -293,7 +286,7 @@ impl<'a> Checker<'a> {
             let own = first..=first + (count - 1);
             let is_apart = ends.range(..=own.end()).next_back().is_none_or(|(_, &end)| end < first);
             ends.insert(first, *own.end());
-            require(is_apart, &range.from, "this range overlaps an earlier one")?;
+            require!(is_apart, &range.from, "this range overlaps an earlier one");
             policy.uid_map.push((own, there));
         }
         Ok(())
@@ -301,15 +294,15 @@ impl<'a> Checker<'a> {
 
     fn add_window(&mut self, window: &file::Window) -> Result<()> {
         let [one, other] = &window.vms.get_ref()[..] else {
-            return require(false, &window.vms, "it must name exactly two VMs");
+            return Err(Mistake::at(&window.vms, "it must name exactly two VMs"));
         };
         let mut vms = [self.declared(one)?, self.declared(other)?];
-        require(one != other, other, "a window is between two different VMs")?;
+        require!(one != other, other, "a window is between two different VMs");
         self.add_peer(one, other.get_ref())?;
         self.add_peer(other, one.get_ref())?;
         vms.sort();
         for name in &window.trusted {
-            require(vms.contains(&self.declared(name)?), name, "that VM is not in this window")?;
+            require!(vms.contains(&self.declared(name)?), name, "that VM is not in this window");
         }
         let trusted = vms.each_ref().map(|vm| window.trusted.iter().any(|it| it.get_ref() == vm));
         let size = window.size.as_ref().map_or(Ok(SMALLEST), window_size)?;
@@ -319,25 +312,19 @@ impl<'a> Checker<'a> {
 
     /// Checks one VM's end of a window.
     fn add_peer(&mut self, name: &Text, peer: &str) -> Result<()> {
-        let (vm, peers) = (self.vm(name)?.1, self.config.peers(name.get_ref()));
-        require(
-            vm.passes_descriptors,
+        let vm = self.vm(name)?.1;
+        let (passes, socket) = (vm.passes_descriptors, vm.socket.clone());
+        require!(passes, name, "{name} has pass_descriptors = false, so it could share no memory");
+        let peers = self.config.peers.entry(name.get_ref().clone()).or_default();
+        require!(peers.insert(peer.into()), name, "{name} and {peer} already have a window");
+        require!(
+            peers.len() <= MOST_WINDOWS,
             name,
-            format_args!("{name} has pass_descriptors = false, so it could share no memory"),
-        )?;
-        require(
-            !peers.contains(peer),
-            name,
-            format_args!("{name} and {peer} already have a window"),
-        )?;
-        require(
-            peers.len() < MOST_WINDOWS,
-            name,
-            format_args!("{name} can have at most {MOST_WINDOWS} windows"),
-        )?;
-        let Some(Socket::Path(socket)) = vm.socket.clone() else { return Ok(()) };
+            "{name} can have at most {MOST_WINDOWS} windows"
+        );
+        let Some(Socket::Path(socket)) = socket else { return Ok(()) };
         let claimed = self.config.claim_window(name.get_ref(), &socket, peer);
-        claimed.or_else(|error| require(false, name, error))
+        claimed.map_err(|error| Mistake::at(name, error))
     }
 
     fn add_context(&mut self, context: &file::Context) -> Result<()> {
@@ -346,19 +333,19 @@ impl<'a> Checker<'a> {
         let policy = ContextPolicy { device: device(&context.device)?, vms, manager };
         let index = self.config.contexts.len();
         let first = *self.devices.entry(policy.device.clone()).or_insert(index);
-        require(
+        require!(
             first == index || (policy.vms.is_some() && self.config.contexts[first].vms.is_some()),
             &context.device,
-            "two contexts on one device must each list their vms",
-        )?;
+            "two contexts on one device must each list their vms"
+        );
         for name in context.vms.iter().flatten() {
             let ((member, vm), device) = (self.vm(name)?, &policy.device);
-            require(policy.includes(vm), name, format_args!("{name} has {device} in own_manager"))?;
+            require!(policy.includes(vm), name, "{name} has {device} in own_manager");
             let is_new = *self.members.entry((member, device.clone())).or_insert(index) == index;
-            require(is_new, name, format_args!("{name} is already in a context on {device}"))?;
+            require!(is_new, name, "{name} is already in a context on {device}");
         }
         if let Some(name) = &context.manager {
-            require(policy.includes(self.vm(name)?.1), name, "that VM is not in this context")?;
+            require!(policy.includes(self.vm(name)?.1), name, "that VM is not in this context");
         }
         self.config.contexts.push(policy);
         Ok(())
@@ -370,11 +357,11 @@ impl<'a> Checker<'a> {
         for name in listed.chain(self.file.vm.iter().flat_map(|vm| &vm.own_manager)) {
             names.insert(name.get_ref());
             let bytes: usize = names.iter().map(|name| name.len() + 1).sum();
-            require(
+            require!(
                 bytes <= DEVICE_NAME_BYTES,
                 name,
-                format_args!("the devices' names exceed {DEVICE_NAME_BYTES} bytes"),
-            )?;
+                "the devices' names exceed {DEVICE_NAME_BYTES} bytes"
+            );
         }
         Ok(())
     }
@@ -385,27 +372,28 @@ impl<'a> Checker<'a> {
         check_service_names(&share.service, renamed, &device)?;
         let (service, name_there) = (share.service.get_ref(), renamed.get_ref().clone());
         let (from, source) = (share.from.get_ref(), self.manager(&share.from, &device)?);
-        require(!share.to.get_ref().is_empty(), &share.to, "it names no VM")?;
+        require!(!share.to.get_ref().is_empty(), &share.to, "it names no VM");
 
         for target in share.to.get_ref() {
             let (to, there) = (target.get_ref(), self.manager(target, &device)?);
-            require(to != from, target, "the service comes from that VM")?;
-            let problem = format!(
+            require!(to != from, target, "the service comes from that VM");
+            require!(
+                there != source,
+                target,
                 "{from} and {to} have the same manager; give one own_manager = [{device:?}]"
             );
-            require(there != source, target, problem)?;
-            require(
+            require!(
                 self.vm(target)?.1.can_call(from),
                 target,
-                format_args!("{to} could not call it; add {from:?} to its may_call"),
-            )?;
+                "{to} could not call it; add {from:?} to its may_call"
+            );
             let is_new =
                 self.registered.insert((there, device.clone(), without_version(&name_there)));
-            require(
+            require!(
                 is_new,
                 target,
-                format_args!("the manager of {to} already gets a service named {name_there}"),
-            )?;
+                "the manager of {to} already gets a service named {name_there}"
+            );
             self.config.shares.push(SharePolicy {
                 device: device.clone(),
                 service: service.clone(),

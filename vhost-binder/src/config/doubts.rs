@@ -19,7 +19,7 @@ pub fn find(file: &File, config: &Config) -> Vec<Mistake> {
     let unexpanded =
         sockets.filter_map(|text| Some((text, paths::unexpanded(text.get_ref().as_ref())?)));
     let doubts = unexpanded.chain(mistyped_devices(file)).chain(unreachable_managers(file, config));
-    doubts.take(MOST).map(|(text, problem)| Mistake { span: text.span(), problem }).collect()
+    doubts.take(MOST).map(|(text, problem)| Mistake::at(text, problem)).collect()
 }
 
 fn mistyped_devices(file: &File) -> impl Iterator<Item = (&Text, String)> {

@@ -4,8 +4,10 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use itertools::Itertools;
+
 use super::flag::Socket;
-use super::{Budgets, Config, VmPolicy, WindowPolicy, size};
+use super::{Budgets, Config, SharePolicy, VmPolicy, WindowPolicy, size};
 
 pub struct Explanation<'a>(pub &'a Config);
 
@@ -25,23 +27,16 @@ impl Display for Explanation<'_> {
             devices(f, config, vm)?;
             calls(f, config, vm)?;
             identity(f, vm)?;
-            let own = vm
-                .budgets
-                .limits()
-                .zip(config.budgets.limits())
-                .filter(|(own, usual)| own != usual);
-            let own: Vec<String> = own.map(|(own, _)| budget(own)).collect();
+            let limits = vm.budgets.limits().zip(config.budgets.limits());
+            let own =
+                limits.filter(|(own, usual)| own != usual).map(|(own, _)| budget(own)).join(", ");
             if !own.is_empty() {
-                writeln!(f, "  budgets of its own: {}", own.join(", "))?;
+                writeln!(f, "  budgets of its own: {own}")?;
             }
         }
-        for share in &config.shares {
-            let start = if share.starts_service { ", and have it started" } else { "" };
-            writeln!(
-                f,
-                "share {} from {} to {} as {}{start}",
-                share.service, share.from, share.to, share.name_there
-            )?;
+        for SharePolicy { service, from, to, name_there, starts_service, .. } in &config.shares {
+            let start = if *starts_service { ", and have it started" } else { "" };
+            writeln!(f, "share {service} from {from} to {to} as {name_there}{start}")?;
         }
         config.windows.iter().try_for_each(|policy| window(f, policy))?;
         let fate = if config.refuses_unlisted { "is refused" } else { "may call all others" };
@@ -88,39 +83,26 @@ fn identity(f: &mut Formatter<'_>, vm: &VmPolicy) -> fmt::Result {
         if first == last {
             writeln!(f, "    uid {first} shows as {there}")?;
         } else {
-            writeln!(
-                f,
-                "    uids {first} to {last} show as {there} to {}",
-                there.saturating_add(last - first)
-            )?;
+            let end = there.saturating_add(last - first);
+            writeln!(f, "    uids {first} to {last} show as {there} to {end}")?;
         }
     }
     writeln!(f, "    every {}uid shows as 65534", if vm.uid_map.is_empty() { "" } else { "other " })
 }
 
-fn window(
-    f: &mut Formatter<'_>,
-    WindowPolicy { vms, size, trusted }: &WindowPolicy,
-) -> fmt::Result {
-    let trusted = vms.iter().zip(trusted).filter(|(_, is_trusted)| **is_trusted);
-    writeln!(
-        f,
-        "window of {} between {}, which trusts [{}] to keep read-only memory read-only",
-        size::show(*size),
-        vms.join(" and "),
-        trusted.map(|(vm, _)| &**vm).collect::<Vec<_>>().join(", ")
-    )
+fn window(f: &mut Formatter<'_>, window: &WindowPolicy) -> fmt::Result {
+    let trusted = window.vms.iter().zip(window.trusted).filter(|it| it.1).map(|it| it.0).join(", ");
+    write!(f, "window of {} between {}", size::show(window.size), window.vms.join(" and "))?;
+    writeln!(f, ", which trusts [{trusted}] to keep read-only memory read-only")
 }
 
 /// The VMs other than `vm` that pass a test.
 fn names(config: &Config, vm: &VmPolicy, test: impl Fn(&VmPolicy) -> bool) -> String {
     let others = config.vms.iter().filter(|other| other.name != vm.name && test(other));
-    others.map(|other| &*other.name).collect::<Vec<_>>().join(", ")
+    others.map(|other| &*other.name).join(", ")
 }
 
 fn budget((name, limit): (&str, u64)) -> String {
-    format!(
-        "{name} {}",
-        if Budgets::counts_bytes(name) { size::show(limit) } else { limit.to_string() }
-    )
+    let limit = if Budgets::counts_bytes(name) { size::show(limit) } else { limit.to_string() };
+    format!("{name} {limit}")
 }

@@ -4,8 +4,8 @@
 
 use std::collections::BTreeMap;
 
-use serde::de::Visitor;
 use serde::{Deserialize, Deserializer};
+use serde_untagged::UntaggedEnumVisitor;
 use toml::Spanned;
 
 use super::reword::reword;
@@ -104,25 +104,11 @@ pub enum NumberOrText {
 
 impl<'de> Deserialize<'de> for NumberOrText {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(NumberOrTextVisitor)
-    }
-}
-
-struct NumberOrTextVisitor;
-
-impl Visitor<'_> for NumberOrTextVisitor {
-    type Value = NumberOrText;
-
-    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("a whole number, or text in quotes")
-    }
-
-    fn visit_i64<E>(self, number: i64) -> Result<NumberOrText, E> {
-        Ok(NumberOrText::Number(number))
-    }
-
-    fn visit_str<E>(self, text: &str) -> Result<NumberOrText, E> {
-        Ok(NumberOrText::Text(text.into()))
+        UntaggedEnumVisitor::new()
+            .expecting("a whole number, or text in quotes")
+            .i64(|number| Ok(Self::Number(number)))
+            .string(|text| Ok(Self::Text(text.into())))
+            .deserialize(deserializer)
     }
 }
 

@@ -9,20 +9,13 @@ use std::str::FromStr;
 use crate::socket::Group;
 
 /// Where a VM's VMM connects.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, derive_more::Display)]
 pub enum Socket {
+    #[display("{}", _0.display())]
     Path(PathBuf),
     /// A listening socket that the daemon has inherited.
+    #[display("descriptor {_0}")]
     Fd(RawFd),
-}
-
-impl std::fmt::Display for Socket {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Path(path) => path.display().fmt(f),
-            Self::Fd(fd) => write!(f, "descriptor {fd}"),
-        }
-    }
 }
 
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
@@ -43,12 +36,15 @@ pub enum FlagError {
     BadGroup,
 }
 
+/// Whether the text is of letters, digits and these signs.
+pub(super) fn is_word(text: &str, signs: &str, longest: usize) -> bool {
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || signs.contains(letter);
+    (1..=longest).contains(&text.len()) && text.chars().all(is_plain)
+}
+
 /// A VM's name goes into log lines and into a security context.
 pub fn check_name(name: &str) -> Result<String, FlagError> {
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
-    ((1..=64).contains(&name.len()) && name.bytes().all(is_plain))
-        .then(|| name.into())
-        .ok_or(FlagError::BadName)
+    is_word(name, "-_", 64).then(|| name.into()).ok_or(FlagError::BadName)
 }
 
 /// Whether there is such a group is not asked until a socket is made.

@@ -2,6 +2,8 @@
 
 //! The names of HIDL services, such as `android.hardware.light@2.0::ILight/default`.
 
+use super::flag::is_word;
+
 const LONGEST: usize = 255;
 
 /// One version of an interface.
@@ -17,19 +19,17 @@ pub struct Instance<'a> {
     pub instance: &'a str,
 }
 
-fn is_word(text: &str, signs: &str) -> bool {
-    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || signs.contains(letter);
-    (1..=LONGEST).contains(&text.len()) && text.chars().all(is_plain)
-}
-
 impl<'a> Interface<'a> {
     pub fn parse(whole: &'a str) -> Option<Self> {
         let (package, rest) = whole.split_once('@')?;
         let (version, name) = rest.split_once("::")?;
         let (major, minor) = version.split_once('.')?;
-        let is_number = |text: &str| is_word(text, "") && text.parse::<u16>().is_ok();
-        (is_word(package, "._") && is_number(major) && is_number(minor) && is_word(name, "_"))
-            .then_some(Self { whole, package, name })
+        let is_number = |text: &str| is_word(text, "", LONGEST) && text.parse::<u16>().is_ok();
+        (is_word(package, "._", LONGEST)
+            && is_number(major)
+            && is_number(minor)
+            && is_word(name, "_", LONGEST))
+        .then_some(Self { whole, package, name })
     }
 
     /// Whether they differ at most in their versions.
@@ -42,6 +42,6 @@ impl<'a> Instance<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (interface, instance) = text.split_once('/')?;
         let interface = Interface::parse(interface)?;
-        is_word(instance, "_-./").then_some(Self { interface, instance })
+        is_word(instance, "_-./", LONGEST).then_some(Self { interface, instance })
     }
 }

@@ -24,6 +24,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use binder_core::VmConfig;
+use smart_default::SmartDefault;
 
 use crate::socket::{self, Group, LONGEST_PATH};
 pub use budgets::{Allowance, Budgets};
@@ -63,7 +64,7 @@ pub enum ConfigError {
     WindowTaken { vm: String, path: PathBuf, user: String },
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct VmPolicy {
     pub name: String,
     /// Without one, the VM waits for `vm add`.
@@ -86,17 +87,11 @@ impl VmPolicy {
     fn new(name: &str, budgets: &Budgets) -> Self {
         Self {
             name: name.into(),
-            socket: None,
-            group: None,
-            may_call: None,
             passes_descriptors: true,
             security_context: VmConfig::default_security_context(name),
-            uid_map: Vec::new(),
-            best_nice: 0,
-            best_rt_priority: 0,
             budgets: budgets.clone(),
-            own_manager: BTreeSet::new(),
             android_api: *binder_service_manager::API_LEVELS.end(),
+            ..Self::default()
         }
     }
 
@@ -129,6 +124,10 @@ pub struct ContextPolicy {
 }
 
 impl ContextPolicy {
+    fn of_all(device: &str) -> Self {
+        Self { device: device.into(), vms: None, manager: None }
+    }
+
     fn includes(&self, vm: &VmPolicy) -> bool {
         !vm.own_manager.contains(&self.device)
             && self.vms.as_ref().is_none_or(|vms| vms.contains(&vm.name))
@@ -170,8 +169,9 @@ pub fn peer_in<'a>([first, second]: &'a [String; 2], vm: &str) -> Option<&'a str
     (first == vm).then_some(&**second).or((second == vm).then_some(first))
 }
 
-#[derive(Debug)]
+#[derive(Debug, SmartDefault)]
 pub struct Config {
+    #[default(Duration::from_micros(300))]
     pub poll: Duration,
     pub control: Option<PathBuf>,
     /// For the socket of each VM that has no group of its own.
@@ -184,30 +184,12 @@ pub struct Config {
     doubts: Vec<String>,
     budgets: Budgets,
     pub vms: Vec<VmPolicy>,
+    #[default(STANDARD_DEVICES.map(ContextPolicy::of_all).into())]
     pub contexts: Vec<ContextPolicy>,
     pub shares: Vec<SharePolicy>,
     pub windows: Vec<WindowPolicy>,
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        let shared =
-            |device: &str| ContextPolicy { device: device.into(), vms: None, manager: None };
-        Self {
-            poll: Duration::from_micros(300),
-            control: None,
-            group: None,
-            listed: BTreeSet::new(),
-            refuses_unlisted: false,
-            socket_users: BTreeMap::new(),
-            doubts: Vec::new(),
-            budgets: Budgets::default(),
-            vms: Vec::new(),
-            contexts: STANDARD_DEVICES.map(shared).into(),
-            shares: Vec::new(),
-            windows: Vec::new(),
-        }
-    }
+    /// By VM: those with which it has windows.
+    peers: BTreeMap<String, BTreeSet<String>>,
 }
 
 impl Config {
@@ -224,19 +206,13 @@ impl Config {
     }
 
     pub fn parse(bytes: &[u8], path: &Path) -> Result<Self, ConfigError> {
-        let mistake = |(line, problem): (usize, String)| ConfigError::Mistake {
-            path: path.into(),
-            line,
-            problem,
-        };
+        let mistake = |(line, problem)| ConfigError::Mistake { path: path.into(), line, problem };
         let text = text::decode(bytes).map_err(mistake)?;
         let locate = |found: text::Mistake| mistake(found.locate(&text));
         let file = file::parse(&text).map_err(locate)?;
         let mut config = check::check(&file, path.parent().unwrap_or(path)).map_err(locate)?;
-        config.doubts = doubts::find(&file, &config)
-            .into_iter()
-            .map(|found| locate(found).to_string())
-            .collect();
+        let doubts = doubts::find(&file, &config);
+        config.doubts = doubts.into_iter().map(|found| locate(found).to_string()).collect();
         Ok(config)
     }
 
@@ -284,7 +260,7 @@ impl Config {
 
     /// The VMs with which one has windows, sorted.
     pub fn peers(&self, vm: &str) -> BTreeSet<String> {
-        self.windows.iter().filter_map(|window| peer_in(&window.vms, vm)).map(Into::into).collect()
+        self.peers.get(vm).cloned().unwrap_or_default()
     }
 
     /// Fails if a VM has the control socket.
@@ -351,11 +327,8 @@ impl Config {
 
     /// That of the VM with this name, or else the default.
     pub fn policy(&self, name: &str) -> VmPolicy {
-        self.vms
-            .iter()
-            .find(|vm| vm.name == name)
-            .cloned()
-            .unwrap_or_else(|| VmPolicy::new(name, &self.budgets))
+        let listed = self.vms.iter().find(|vm| vm.name == name);
+        listed.cloned().unwrap_or_else(|| VmPolicy::new(name, &self.budgets))
     }
 
     /// The index of the shared context behind one of a VM's devices.
@@ -365,19 +338,10 @@ impl Config {
 
     /// A VM's devices, each with the index of its context unless that is private.
     pub fn devices(&self, vm: &VmPolicy) -> Vec<(String, Option<usize>)> {
-        let shared = self
-            .contexts
-            .iter()
-            .filter(|context| context.includes(vm))
-            .map(|context| &context.device);
-        let further = shared
-            .chain(&vm.own_manager)
-            .map(String::as_str)
-            .filter(|name| !STANDARD_DEVICES.contains(name));
-        STANDARD_DEVICES
-            .into_iter()
-            .chain(further)
-            .map(|name| (name.into(), self.context_of(vm, name)))
-            .collect()
+        let shared = self.contexts.iter().filter(|it| it.includes(vm)).map(|it| &it.device);
+        let further = shared.chain(&vm.own_manager).map(String::as_str);
+        let further = further.filter(|name| !STANDARD_DEVICES.contains(name));
+        let names = STANDARD_DEVICES.into_iter().chain(further);
+        names.map(|name| (name.into(), self.context_of(vm, name))).collect()
     }
 }

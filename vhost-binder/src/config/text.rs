@@ -4,35 +4,29 @@
 
 use std::ops::Range;
 
+use toml::Spanned;
+
 /// Returns the text with plain line ends, or else a line and what is wrong there.
 pub fn decode(bytes: &[u8]) -> Result<String, (usize, String)> {
-    let not_utf8 = |line: usize, why: &str| {
-        (line, format!("the encoding is not UTF-8 ({why}); save the file as UTF-8"))
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
+    let refuse = |position: usize, why: &str| {
+        let problem = format!("the encoding is not UTF-8 ({why}); save the file as UTF-8");
+        Err((line_of(&text[..position]), problem))
     };
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units = rest.chunks(2).map(|pair| pair.try_into().map_or(0xd800, unit));
-        char::decode_utf16(units)
-            .collect::<Result<String, _>>()
-            .map_err(|_| not_utf8(1, "it is broken UTF-16"))
-    };
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err(not_utf8(1, "it is UTF-32")),
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        [0, ..] | [_, 0, ..] => {
-            return Err(not_utf8(1, "it looks like UTF-16 or UTF-32 with no byte-order mark"));
-        }
-        _ => str::from_utf8(bytes)
-            .map_err(|error| {
-                not_utf8(line_of(&bytes[..error.valid_up_to()]), "a byte here is of another one")
-            })?
-            .into(),
-    };
+    if let Some(position) = text.find('\0') {
+        return refuse(
+            position,
+            "a zero byte looks like UTF-16 with no byte-order mark, or UTF-32",
+        );
+    }
+    if let Some(position) = text.find(char::REPLACEMENT_CHARACTER).filter(|_| is_malformed) {
+        return refuse(position, "a byte here is of another one");
+    }
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n"))
 }
 
-fn line_of(before: &[u8]) -> usize {
-    before.split(|&byte| byte == b'\n').count()
+fn line_of(before: &str) -> usize {
+    before.split('\n').count()
 }
 
 /// The line that holds a position, without its indentation.
@@ -49,6 +43,10 @@ pub struct Mistake {
 }
 
 impl Mistake {
+    pub fn at<T>(value: &Spanned<T>, problem: impl ToString) -> Self {
+        Self { span: value.span(), problem: problem.to_string() }
+    }
+
     /// The line, and the problem behind the key or the table that it is in.
     pub fn locate(self, text: &str) -> (usize, String) {
         let (before, after) = text.split_at_checked(self.span.start).unwrap_or((text, ""));
@@ -77,6 +75,6 @@ impl Mistake {
         let key = key
             .filter(|key| !key.is_empty() && !key.starts_with('#'))
             .map_or(String::new(), |key| format!("{}: ", key.escape_debug()));
-        (line_of(before.as_bytes()), key + &self.problem.replace('\n', " "))
+        (line_of(before), key + &self.problem.replace('\n', " "))
     }
 }

@@ -265,6 +265,21 @@ fn forty_thousand_shares_are_checked_in_seconds() {
 }
 
 #[test]
+fn thirty_thousand_windows_are_checked_in_seconds() {
+    let vms = (0..2000).map(|nth| format!("[[vm]]\nname = 'v{nth}'\n"));
+    let pairs = (0..2000).flat_map(|one| (1..=15).map(move |step| (one, (one + step) % 2000)));
+    // The last one is a mistake, which spares the test a list of whom each VM may call.
+    let windows = pairs
+        .chain([(1, 0)])
+        .map(|(one, other)| format!("[[window]]\nvms = ['v{one}', 'v{other}']\n"));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, vms.chain(windows).collect::<String>()).unwrap();
+    let capped = "ulimit -t 20; exec \"$0\" --check --config \"$1\"";
+    let (_, _, err) = outcome(command("sh").args(["-c", capped, PROGRAM]).arg(file.path()));
+    assert!(err.contains("v1 and v0 already have a window"), "{err}");
+}
+
+#[test]
 fn a_character_that_a_word_processor_has_put_in_is_named() {
     for (text, cause) in [
         ("poll_us\u{a0}= 0", "a no-break space (U+00A0)"),

@@ -4,6 +4,7 @@
 
 use std::path::{Path, PathBuf};
 
+use itertools::Itertools;
 use virtio_binder_protocol::{CARRIER_TAG, DEVICE_ID};
 
 use super::windows::FIRST_DESCRIPTOR;
@@ -121,24 +122,15 @@ impl Options {
 
     /// A path as text, if it will reach the VMM whole.
     fn spell<'a>(&self, path: &'a Path) -> Result<&'a str, AttachError> {
-        let (whole, reserved) = (
-            path.to_string_lossy().into_owned(),
-            if matches!(self.vmm, Vmm::Qemu | Vmm::Libvirt) { "" } else { ",[]\"'=" },
-        );
-        match path.to_str() {
-            Some(text)
-                if !text
-                    .contains(|letter: char| letter.is_control() || reserved.contains(letter)) =>
-            {
-                if text.len() > LONGEST_PATH {
-                    Err(AttachError::TooLong(whole))
-                } else if self.quote || self.vmm == Vmm::Libvirt || text.chars().all(is_plain) {
-                    Ok(text)
-                } else {
-                    Err(AttachError::NeedsQuotes(whole))
-                }
-            }
-            _ => Err(AttachError::Unfit(whole)),
+        let whole = path.to_string_lossy().into_owned();
+        let reserved = if matches!(self.vmm, Vmm::Qemu | Vmm::Libvirt) { "" } else { ",[]\"'=" };
+        let is_unfit = |letter: char| letter.is_control() || reserved.contains(letter);
+        let is_safe = self.quote || self.vmm == Vmm::Libvirt || whole.chars().all(is_plain);
+        match path.to_str().filter(|text| !text.contains(is_unfit)) {
+            None => Err(AttachError::Unfit(whole)),
+            Some(text) if text.len() > LONGEST_PATH => Err(AttachError::TooLong(whole)),
+            Some(text) if is_safe => Ok(text),
+            Some(_) => Err(AttachError::NeedsQuotes(whole)),
         }
     }
 
@@ -190,9 +182,7 @@ impl Options {
         for (index, socket) in (0..).zip(windows) {
             options.extend(self.window(index, socket));
         }
-        let words: Vec<String> =
-            options.iter().map(|(flag, value)| format!("{flag} {}", quote(value))).collect();
-        words.join(" ")
+        options.iter().map(|(flag, value)| format!("{flag} {}", quote(value))).join(" ")
     }
 
     fn window(&self, index: i32, socket: &str) -> Vec<(&'static str, String)> {

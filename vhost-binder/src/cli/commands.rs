@@ -5,6 +5,7 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use itertools::Itertools;
 use serde::Serialize;
 
 use super::args::{Command, Form, VmCommand};
@@ -17,6 +18,7 @@ use crate::socket;
 
 pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<(), CliError> {
     let daemon = || Client::connect(config.control.as_deref());
+    let status = || daemon()?.ask::<Status>(&Request::Status, None);
     // A VM's socket, and those of its windows in the order of their peers' names.
     let locate = |name: &str| -> Result<(PathBuf, Vec<PathBuf>), CliError> {
         if let Some(Socket::Path(path)) = config.policy(name).socket {
@@ -24,21 +26,17 @@ pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<()
             let windows = peers.iter().map(|peer| socket::window_path(&path, peer)).collect();
             return Ok((path, windows));
         }
-        let path = find_socket(&daemon()?.ask(&Request::Status, None)?, name)?;
+        let path = find_socket(&status()?, name)?;
         let windows = find_windows(&path).inspect_err(|error| warn(&error.to_string()));
         Ok((path, windows.unwrap_or_default()))
     };
     match command {
-        Command::Status(form) => {
-            show(out, &form, &daemon()?.ask::<Status>(&Request::Status, None)?)?
-        }
+        Command::Status(form) => show(out, &form, &status()?)?,
         Command::Stacks(form) => {
             show(out, &form, &daemon()?.ask::<Stacks>(&Request::Stacks, None)?)?
         }
         Command::Graph(form) => show(out, &form, &daemon()?.ask::<Graph>(&Request::Graph, None)?)?,
-        Command::Metrics(form) => {
-            show(out, &form, &Metrics::of(&daemon()?.ask(&Request::Status, None)?))?
-        }
+        Command::Metrics(form) => show(out, &form, &Metrics::of(&status()?))?,
         Command::Trace(arguments) => trace::run(daemon()?, &arguments, out)?,
         Command::Vm(VmCommand::Add { name, socket, socket_group }) => {
             vm::add(daemon, name, &socket, socket_group)?
@@ -116,10 +114,10 @@ fn find_windows(socket: &Path) -> Result<Vec<PathBuf>, CliError> {
 }
 
 fn find_socket(status: &Status, name: &str) -> Result<PathBuf, CliError> {
-    let names: Vec<&str> = status.vms.iter().map(|vm| &*vm.name).collect();
+    let names = status.vms.iter().map(|vm| &vm.name).join(", ");
     let vm = status.vms.iter().find(|vm| vm.name == name);
     let vm = vm.ok_or_else(|| {
-        CliError::Other(format!("the daemon has no VM named {name}, only [{}]", names.join(", ")))
+        CliError::Other(format!("the daemon has no VM named {name}, only [{names}]"))
     })?;
     vm.socket
         .as_ref()

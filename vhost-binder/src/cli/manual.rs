@@ -30,11 +30,8 @@ pub fn write_page(out: &mut impl Write) -> io::Result<()> {
 
 fn write_subcommands(parent: &Command, out: &mut impl Write) -> io::Result<()> {
     for command in parent.get_subcommands() {
-        let name = format!(
-            "{} {}",
-            parent.get_bin_name().unwrap_or(parent.get_name()),
-            command.get_name()
-        );
+        let path = parent.get_bin_name().unwrap_or(parent.get_name());
+        let name = format!("{path} {}", command.get_name());
         let mut command = command.clone().bin_name(&name).disable_help_flag(true);
         if command.has_subcommands() {
             write_subcommands(&command, out)?;

@@ -2,7 +2,8 @@
 
 //! The subcommands' end of the control socket.
 
-use std::io::{self, BufRead, BufReader, ErrorKind};
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
+use std::io::{self, BufRead, BufReader};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -63,10 +64,7 @@ impl Client {
             match self.ask_once(request, fd) {
                 Err(ControlError::Closed) => {}
                 Err(ControlError::Io(error))
-                    if matches!(
-                        error.kind(),
-                        ErrorKind::ConnectionReset | ErrorKind::BrokenPipe
-                    ) => {}
+                    if matches!(error.kind(), ConnectionReset | BrokenPipe) => {}
                 other => return other,
             }
             *self = Self::connect(Some(&self.path))?;
@@ -80,13 +78,11 @@ impl Client {
         fd: Option<BorrowedFd<'_>>,
     ) -> Result<T, ControlError> {
         let line = serde_json::to_string(request).map_err(io::Error::from)? + "\n";
-        self.stream
-            .get_ref()
-            .send_with_fds(&[line.as_bytes()], fd.map(|fd| fd.as_raw_fd()).as_slice())
-            .map_err(io::Error::from)?;
-        self.receive::<Result<T, String>>()?
-            .ok_or(ControlError::Closed)?
-            .map_err(ControlError::Refused)
+        let files = fd.map(|fd| fd.as_raw_fd());
+        let sent = self.stream.get_ref().send_with_fds(&[line.as_bytes()], files.as_slice());
+        sent.map_err(io::Error::from)?;
+        let answer: Result<T, String> = self.receive()?.ok_or(ControlError::Closed)?;
+        answer.map_err(ControlError::Refused)
     }
 
     /// The next line, unless the daemon has closed the connection.

@@ -47,17 +47,12 @@ pub enum Request {
 }
 
 /// The supervisor writes this, and may be of an earlier release than the subcommand.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, derive_more::Display)]
+#[display("reloaded: process {pid} serves, after a pause of {pause_ms:.1} ms")]
 pub struct Reloaded {
     pub pid: u32,
     pub pause_ms: f64,
     pub warnings: Vec<String>,
-}
-
-impl std::fmt::Display for Reloaded {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "reloaded: process {} serves, after a pause of {:.1} ms", self.pid, self.pause_ms)
-    }
 }
 
 /// What the daemon's configuration says about a VM that may be added.
@@ -91,12 +86,9 @@ pub fn listen_by_default() -> Option<(UnixListener, SocketFile)> {
         }
         socket::listen(&path, None, None)
     };
-    listen()
-        .inspect_err(|error| {
-            log::warn!(
-                "there is no control socket at {}: {error}; --control names another",
-                path.display()
-            )
-        })
-        .ok()
+    let place = path.display();
+    let warn = |error: &_| {
+        log::warn!("there is no control socket at {place}: {error}; --control names another")
+    };
+    listen().inspect_err(warn).ok()
 }

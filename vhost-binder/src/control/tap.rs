@@ -49,11 +49,8 @@ fn write(
     while let Ok(first) = steps.recv() {
         for (time, trace) in std::iter::once(first).chain(steps.try_iter()) {
             let count = lost.swap(0, Ordering::Relaxed);
-            for event in (count > 0)
-                .then(|| Event::lost(time, count))
-                .into_iter()
-                .chain([Event::of(time, trace)])
-            {
+            let loss = (count > 0).then(|| Event::lost(time, count));
+            for event in loss.into_iter().chain([Event::of(time, trace)]) {
                 serde_json::to_writer(&mut out, &event)?;
                 out.write_all(b"\n")?;
             }

@@ -31,13 +31,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn serve(&self, listener: Listener) {
-        if let Err(error) = self.run(listener) {
-            self.vm.warn(format_args!("cannot accept a VMM: {error}"));
-        }
-    }
-
-    fn run(&self, mut listener: Listener) -> Result<(), DaemonError> {
+    pub fn serve(&self, mut listener: Listener) -> Result<(), DaemonError> {
         let (vm, memory) = (&self.vm, GuestMemoryAtomic::new(GuestMemoryMmap::new()));
         let device = Device::new(Arc::clone(&self.dispatcher), Arc::clone(vm), memory.clone());
         let device = Arc::new(device.map_err(DaemonError::StartDaemon)?);

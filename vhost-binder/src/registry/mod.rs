@@ -79,7 +79,9 @@ impl Registry {
         };
         let at_end = report_end.clone();
         let spawned = std::thread::Builder::new().name(name.into()).spawn(move || {
-            connection.serve(listener.into());
+            if let Err(error) = connection.serve(listener.into()) {
+                connection.vm.warn(format_args!("cannot accept a VMM: {error}"));
+            }
             at_end();
         });
         match spawned {

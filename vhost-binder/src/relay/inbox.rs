@@ -24,10 +24,7 @@ pub(super) struct Queue {
 
 #[derive(Clone)]
 pub struct Inbox {
-    pub(super) address: u64,
-    pub(super) size: u32,
-    pub(super) written: u32,
-    pub(super) consumed: u32,
+    pub(super) position: Position,
     /// None of them is empty.
     pub(super) queues: VecDeque<Queue>,
     /// How much of the first queue's first message is in the buffer.
@@ -49,7 +46,11 @@ pub struct Position {
 
 impl Position {
     pub fn is_valid(&self) -> bool {
-        is_inbox_size(self.size) && self.written.wrapping_sub(self.consumed) <= self.size
+        is_inbox_size(self.size) && self.used() <= self.size
+    }
+
+    fn used(&self) -> u32 {
+        self.written.wrapping_sub(self.consumed)
     }
 }
 
@@ -58,22 +59,17 @@ impl Inbox {
         Self::at(Position { address, size, written: start, consumed: start })
     }
 
-    pub fn at(Position { address, size, written, consumed }: Position) -> Self {
-        Self { address, size, written, consumed, queues: VecDeque::new(), begun: 0 }
-    }
-
-    pub fn position(&self) -> Position {
-        let Self { address, size, written, consumed, .. } = *self;
-        Position { address, size, written, consumed }
+    pub fn at(position: Position) -> Self {
+        Self { position, queues: VecDeque::new(), begun: 0 }
     }
 
     /// Where in the guest's memory the bytes are that the agent may not have read.
     pub fn unread(&self) -> [Range<u64>; 2] {
-        let (start, size) = (u64::from(self.consumed % self.size), u64::from(self.size));
-        let end = start + u64::from(self.written.wrapping_sub(self.consumed));
-        [start..end.min(size), 0..end.saturating_sub(size)].map(|range| {
-            self.address.saturating_add(range.start)..self.address.saturating_add(range.end)
-        })
+        let Position { address, size, consumed, .. } = self.position;
+        let (start, size) = (u64::from(consumed % size), u64::from(size));
+        let end = start + u64::from(self.position.used());
+        [start..end.min(size), 0..end.saturating_sub(size)]
+            .map(|range| address.saturating_add(range.start)..address.saturating_add(range.end))
     }
 
     /// All that is still to be written to the buffer, in an order in which it could be.
@@ -105,32 +101,32 @@ impl Inbox {
 
     /// Notes how far the agent has read. A report may be overtaken by a later one.
     pub fn consume(&mut self, position: u32) {
-        if position.wrapping_sub(self.consumed) <= self.written.wrapping_sub(self.consumed) {
-            self.consumed = position;
+        if position.wrapping_sub(self.position.consumed) <= self.position.used() {
+            self.position.consumed = position;
         }
     }
 
     /// Fills the buffer as far as there is room, unless the guest is stopped.
     pub fn flush(&mut self, port: &Port) {
-        let before = self.written;
+        let before = self.position.written;
         if let Some(Err(_)) = port.now_or_later(|memory| self.fill(memory)) {
             port.vm.warn(format_args!("its agent's inbox is no longer in its memory"));
         }
-        if self.written != before {
-            message::notify(port, EVENT_AGENT, self.written);
+        if self.position.written != before {
+            message::notify(port, EVENT_AGENT, self.position.written);
         }
     }
 
     fn fill(&mut self, memory: &GuestMemoryMmap) -> Result<(), Errno> {
-        let Self { address, size, .. } = *self;
         while let Some(queue) = self.queues.front_mut() {
-            let (offset, used) = (self.written % size, self.written.wrapping_sub(self.consumed));
+            let Position { address, size, written, .. } = self.position;
+            let (offset, used) = (written % size, self.position.used());
             let room = (size - used).min(size - offset) as usize;
             let Some(message) = queue.messages.front().filter(|_| room > 0) else { break };
             let part = &message[self.begun..message.len().min(self.begun + room)];
             let to = address.checked_add(offset.into()).ok_or(Errno::EFAULT)?;
             memory.write_slice(part, GuestAddress(to)).or(Err(Errno::EFAULT))?;
-            self.written = self.written.wrapping_add(message::size(part.len()));
+            self.position.written = written.wrapping_add(message::size(part.len()));
             self.begun += part.len();
             if self.begun == message.len() {
                 queue.bytes -= std::mem::take(&mut self.begun);

@@ -304,11 +304,8 @@ impl Links {
             _ => {}
         }
         if self.is_backed_up(to.vm, from.vm, self.all[id].budget) {
-            return self.sever(
-                id,
-                None,
-                "more waits for an agent than descriptor_bytes or memory_percent allows",
-            );
+            let why = "more waits for an agent than descriptor_bytes or memory_percent allows";
+            return self.sever(id, None, why);
         }
         self.post(to.vm, from.vm, header, body);
         if kind >= agent::FIRST_EFFECT {

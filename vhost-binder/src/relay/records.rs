@@ -140,14 +140,7 @@ binder_core::records! {
 
     struct Queue { source: VmId, messages: VecDeque<ByteBuf>, bytes: usize }
 
-    struct Inbox {
-        address: u64,
-        size: u32,
-        written: u32,
-        consumed: u32,
-        queues: VecDeque<Queue>,
-        begun: usize,
-    }
+    struct Inbox { position: Position, queues: VecDeque<Queue>, begun: usize }
 
     struct Position { address: u64, size: u32, written: u32, consumed: u32 }
 }

@@ -5,6 +5,8 @@
 //! No link outlasts a restore. So this holds just the messages that the agent has yet to read, and
 //! those end with what it would be told if every other VM died.
 
+use std::collections::BTreeSet;
+
 use binder_core::{Resource, VmId};
 use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
@@ -52,12 +54,11 @@ impl Transfers {
     /// The VM's driver has a session.
     pub(super) fn write_snapshot(&self, vm: VmId, to: &mut Output) {
         let requests = self.guests.values().flat_map(|guest| guest.requests.values());
-        let mut unsent: Vec<u32> =
+        let unsent: BTreeSet<u32> =
             requests.filter(|it| it.to == vm).flat_map(|it| it.token).collect();
-        unsent.sort_unstable();
         let guest = &self.guests[vm];
         let (withdrawn, sent): (Vec<u32>, Vec<u32>) =
-            guest.offers.keys().partition(|token| unsent.binary_search(token).is_ok());
+            guest.offers.keys().partition(|token| unsent.contains(token));
         to.put(&(guest.last_request, guest.last_token, sent));
 
         let Some(agent) = self.links.agents.get(vm) else { return to.put(&None::<()>) };
@@ -69,11 +70,11 @@ impl Transfers {
             links.post(vm, guest.offers[&token].from, Header::new(agent::WITHDRAW, token, 0), &[]);
         }
         agent.links.values().for_each(|&link| links.sever(link, None, ""));
-        let Agent { inbox, last_number, .. } = &links.agents[vm];
+        let Agent { ref inbox, last_number, .. } = links.agents[vm];
         let unread = &inbox.unwritten();
         to.put(&Some(SavedAgent {
-            inbox: inbox.position(),
-            last_number: *last_number,
+            inbox: inbox.position,
+            last_number,
             unread: Bytes::new(unread),
         }));
     }

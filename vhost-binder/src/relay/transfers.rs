@@ -124,10 +124,8 @@ impl Transfers {
             self.windows.leave(&port.vm.name, &mut self.links);
         }
         let requests = self.guests.remove(vm).into_iter().flat_map(|guest| guest.requests);
-        for (_, Request { to, token, .. }) in requests {
-            if let Some(token) = token {
-                self.withdraw(to, token);
-            }
+        for (to, token) in requests.filter_map(|(_, it)| Some((it.to, it.token?))) {
+            self.withdraw(to, token);
         }
     }
 
@@ -145,11 +143,8 @@ impl Transfers {
                 "its agent is of an earlier release, so descriptors to and from it are cut off or \
                  refused, while its calls go on; upgrade its module and its agent"
             ));
-            self.cut_off(
-                vm.id,
-                None,
-                &format!("the agent of VM {} is of an earlier release", vm.name),
-            );
+            let why = format!("the agent of VM {} is of an earlier release", vm.name);
+            self.cut_off(vm.id, None, &why);
         }
     }
 
@@ -186,19 +181,16 @@ impl Transfers {
     ) -> Result<Option<u32>, Refusal> {
         let count = u32::try_from(files.count).ok().filter(|&count| count <= MAX_DESCRIPTORS);
         let take = agent::Take { token: files.token, count: count.ok_or(Refusal::TooMany)? };
-        let is_backed_up = self.links.is_backed_up(from.id, from.id, budget_of(from));
         if take.count > 0 {
             self.require_agent(from.id).and_then(|()| self.require_agent(to))?;
-            if is_backed_up {
-                return Err(Refusal::BackedUp);
-            }
         }
         let has_links = self.links.agents.get(from.id).is_some_and(|it| !it.links.is_empty());
-        let mut wait = Wait::new();
-        if settles && has_links {
-            if is_backed_up {
-                return Err(Refusal::BackedUp);
-            }
+        let (settles, mut wait) = (settles && has_links, Wait::new());
+        if (take.count > 0 || settles) && self.links.is_backed_up(from.id, from.id, budget_of(from))
+        {
+            return Err(Refusal::BackedUp);
+        }
+        if settles {
             room?;
             self.links.await_own_agent(from.id, &mut wait);
         } else {
@@ -376,19 +368,18 @@ impl Transfers {
         let (budgets, to) = (&payer.policy.budgets, link.holder.vm);
         let unused = Usage::default();
         let used = self.links.usage.get(&(link.payer, to)).unwrap_or(&unused);
-        let check = |tally: &Tally, amount: usize, limit: usize| {
-            tally.check(link.user, amount, limit, &budgets.parts)
+        let check = |name: &'static str, tally: &Tally, amount: usize, limit: usize| {
+            tally.check(link.user, amount, limit, &budgets.parts).map_err(|it| Spent::new(name, it))
         };
-        check(&used.descriptors, 1, budgets.descriptors as usize)
-            .map_err(|shortage| Spent::new("descriptors", shortage))?;
-        check(&used.bytes, link.bytes, budgets.descriptor_bytes as usize)
-            .map_err(|shortage| Spent::new("descriptor_bytes", shortage))?;
+        check("descriptors", &used.descriptors, 1, budgets.descriptors as usize)?;
+        check("descriptor_bytes", &used.bytes, link.bytes, budgets.descriptor_bytes as usize)?;
         let share = self.links.share(payer.id, to).saturating_sub(self.links.excess(payer.id, to));
-        check(&used.bytes, link.bytes, share)
-            .map_err(|shortage| Spent::new("memory_percent", shortage))?;
+        check("memory_percent", &used.bytes, link.bytes, share)?;
         if let Subject::Memory { .. } = link.subject {
             let ram = self.links.ports.get(to).map_or(0, |port| port.memory_size());
-            check(&used.copied_bytes, link.bytes, (ram / 4).try_into().unwrap_or(usize::MAX))
+            let most = (ram / 4).try_into().unwrap_or(usize::MAX);
+            used.copied_bytes
+                .check(link.user, link.bytes, most, &budgets.parts)
                 .or(Err(Refusal::TooLarge))?;
         }
         Ok(())

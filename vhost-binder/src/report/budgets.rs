@@ -2,9 +2,10 @@
 
 //! How much of each budget a VM uses, and each of its uids.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use binder_core::{Resource, Tally, User, VmId};
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::dispatcher::Shared;
@@ -34,17 +35,13 @@ fn others<'a>(
     census: &'a Census,
 ) -> [(&'static str, u32, Vec<&'a Tally>); 3] {
     let budgets = &vm.policy.budgets;
-    let passed =
-        || census.usage.iter().filter(|((from, _), _)| *from == vm.id).map(|(_, usage)| usage);
+    let passed = census.usage.iter().filter(|((from, _), _)| *from == vm.id);
+    let (descriptors, bytes) = passed.map(|(_, usage)| (&usage.descriptors, &usage.bytes)).unzip();
     let devices = shared.private_devices.get(vm.id).map(|devices| &devices.tally);
     [
         ("private_devices", budgets.private_devices, devices.into_iter().collect()),
-        ("descriptors", budgets.descriptors, passed().map(|usage| &usage.descriptors).collect()),
-        (
-            "descriptor_bytes",
-            budgets.descriptor_bytes,
-            passed().map(|usage| &usage.bytes).collect(),
-        ),
+        ("descriptors", budgets.descriptors, descriptors),
+        ("descriptor_bytes", budgets.descriptor_bytes, bytes),
     ]
 }
 
@@ -67,7 +64,7 @@ pub(super) fn of_uids<'a>(
     vms: impl Iterator<Item = &'a Vm>,
     shared: &Shared,
     census: &Census,
-) -> BTreeMap<VmId, Vec<Uid>> {
+) -> HashMap<VmId, Vec<Uid>> {
     let mut users: BTreeMap<User, Budgets> = BTreeMap::new();
     let mut note = |name: &str, uses: Vec<(User, usize, usize)>| {
         for (user, used, limit) in uses {
@@ -87,15 +84,8 @@ pub(super) fn of_uids<'a>(
             }
         }
     }
-    let mut by_vm: BTreeMap<VmId, Vec<Uid>> = BTreeMap::new();
-    for (user, budgets) in users {
-        by_vm.entry(user.vm()).or_default().push(Uid {
-            uid: user.uid(),
-            app: user.is_app(),
-            budgets,
-        });
-    }
-    by_vm
+    let uid = |user: User, budgets| Uid { uid: user.uid(), app: user.is_app(), budgets };
+    users.into_iter().map(|(user, budgets)| (user.vm(), uid(user, budgets))).into_group_map()
 }
 
 /// Those that are in use, on one line.
@@ -103,5 +93,5 @@ pub(super) fn in_use(budgets: &Budgets) -> String {
     let show = |(name, budget): (&String, &Budget)| {
         Some(format!("{name} {}/{}", budget.used.filter(|&used| used > 0)?, budget.limit))
     };
-    budgets.iter().filter_map(show).collect::<Vec<_>>().join(", ")
+    budgets.iter().filter_map(show).join(", ")
 }

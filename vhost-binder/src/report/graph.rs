@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::{Who, quoted};
@@ -33,22 +34,21 @@ impl Graph {
         let holdings: Vec<_> =
             processes.iter().map(|info| shared.core.holdings(info.party.process)).collect();
         drop(shared);
-        let index: BTreeMap<_, _> =
-            processes.iter().enumerate().map(|(index, info)| (info.party.process, index)).collect();
-        let mut edges = Vec::new();
-        for (holder, held) in holdings.into_iter().enumerate() {
-            edges.extend(held.into_iter().map(|(owner, handles)| Edge {
+        let index: &BTreeMap<_, _> = &processes
+            .iter()
+            .enumerate()
+            .map(|(index, info)| (info.party.process, index))
+            .collect();
+        let edges = holdings.into_iter().enumerate().flat_map(|(holder, held)| {
+            held.into_iter().map(move |(owner, handles)| Edge {
                 holder,
                 owner: index[&owner],
                 handles,
-            }));
-        }
-        let managers = (0..processes.len()).filter(|&index| processes[index].is_manager).collect();
-        Self {
-            processes: processes.iter().map(|info| (&info.party).into()).collect(),
-            edges,
-            managers,
-        }
+            })
+        });
+        let managers = processes.iter().positions(|info| info.is_manager).collect();
+        let processes = processes.iter().map(|info| (&info.party).into()).collect();
+        Self { processes, edges: edges.collect(), managers }
     }
 }
 
@@ -64,12 +64,8 @@ impl fmt::Display for Graph {
                     ("", "")
                 };
                 // Graphviz reads entities even in a plain label.
-                writeln!(
-                    f,
-                    "    p{index} [label=\"{}\\npid {}{role}\"{border}];",
-                    quoted(&who.process).replace('&', "&amp;"),
-                    who.pid
-                )?;
+                let (name, pid) = (quoted(&who.process).replace('&', "&amp;"), who.pid);
+                writeln!(f, "    p{index} [label=\"{name}\\npid {pid}{role}\"{border}];")?;
             }
             writeln!(f, "  }}")?;
         }

@@ -4,7 +4,9 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::iter::repeat;
 
+use itertools::Itertools;
 use serde::Serialize;
 use serde_json::Number;
 
@@ -30,57 +32,36 @@ struct Sample {
     value: Number,
 }
 
-fn sample(labels: &[(&'static str, &str)], value: u64) -> Sample {
+fn sample(labels: &[(&'static str, &str)], value: impl Into<Number>) -> Sample {
     let labels = labels.iter().map(|&(name, value)| (name, value.into())).collect();
     Sample { labels, value: value.into() }
 }
 
+/// As is usual, the name of a counter ends in `_total`.
+fn family(name: &str, help: &'static str, samples: impl IntoIterator<Item = Sample>) -> Family {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    Family { name: format!("vhost_binder_{name}"), kind, help, samples: Vec::from_iter(samples) }
+}
+
 impl Metrics {
     pub fn of(status: &Status) -> Self {
-        let family = |name: &str, kind: &'static str, help: &'static str, samples: Vec<Sample>| {
-            Family { name: format!("vhost_binder_{name}"), kind, help, samples }
-        };
-        let counters = [
-            ("calls", "Synchronous calls sent."),
-            ("oneway_calls", "Oneway calls sent."),
-            ("replies", "Replies sent."),
-            ("bytes", "Bytes sent."),
-            ("failures", "Transactions that failed as they were sent."),
-            ("over_budget", "Requests that a budget stopped."),
-        ];
-        let counter = |(name, help): (&str, &'static str)| {
-            let samples = status.vms.iter().filter_map(|vm| {
-                Some(sample(
-                    &[("vm", &vm.name)],
-                    *vm.traffic.get(name).or(vm.virtqueues.get(name))?,
-                ))
+        let vms = || status.vms.iter();
+        let of_vms = |name: &str, help: &'static str| {
+            let samples = vms().filter_map(|vm| {
+                let count = vm.traffic.get(name).or(vm.virtqueues.get(name))?;
+                Some(sample(&[("vm", &vm.name)], *count))
             });
-            family(&format!("{name}_total"), "counter", help, samples.collect())
+            family(&format!("{name}_total"), help, samples)
         };
-        let costs = [
-            ("requests", "Requests taken from the request queue."),
-            ("kicks", "Wake-ups of the VM's worker by its guest."),
-            ("interrupts", "Interrupts sent to the guest."),
-        ];
-        let locked = Number::from_f64(status.core_lock_seconds)
-            .map(|value| Sample { labels: BTreeMap::new(), value });
-        let help = "The time for which the lock that all VMs share has been held.";
-        let locked = family("core_lock_seconds_total", "counter", help, Vec::from_iter(locked));
-        let attached = status
-            .vms
-            .iter()
-            .map(|vm| sample(&[("vm", &vm.name)], (vm.state == "attached").into()));
-        let budgets = |pick: fn(&super::budgets::Budget) -> Option<usize>| {
-            let all = status
-                .vms
-                .iter()
-                .flat_map(|vm| vm.budgets.iter().map(move |(name, budget)| (vm, name, budget)));
-            all.filter_map(|(vm, name, budget)| {
-                Some(sample(&[("vm", &vm.name), ("budget", name)], pick(budget)? as u64))
-            })
-            .collect()
-        };
-        let shares = status.shares.iter().map(|share| {
+        let attached =
+            vms().map(|vm| sample(&[("vm", &vm.name)], u8::from(vm.state == "attached")));
+        let (mut used, mut limits) = (Vec::new(), Vec::new());
+        for (vm, (name, budget)) in vms().flat_map(|vm| repeat(&*vm.name).zip(&vm.budgets)) {
+            let labels = [("vm", vm), ("budget", name)];
+            used.extend(budget.used.map(|used| sample(&labels, used)));
+            limits.push(sample(&labels, budget.limit));
+        }
+        let live = status.shares.iter().map(|share| {
             let labels = [
                 ("service", &*share.service),
                 ("from", &share.from),
@@ -88,46 +69,33 @@ impl Metrics {
                 ("as", &share.name_there),
                 ("device", &share.device),
             ];
-            sample(&labels, share.live.into())
+            sample(&labels, u8::from(share.live))
         });
-        let gauges = [
+        let [reloads, crashes] = [status.reloads, status.crashes].map(|it| [sample(&[], it)]);
+        let locked = Number::from_f64(status.core_lock_seconds).map(|it| sample(&[], it));
+        let metrics = vec![
+            of_vms("calls", "Synchronous calls sent."),
+            of_vms("oneway_calls", "Oneway calls sent."),
+            of_vms("replies", "Replies sent."),
+            of_vms("bytes", "Bytes sent."),
+            of_vms("failures", "Transactions that failed as they were sent."),
+            of_vms("over_budget", "Requests that a budget stopped."),
+            family("vm_attached", "Whether the VM's driver is attached and running.", attached),
+            family("budget_used", "The most that the VM uses of a budget with any one VM.", used),
+            family("budget_limit", "The limit of a budget.", limits),
+            family("share_live", "Whether a shared service is registered in its target.", live),
+            family("reloads_total", "Reloads that have succeeded.", reloads),
+            family("crashes_total", "Serving processes that have crashed or been killed.", crashes),
+            of_vms("requests", "Requests taken from the request queue."),
+            of_vms("kicks", "Wake-ups of the VM's worker by its guest."),
+            of_vms("interrupts", "Interrupts sent to the guest."),
             family(
-                "vm_attached",
-                "gauge",
-                "Whether the VM's driver is attached and running.",
-                attached.collect(),
-            ),
-            family(
-                "budget_used",
-                "gauge",
-                "The most that the VM uses of a budget with any one VM.",
-                budgets(|budget| budget.used),
-            ),
-            family(
-                "budget_limit",
-                "gauge",
-                "The limit of a budget.",
-                budgets(|budget| Some(budget.limit)),
-            ),
-            family(
-                "share_live",
-                "gauge",
-                "Whether a shared service is registered in its target.",
-                shares.collect(),
+                "core_lock_seconds_total",
+                "The time for which the lock that all VMs share has been held.",
+                locked,
             ),
         ];
-        let of_daemon = [
-            ("reloads_total", "Reloads that have succeeded.", status.reloads),
-            (
-                "crashes_total",
-                "Serving processes that have crashed or been killed.",
-                status.crashes,
-            ),
-        ];
-        let of_daemon = of_daemon
-            .map(|(name, help, value)| family(name, "counter", help, vec![sample(&[], value)]));
-        let metrics = counters.map(counter).into_iter().chain(gauges).chain(of_daemon);
-        Self { metrics: metrics.chain(costs.map(counter)).chain([locked]).collect() }
+        Self { metrics }
     }
 }
 
@@ -136,16 +104,10 @@ impl fmt::Display for Metrics {
         for Family { name, kind, help, samples } in &self.metrics {
             writeln!(f, "# HELP {name} {help}\n# TYPE {name} {kind}")?;
             for Sample { labels, value } in samples {
-                let labels: Vec<String> = labels
-                    .iter()
-                    .map(|(name, value)| format!("{name}=\"{}\"", quoted(value)))
-                    .collect();
-                let labels = if labels.is_empty() {
-                    String::new()
-                } else {
-                    format!("{{{}}}", labels.join(","))
-                };
-                writeln!(f, "{name}{labels} {value}")?;
+                let pairs =
+                    labels.iter().map(|(name, text)| format!("{name}=\"{}\"", quoted(text)));
+                let (open, close) = if labels.is_empty() { ("", "") } else { ("{", "}") };
+                writeln!(f, "{name}{open}{}{close} {value}", pairs.format(","))?;
             }
         }
         Ok(())

@@ -40,12 +40,8 @@ pub struct Who {
 
 impl From<&Party> for Who {
     fn from(party: &Party) -> Self {
-        Self {
-            vm: party.vm.clone(),
-            process: party.name.to_string(),
-            pid: party.pid,
-            tid: party.tid,
-        }
+        let Party { ref vm, ref name, pid, tid, .. } = *party;
+        Self { vm: vm.clone(), process: name.to_string(), pid, tid }
     }
 }
 

@@ -34,13 +34,8 @@ pub struct Perfetto<W: Write> {
 impl<W: Write> Perfetto<W> {
     pub fn new(mut out: W) -> io::Result<Self> {
         out.write_all(b"{\"traceEvents\":[")?;
-        Ok(Self {
-            out,
-            is_empty: true,
-            processes: BTreeMap::new(),
-            threads: BTreeMap::new(),
-            open: HashMap::new(),
-        })
+        let (processes, threads, open) = Default::default();
+        Ok(Self { out, is_empty: true, processes, threads, open })
     }
 
     pub fn finish(mut self) -> io::Result<()> {
@@ -55,26 +50,19 @@ impl<W: Write> Perfetto<W> {
     }
 
     fn track(&mut self, who: &Who) -> io::Result<Track> {
+        let naming = |key, name| json!({ "ph": "M", "name": key, "args": { "name": name } });
         let next = self.processes.len() + self.threads.len() + 1;
         let pid =
             *self.processes.entry((who.vm.clone(), who.pid, who.process.clone())).or_insert(next);
         if pid == next {
             let name = Who { tid: None, ..who.clone() }.to_string();
-            self.emit(
-                (pid, pid),
-                0,
-                json!({ "ph": "M", "name": "process_name", "args": { "name": name } }),
-            )?;
+            self.emit((pid, pid), 0, naming("process_name", name))?;
         }
         let next = self.processes.len() + self.threads.len() + 1;
         let tid = *self.threads.entry((pid, who.tid)).or_insert(next);
         if tid == next {
             let name = who.tid.map_or("no thread".into(), |tid| format!("thread {tid}"));
-            self.emit(
-                (pid, tid),
-                0,
-                json!({ "ph": "M", "name": "thread_name", "args": { "name": name } }),
-            )?;
+            self.emit((pid, tid), 0, naming("thread_name", name))?;
         }
         Ok((pid, tid))
     }
@@ -97,10 +85,8 @@ impl<W: Write> Perfetto<W> {
                 if !is_call {
                     self.emit(track, time + 1, end())?;
                 }
-                self.open.insert(
-                    id,
-                    Open { name, is_call, caller: is_call.then_some(track), server: None },
-                );
+                let caller = is_call.then_some(track);
+                self.open.insert(id, Open { name, is_call, caller, server: None });
             }
             Kind::Reply => {
                 let Some(call) = event.reply_to.and_then(|call| self.open.remove(&call)) else {
@@ -125,13 +111,8 @@ impl<W: Write> Perfetto<W> {
             }
             Kind::Failed => {
                 self.emit(track, time, instant(event.reason.clone().unwrap_or_default()))?;
-                for slice in self
-                    .open
-                    .remove(&id)
-                    .into_iter()
-                    .flat_map(|open| [open.server, open.caller])
-                    .flatten()
-                {
+                let slices = self.open.remove(&id).map(|open| [open.server, open.caller]);
+                for slice in slices.unwrap_or_default().into_iter().flatten() {
                     self.emit(slice, time + 1, end())?;
                 }
             }

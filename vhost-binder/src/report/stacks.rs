@@ -7,6 +7,7 @@ use std::fmt;
 use std::time::Duration;
 
 use binder_core::{CallInfo, ProcessId, ProcessInfo};
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::{Who, count, deadlock, method, or_gone};
@@ -64,10 +65,8 @@ fn chains(calls: &[CallInfo]) -> Vec<Vec<&CallInfo>> {
         chain.reverse();
         chain
     };
-    let mut chains: Vec<_> =
-        calls.iter().filter(|call| !parents.contains(&call.id)).map(chain).collect();
-    chains.sort_by_key(|chain| chain[0].sent);
-    chains
+    let leaves = calls.iter().filter(|call| !parents.contains(&call.id));
+    leaves.map(chain).sorted_by_key(|chain| chain[0].sent).collect()
 }
 
 /// The process of whose pool a chain needs a thread, and since when.
@@ -100,10 +99,7 @@ impl Stacks {
             .zip(&chains)
             .filter_map(|(number, chain)| Some((number, awaited_pool(chain)?)))
             .collect();
-        let mut queues: BTreeMap<ProcessId, Vec<usize>> = BTreeMap::new();
-        awaits
-            .iter()
-            .for_each(|(&chain, &(process, _))| queues.entry(process).or_default().push(chain));
+        let mut queues = awaits.iter().map(|(&chain, it)| (it.0, chain)).into_group_map();
 
         let (mut pools, mut waits) = (BTreeMap::new(), BTreeMap::new());
         for info in processes.iter().filter(|info| info.idle == 0) {
@@ -113,10 +109,8 @@ impl Stacks {
             if !info.is_growing
                 || awaited_by.iter().any(|chain| now.saturating_sub(awaits[chain].1) > TIME_TO_GROW)
             {
-                waits.insert(
-                    info.party.process,
-                    holders.iter().map(|chain| Some(awaits.get(chain.as_ref()?)?.0)).collect(),
-                );
+                let awaited = holders.iter().map(|chain| Some(awaits.get(chain.as_ref()?)?.0));
+                waits.insert(info.party.process, awaited.collect());
             }
             let pool = Pool {
                 process: (&info.party).into(),
@@ -151,7 +145,7 @@ impl Stacks {
 }
 
 fn numbers<'a>(chains: impl IntoIterator<Item = &'a usize>, between: &str) -> String {
-    chains.into_iter().map(|number| format!("chain {number}")).collect::<Vec<_>>().join(between)
+    chains.into_iter().map(|number| format!("chain {number}")).join(between)
 }
 
 impl fmt::Display for Stacks {
@@ -161,26 +155,15 @@ impl fmt::Display for Stacks {
         }
         for Chain { number, stuck, calls } in &self.chains {
             writeln!(f, "chain {number}{}", if *stuck { " (stuck)" } else { "" })?;
-            writeln!(
-                f,
-                "  {}",
-                or_gone(
-                    calls.first().and_then(|call| call.from.as_ref()),
-                    "a caller that has died"
-                )
-            )?;
+            let caller = calls.first().and_then(|call| call.from.as_ref());
+            writeln!(f, "  {}", or_gone(caller, "a caller that has died"))?;
             for Call { to, interface, code, age_us, .. } in calls {
                 let age = Duration::from_micros(*age_us);
                 let queued = to.as_ref().is_some_and(|to| to.tid.is_none());
-                let (method, note) = (
-                    method(interface.as_deref(), *code),
-                    if queued { ": queued, no thread has taken it" } else { "" },
-                );
-                writeln!(
-                    f,
-                    "    -> {method}, sent {age:.1?} ago\n  {}{note}",
-                    or_gone(to.as_ref(), "a process that has died")
-                )?;
+                let method = method(interface.as_deref(), *code);
+                let note = if queued { ": queued, no thread has taken it" } else { "" };
+                let to = or_gone(to.as_ref(), "a process that has died");
+                writeln!(f, "    -> {method}, sent {age:.1?} ago\n  {to}{note}")?;
             }
             writeln!(f)?;
         }
@@ -196,14 +179,11 @@ impl fmt::Display for Stacks {
         }
         for cycle in &self.deadlocks {
             writeln!(f, "DEADLOCK: {}", numbers(cycle.iter().chain(cycle.first()), " -> "))?;
-            for (chain, holder) in cycle.iter().zip(cycle.iter().cycle().skip(1)) {
+            for (chain, holder) in cycle.iter().circular_tuple_windows() {
                 let last =
                     self.chains.get(chain.wrapping_sub(1)).and_then(|chain| chain.calls.last());
-                writeln!(
-                    f,
-                    "  chain {chain} needs a thread of {}, which chain {holder} holds",
-                    or_gone(last.and_then(|call| call.to.as_ref()), "?")
-                )?;
+                let to = or_gone(last.and_then(|call| call.to.as_ref()), "?");
+                writeln!(f, "  chain {chain} needs a thread of {to}, which chain {holder} holds")?;
             }
         }
         Ok(())

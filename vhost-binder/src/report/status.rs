@@ -7,6 +7,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use binder_core::{ContextId, ProcessInfo, VmId};
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::budgets::{self, Budgets, Uid};
@@ -150,16 +151,12 @@ impl Status {
             let processes = shared.core.processes();
             let mut uids =
                 budgets::of_uids(entries.iter().map(|entry| &*entry.vm), &shared, &census);
-            let vms = entries
-                .iter()
-                .zip(states)
-                .map(|(entry, state)| Vm {
-                    uids: uids.remove(&entry.vm.id).unwrap_or_default(),
-                    ..vm(entry, state, &shared, &processes, &census)
-                })
-                .collect();
+            let vms = entries.iter().zip(states).map(|(entry, state)| Vm {
+                uids: uids.remove(&entry.vm.id).unwrap_or_default(),
+                ..vm(entry, state, &shared, &processes, &census)
+            });
             Self {
-                vms,
+                vms: vms.collect(),
                 contexts: contexts(entries, &shared, &processes),
                 shares,
                 descriptors: descriptors(entries, &census),
@@ -195,11 +192,7 @@ fn vm(
         name: info.party.name.to_string(),
         pid: info.party.pid,
         uid: info.uid,
-        device: vm
-            .devices
-            .iter()
-            .find(|device| device.context == info.context)
-            .map(|device| device.name.clone()),
+        device: vm.devices.iter().find(|it| it.context == info.context).map(|it| it.name.clone()),
         threads: info.threads,
         idle_threads: info.idle,
         nodes: info.nodes,
@@ -248,9 +241,7 @@ fn windows(census: &Census) -> Vec<Window> {
         let missing = missing.map(|(name, _)| name.clone()).collect();
         Window { vms, size, used: window.used(), regions: window.regions.len(), missing }
     });
-    let mut windows: Vec<Window> = windows.collect();
-    windows.sort_by(|one, other| one.vms.cmp(&other.vms));
-    windows
+    windows.sorted_by(|one, other| one.vms.cmp(&other.vms)).collect()
 }
 
 fn contexts(entries: &[Entry], shared: &Shared, processes: &[ProcessInfo]) -> Vec<Context> {
@@ -278,15 +269,13 @@ impl fmt::Display for Status {
         self.vms.iter().try_for_each(|vm| writeln!(f, "{vm}"))?;
         for Context { device, vms, manager, bridged } in &self.contexts {
             let verb = if *bridged { "bridged" } else { "managed" };
-            let manager = manager
-                .as_ref()
-                .map_or("no manager".into(), |manager| format!("{verb} by {manager}"));
+            let manager =
+                manager.as_ref().map_or("no manager".into(), |it| format!("{verb} by {it}"));
             writeln!(f, "context {device} of {}: {manager}", vms.join(", "))?;
         }
         for Descriptors { from, to, open } in &self.descriptors {
-            let kinds: Vec<String> =
-                open.iter().map(|(kind, &number)| count(number, kind)).collect();
-            writeln!(f, "descriptors of {from} that are open in {to}: {}", kinds.join(", "))?;
+            let kinds = open.iter().map(|(kind, &number)| count(number, kind)).join(", ");
+            writeln!(f, "descriptors of {from} that are open in {to}: {kinds}")?;
         }
         for Window { vms: [one, other], size, used, regions, missing } in &self.windows {
             let (size, used) = (size::show(*size), size::show(*used));
@@ -309,13 +298,8 @@ impl fmt::Display for Status {
 
 impl fmt::Display for Vm {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(
-            f,
-            "VM {}: {} on {}",
-            self.name,
-            self.state,
-            self.socket.as_deref().unwrap_or("its descriptor")
-        )?;
+        let socket = self.socket.as_deref().unwrap_or("its descriptor");
+        writeln!(f, "VM {}: {} on {socket}", self.name, self.state)?;
         if self.state == "attached" && !self.agent {
             writeln!(f, "  it has no agent, so no file descriptor passes to it or from it")?;
         }
@@ -326,9 +310,8 @@ impl fmt::Display for Vm {
                  bridge, or its /dev/binder has to lead to ours"
             )?;
         }
-        let traffic: Vec<String> =
-            self.traffic.iter().map(|(name, count)| format!("{name} {count}")).collect();
-        writeln!(f, "  sent: {}", traffic.join(", "))?;
+        let traffic = self.traffic.iter().map(|(name, count)| format!("{name} {count}"));
+        writeln!(f, "  sent: {}", traffic.format(", "))?;
         if self.processes.is_empty() {
             return Ok(());
         }
@@ -341,26 +324,12 @@ impl fmt::Display for Vm {
             f,
             "      PID      UID  DEVICE     THREADS  IDLE  QUEUED  NODES  HANDLES  BUFFERS  NAME"
         )?;
-        for Process {
-            name,
-            pid,
-            uid,
-            device,
-            threads,
-            idle_threads,
-            nodes,
-            handles,
-            buffers,
-            queued,
-            frozen,
-        } in &self.processes
-        {
-            let (device, frozen) =
-                (device.as_deref().unwrap_or("(private)"), if *frozen { " (frozen)" } else { "" });
-            writeln!(
-                f,
-                "  {pid:7}  {uid:7}  {device:9}  {threads:7}  {idle_threads:4}  {queued:6}  {nodes:5}  {handles:7}  {buffers:7}  {name}{frozen}"
-            )?;
+        for process @ Process { name, pid, uid, threads, idle_threads, .. } in &self.processes {
+            let Process { queued, nodes, handles, buffers, .. } = process;
+            let device = process.device.as_deref().unwrap_or("(private)");
+            let frozen = if process.frozen { " (frozen)" } else { "" };
+            write!(f, "  {pid:7}  {uid:7}  {device:9}  {threads:7}  {idle_threads:4}")?;
+            writeln!(f, "  {queued:6}  {nodes:5}  {handles:7}  {buffers:7}  {name}{frozen}")?;
         }
         Ok(())
     }

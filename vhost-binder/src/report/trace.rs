@@ -78,11 +78,8 @@ fn exception_name(exception: i32) -> &'static str {
 
 impl Event {
     pub fn lost(time: Duration, count: u64) -> Self {
-        Self {
-            time_ns: u64::try_from(time.as_nanos()).unwrap_or(u64::MAX),
-            size: count,
-            ..Self::default()
-        }
+        let time_ns = u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
+        Self { time_ns, size: count, ..Self::default() }
     }
 
     pub fn of(time: Duration, trace: Trace) -> Self {
@@ -95,50 +92,36 @@ impl Event {
             _ => return Self::lost(time, 1),
         };
         let (from, to) = (trace.from.as_ref().map(Who::from), trace.to.as_ref().map(Who::from));
-        Self {
-            kind,
-            id: trace.id,
-            reply_to,
-            from,
-            to,
-            interface: trace.interface,
-            code: trace.code,
-            reason,
-            status: trace.status,
-            exception: trace.exception,
-            ..Self::lost(time, trace.size as u64)
-        }
+        let Trace { id, interface, code, status, exception, .. } = trace;
+        let rest = Self::lost(time, trace.size as u64);
+        Self { kind, id, reply_to, from, to, interface, code, reason, status, exception, ..rest }
     }
 }
 
 impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { id, size, .. } = self;
-        let time = Duration::from_nanos(self.time_ns).as_secs_f64();
+        let time = format!("{:11.6}", Duration::from_nanos(self.time_ns).as_secs_f64());
+        let reason = self.reason.as_deref().unwrap_or_default();
         let ends =
             format!("{} -> {}", or_gone(self.from.as_ref(), "?"), or_gone(self.to.as_ref(), "?"));
         let method = method(self.interface.as_deref(), self.code);
         match self.kind {
-            Kind::Call => writeln!(f, "{time:11.6} call   #{id} {ends}: {method}, {size} bytes"),
-            Kind::Oneway => writeln!(f, "{time:11.6} oneway #{id} {ends}: {method}, {size} bytes"),
+            Kind::Call => writeln!(f, "{time} call   #{id} {ends}: {method}, {size} bytes"),
+            Kind::Oneway => writeln!(f, "{time} oneway #{id} {ends}: {method}, {size} bytes"),
             Kind::Reply => {
                 let call = self.reply_to.unwrap_or(*id);
-                write!(f, "{time:11.6} reply  #{call} {ends}: {size} bytes")?;
+                write!(f, "{time} reply  #{call} {ends}: {size} bytes")?;
                 match (self.status, self.exception) {
                     (Some(status), _) => writeln!(f, ", status {status}"),
                     (_, Some(code)) => writeln!(f, ", exception {code} ({})", exception_name(code)),
                     (None, None) => writeln!(f),
                 }
             }
-            Kind::Failed => writeln!(
-                f,
-                "{time:11.6} FAILED #{id} {ends}: {method}: {}",
-                self.reason.as_deref().unwrap_or_default()
-            ),
-            Kind::Lost => writeln!(
-                f,
-                "{time:11.6} {size} events were lost, because they were read too slowly"
-            ),
+            Kind::Failed => writeln!(f, "{time} FAILED #{id} {ends}: {method}: {reason}"),
+            Kind::Lost => {
+                writeln!(f, "{time} {size} events were lost, because they were read too slowly")
+            }
             Kind::Received => Ok(()),
         }
     }

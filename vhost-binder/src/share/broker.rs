@@ -13,10 +13,10 @@ use binder_core::{
     ContextId, Core, Identity, ProcessId, Read, Sender, Stop, ThreadId, VmConfig, VmId,
 };
 use binder_service_manager::{self as manager, Call, Message, exception_text};
-use parking_lot::Mutex;
 
 use super::sending::send;
-use crate::dispatcher::mailbox::{Mail, Mailbox};
+use super::{Share, Waiting};
+use crate::dispatcher::mailbox::Mail;
 use crate::dispatcher::{Dispatcher, EffectSender};
 use crate::guest::gate::{self, Pass};
 use crate::guest::printable;
@@ -70,31 +70,26 @@ impl BrokerState {
 pub struct Broker {
     dispatcher: Arc<Dispatcher>,
     state: BrokerState,
-    /// Has a copy of `state` whenever the broker waits.
-    published: Arc<Mutex<BrokerState>>,
+    /// It has a copy of `state` whenever the broker waits.
+    share: Arc<Share>,
     pass: Pass,
-    mailbox: Arc<Mailbox>,
     effect_sender: EffectSender,
     /// This is empty whenever it waits.
     returns: VecDeque<Return>,
-    when_slow: Option<Box<dyn FnOnce() + Send>>,
+    /// What becomes the share's state if the next call is slow.
+    pub when_slow: Option<Waiting>,
 }
 
 impl Broker {
     /// If the state is from before a reload, this first waits for the call that was under way.
-    pub fn new(
-        dispatcher: Arc<Dispatcher>,
-        published: Arc<Mutex<BrokerState>>,
-        mailbox: Arc<Mailbox>,
-    ) -> Self {
-        let state = *published.lock();
+    pub fn new(dispatcher: Arc<Dispatcher>, share: Arc<Share>) -> Self {
+        let state = *share.broker.lock();
         let mut broker = Self {
             effect_sender: EffectSender::new(&dispatcher),
             dispatcher,
             state,
-            published,
+            share,
             pass: gate::pass(),
-            mailbox,
             returns: VecDeque::new(),
             when_slow: None,
         };
@@ -114,9 +109,9 @@ impl Broker {
     }
 
     fn wait(&mut self, timeout: Option<Duration>, is_there: impl Fn(&Mail) -> bool) {
-        if !is_there(&self.mailbox.mail.lock()) {
-            *self.published.lock() = self.state;
-            Pass::unlocked(&mut self.pass, || self.mailbox.wait(timeout, is_there));
+        if !is_there(&self.share.mailbox.mail.lock()) {
+            *self.share.broker.lock() = self.state;
+            Pass::unlocked(&mut self.pass, || self.share.mailbox.wait(timeout, is_there));
         }
     }
 
@@ -181,7 +176,7 @@ impl Broker {
             {
                 *dead = true;
                 // It may have come with the outcome of a call, after the share has looked.
-                self.mailbox.mail.lock().news = true;
+                self.share.mailbox.mail.lock().news = true;
             }
         }
     }
@@ -202,36 +197,29 @@ impl Broker {
     /// Waits for a death notice, or for news of an observed manager. Returns whether any came.
     pub fn wait_for_news(&mut self, timeout: Option<Duration>) -> bool {
         // The outcomes of its own calls have made it readable too, and are no news.
-        self.mailbox.mail.lock().readable = false;
+        self.share.mailbox.mail.lock().readable = false;
         let is_readable = self.with_core(|core, thread| core.poll(thread));
         self.wait(timeout, |mail| is_readable || mail.readable || mail.news);
         self.take_notices();
-        std::mem::take(&mut self.mailbox.mail.lock().news)
-    }
-
-    /// Has `report` run if the next call is slow.
-    pub fn when_slow(&mut self, report: impl FnOnce() + Send + 'static) {
-        self.when_slow = Some(Box::new(report));
+        std::mem::take(&mut self.share.mailbox.mail.lock().news)
     }
 
     fn read(&mut self, nonblocking: bool) {
+        let read = Read { room: READ_SIZE, capacity: READ_SIZE, nonblocking, ..Read::default() };
         self.with_core(|core, thread| {
             core.begin(thread, 0);
-            core.read(
-                thread,
-                Read { room: READ_SIZE, capacity: READ_SIZE, nonblocking, ..Read::default() },
-            );
+            core.read(thread, read);
         });
         self.await_returns();
     }
 
     fn await_returns(&mut self) {
         self.wait(Some(SLOW), |mail| mail.read.is_some());
-        if self.mailbox.mail.lock().read.is_none() {
-            self.when_slow.take().into_iter().for_each(|report| report());
+        if self.share.mailbox.mail.lock().read.is_none() {
+            self.when_slow.take().into_iter().for_each(|why| *self.share.state.lock() = Err(why));
             self.wait(None, |mail| mail.read.is_some());
         }
-        let bytes = self.mailbox.mail.lock().read.take().unwrap_or_default();
+        let bytes = self.share.mailbox.mail.lock().read.take().unwrap_or_default();
         self.returns.extend(Return::decode_all(&bytes).into_iter().flatten());
     }
 

@@ -2,8 +2,6 @@
 
 //! What a share asks of one VM's service manager, which speaks AIDL or HIDL.
 
-use std::sync::Arc;
-
 use binder_abi::{Handle, bridge};
 use binder_core::ContextId;
 use binder_service_manager::{
@@ -11,7 +9,8 @@ use binder_service_manager::{
 };
 
 use super::broker::{Broker, CallError};
-use super::{Share, Waiting, refusal};
+use super::{Waiting, refusal};
+use crate::config::SharePolicy;
 use crate::config::hidl::{Instance, Interface};
 use crate::registry::Registry;
 
@@ -22,7 +21,7 @@ const LONGEST_CHAIN: usize = 32;
 pub type Found = Option<(Handle, Service)>;
 
 pub struct Manager<'a> {
-    share: &'a Arc<Share>,
+    policy: &'a SharePolicy,
     vm: &'a str,
     pub context: ContextId,
     /// `None` stands for HIDL.
@@ -32,13 +31,13 @@ pub struct Manager<'a> {
 
 impl<'a> Manager<'a> {
     /// This makes no call yet.
-    pub fn of(share: &'a Arc<Share>, vm: &'a str, registry: &Registry) -> Result<Self, Waiting> {
-        let (missing, policy) = (|| Waiting::Vm(vm.into()), &share.policy);
+    pub fn of(policy: &'a SharePolicy, vm: &'a str, registry: &Registry) -> Result<Self, Waiting> {
+        let missing = || Waiting::Vm(vm.into());
         let found = registry.find(vm).ok_or_else(missing)?;
         let context = found.context(policy.device.as_bytes()).ok_or_else(missing)?;
         let dialect = Dialect::new(found.policy.android_api, &policy.device).ok_or_else(missing)?;
         let dialect = (!policy.is_hidl()).then_some(dialect);
-        Ok(Self { share, vm, context, dialect, is_bridged: false })
+        Ok(Self { policy, vm, context, dialect, is_bridged: false })
     }
 
     /// Settles its dialect, and has the broker told whenever `name` may have been registered there.
@@ -121,11 +120,9 @@ impl<'a> Manager<'a> {
         if self.dialect.is_some() {
             return Ok(vec![name.into()]);
         }
-        let (Instance { interface, instance }, share) = (hidl_name(name)?, Arc::clone(self.share));
-        let from = || self.share.policy.from.clone();
-        broker.when_slow(move || {
-            *share.state.lock() = Err(Waiting::Chain(share.policy.from.clone()))
-        });
+        let Instance { interface, instance } = hidl_name(name)?;
+        let from = || self.policy.from.clone();
+        broker.when_slow = Some(Waiting::Chain(from()));
         let names = broker.call(self.context, &hidl::chain(service), None, |reply, _| {
             let chain = hidl::read_strings(reply)?.into_iter().flat_map(str::from_utf8);
             let versions = chain.filter_map(Interface::parse).filter(|it| it.is_like(&interface));
@@ -146,27 +143,22 @@ impl<'a> Manager<'a> {
         service: Service,
         revision: Option<u64>,
     ) -> Result<(), Waiting> {
-        let name = &self.share.policy.name_there;
+        let name = &self.policy.name_there;
         let agreed = if let Some(dialect) = self.dialect {
             self.call(broker, &dialect.add(name, service).into(), revision, |reply, _| {
                 read_exception(&mut reply.parcel.reader()).map(|()| true)
             })
         } else {
             let interfaces = names.iter().filter_map(|name| Instance::parse(name));
-            let chain: Vec<String> = interfaces
-                .map(|it| it.interface.whole)
-                .chain([hidl::BASE])
-                .map(Into::into)
-                .collect();
+            let chain = interfaces.map(|it| it.interface.whole).chain([hidl::BASE]);
+            let chain: Vec<String> = chain.map(Into::into).collect();
             let call = hidl::add(hidl_name(name)?.instance, service.object, &chain);
             self.call(broker, &call, revision, |reply, _| hidl::read_bool(reply))
         };
-        agreed.and_then(|agreed| if agreed { Ok(()) } else { Err(CallError::Declined) }).map_err(
-            |error| {
-                let cure = refusal::cure_for_adding(&error, &self.share.policy);
-                self.explain_with(error, cure)
-            },
-        )
+        let outcome = agreed.and_then(|agreed| agreed.then_some(()).ok_or(CallError::Declined));
+        outcome.map_err(|error| {
+            self.explain_with(refusal::cure_for_adding(&error, self.policy), error)
+        })
     }
 
     fn call<T>(
@@ -176,8 +168,7 @@ impl<'a> Manager<'a> {
         revision: Option<u64>,
         read: impl FnOnce(&Message, &mut Broker) -> Result<T, aidl::Error>,
     ) -> Result<T, CallError> {
-        let (share, vm) = (Arc::clone(self.share), self.vm.to_owned());
-        broker.when_slow(move || *share.state.lock() = Err(Waiting::Answer(vm)));
+        broker.when_slow = Some(Waiting::Answer(self.vm.into()));
         broker.call(self.context, call, revision, read)
     }
 
@@ -191,11 +182,10 @@ impl<'a> Manager<'a> {
     }
 
     fn explain(&self, error: CallError) -> Waiting {
-        let cure = refusal::cure_for_asking(&error, &self.share.policy, self.vm);
-        self.explain_with(error, cure)
+        self.explain_with(refusal::cure_for_asking(&error, self.policy, self.vm), error)
     }
 
-    fn explain_with(&self, error: CallError, cure: String) -> Waiting {
+    fn explain_with(&self, cure: String, error: CallError) -> Waiting {
         let cure = if self.is_bridged { refusal::behind_bridge(&error, cure) } else { cure };
         match error {
             CallError::Dead => Waiting::Manager(self.vm.into()),

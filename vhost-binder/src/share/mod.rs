@@ -23,7 +23,7 @@ use crate::config::SharePolicy;
 use crate::dispatcher::Endpoint;
 use crate::dispatcher::mailbox::{Mail, Mailbox};
 use crate::registry::Registry;
-use broker::{Broker, BrokerState};
+use broker::BrokerState;
 use reconciler::Reconciler;
 
 /// Why a share is not live. Each names a VM.
@@ -62,7 +62,7 @@ pub struct Share {
     /// `Ok` means live.
     pub state: Mutex<Result<(), Waiting>>,
     held: Mutex<Held>,
-    broker: Arc<Mutex<BrokerState>>,
+    broker: Mutex<BrokerState>,
     mailbox: Arc<Mailbox>,
 }
 
@@ -112,16 +112,12 @@ impl Share {
         registry: &Arc<Registry>,
     ) -> io::Result<Arc<Self>> {
         let mut shared = registry.dispatcher.lock();
-        let SavedShare { is_live, held, broker, mail, .. } = match saved {
-            Some(saved) => saved,
-            None => SavedShare {
-                name: policy.into(),
-                is_live: false,
-                held: Held::default(),
-                broker: BrokerState::open(&mut shared.core, policy.broker.clone())
-                    .map_err(io::Error::other)?,
-                mail: Mail::default(),
-            },
+        let (is_live, held, broker, mail) = match saved {
+            Some(SavedShare { is_live, held, broker, mail, .. }) => (is_live, held, broker, mail),
+            None => {
+                let broker = BrokerState::open(&mut shared.core, policy.broker.clone());
+                (false, Held::default(), broker.map_err(io::Error::other)?, Mail::default())
+            }
         };
         let mailbox = Arc::new(Mailbox::new(mail));
         shared.core.configure_vm(broker.vm, policy.broker.clone());
@@ -132,15 +128,12 @@ impl Share {
             policy: policy.clone(),
             state: Mutex::new(state),
             held: Mutex::new(held),
-            broker: Arc::new(Mutex::new(broker)),
+            broker: Mutex::new(broker),
             mailbox,
         });
         let (started, registry) = (Arc::clone(&share), Arc::clone(registry));
-        std::thread::Builder::new().name("share".into()).spawn(move || {
-            let (state, mailbox) = (Arc::clone(&share.broker), Arc::clone(&share.mailbox));
-            let broker = Broker::new(Arc::clone(&registry.dispatcher), state, mailbox);
-            Reconciler::new(share, registry, broker).run()
-        })?;
+        let thread = std::thread::Builder::new().name("share".into());
+        thread.spawn(move || Reconciler::new(share, registry).run())?;
         Ok(started)
     }
 

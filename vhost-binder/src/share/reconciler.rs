@@ -39,7 +39,8 @@ pub struct Reconciler {
 }
 
 impl Reconciler {
-    pub fn new(share: Arc<Share>, registry: Arc<Registry>, broker: Broker) -> Self {
+    pub fn new(share: Arc<Share>, registry: Arc<Registry>) -> Self {
+        let broker = Broker::new(Arc::clone(&registry.dispatcher), Arc::clone(&share));
         let (is_silent, names) = Default::default();
         Self { share, registry, broker, has_news: true, backoff: RETRY, is_silent, names }
     }
@@ -86,7 +87,7 @@ impl Reconciler {
         let share = Arc::clone(&self.share);
         let (handle, service) = self.service(&share)?;
         let (policy, broker) = (&share.policy, &mut self.broker);
-        let mut target = Manager::of(&share, &policy.to, &self.registry)?;
+        let mut target = Manager::of(policy, &policy.to, &self.registry)?;
         self.is_silent[1] = !target.observe(broker, &policy.name_there)?;
         if self.names.is_empty() {
             self.names = target.names_for(broker, handle, &policy.name_there)?;
@@ -115,7 +116,7 @@ impl Reconciler {
     }
 
     /// The service, which is looked up again only if there is a reason to.
-    fn service(&mut self, share: &Arc<Share>) -> Result<(Handle, Service), Waiting> {
+    fn service(&mut self, share: &Share) -> Result<(Handle, Service), Waiting> {
         let is_due = std::mem::take(&mut self.has_news) || share.held.lock().service.is_none();
         let found = if is_due { self.look_up(share) } else { Ok(None) };
         if let Ok(Some((handle, service))) = found {
@@ -131,9 +132,9 @@ impl Reconciler {
         service.ok_or_else(|| found.err().unwrap_or(Waiting::Service(share.policy.from.clone())))
     }
 
-    fn look_up(&mut self, share: &Arc<Share>) -> Result<Found, Waiting> {
+    fn look_up(&mut self, share: &Share) -> Result<Found, Waiting> {
         let (policy, broker) = (&share.policy, &mut self.broker);
-        let mut source = Manager::of(share, &policy.from, &self.registry)?;
+        let mut source = Manager::of(policy, &policy.from, &self.registry)?;
         self.is_silent[0] = !source.observe(broker, &policy.service)?;
         let found = source.find(broker, &policy.service)?;
         if found.is_none() && policy.starts_service {

@@ -51,7 +51,7 @@ pub struct Plan {
     pub windows: bool,
     /// How many of the first pair are bridged.
     pub bridges: usize,
-    /// Whether the first pair has vsock devices.
+    /// Whether the first pair has vsock devices and a shared service.
     pub vsock: bool,
     /// Whether the guests are emulated, and their code is recorded.
     pub recorded: bool,
@@ -139,7 +139,8 @@ impl Site {
     pub fn ours(kernel: &KernelChoice, plan: Plan) -> Result<Self> {
         let names = &["a", "b", "c", "d"][..if plan.second_pair { 4 } else { 2 }];
         let windows = if plan.windows { testbed::windows_for(names) } else { String::new() };
-        let shares = if plan.release.is_none() { CONFIG } else { "" };
+        // The daemon would keep looking for a shared service that is not there.
+        let shares = if plan.vsock { CONFIG } else { "" };
         let config = format!("{}\n{shares}\n{windows}", plan.polling());
         let daemon = plan.release.map_or_else(programs::daemon, programs::daemon_at)?;
         let mut site = Self::new(Bed::with_daemon(kernel, &daemon, names, &config)?, plan)?;
@@ -172,7 +173,7 @@ impl Site {
     }
 
     fn start_aidl(&mut self, has_vsock: bool) -> Result<()> {
-        for guest in &mut self.guests[..2] {
+        for guest in self.guests[..2].iter_mut().filter(|_| has_vsock) {
             guest.spawn("rsb_hub --insecure-allow-all --device vndbinder")?;
         }
         for transport in &["binder", "vndbinder", "rpc", "raw"][..if has_vsock { 4 } else { 1 }] {

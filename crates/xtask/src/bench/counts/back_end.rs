@@ -3,17 +3,16 @@
 //! What the daemon, or vsock's back end, runs for one call between real guests.
 
 use std::ops::Range;
-use std::panic::resume_unwind;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
+use stopwatch::Report;
 use testbed::Guest;
 
 use super::guests::GuestCounts;
 use super::periods;
 use super::recorder::Recorder;
-use super::stepper::Stepper;
+use super::tracer::Tracer;
 use crate::bench::site;
 
 #[derive(Debug, Serialize)]
@@ -23,11 +22,7 @@ pub struct BackEndCounts {
     pub system_calls: f64,
     /// As the guests see them. No two are merged, as they can be when the back end takes time.
     pub kicks: f64,
-    pub interrupts: f64,
 }
-
-/// Instructions and system calls, and the length that the guests' trace had by then.
-type Stretch = ([u32; 2], usize);
 
 impl BackEndCounts {
     pub fn take(
@@ -39,16 +34,19 @@ impl BackEndCounts {
         let vmms: Vec<u32> = guests.iter().map(Guest::pid).collect();
         let job = site::begin(&mut guests[0], command)?;
         recorder.start()?;
-        let is_over = AtomicBool::new(false);
-        let (end, stretches) = std::thread::scope(|scope| {
-            let tracer = scope.spawn(|| step(back_end, &vmms, recorder, &is_over));
-            let end = site::end(&mut guests[0], &job, || is_over.store(true, Relaxed));
-            is_over.store(true, Relaxed);
-            (end, tracer.join().unwrap_or_else(|panic| resume_unwind(panic)))
-        });
+        // Instructions and system calls, each with the length that the guests' trace had by then.
+        let mut stretches = Vec::new();
+        let step = |tracer: &mut Tracer| {
+            let counts = tracer.step()?;
+            if counts != [0; 2] {
+                stretches.push((counts, recorder.length()?));
+            }
+            Ok(())
+        };
+        let end = Tracer::during(back_end, &vmms, step, || job.expect(Report::END))?;
+        Report::parse(&end).context("a call failed")?;
         let blocks = recorder.stop()?;
-        let stretches = stretches?;
-        end?.context("a call failed")?;
+        guests[0].finish()?;
         ensure!(!stretches.is_empty(), "the back end did not run");
 
         let sum = |period: &Range<usize>, which: usize| -> u32 {
@@ -59,24 +57,7 @@ impl BackEndCounts {
         let [instructions, system_calls] = [0, 1].map(|which| {
             typical.iter().map(|(period, weight)| weight * f64::from(sum(period, which))).sum()
         });
-        let GuestCounts { kicks, interrupts, .. } =
-            GuestCounts::of(blocks, &recorder.symbols, false)?;
-        Ok(Self { instructions, system_calls, kicks, interrupts })
+        let kicks = GuestCounts::of(blocks, &recorder.symbols, false)?.kicks;
+        Ok(Self { instructions, system_calls, kicks })
     }
-}
-
-fn step(
-    back_end: u32,
-    vmms: &[u32],
-    recorder: &Recorder,
-    is_over: &AtomicBool,
-) -> Result<Vec<Stretch>> {
-    let (mut stepper, mut stretches) = (Stepper::attach(back_end, vmms)?, Vec::new());
-    while !is_over.load(Relaxed) {
-        let counts = stepper.advance()?;
-        if counts != [0; 2] {
-            stretches.push((counts, recorder.length()?));
-        }
-    }
-    stepper.detach().map(|()| stretches)
 }

@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Serialize;
 use stopwatch::trace::{Block, Kind};
 
-use super::periods;
-use super::symbols::{INTERRUPT, INTERRUPT_END, KICK, Symbols, TIMER};
+use super::symbols::{INTERRUPT, KICK, Symbols};
+use super::{periods, ticks};
 
 /// For one call, in all guests together.
 #[derive(Debug, Default, Serialize)]
@@ -20,9 +20,7 @@ pub struct GuestCounts {
     pub user_instructions: f64,
     /// How often a vCPU halts, and so has to be woken.
     pub wake_ups: f64,
-    #[serde(skip)]
     pub kicks: f64,
-    #[serde(skip)]
     pub interrupts: f64,
     /// One for each guest.
     #[serde(skip)]
@@ -31,11 +29,13 @@ pub struct GuestCounts {
 
 impl GuestCounts {
     pub fn of(mut blocks: Vec<Block>, symbols: &[Symbols], with_profiles: bool) -> Result<Self> {
-        drop_timer_interrupts(&mut blocks, symbols)?;
+        for (guest, symbols) in (0..).zip(symbols) {
+            ticks::remove(&mut blocks, guest, symbols)?;
+        }
         let cost =
             |period: Range<usize>| blocks[period].iter().map(|it| u64::from(it.instructions)).sum();
-        let named: Vec<_> =
-            symbols.iter().map(|symbols| [KICK, INTERRUPT].map(|it| symbols.address(it))).collect();
+        let find = |symbols: &Symbols| Ok([symbols.address(KICK)?, symbols.address(INTERRUPT)?]);
+        let named = symbols.iter().map(find).collect::<Result<Vec<_>>>()?;
         let mut counts =
             Self { profiles: vec![Profile::default(); symbols.len()], ..Self::default() };
         for (period, weight) in periods::typical(&blocks, cost)? {
@@ -45,7 +45,7 @@ impl GuestCounts {
                     counts.user_instructions += instructions;
                     continue;
                 }
-                let [is_kick, is_interrupt] = named[guest].map(|start| start == Some(address));
+                let [is_kick, is_interrupt] = named[guest].map(|start| start == address);
                 counts.kernel_instructions += instructions;
                 counts.wake_ups += weight * f64::from(kind == Kind::Halt);
                 counts.kicks += weight * f64::from(is_kick);
@@ -58,23 +58,6 @@ impl GuestCounts {
         }
         Ok(counts)
     }
-}
-
-/// How many ticks fall into a call depends only on how slow the emulator is.
-fn drop_timer_interrupts(blocks: &mut Vec<Block>, symbols: &[Symbols]) -> Result<()> {
-    let mut guests = Vec::new();
-    for symbols in symbols {
-        let find =
-            |name| symbols.address(name).with_context(|| format!("the kernel has no {name}"));
-        guests.push((find(TIMER)?, find(INTERRUPT_END)?, false));
-    }
-    blocks.retain(|block| {
-        let (start, end, is_inside) = &mut guests[usize::from(block.guest)];
-        *is_inside = block.kind == Kind::Kernel
-            && (block.address == *start || *is_inside && block.address != *end);
-        !*is_inside
-    });
-    Ok(())
 }
 
 /// One kernel's instructions for a call, by function.

@@ -6,15 +6,16 @@ mod back_end;
 mod guests;
 mod periods;
 mod recorder;
-mod stepper;
 mod symbols;
 mod table;
 #[cfg(test)]
 mod tests;
+mod ticks;
+mod tracer;
 mod traffic;
 
 use anyhow::{Context, Result};
-use nix::errno::Errno;
+use nix::unistd::Pid;
 use serde::Serialize;
 use stopwatch::Counted;
 use testbed::{KernelChoice, host};
@@ -22,9 +23,11 @@ use testbed::{KernelChoice, host};
 use super::case::{Case, Load, PASSED, Path};
 use super::rig::{self, Rig, Setup};
 use super::site::{self, Site};
+use super::usage;
 use back_end::BackEndCounts;
 use guests::GuestCounts;
 pub use recorder::Recorder;
+use tracer::Tracer;
 use traffic::Traffic;
 
 const RECORDED: Setup = Setup { against: None, recorded: true };
@@ -62,11 +65,11 @@ impl Counts {
         drop(rig);
         let mut rig = Rig::new(kernel, cases, RECORDED)?;
         let guests = host::step("counting the guests' instructions", || {
-            rig.visit_all(cases, |site, case, _| count_guests(site, case, false))
+            rig.visit_all(cases, |site, case, back_end| count_guests(site, case, back_end, false))
         })?;
         let back_ends = host::step("counting the daemon's instructions", || {
             rig.visit_all(cases, |site, case, back_end| {
-                case.path.on_linux().map_or(Ok(None), |_| count_back_end(site, case, back_end))
+                case.path.on_linux().map(|_| count_back_end(site, case, back_end)).transpose()
             })
         })?;
         let rows = cases.iter().zip(back_ends).zip(guests).zip(traffic);
@@ -77,8 +80,8 @@ impl Counts {
 
 pub fn print_profiles(kernel: &KernelChoice, cases: &[Case]) -> Result<()> {
     let mut rig = Rig::new(kernel, cases, RECORDED)?;
-    let print = |site: &mut Site, case: &Case, _| {
-        let counts = count_guests(site, case, true)?;
+    let print = |site: &mut Site, case: &Case, back_end| {
+        let counts = count_guests(site, case, back_end, true)?;
         for (guest, profile) in site.guests.iter().zip(&counts.profiles) {
             println!("{case} | guest {}\n\n{profile}", guest.name());
         }
@@ -101,23 +104,29 @@ fn command(case: &Case, pace: Counted) -> String {
     format!("{pace} timeout 300 {}", rig::command(case, 0))
 }
 
-fn count_guests(site: &mut Site, case: &Case, with_profiles: bool) -> Result<GuestCounts> {
+fn count_guests(
+    site: &mut Site,
+    case: &Case,
+    back_end: u32,
+    with_profiles: bool,
+) -> Result<GuestCounts> {
     let recorder = site.recorder.as_mut().context("the guests are not recorded")?;
     recorder.learn_symbols(&mut site.guests, with_profiles)?;
     let job = site::begin(&mut site.guests[0], &command(case, pace(case)))?;
     recorder.start()?;
-    site::end(&mut site.guests[0], &job, || ())?.context("a call failed")?;
+    let threads = site.guests.iter().flat_map(|guest| usage::tids(guest.pid()));
+    let threads: Vec<Pid> = threads.map(Pid::from_raw).collect();
+    let mut end = || site::end(&mut site.guests[0], &job, || ());
+    let end = match case.path.on_linux() {
+        Some(_) => Tracer::during(back_end, &[], |tracer| tracer.lag(&threads), end),
+        None => end(),
+    };
+    end?.context("a call failed")?;
     GuestCounts::of(recorder.stop()?, &recorder.symbols, with_profiles)
 }
 
-fn count_back_end(site: &mut Site, case: &Case, back_end: u32) -> Result<Option<BackEndCounts>> {
+fn count_back_end(site: &mut Site, case: &Case, back_end: u32) -> Result<BackEndCounts> {
     let recorder = site.recorder.as_ref().context("the guests are not recorded")?;
     let command = command(case, Counted { calls: 3, pauses: 1, naps: 10, nap_ms: 4 });
-    match BackEndCounts::take(&mut site.guests, recorder, back_end, &command) {
-        Err(error) if error.downcast_ref() == Some(&Errno::EPERM) => {
-            host::progress(&format!("{case}: the back end is not counted, as ptrace is forbidden"));
-            Ok(None)
-        }
-        counts => counts.map(Some),
-    }
+    BackEndCounts::take(&mut site.guests, recorder, back_end, &command)
 }

@@ -12,7 +12,7 @@ Each row is one call between sleeping guests, for both VMs together. The back en
 vhost-device-vsock for RPC. The columns up to the vCPUs' wake-ups are from emulated guests with polling
 off. The others are from guests with the default settings, where a busy worker saves some kicks.";
 const HEADING: &str = "| a call with | path | back end's instructions | its system calls | \
-    kicks if it takes no time | interrupts then | guest kernels' instructions | \
+    kicks if it takes no time | guest kernels' instructions | \
     guest programs' instructions | vCPU wake-ups | requests | kicks | interrupts | \
     worker wake-ups | median µs |";
 
@@ -21,17 +21,22 @@ impl fmt::Display for Row {
         let Self { case, back_end, guests, traffic } = self;
         let has_back_end = case.path.on_linux().is_some();
         let has_daemon = has_back_end && case.path != Path::RpcVsock;
+        // The daemon has no metrics of RPC, and RPC has no polling to turn off.
+        let [kicks, interrupts] = if has_daemon {
+            [traffic.kicks, traffic.interrupts]
+        } else {
+            [guests.kicks, guests.interrupts]
+        };
         let cells = [
             (back_end.as_ref().map(|it| it.instructions), 0),
             (back_end.as_ref().map(|it| it.system_calls), 1),
             (back_end.as_ref().map(|it| it.kicks), 1),
-            (back_end.as_ref().map(|it| it.interrupts), 1),
             (Some(guests.kernel_instructions), 0),
             (Some(guests.user_instructions), 0),
             (has_back_end.then_some(guests.wake_ups), 2),
             (has_daemon.then_some(traffic.requests), 2),
-            (has_daemon.then_some(traffic.kicks), 2),
-            (has_daemon.then_some(traffic.interrupts), 2),
+            (has_back_end.then_some(kicks), 2),
+            (has_back_end.then_some(interrupts), 2),
             (has_back_end.then_some(traffic.worker_wake_ups), 2),
             (Some(traffic.median_us), 0),
         ];
@@ -79,7 +84,7 @@ impl Counts {
 
 impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{LEGEND}\n\n{HEADING}\n| --- | --- |{}", " ---: |".repeat(12))?;
+        writeln!(f, "{LEGEND}\n\n{HEADING}\n| --- | --- |{}", " ---: |".repeat(11))?;
         self.0.iter().try_for_each(|row| writeln!(f, "{row}"))?;
         let targets = self.targets();
         if !targets.is_empty() {

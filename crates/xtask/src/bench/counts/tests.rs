@@ -11,7 +11,7 @@ use testbed::{Arch, Bed, GuestSpec, KernelChoice, host, programs};
 
 use super::guests::GuestCounts;
 use super::recorder::Recorder;
-use super::stepper::Stepper;
+use super::tracer::Tracer;
 use crate::bench::site::{self, Killed};
 
 const SPIN: &str = "bench spin 5000";
@@ -45,16 +45,16 @@ fn a_loop_on_the_host_counts_as_its_length() {
     command.arg(programs::bt(Arch::X86_64).unwrap()).stdout(Stdio::piped());
     let mut program = Killed(command.spawn().unwrap());
     BufReader::new(program.0.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
-    let (pid, deadline) = (program.0.id(), host::deadline(Duration::from_secs(120)));
-    let tracer = std::thread::spawn(move || {
-        let (mut stepper, mut stretches) = (Stepper::attach(pid, &[]).unwrap(), Vec::new());
-        while stretches.len() < 9 && Instant::now() < deadline {
-            stretches.extend(Some(stepper.advance().unwrap()).filter(|counts| *counts != [0; 2]));
-        }
-        stepper.detach().map(|()| stretches)
-    });
+    let (sender, counts) = std::sync::mpsc::channel();
+    let step = |tracer: &mut Tracer| Ok(sender.send(tracer.step()?)?);
+    let stretches: Vec<[u32; 2]> = Tracer::during(program.0.id(), &[], step, || {
+        let deadline = host::deadline(Duration::from_secs(120));
+        let counts = std::iter::from_fn(|| counts.recv_timeout(Duration::from_secs(60)).ok());
+        let counts = counts.take_while(|_| Instant::now() < deadline);
+        Ok(counts.filter(|counts| *counts != [0; 2]).take(9).collect())
+    })
+    .unwrap();
     // From one sleep to the next there is the loop, and the reading of the clock around it.
-    let stretches = tracer.join().unwrap().unwrap();
     let is_loop = |[instructions, _]: &[u32; 2]| (LENGTH..LENGTH + 1500).contains(instructions);
     assert!(stretches.iter().any(is_loop), "{stretches:?}");
     assert!(stretches.iter().all(|[count, _]| *count < 2 * LENGTH), "{stretches:?}");

@@ -1,18 +1,18 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! A back end's instructions and system calls. A virtual host often has no performance counters, so
-//! its threads are made to run one step at a time.
+//! Makes the guests and their back end take turns, with `ptrace`.
 //!
-//! Requests would pile up behind so slow a worker, and share its wake-ups. So the VMMs are held at
-//! each system call, which a kick is, and while the back end is awake. To the guests it then seems
-//! to take no time, and every request that can cost a wake-up does.
+//! Left alone they race, and the winner saves a sleep or a wake-up. So whichever side is being
+//! counted is made to lose every race, which gives its highest count and gives that each time.
 
 use std::collections::HashMap;
+use std::panic::resume_unwind;
 use std::ptr::without_provenance_mut;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use nix::libc::ENOSYS;
+use nix::libc::{ENOSYS, SYS_epoll_pwait, SYS_epoll_wait};
 use nix::sys::ptrace::{self, Options};
 use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
@@ -25,7 +25,7 @@ const SYSCALL: [u8; 2] = [0x0f, 0x05];
 /// Only what the calling thread traces, and none of the process's other children.
 const TRACED: WaitPidFlag = WaitPidFlag::__WALL.union(WaitPidFlag::__WNOTHREAD);
 
-pub struct Stepper {
+pub struct Tracer {
     back_end: Vec<Pid>,
     vmms: Vec<Pid>,
     /// The threads that are stopped, each with any signal that it is due.
@@ -35,11 +35,32 @@ pub struct Stepper {
     cores: CpuSet,
 }
 
-impl Stepper {
-    /// The calling thread must have no children of its own.
-    pub fn attach(back_end: u32, vmms: &[u32]) -> Result<Self> {
+impl Tracer {
+    /// Repeats `turn` on another thread while `work` runs.
+    pub fn during<T>(
+        back_end: u32,
+        vmms: &[u32],
+        mut turn: impl FnMut(&mut Self) -> Result<()> + Send,
+        work: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let is_over = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            let tracer = scope.spawn(|| {
+                let mut tracer = Self::attach(back_end, vmms)?;
+                while !is_over.load(Relaxed) {
+                    turn(&mut tracer)?;
+                }
+                tracer.detach()
+            });
+            let result = work();
+            is_over.store(true, Relaxed);
+            tracer.join().unwrap_or_else(|panic| resume_unwind(panic)).and(result)
+        })
+    }
+
+    fn attach(back_end: u32, vmms: &[u32]) -> Result<Self> {
         let threads = |pid| tids(pid).map(Pid::from_raw);
-        let mut stepper = Self {
+        let mut tracer = Self {
             back_end: threads(back_end).collect(),
             vmms: vmms.iter().copied().flat_map(threads).collect(),
             held: Vec::new(),
@@ -51,12 +72,16 @@ impl Stepper {
             ptrace::interrupt(thread)
         };
         // QEMU has threads that come and go.
-        stepper.vmms.retain(|thread| seize(thread).is_ok());
-        stepper.back_end.iter().try_for_each(seize).context("tracing the back end")?;
+        tracer.vmms.retain(|thread| seize(thread).is_ok());
+        tracer
+            .back_end
+            .iter()
+            .try_for_each(seize)
+            .context("cannot trace the back end; counting needs ptrace")?;
         // A step is much quicker if it wakes no other core.
         let mut one = CpuSet::new();
         one.set(sched_getcpu());
-        stepper.confine(&one).map(|()| stepper)
+        tracer.confine(&one).map(|()| tracer)
     }
 
     fn confine(&self, cores: &CpuSet) -> Result<()> {
@@ -64,38 +89,57 @@ impl Stepper {
         Ok(threads.chain([None]).try_for_each(|thread| sched_setaffinity(thread, cores))?)
     }
 
-    /// Lets something happen, and returns the back end's instructions and system calls in that.
-    pub fn advance(&mut self) -> Result<[u32; 2]> {
+    /// The next thread that stops, with any signal that it is due. If there is none and all of
+    /// `others` sleep, those that are held go on.
+    fn next(&mut self, others: &[Pid]) -> Result<Option<(Pid, Option<Signal>, WaitStatus)>> {
         let status = waitpid(None, Some(TRACED | WaitPidFlag::WNOHANG))?;
-        let Some(thread) = status.pid() else {
-            if self.held.is_empty() || !self.back_end.iter().all(|&thread| sleeps(thread)) {
-                std::thread::sleep(Duration::from_micros(20));
-            } else {
+        match (status, status.pid()) {
+            (WaitStatus::Exited(thread, _) | WaitStatus::Signaled(thread, ..), _) => {
+                self.back_end.retain(|&other| other != thread);
+                self.vmms.retain(|&other| other != thread);
+            }
+            (WaitStatus::Stopped(thread, signal), _) => {
+                return Ok(Some((thread, Some(signal), status)));
+            }
+            (_, Some(thread)) => return Ok(Some((thread, None, status))),
+            _ if !self.held.is_empty() && others.iter().all(|&thread| sleeps(thread)) => {
                 // One that has been killed reports that next.
                 self.held
                     .drain(..)
                     .for_each(|(thread, signal)| _ = ptrace::syscall(thread, signal));
             }
+            _ => std::thread::sleep(Duration::from_micros(20)),
+        }
+        Ok(None)
+    }
+
+    /// For counting the guests: a worker that wakes is held until these threads of theirs sleep. So
+    /// no answer comes before its guest has halted, as on hardware, where halting is much quicker.
+    pub fn lag(&mut self, guests: &[Pid]) -> Result<()> {
+        let Some((thread, signal, status)) = self.next(guests)? else { return Ok(()) };
+        if matches!(returns_from(thread, status)?, Some(call) if [SYS_epoll_wait, SYS_epoll_pwait].contains(&call))
+        {
+            self.held.push((thread, signal));
+            return Ok(());
+        }
+        Ok(ptrace::syscall(thread, signal)?)
+    }
+
+    /// For counting the back end, whose instructions and system calls in this turn it returns. A
+    /// virtual host often has no performance counters, so it runs one step at a time.
+    ///
+    /// The VMMs are held at each system call, which a kick is, and while the back end is awake. To
+    /// the guests it then takes no time, and every request that can cost a wake-up does.
+    pub fn step(&mut self) -> Result<[u32; 2]> {
+        let Some((thread, signal, status)) = self.next(&self.back_end.clone())? else {
             return Ok([0; 2]);
-        };
-        let signal = match status {
-            WaitStatus::Exited(..) | WaitStatus::Signaled(..) => {
-                self.back_end.retain(|&other| other != thread);
-                self.vmms.retain(|&other| other != thread);
-                return Ok([0; 2]);
-            }
-            WaitStatus::Stopped(_, signal) => Some(signal),
-            _ => None,
         };
         let mut counts = [0; 2];
         if !self.back_end.contains(&thread) {
             self.held.push((thread, signal));
             return Ok(counts);
         }
-        // On the way into a system call, its result is still ENOSYS.
-        if matches!(status, WaitStatus::PtraceSyscall(_))
-            && ptrace::getregs(thread)?.rax.cast_signed() != -i64::from(ENOSYS)
-        {
+        if returns_from(thread, status)?.is_some() {
             self.stop_vmms();
             counts = [self.step_to_system_call(thread)? + 1, 1];
         }
@@ -136,7 +180,7 @@ impl Stepper {
     }
 
     /// Lets all go on as before.
-    pub fn detach(self) -> Result<()> {
+    fn detach(self) -> Result<()> {
         self.confine(&self.cores)?;
         for &thread in self.back_end.iter().chain(&self.vmms) {
             let signal = match self.held.iter().find(|(held, _)| *held == thread) {
@@ -155,7 +199,19 @@ impl Stepper {
     }
 }
 
+/// The number of the system call that a stopped thread is returning from.
+fn returns_from(thread: Pid, status: WaitStatus) -> Result<Option<i64>> {
+    if !matches!(status, WaitStatus::PtraceSyscall(_)) {
+        return Ok(None);
+    }
+    let registers = ptrace::getregs(thread)?;
+    // On the way in, its result is still ENOSYS.
+    let is_over = registers.rax.cast_signed() != -i64::from(ENOSYS);
+    Ok(is_over.then_some(registers.orig_rax.cast_signed()))
+}
+
+/// One that has ended counts as asleep.
 fn sleeps(thread: Pid) -> bool {
     let stat = std::fs::read_to_string(format!("/proc/{thread}/task/{thread}/stat"));
-    stat.is_ok_and(|stat| stat.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with('S')))
+    stat.unwrap_or_default().rsplit_once(") ").is_none_or(|(_, rest)| rest.starts_with('S'))
 }

@@ -4,6 +4,9 @@
 
 use anyhow::Result;
 
+/// The name of the threads that serve a vhost-user device.
+pub const WORKER: &str = "vring_worker";
+
 /// The processes that take part in a case.
 pub struct Meter {
     /// The VMMs of the caller and the server.

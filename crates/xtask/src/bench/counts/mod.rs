@@ -3,6 +3,7 @@
 //! What decides the cost of a single call on any hardware.
 
 mod back_end;
+mod clock;
 mod guests;
 mod periods;
 mod recorder;
@@ -117,9 +118,10 @@ fn count_guests(
     let threads = site.guests.iter().flat_map(|guest| usage::tids(guest.pid()));
     let threads: Vec<Pid> = threads.map(Pid::from_raw).collect();
     let mut end = || site::end(&mut site.guests[0], &job, || ());
-    let end = match case.path.on_linux() {
-        Some(_) => Tracer::during(back_end, &[], |tracer| tracer.lag(&threads), end),
-        None => end(),
+    let end = match case.path {
+        // RPC's server wakes every 2 ms, so a longer call would be charged with more of that.
+        Path::Linux | Path::AidlLinux | Path::RpcVsock => end(),
+        _ => Tracer::during(back_end, &[], |tracer| tracer.lag(&threads), end),
     };
     end?.context("a call failed")?;
     GuestCounts::of(recorder.stop()?, &recorder.symbols, with_profiles)

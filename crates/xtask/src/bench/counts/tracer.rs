@@ -12,13 +12,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use nix::libc::{ENOSYS, SYS_epoll_pwait, SYS_epoll_wait};
+use nix::libc::{ENOSYS, SYS_clock_gettime, SYS_epoll_pwait, SYS_epoll_wait};
 use nix::sys::ptrace::{self, Options};
 use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 
+use super::clock::Clock;
 use crate::bench::usage::tids;
 
 const SYSCALL: [u8; 2] = [0x0f, 0x05];
@@ -33,6 +34,7 @@ pub struct Tracer {
     /// Whether there is a system call at an address.
     code: HashMap<u64, bool>,
     cores: CpuSet,
+    clock: Clock,
 }
 
 impl Tracer {
@@ -65,6 +67,7 @@ impl Tracer {
             vmms: vmms.iter().copied().flat_map(threads).collect(),
             held: Vec::new(),
             code: HashMap::new(),
+            clock: Clock::new(back_end)?,
             cores: sched_getaffinity(None)?,
         };
         let seize = |&thread: &Pid| {
@@ -103,6 +106,7 @@ impl Tracer {
             }
             (_, Some(thread)) => return Ok(Some((thread, None, status))),
             _ if !self.held.is_empty() && others.iter().all(|&thread| sleeps(thread)) => {
+                self.clock.run();
                 // One that has been killed reports that next.
                 self.held
                     .drain(..)
@@ -139,9 +143,11 @@ impl Tracer {
             self.held.push((thread, signal));
             return Ok(counts);
         }
-        if returns_from(thread, status)?.is_some() {
+        if let Some(call) = returns_from(thread, status)? {
+            self.clock.stop();
             self.stop_vmms();
-            counts = [self.step_to_system_call(thread)? + 1, 1];
+            // The daemon reads its CPU time only after a slow request, as tracing makes them.
+            counts = [self.step_to_system_call(thread)? + 1, (call != SYS_clock_gettime).into()];
         }
         ptrace::syscall(thread, signal)?;
         Ok(counts)
@@ -157,7 +163,9 @@ impl Tracer {
     fn step_to_system_call(&mut self, thread: Pid) -> Result<u32> {
         let (mut instructions, mut last) = (0, 0);
         loop {
-            let address = ptrace::getregs(thread)?.rip;
+            let registers = ptrace::getregs(thread)?;
+            let address = registers.rip;
+            self.clock.follow(thread, &registers)?;
             let is_system_call = match self.code.get(&address) {
                 Some(&known) => known,
                 None => {

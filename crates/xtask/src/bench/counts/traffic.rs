@@ -23,7 +23,7 @@ impl Traffic {
     pub fn take(site: &mut Site, back_end: u32, command: &str) -> Result<Self> {
         let daemon = &site.bed.daemon;
         let look =
-            || anyhow::Ok((usage::sleeps(back_end, "vring_worker")?, daemon.ask(&["metrics"])?));
+            || anyhow::Ok((usage::sleeps(back_end, usage::WORKER)?, daemon.ask(&["metrics"])?));
         let (job, before) = (site::begin(&mut site.guests[0], command)?, look()?);
         let (report, after) =
             site::end(&mut site.guests[0], &job, look)?.context("a call failed")?;

@@ -388,7 +388,9 @@ bool vb_transport_poll(struct vb_message *message, struct vb_poll *poll)
 	/* A poller has the whole guest's interrupt off, so it must stay on its CPU. */
 	preempt_disable();
 	flags = vb_enter();
-	vb_pollers++;
+	/* One poller takes the events of all, so a second keeps no other task waiting. */
+	if (vb_pollers++)
+		poll->firm = 0;
 	message->polled = true;
 	vb_submit(message, false);
 	while (polls && vb_events && hash_hashed(&message->unanswered)) {

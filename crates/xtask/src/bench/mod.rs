@@ -72,8 +72,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     let is_counted = arguments.counts || arguments.only.is_empty();
     let counts = is_counted.then(|| Counts::take(&arguments.kernel, &counted)).transpose()?;
-    let results = Results::new(counts, (!arguments.counts).then(|| time(arguments)).transpose()?)?;
+    let mut results = Results::new(counts)?;
     print!("{results}");
+    if !arguments.counts {
+        print!("\n{}", results.run.insert(time(arguments)?));
+    }
 
     let directory = arguments.output.clone().unwrap_or_else(|| host::target().join("bench"));
     std::fs::create_dir_all(&directory)?;

@@ -31,11 +31,11 @@ pub struct Results {
     cores: usize,
     counts: Option<Counts>,
     #[serde(flatten)]
-    run: Option<Run>,
+    pub run: Option<Run>,
 }
 
 impl Results {
-    pub fn new(counts: Option<Counts>, run: Option<Run>) -> Result<Self> {
+    pub fn new(counts: Option<Counts>) -> Result<Self> {
         let cpus = std::fs::read_to_string("/proc/cpuinfo")?;
         let cpu = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
         Ok(Self {
@@ -43,7 +43,7 @@ impl Results {
             cpu: cpu.map_or("unknown", |(_, name)| name).into(),
             cores: std::thread::available_parallelism()?.get(),
             counts,
-            run,
+            run: None,
         })
     }
 
@@ -52,13 +52,12 @@ impl Results {
     }
 }
 
-/// Markdown.
+/// Markdown, of all but the timings, which come much later.
 impl fmt::Display for Results {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { accelerator, cpu, cores, counts, run } = self;
+        let Self { accelerator, cpu, cores, counts, .. } = self;
         writeln!(f, "Accelerator {accelerator}, {cores} cores of {cpu}.")?;
-        counts.iter().try_for_each(|counts| write!(f, "\n{counts}"))?;
-        run.iter().try_for_each(|run| write!(f, "\n{run}"))
+        counts.iter().try_for_each(|counts| write!(f, "\n{counts}"))
     }
 }
 

@@ -138,7 +138,9 @@ impl Site {
 
     pub fn ours(kernel: &KernelChoice, plan: Plan) -> Result<Self> {
         let names = &["a", "b", "c", "d"][..if plan.second_pair { 4 } else { 2 }];
-        let windows = if plan.windows { testbed::windows_for(names) } else { String::new() };
+        let windows =
+            format!("vm = [{{ name = 'a' }}, {{ name = 'b' }}]\n{}", testbed::windows_for(names));
+        let windows = if plan.windows { &windows } else { "" };
         // The daemon would keep looking for a shared service that is not there.
         let shares = if plan.vsock { CONFIG } else { "" };
         let config = format!("{}\n{shares}\n{windows}", plan.polling());

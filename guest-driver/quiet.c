@@ -39,12 +39,13 @@ void vb_quiet_note(struct vb_proc *proc, const struct virtio_binder_write_read_a
 	const struct vb_reply *got = (void *)(answer + 1) + le32_to_cpu(answer->position);
 	u32 offset = le32_to_cpu(answer->buffer_offset) / 8;
 	u32 size = le32_to_cpu(answer->buffer_size) / 8;
+	bool is_lazy = got->cmd == BR_REPLY && offset + size <= SZ_4K / 8;
 	u32 flags = le32_to_cpu(answer->flags);
 
 	if ((flags & VIRTIO_BINDER_ANSWER_PLAIN) && FIELD_FIT(VB_PLAIN_SIZE, size))
 		vb_remember(&proc->plain_buffer, FIELD_PREP(VB_PLAIN_OFFSET, offset) | size |
 			    (got->data.flags & TF_CLEAR_BUF ? VB_PLAIN_SECRET : 0) |
-			    (got->cmd == BR_REPLY && offset + size <= SZ_4K / 8 ? VB_PLAIN_LAZY : 0));
+			    (is_lazy ? VB_PLAIN_LAZY : 0));
 	if (flags & VIRTIO_BINDER_ANSWER_QUIET_REPLY)
 		vb_remember(&proc->quiet_reply, le32_to_cpu(answer->nice) + VB_NICE_BIAS);
 }

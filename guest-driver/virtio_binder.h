@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 OR BSD-3-Clause */
-/* Written by `cargo xtask header`. docs/protocol.md gives the meaning. */
+/* Written by `cargo xtask header`. docs/development/protocol.md gives the meaning. */
 #ifndef _VIRTIO_BINDER_H
 #define _VIRTIO_BINDER_H
 

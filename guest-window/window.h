@@ -17,7 +17,7 @@ static_assert(PAGE_SIZE <= 16384, "regions are aligned to only 16 KiB");
 
 enum vw_state { VW_ABSENT, VW_MOVING, VW_LIVE, VW_UNUSED, VW_LEAVING };
 
-/* The argument of every ioctl. docs/protocol.md says which fields each one uses. */
+/* The argument of every ioctl. docs/development/protocol.md has the fields of each. */
 struct vw_info {
 	u64 offset, size, wakes, identity, address;
 	u32 window, state, fd, copies;

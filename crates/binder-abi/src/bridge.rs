@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
 //! What vhost-binder adds to Linux's interface for a bridge: the program that joins a guest's own
-//! binder driver to this one. `docs/protocol.md` has the rules.
+//! binder driver to this one. `docs/development/protocol.md` has the rules.
 
 /// The code of a call to a bridge that asks it to report each registration of a name. The data is
 /// that name as an AIDL string. The reply is one word: 1 if it will, or 0 if it cannot.

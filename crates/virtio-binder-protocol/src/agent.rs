@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The messages between the device and a guest's agent. `docs/protocol.md` gives their meaning.
+//! The messages between the device and a guest's agent.
+//! `docs/development/protocol.md` gives their meaning.
 //!
 //! The agent that has a file is its *lender*, and the one that makes a stand-in for it its
 //! *holder*. A *link* connects the two. Each agent has its own number for a link.

@@ -56,7 +56,7 @@ pub(crate) use {constants, plain, structs};
 pub fn c_header() -> String {
     let mut text = format!(
         "/* SPDX-License-Identifier: GPL-2.0 OR BSD-3-Clause */\n\
-         /* Written by `cargo xtask header`. docs/protocol.md gives the meaning. */\n\
+         /* Written by `cargo xtask header`. docs/development/protocol.md gives the meaning. */\n\
          #ifndef _VIRTIO_BINDER_H\n#define _VIRTIO_BINDER_H\n\n\
          #include <linux/types.h>\n\n\
          #define VIRTIO_BINDER_CARRIER_TAG \"{CARRIER_TAG}\"\n"

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The wire format of the virtio binder device. `docs/protocol.md` gives its meaning.
+//! The wire format of the virtio binder device. `docs/development/protocol.md` explains it.
 //!
 //! [`c_header`] renders these same declarations for the guest driver.
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Writable memory that two VMs share. `docs/protocol.md` gives the meaning.
+//! Writable memory that two VMs share. `docs/development/protocol.md` gives the meaning.
 //!
 //! A *window* is host memory that the two VMs of one pair have mapped. A *region* is the part of it
 //! that holds the pages of one memfd or ashmem, followed by each side's pending futex wakes.

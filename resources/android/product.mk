@@ -1,5 +1,7 @@
 # A product inherits this.
 
+# Leave the agent out for a VM with pass_descriptors = false. It would exit at once, and init would
+# start it again every five seconds.
 PRODUCT_PACKAGES += virtio-binder-agent virtio-binder-bridge
 
 # The product's own ueventd.rc has to import it.

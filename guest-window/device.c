@@ -149,6 +149,7 @@ static struct miscdevice vw_device = {
 	.fops = &vw_fops,
 };
 
+/* The module leans on more than Linux promises. So it is optional, and tests itself first. */
 static int __init vw_init(void)
 {
 	int err = vw_test();

@@ -1,7 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * Finds the windows, and gets a struct page for each of their pages, as a futex needs. As with
- * virtio-mem, Linux takes them for hot-plugged memory, and its allocator never sees them.
+ * virtio-mem, Linux takes them for hot-plugged memory, and its allocator never sees them. Linux
+ * lets only one driver at a time keep such memory back, so virtio_mem has to be loaded later.
+ *
+ * A window has to lie within the linear map. With 39-bit addresses, as in Android's arm64 kernels,
+ * that ends 256 GiB above the start of RAM. QEMU's virt board puts windows beyond that, whereas
+ * crosvm's source puts them just above RAM.
  */
 #include "window.h"
 

@@ -3,6 +3,7 @@
  * Exchanges the pages of a shmem file for those of a window, while programs use them. A futex is
  * known by its inode and offset, so its waiters sleep on. A window's pages are on no LRU list,
  * which keeps reclaim, compaction and khugepaged away. A parked page keeps its cgroup's charge.
+ * The file's own pages are parked, and not freed, so that leaving cannot fail for lack of memory.
  */
 #include "window.h"
 

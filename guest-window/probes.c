@@ -3,6 +3,9 @@
  * What programs do to a region that its pages do not carry: futex wakes, and punching holes. Linux
  * has a hook for neither, so kprobes see them. Those are armed only while there is a region.
  * None is on the path of a wait. Android's 6.12 inlines do_futex(), but not what that calls.
+ *
+ * No wake is dropped, but wakes merge. So the other VM wakes all of a word's waiters whatever the
+ * count was, and with every bit that this VM has used on that memory. Futexes allow such wakes.
  */
 #include "window.h"
 

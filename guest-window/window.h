@@ -17,16 +17,35 @@ static_assert(PAGE_SIZE <= 16384, "regions are aligned to only 16 KiB");
 
 enum vw_state { VW_ABSENT, VW_MOVING, VW_LIVE, VW_UNUSED, VW_LEAVING };
 
-/* The argument of every ioctl. docs/development/protocol.md has the fields of each. */
+/*
+ * The argument of every ioctl. Each needs @window, a number from 0, and fails with ENXIO if there
+ * is no such window. @offset and @wakes count bytes from the window's start. The fields of a region
+ * are also what a read() lists. @state is an enum vw_state.
+ */
 struct vw_info {
 	u64 offset, size, wakes, identity, address;
 	u32 window, state, fd, copies;
 };
 
+/*
+ * Gives the window's physical @address and its @size. @state is VW_LIVE once all of it is online,
+ * and VW_ABSENT before. Fails with EOPNOTSUPP unless the probe has seen a wake with VW_PROOF.
+ */
 #define VW_IOCTL_WINDOW _IOWR('b', 0xe0, struct vw_info)
+/*
+ * Gives the @identity of the memfd or ashmem that the agent has mapped at @address, and the @state
+ * of its region or VW_ABSENT. Fails with ENOENT if no such mapping starts there.
+ */
 #define VW_IOCTL_IDENTIFY _IOWR('b', 0xe1, struct vw_info)
+/*
+ * Moves that memory, whose descriptor is @fd and whose length is @size, into a region at @offset.
+ * With @copies the region gets the file's bytes, and otherwise the file gets the region's. This
+ * VM's struct vw_wakes is at @wakes. The agent keeps just that one mapping while the region lives.
+ */
 #define VW_IOCTL_SHARE _IOWR('b', 0xe2, struct vw_info)
+/* Returns a new descriptor for the file of the region at @offset, or fails with ENOENT. */
 #define VW_IOCTL_OPEN _IOWR('b', 0xe3, struct vw_info)
+/* Starts to move that region's pages back. VW_NEWS_OF_REGIONS follows once it has gone. */
 #define VW_IOCTL_LEAVE _IOWR('b', 0xe4, struct vw_info)
 
 /* In the window: a bit for each futex word to wake, and then one for each 64 of those. */

@@ -1,10 +1,31 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
 //! The messages between the device and a guest's agent.
-//! `docs/development/protocol.md` gives their meaning.
+//! `docs/development/protocol.md` says how the driver carries them.
 //!
 //! The agent that has a file is its *lender*, and the one that makes a stand-in for it its
 //! *holder*. A *link* connects the two. Each agent has its own number for a link.
+//!
+//! Each message is a [`Header`] and a body, with no padding. An agent MUST ignore a kind that it
+//! does not know.
+//!
+//! # Passing a descriptor
+//!
+//! The device leaves the sender's request unanswered, and sends its agent a [`TAKE`]. Once that has
+//! described the files, the device opens a link for each, and sends the receiver's agent an
+//! [`OFFER`]. Memory is copied at this point. After the lender's [`SEND`], the transaction goes in
+//! the ordinary way, and the receiver's driver installs the stand-ins when it is delivered.
+//!
+//! # Passing a stand-in on
+//!
+//! A lender that sends on one of its own stand-ins names that link as the [`Descriptor::origin`].
+//! For a file or a terminal it opens no new link, and the device connects the receiver to the
+//! original. A pipe or a socket is relayed through the VM in the middle.
+//!
+//! If the receiver is the original's own VM, the offer has that agent's number for it as its
+//! `origin`. That agent hands out a pipe's or a socket's original only if `position` and
+//! [`FLAG_DRAINED`] show that no byte would be lost or overtaken. Offers with the same `lender` and
+//! `identity` are for one open file, and get one stand-in.
 
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -20,21 +41,27 @@ pub const MAX_DESCRIPTORS: u32 = 1024;
 /// What each [`DATA`] counts against [`Descriptor::allowance`], besides its bytes.
 pub const DATA_OVERHEAD: u32 = 1024;
 
-/// To a lender: describe the files in [`Take`]. The id is a new request's.
+/// To a lender: take the files in [`Take`] from the driver, and [`DESCRIBE`] them. Their
+/// transaction waits, unanswered, as the request with this id.
 pub const TAKE: u32 = 1;
-/// From a lender: a [`Descriptor`] for each file of the request.
+/// From a lender: a [`Descriptor`] for each file of the request. The lender gives each new link an
+/// odd number. If the device refuses the request, it closes those links.
 pub const DESCRIBE: u32 = 2;
-/// From a lender: the request's transaction may go, since all its memory has been sent.
+/// From a lender: the request's transaction may go. All memory that is copied MUST have been sent
+/// as [`MEMORY`] before this.
 pub const SEND: u32 = 3;
-/// From a lender: the request's files cannot pass, for the reason in the text.
+/// From a lender: the request's transaction is to fail, for the reason in the text.
 pub const REFUSE: u32 = 4;
-/// To a holder: make a stand-in for each [`Descriptor`], and lend them under the token in the id.
+/// To a holder: make a stand-in for each [`Descriptor`], and lend them to the driver under the
+/// token in the id. Their links have even numbers. To fail the transaction, lend none.
 pub const OFFER: u32 = 5;
 /// To a holder: the transaction that the token was for will not be delivered.
 pub const WITHDRAW: u32 = 6;
-/// From a holder: it could not make the token's stand-ins, for the reason in the text.
+/// From a holder: it could not make the token's stand-ins. The text is the reason, for the log.
 pub const COMPLAIN: u32 = 7;
-/// In either direction: the link is over. With a text, it has been cut off for that reason.
+/// In either direction: the link is over. With a text, it has been cut off for that reason. This is
+/// an [effect](FIRST_EFFECT). A file's lender gets it once, with its own number for the file, when
+/// the last link to that file has closed.
 pub const CLOSE: u32 = 8;
 /// To an agent: carry out all that has come, and pass on all that programs have done.
 pub const FENCE: u32 = 9;
@@ -44,39 +71,47 @@ pub const SETTLED: u32 = 10;
 pub const UNLINKED: u32 = 11;
 
 /// The device passes this and every higher kind, short of [those for windows](crate::window), on to
-/// the other end of the link in the id. If the id is a lender's number for a file, the message goes
-/// to every link that leads to the file.
+/// the other end of the link in the id. It drops a message for a link that it does not know. If the
+/// id is a lender's number for a file, the message goes to every link that leads to the file but
+/// the one in [`Header::except`].
 pub const FIRST_FORWARDED: u32 = 16;
 /// The next bytes of memory that is being copied.
 pub const MEMORY: u32 = 16;
-/// Acknowledges [`DATA`] that counts this much, as a 32-bit number.
+/// Acknowledges [`DATA`] that has been written. The body is how much that counts, in 32 bits.
 pub const CREDIT: u32 = 17;
 /// From a lender: nobody else can read the original, so its bytes are taken as they are sent.
 pub const SOLE: u32 = 18;
-/// From a lender: others can read the original again, as they can when a link begins.
+/// From a lender: others can read the original again, as they can when a link begins. While they
+/// can, the bytes of its [`DATA`] stay in the original until they are [`CONSUMED`].
 pub const SHARED: u32 = 19;
 /// [`FileReply`], and the bytes read or a [`FileStatus`].
 pub const FILE_REPLY: u32 = 20;
-/// The terminal may have become ready.
+/// The terminal has had an event since the last request, and so may have become ready.
 pub const READY: u32 = 21;
 
 /// This and every higher kind is an *effect*, which no later transaction may overtake.
 pub const FIRST_EFFECT: u32 = 32;
-/// Bytes of a stream, or one packet. A pipe's may be split only at multiples of a page.
+/// Bytes of a stream, or one packet. A pipe's may be split only at multiples of a page. Each
+/// message counts its length and [`DATA_OVERHEAD`]. An agent MUST NOT leave more than
+/// [`Descriptor::allowance`] unacknowledged by [`CREDIT`].
 pub const DATA: u32 = 32;
-/// A program has read this [`Span`] of an original's [`DATA`], so it has to go at the other end too.
+/// A program has read this [`Span`] of the [`DATA`] that stays in a [`SHARED`] original, so the
+/// other end removes it too. If it has gone there already, the link is cut off, since programs in
+/// both VMs might otherwise keep the same bytes unnoticed.
 pub const CONSUMED: u32 = 33;
 /// No more [`DATA`] follows, unless a FIFO gets a new writer.
 pub const END: u32 = 34;
 /// No more [`DATA`] can be taken.
 pub const STOP: u32 = 35;
-/// The socket's peer has closed it with bytes unread.
+/// The socket has `ECONNRESET`, since its peer has closed it with bytes unread.
 pub const RESET: u32 = 36;
 /// A program has had the error of that, which is reported only once.
 pub const RESET_SEEN: u32 = 37;
 /// From a holder: the socket's stand-in is closed. From a lender: the datagram socket's peer is.
 pub const HANG_UP: u32 = 38;
-/// [`FileRequest`], and the bytes to write.
+/// A [`FileRequest`] for a file or a terminal, and the bytes to write. A link has one open at a
+/// time. The device sets `file` and `access` in the header. A terminal that is not ready answers
+/// `EAGAIN`.
 pub const FILE_REQUEST: u32 = 39;
 /// From a lender: the file is now at this [`Place`].
 pub const MOVED: u32 = 40;

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The wire format of the virtio binder device. `docs/development/protocol.md` explains it.
+//! The wire format of the virtio binder device. `docs/development/protocol.md` has the rules.
 //!
-//! [`c_header`] renders these same declarations for the guest driver.
+//! [`c_header`] renders the requests and events for the guest driver. The driver only carries the
+//! messages in [`agent`] and [`window`], whose meaning is on their definitions.
 
 #![forbid(unsafe_code)]
 

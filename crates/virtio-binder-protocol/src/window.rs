@@ -1,9 +1,29 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Writable memory that two VMs share. `docs/development/protocol.md` gives the meaning.
+//! Writable memory that two VMs share. These are further kinds of [agents' messages](crate::agent).
 //!
 //! A *window* is host memory that the two VMs of one pair have mapped. A *region* is the part of it
 //! that holds the pages of one memfd or ashmem, followed by each side's pending futex wakes.
+//!
+//! # The life of a region
+//!
+//! A descriptor with [`FLAG_SHARED`](crate::agent::FLAG_SHARED) gets no link. The device finds a
+//! free region, puts it into the offer, and sends the lender a [`PLACE`]. Each of those is an
+//! *order*. The device never touches a region itself. The lender moves its file's pages into the
+//! region. The holder makes an empty file, and exchanges its pages for the region's.
+//!
+//! The device ends a region that is [`UNUSED`] in either VM with a [`LEAVE`]. Once both have left,
+//! it has both [`CLEAR`] the region.
+//!
+//! # Wakes
+//!
+//! Each side has a block of wakes behind a region's pages, at [`Region::wakes`]. In order, it has a
+//! 32-bit union of the futex bitsets, a 32-bit flag, 64 bits for the reader's own use, a bit for
+//! each 32-bit word of the memory, and a summary with a bit for each 64 of those.
+//!
+//! A waker sets the bitset, the word's bit, the summary's bit and the flag, in that order, and
+//! sends a [`RING`] if the flag was clear. The reader clears the flag and the bits in the opposite
+//! order, and then wakes the words' waiters.
 
 use std::ops::Range;
 
@@ -26,28 +46,37 @@ pub const RINGS: u32 = 32;
 
 /// This and every higher kind of the agent's messages is about the window whose number is the id.
 pub const FIRST_KIND: u32 = 64;
-/// From an agent: the window's [`Key`], and a [`Holding`] for each region that the VM has in it.
-/// To an agent, with no body: send that for each window.
+/// From an agent: the window's [`Key`], and a [`Holding`] for each region that the VM has in it. To
+/// an agent, with no body: send that for each window. An agent also sends it after each attach,
+/// which is how regions outlast agents and daemons. Nothing is placed in a window until both VMs
+/// have announced it. One request can hold 64 of these.
 pub const ANNOUNCE: u32 = 64;
-/// To a lender: move the memory into this [`Region`]. Here the id is the descriptor's link.
+/// To a lender: move the memory into this [`Region`]. Here the id is the descriptor's link. The
+/// lender MUST clear a new region and move the pages before [`SEND`](crate::agent::SEND).
 pub const PLACE: u32 = 65;
-/// From a holder: the [`Holding`] with the identity of its stand-in.
+/// From a holder: the [`Holding`] with the identity under which it would send the memory on.
 pub const HOLDS: u32 = 66;
-/// From an agent: no program has the [`Holding`], unless an order is on its way.
+/// From an agent: no program has the [`Holding`]. The device ignores this unless `orders` counts
+/// all that it has sent, since one may be on its way.
 pub const UNUSED: u32 = 67;
 /// From an agent: the pages of the [`Holding`] could not be moved into the window.
 pub const BROKEN: u32 = 68;
-/// To an agent: move the pages of the [`Holding`] to private memory. No order for it follows.
+/// To an agent: the region has ended, so move the pages of the [`Holding`] to private memory. No
+/// order for it follows. The agent MUST go on announcing the region, each time followed by
+/// [`BROKEN`], until it has sent [`CLEARED`].
 pub const LEAVE: u32 = 69;
-/// From an agent: it has done so.
+/// From an agent: its VM's pages have moved out.
 pub const LEFT: u32 = 70;
-/// In either direction: the window has new wakes for the other VM.
+/// In either direction: the window has new wakes for the other VM. Rings merge, and an agent gets
+/// at most [`RINGS`] for each [`RINGS_TAKEN`].
 pub const RING: u32 = 71;
 /// From an agent: it is ready for more of those.
 pub const RINGS_TAKEN: u32 = 72;
-/// To an agent: both VMs have left the [`Holding`], so fill its room with zeros.
+/// To an agent: neither VM has a page in the [`Holding`], so fill all of its room with zeros. The
+/// agent may never have heard of this region. An [`ANNOUNCE`] cancels the request.
 pub const CLEAR: u32 = 73;
-/// From an agent: it has done so, and has forgotten the region.
+/// From an agent: it has done so, and has forgotten the region. The room is free once each VM has
+/// sent this, or its VMM has closed and unmapped the window.
 pub const CLEARED: u32 = 74;
 
 /// A random name for a window. Only its two VMs know it, so no other can pass its own window off as it.

@@ -104,7 +104,7 @@ pub(crate) struct Buffer {
     pub header: TransactionData,
     /// The address of the sender's security context.
     pub security_context: Option<u64>,
-    pub sender_nice: i32,
+    pub sender_priority: i32,
     /// The object that is called. A reply has none.
     pub target: Option<NodeId>,
     /// A call's frame. Once the buffer is delivered, the frame may end first.

@@ -126,21 +126,21 @@ impl Core {
         let (flags, opener) =
             (self.nodes[node].flags, self.processes[thread.process].identity.nice);
         if has_policy(opener) {
-            let offered = Some(Priority::of(buffer.sender_nice))
+            let offered = Some(Priority::of(buffer.sender_priority))
                 .filter(|callers| !buffer.is_oneway() && callers.can_be_lent())
                 .unwrap_or_else(|| Priority::of(when_idle(opener)));
             let word = offered.at_object(flags).word();
-            result.nice = Some(if word == thread.nice { word } else { word | LENT });
-            thread.nice = word;
+            result.nice = Some(if word == thread.priority { word } else { word | LENT });
+            thread.priority = word;
             return;
         }
         let ceiling = (flags & FlatObject::PRIORITY_MASK).cast_signed();
         if buffer.is_oneway() {
-            thread.set_nice(ceiling.min(thread.nice));
+            thread.set_priority(ceiling.min(thread.priority));
             result.nice_limit = (ceiling < 19).then_some(ceiling);
         } else {
-            thread.set_nice(ceiling.min(nice_of(buffer.sender_nice)));
-            result.nice = Some(thread.nice);
+            thread.set_priority(ceiling.min(nice_of(buffer.sender_priority)));
+            result.nice = Some(thread.priority);
         }
     }
 }

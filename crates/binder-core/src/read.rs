@@ -118,7 +118,7 @@ impl Core {
         let thread = &mut self.threads[id];
         thread.serves_process = free;
         if free {
-            thread.set_nice(priority::when_idle(self.processes[thread.process].identity.nice));
+            thread.set_priority(priority::when_idle(self.processes[thread.process].identity.nice));
         }
     }
 
@@ -159,14 +159,15 @@ impl Core {
     #[inline(always)]
     fn finish_read(&mut self, id: ThreadId, read: &Read, mut result: ReadResult) {
         let thread = &self.threads[id];
-        let (vm, process, nice) = (thread.vm, thread.process, result.nice.or(thread.nice_change()));
+        let (vm, process, priority) =
+            (thread.vm, thread.process, result.nice.or(thread.priority_change()));
         if !result.more {
             self.end(id);
             if !self.processes[process].todo.is_empty() {
                 self.wake_process(process);
             }
         }
-        (result.receipt, result.nice) = (read.receipt, nice);
+        (result.receipt, result.nice) = (read.receipt, priority);
         self.effects.push(vm, Effect::Read(result));
     }
 
@@ -273,7 +274,7 @@ impl Core {
 
     fn is_reply_foreseeable(&self, receiver: ThreadId, id: BufferId) -> bool {
         let thread = &self.threads[receiver];
-        self.buffers[id].frame.is_some_and(|frame| self.is_outermost_at(frame, thread.nice))
+        self.buffers[id].frame.is_some_and(|frame| self.is_outermost_at(frame, thread.priority))
             && thread.todo.is_empty()
             && !thread.write_blocked
     }

@@ -33,8 +33,8 @@ pub(crate) struct Frame {
     /// The thread that serves the call, from receipt until it replies or dies.
     pub to: Option<ThreadId>,
     pub to_parent: Option<FrameId>,
-    /// The nice value that the receiver returns to when it replies.
-    pub saved_nice: i32,
+    /// The priority that the receiver returns to when it replies.
+    pub saved_priority: i32,
     pub reply_accepts_fds: bool,
     pub account: Account,
     /// How many frames `from_parent` leads through.
@@ -75,7 +75,7 @@ impl Core {
             from_parent: self.threads[sender].stack,
             to: None,
             to_parent: None,
-            saved_nice: 0,
+            saved_priority: 0,
             reply_accepts_fds: sent_as.flags.contains(TransactionFlags::ACCEPT_FDS),
             account,
             depth: self.chain_length(sender),
@@ -102,12 +102,12 @@ impl Core {
         let (thread, frame) = (&mut self.threads[receiver], &mut self.frames[id]);
         frame.to = Some(receiver);
         frame.to_parent = thread.stack.replace(id);
-        frame.saved_nice = thread.nice;
+        frame.saved_priority = thread.priority;
     }
 
-    /// Whether a reply to this call leaves its receiver with an empty stack and this nice value.
-    pub(crate) fn is_outermost_at(&self, frame: FrameId, nice: i32) -> bool {
-        self.frames[frame].to_parent.is_none() && self.frames[frame].saved_nice == nice
+    /// Whether a reply to this call leaves its receiver with an empty stack and this priority.
+    pub(crate) fn is_outermost_at(&self, frame: FrameId, priority: i32) -> bool {
+        self.frames[frame].to_parent.is_none() && self.frames[frame].saved_priority == priority
     }
 
     /// Rule 4: the frame that a reply by this thread would answer.
@@ -120,7 +120,7 @@ impl Core {
         let (thread, frame) = (&mut self.threads[replier], &mut self.frames[frame]);
         frame.to = None;
         thread.stack = frame.to_parent;
-        thread.set_nice(frame.saved_nice);
+        thread.set_priority(frame.saved_priority);
         let process = thread.process;
         self.finish_incoming(process);
     }

@@ -67,8 +67,8 @@ pub(crate) struct Thread {
     pub sending: Label,
     pub last_error: ExtendedError,
     /// The priority that the thread came with, and the one that it should have now.
-    pub nice_on_entry: i32,
-    pub nice: i32,
+    pub priority_on_entry: i32,
+    pub priority: i32,
     pub polls: bool,
     pub entered_looper: bool,
     pub registered_looper: bool,
@@ -99,14 +99,14 @@ impl Thread {
     }
 
     /// Objects carry minimum priorities that are no nice value, and those change nothing.
-    pub fn set_nice(&mut self, nice: i32) {
-        if (-20..=19).contains(&nice) || priority::has_policy(nice) {
-            self.nice = nice;
+    pub fn set_priority(&mut self, priority: i32) {
+        if (-20..=19).contains(&priority) || priority::has_policy(priority) {
+            self.priority = priority;
         }
     }
 
-    pub fn nice_change(&self) -> Option<i32> {
-        (self.nice != self.nice_on_entry).then_some(self.nice)
+    pub fn priority_change(&self) -> Option<i32> {
+        (self.priority != self.priority_on_entry).then_some(self.priority)
     }
 }
 
@@ -135,16 +135,16 @@ impl Core {
     /// From the lowest byte up, it holds the nice value, the real-time priority, Linux's number for
     /// the policy, and `0x40`. A result has `0x60` there if the priority is lent to the thread, and
     /// so has to be cut to what the thread's resource limits allow.
-    pub fn begin(&mut self, thread: ThreadId, nice: i32) {
+    pub fn begin(&mut self, thread: ThreadId, priority: i32) {
         let thread = &mut self.threads[thread];
-        thread.nice_on_entry = nice;
-        thread.nice = nice;
+        thread.priority_on_entry = priority;
+        thread.priority = priority;
         thread.delivered = None;
     }
 
     /// The nice value that the thread is to take, if commands changed it since [`Self::begin`].
     pub fn nice_change(&self, thread: ThreadId) -> Option<i32> {
-        self.threads[thread].nice_change()
+        self.threads[thread].priority_change()
     }
 
     /// Ends a `BINDER_WRITE_READ` that reads nothing.

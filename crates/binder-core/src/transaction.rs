@@ -372,7 +372,7 @@ impl Core {
             }
             object.cookie = self.alias_of_sender(thread, &parcel.outgoing, account.peer);
         }
-        let nice = self.threads[thread].nice;
+        let priority = self.threads[thread].priority;
         let buffer = Buffer {
             sender: self.threads[thread].process,
             receiver: route.receiver,
@@ -384,7 +384,11 @@ impl Core {
                 sender_euid: if same_vm { sender.euid } else { config.foreign_uid(sender.euid) },
                 ..parcel.outgoing.header
             },
-            sender_nice: if same_vm { nice } else { priority::across_vms(nice, config) },
+            sender_priority: if same_vm {
+                priority
+            } else {
+                priority::across_vms(priority, config)
+            },
             stamp: Stamp { tid: self.threads[thread].tid, sent: sender.now },
             target: route.node,
             account,
@@ -440,7 +444,7 @@ impl Core {
         let sent_as = SentAs {
             tid: buffer.stamp.tid,
             flags: buffer.header.flags,
-            priority: buffer.sender_nice,
+            priority: buffer.sender_priority,
         };
         let oneway_target = buffer.target.filter(|_| buffer.is_oneway());
         let mut completion =

@@ -21,7 +21,7 @@ use crate::fuse::{FileSystem, Mount};
 use crate::links::{Links, Occasion};
 use crate::receiving::Receiving;
 use crate::sending::Sending;
-use crate::shared::{Order, Outcome, Shared};
+use crate::shared::{Order, OrderOutcome, Shared};
 
 /// Between fences, what wakes nobody is looked for after the first of these pauses, and then ever
 /// more rarely.
@@ -119,8 +119,8 @@ impl EventLoop {
         let Self { shared, sending, receiving, context, .. } = self;
         for outcome in shared.iter_mut().flat_map(|shared| shared.outcomes.drain(..)) {
             match outcome {
-                Outcome::Lent(link, result) => sending.on_placed(link, result, context),
-                Outcome::Held(place, file) => receiving.complete(place, file, context),
+                OrderOutcome::Lent(link, result) => sending.on_placed(link, result, context),
+                OrderOutcome::Held(place, file) => receiving.complete(place, file, context),
             }
         }
     }

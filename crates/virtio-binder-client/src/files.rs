@@ -25,7 +25,7 @@ const INBOX_SIZE: u32 = 256 << 10;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-struct State {
+struct FilesState {
     lent: HashMap<u32, Vec<OwnedFd>>,
     last_token: u32,
     /// Positions in the inbox.
@@ -45,7 +45,7 @@ pub struct Files {
     inbox: u64,
     /// Readable while the agent has something to read.
     bell: OwnedFd,
-    state: Mutex<State>,
+    state: Mutex<FilesState>,
     lent_more: Condvar,
 }
 
@@ -93,7 +93,7 @@ impl Files {
         Ok(files)
     }
 
-    fn lock(&self) -> MutexGuard<'_, State> {
+    fn lock(&self) -> MutexGuard<'_, FilesState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -150,7 +150,8 @@ impl Files {
 
     /// The files of a transaction that has been delivered. There are none if that is to fail.
     pub fn collect(&self, token: u32) -> Vec<OwnedFd> {
-        let is_missing = |state: &mut State| !state.lent.contains_key(&token) && !state.has_ended;
+        let is_missing =
+            |state: &mut FilesState| !state.lent.contains_key(&token) && !state.has_ended;
         let waited = self.lent_more.wait_timeout_while(self.lock(), PATIENCE, is_missing);
         waited.unwrap_or_else(PoisonError::into_inner).0.lent.remove(&token).unwrap_or_default()
     }

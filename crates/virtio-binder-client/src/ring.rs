@@ -10,8 +10,6 @@ use virtio_queue::desc::split::Descriptor;
 use vm_memory::{Bytes, GuestAddress, GuestMemoryError, GuestMemoryMmap};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
-type Result<T> = std::result::Result<T, GuestMemoryError>;
-
 /// The room for each of a ring's three parts, which is enough for 32,768 entries.
 const PART: u64 = 512 << 10;
 pub const RING_SPACE: u64 = 3 * PART;
@@ -50,7 +48,7 @@ impl Ring {
         [self.base, self.base + PART, self.base + 2 * PART]
     }
 
-    pub fn reset(&mut self) -> Result<()> {
+    pub fn reset(&mut self) -> Result<(), GuestMemoryError> {
         (self.next_avail, self.next_used) = (Wrapping(0), Wrapping(0));
         let [_, avail, used] = self.parts();
         let zeros = vec![0; 8 * usize::from(self.size) + 8];
@@ -59,12 +57,16 @@ impl Ring {
             .try_for_each(|part| self.memory.write_slice(&zeros, GuestAddress(part)))
     }
 
-    pub fn set_descriptor(&self, index: u16, descriptor: Descriptor) -> Result<()> {
+    pub fn set_descriptor(
+        &self,
+        index: u16,
+        descriptor: Descriptor,
+    ) -> Result<(), GuestMemoryError> {
         self.memory.write_obj(descriptor, GuestAddress(self.base + 16 * u64::from(index)))
     }
 
     /// Makes a chain available, and kicks if the device wants that.
-    pub fn offer(&mut self, head: u16) -> Result<()> {
+    pub fn offer(&mut self, head: u16) -> Result<(), GuestMemoryError> {
         let [_, avail, used] = self.parts();
         let offered = self.next_avail.0;
         self.memory
@@ -85,7 +87,7 @@ impl Ring {
     }
 
     /// Asks for an interrupt when the next buffer is used.
-    pub fn want_interrupt(&self) -> Result<()> {
+    pub fn want_interrupt(&self) -> Result<(), GuestMemoryError> {
         let [_, avail, _] = self.parts();
         self.memory.store(
             self.next_used.0,
@@ -97,7 +99,7 @@ impl Ring {
     }
 
     /// The head of the next used chain, and how much the device wrote to it.
-    pub fn take_used(&mut self) -> Result<Option<(u16, u32)>> {
+    pub fn take_used(&mut self) -> Result<Option<(u16, u32)>, GuestMemoryError> {
         let [_, _, used] = self.parts();
         if self.memory.load::<u16>(GuestAddress(used + 2), Ordering::Acquire)? == self.next_used.0 {
             return Ok(None);

@@ -94,7 +94,7 @@ impl Answer {
     }
 }
 
-struct State {
+struct TransportState {
     events: Ring,
     requests: Ring,
     free_slots: Vec<u16>,
@@ -115,7 +115,7 @@ pub struct Transport {
     interrupt: EventFd,
     wakers: Epoll,
     options: Options,
-    state: Mutex<State>,
+    state: Mutex<TransportState>,
     changed: Condvar,
     /// A disconnection empties them first, since whoever attaches next can use their room.
     pub(crate) windows: OnceLock<Arc<Windows>>,
@@ -138,7 +138,7 @@ impl Transport {
         )?;
         let (socket, frontend) = dial(path, options, &wakers)?;
         let ring = |base: u64| Ring::new(&memory, base, options.queue_size, options.event_idx);
-        let state = Mutex::new(State {
+        let state = Mutex::new(TransportState {
             events: ring(0)?,
             requests: ring(RING_SPACE)?,
             free_slots: Vec::new(),
@@ -165,7 +165,7 @@ impl Transport {
         Ok(transport)
     }
 
-    fn lock(&self) -> MutexGuard<'_, State> {
+    fn lock(&self) -> MutexGuard<'_, TransportState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -352,7 +352,11 @@ impl Transport {
         self.wait(false, |state| state.notices.pop_front())
     }
 
-    fn wait<T>(&self, for_room: bool, mut found: impl FnMut(&mut State) -> Option<T>) -> Result<T> {
+    fn wait<T>(
+        &self,
+        for_room: bool,
+        mut found: impl FnMut(&mut TransportState) -> Option<T>,
+    ) -> Result<T> {
         let deadline = self.options.timeout.map(|timeout| Instant::now() + timeout);
         let mut state = self.lock();
         loop {
@@ -390,7 +394,7 @@ impl Transport {
     }
 
     /// Empties both used rings, and leaves them set to interrupt.
-    fn collect(&self, state: &mut State, for_room: bool) -> Result<()> {
+    fn collect(&self, state: &mut TransportState, for_room: bool) -> Result<()> {
         loop {
             state.events.want_interrupt().map_err(Error::other)?;
             if for_room && state.free_slots.is_empty() {

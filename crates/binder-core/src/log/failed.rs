@@ -15,7 +15,7 @@ use crate::{Core, NodeId};
 /// As on Linux.
 const KEPT: usize = 32;
 
-pub(crate) struct Entry {
+pub(crate) struct FailedEntry {
     pub id: u32,
     /// The return, and the negated error number.
     pub outcome: (u32, i32),
@@ -32,13 +32,13 @@ pub(crate) struct Entry {
 /// The oldest comes first.
 #[derive(Default)]
 pub(crate) struct FailedLog {
-    pub entries: VecDeque<Entry>,
+    pub entries: VecDeque<FailedEntry>,
 }
 
 impl FailedLog {
     pub(super) fn write(&self, view: &View<'_>, to: &mut dyn Write) -> fmt::Result {
         self.entries.iter().try_for_each(|entry| {
-            let Entry { id, outcome, from, device, sizes, .. } = entry;
+            let FailedEntry { id, outcome, from, device, sizes, .. } = entry;
             let kind = match (entry.is_reply, entry.is_oneway) {
                 (true, _) => "reply",
                 (false, true) => "async",
@@ -61,7 +61,7 @@ impl Core {
         let thread = &self.threads[attempt.sender];
         let caller = attempt.answers.and_then(|frame| self.frames[frame].from);
         let (vm, identity) = (thread.vm, &self.processes[thread.process].identity);
-        let entry = Entry {
+        let entry = FailedEntry {
             id: error.id,
             outcome: (error.command, error.param),
             is_reply: attempt.is_reply,

@@ -226,7 +226,7 @@ impl Lines<'_> {
             receiver: (self.id, thread),
             code: buffer.header.code,
             flags: buffer.header.flags,
-            priority: buffer.sender_nice,
+            priority: buffer.sender_priority,
             awaits_reply: buffer.frame.is_some(),
             stamp: buffer.stamp,
             buffer: Some(id),

@@ -29,7 +29,7 @@ use crate::handle_table::HandleTable;
 use crate::inspect::Label;
 use crate::interface::Interface;
 use crate::log::Stamp;
-use crate::log::failed::{Entry, FailedLog};
+use crate::log::failed::{FailedEntry, FailedLog};
 use crate::mapping::{ForeignUse, Mapping, OnewayUse};
 use crate::node::{ByStrength, Count, Node, Strength};
 use crate::process::{Identity, Process};
@@ -112,7 +112,7 @@ crate::records! {
         over_budget: u64,
     }
 
-    struct Entry {
+    struct FailedEntry {
         id: u32,
         outcome: (u32, i32),
         is_reply: bool,
@@ -125,7 +125,7 @@ crate::records! {
         sizes: [u32; 2],
     }
 
-    struct FailedLog { entries: VecDeque<Entry> }
+    struct FailedLog { entries: VecDeque<FailedEntry> }
 
     struct Context {
         manager: Option<NodeId>,
@@ -231,8 +231,8 @@ crate::records! {
         delivered: Option<BufferId>,
         sending: Label,
         last_error: ExtendedError,
-        nice_on_entry: i32,
-        nice: i32,
+        priority_on_entry: i32,
+        priority: i32,
         polls: bool,
         entered_looper: bool,
         registered_looper: bool,
@@ -301,7 +301,7 @@ crate::records! {
         range: Range<u32>,
         header: TransactionData,
         security_context: Option<u64>,
-        sender_nice: i32,
+        sender_priority: i32,
         target: Option<NodeId>,
         frame: Option<FrameId>,
         held: SmallVec<[Held; 2]>,
@@ -325,7 +325,7 @@ crate::records! {
         from_parent: Option<FrameId>,
         to: Option<ThreadId>,
         to_parent: Option<FrameId>,
-        saved_nice: i32,
+        saved_priority: i32,
         reply_accepts_fds: bool,
         account: Account,
         depth: usize,

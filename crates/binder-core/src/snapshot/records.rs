@@ -6,17 +6,18 @@
 //! a `None`. No record holds a list, so each can be charged to a budget before the next is read.
 //!
 //! 1. [`VERSION`].
-//! 2. A list of [`Process`]es, each followed by a list of [`Thread`]s and one of [`Node`]s.
+//! 2. A list of [`ProcessRecord`]s, each followed by a list of [`ThreadRecord`]s and one of
+//!    [`NodeRecord`]s.
 //! 3. A list of [`Manager`]s.
 //! 4. A list of call chains. Each is its first caller, as an optional thread, and then a list of
 //!    [`Call`]s.
 //! 5. For each process in turn:
-//!    - a list of [`Handle`]s, and one of [`Watch`]es;
-//!    - a list of [`Buffer`]s, each followed by a list of what is [`InBuffer`];
-//!    - a list of its own [`Work`];
+//!    - a list of [`Handle`]s, and one of [`WatchRecord`]s;
+//!    - a list of [`BufferRecord`]s, each followed by a list of what is [`InBuffer`];
+//!    - a list of its own [`WorkRecord`];
 //!    - a list of the watches whose notices have been read, and one of the buffers that wait behind
 //!      another oneway call;
-//!    - for each thread, a list of [`Work`], and the optional buffer that it was given last.
+//!    - for each thread, a list of [`WorkRecord`], and the optional buffer that it was given last.
 //! 6. A list of [`Reading`]s, with the idle threads in the order in which they began to wait.
 //!
 //! A record names an earlier one by its index among those of its kind. Watches and buffers are
@@ -41,17 +42,17 @@ pub const VERSION: u32 = 1;
 pub type Payer = Option<u32>;
 
 #[derive(Serialize, Deserialize)]
-pub struct Process<'a> {
+pub struct ProcessRecord<'a> {
     pub id: u32,
     pub pid: i32,
-    pub nice: i32,
+    pub priority: i32,
     #[serde(borrow)]
     pub security_context: Result<&'a Bytes, Errno>,
     pub name: &'a str,
     pub uid: u32,
     pub device: &'a str,
     pub context: Option<usize>,
-    pub mapping: Option<Mapping>,
+    pub mapping: Option<MappingRecord>,
     pub max_spawned: u32,
     pub spawned: u32,
     pub spawn_requested: bool,
@@ -64,7 +65,7 @@ pub struct Process<'a> {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Mapping {
+pub struct MappingRecord {
     pub base: u64,
     pub size: u32,
     pub unmapped: bool,
@@ -72,14 +73,14 @@ pub struct Mapping {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Thread {
+pub struct ThreadRecord {
     pub tid: u32,
     pub urgent: bool,
     pub serves_process: bool,
     pub must_return: bool,
     pub last_error: ExtendedError,
-    pub nice_on_entry: i32,
-    pub nice: i32,
+    pub priority_on_entry: i32,
+    pub priority: i32,
     pub polls: bool,
     pub looper_state: u8,
 }
@@ -93,7 +94,7 @@ pub enum Hold {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Node {
+pub struct NodeRecord {
     pub object: PtrCookie,
     pub flags: u32,
     pub payer: Payer,
@@ -118,7 +119,7 @@ pub struct Manager {
 pub struct Call {
     /// The thread that serves it, unless that has died, is in another VM or has yet to read it.
     pub to: Option<usize>,
-    pub saved_nice: i32,
+    pub saved_priority: i32,
     pub reply_accepts_fds: bool,
     pub payer: Payer,
     /// The rest is for reports. These two are processes.
@@ -151,7 +152,7 @@ pub struct Handle {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Watch {
+pub struct WatchRecord {
     pub kind: Kind,
     /// `None` once it has been cleared.
     pub handle: Option<binder_abi::Handle>,
@@ -169,7 +170,7 @@ pub enum Stage {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Buffer<'a> {
+pub struct BufferRecord<'a> {
     pub start: u32,
     pub length: u32,
     pub payer: Payer,
@@ -181,7 +182,7 @@ pub struct Buffer<'a> {
     pub sender: Option<usize>,
     pub sender_pid: i32,
     pub sender_tid: u32,
-    pub sender_nice: i32,
+    pub sender_priority: i32,
     #[serde(borrow)]
     pub staged: Option<&'a Bytes>,
     pub files: Option<u32>,
@@ -202,7 +203,7 @@ pub enum InBuffer {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Work {
+pub enum WorkRecord {
     /// A buffer with a reply or a oneway call.
     Deliver(usize),
     /// A buffer with the last call of a chain.

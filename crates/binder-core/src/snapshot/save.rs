@@ -114,16 +114,16 @@ impl<'a> Saver<'a> {
         let process = &self.core.processes[id];
         let Process { identity, pool, freezer, .. } = process;
         self.processes.add(id);
-        self.to.item(&records::Process {
+        self.to.item(&records::ProcessRecord {
             id: identity.id,
             pid: identity.pid,
-            nice: identity.nice,
+            priority: identity.nice,
             security_context: identity.security_context.as_deref().map(Bytes::new).map_err(|e| *e),
             name: &identity.name,
             uid: identity.uid,
             device: &identity.device,
             context: contexts.get(process.context),
-            mapping: process.mapping.as_ref().map(|mapping| records::Mapping {
+            mapping: process.mapping.as_ref().map(|mapping| records::MappingRecord {
                 base: mapping.base,
                 size: mapping.size,
                 unmapped: mapping.unmapped,
@@ -140,14 +140,14 @@ impl<'a> Saver<'a> {
             detects_spam: process.detects_spam,
         });
         process.threads.values().for_each(|&thread| _ = self.threads.add(thread));
-        self.to.list(self.threads_of(process).map(|thread| records::Thread {
+        self.to.list(self.threads_of(process).map(|thread| records::ThreadRecord {
             tid: thread.tid,
             urgent: thread.urgent,
             serves_process: thread.serves_process,
             must_return: thread.must_return,
             last_error: thread.last_error,
-            nice_on_entry: thread.nice_on_entry,
-            nice: thread.nice,
+            priority_on_entry: thread.priority_on_entry,
+            priority: thread.priority,
             polls: thread.polls,
             looper_state: thread.looper_state(),
         }));
@@ -165,7 +165,7 @@ impl<'a> Saver<'a> {
             let node = &self.core.nodes[id];
             let weak = &node.counts[Weak];
             self.nodes.add(id);
-            records::Node {
+            records::NodeRecord {
                 object: node.object,
                 flags: node.flags,
                 payer: payer(node.account),
@@ -226,7 +226,7 @@ impl<'a> Saver<'a> {
                 self.calls.add(id);
                 records::Call {
                     to,
-                    saved_nice: to.map_or(0, |_| frame.saved_nice),
+                    saved_priority: to.map_or(0, |_| frame.saved_priority),
                     reply_accepts_fds: frame.reply_accepts_fds,
                     payer: payer(frame.account),
                     sender,
@@ -290,7 +290,7 @@ impl<'a> Saver<'a> {
         self.to.list(registered.chain(cleared.map(|id| (id, None))).map(|(id, handle)| {
             let watch = &self.core.watches[id];
             self.watches.add(id);
-            records::Watch {
+            records::WatchRecord {
                 kind: watch.kind,
                 handle,
                 cookie: watch.cookie,
@@ -306,7 +306,7 @@ impl<'a> Saver<'a> {
         let is_own = buffer.origin.0 == self.vm;
         let call = buffer.frame.and_then(|frame| self.calls.get(frame));
         self.buffers.add(id);
-        self.to.item(&records::Buffer {
+        self.to.item(&records::BufferRecord {
             start: buffer.range.start,
             length: buffer.range.end - buffer.range.start,
             payer: payer(buffer.account),
@@ -318,7 +318,7 @@ impl<'a> Saver<'a> {
             sender_pid: if is_own { buffer.origin.1 } else { 0 },
             sender_tid: if is_own { buffer.stamp.tid } else { 0 },
             // Only a call that awaits its reply lends its priority.
-            sender_nice: if is_own || call.is_some() { buffer.sender_nice } else { 0 },
+            sender_priority: if is_own || call.is_some() { buffer.sender_priority } else { 0 },
             staged: buffer.staged.as_ref().map(|staged| Bytes::new(&staged.bytes)),
             files: buffer.files,
             needs_wipe: buffer.needs_wipe,
@@ -335,15 +335,17 @@ impl<'a> Saver<'a> {
     fn todo(&mut self, todo: &Todo) {
         self.to.list(todo.iter().map(|work| match work {
             Work::Deliver(id) => match (self.buffers.of(id), self.core.buffers[id].frame) {
-                (buffer, Some(frame)) => records::Work::Call { buffer, chain: self.chains[&frame] },
-                (buffer, None) => records::Work::Deliver(buffer),
+                (buffer, Some(frame)) => {
+                    records::WorkRecord::Call { buffer, chain: self.chains[&frame] }
+                }
+                (buffer, None) => records::WorkRecord::Deliver(buffer),
             },
-            Work::Complete(completion) => records::Work::Complete(completion),
-            Work::WriteError(verdict) => records::Work::WriteError(verdict),
-            Work::CallFailed(verdict) => records::Work::CallFailed(verdict),
-            Work::Node(node) => records::Work::Node(self.nodes.of(node)),
-            Work::Notice(watch) => records::Work::Notice(self.watches.of(watch)),
-            Work::Cleared(watch) => records::Work::Cleared(self.watches.of(watch)),
+            Work::Complete(completion) => records::WorkRecord::Complete(completion),
+            Work::WriteError(verdict) => records::WorkRecord::WriteError(verdict),
+            Work::CallFailed(verdict) => records::WorkRecord::CallFailed(verdict),
+            Work::Node(node) => records::WorkRecord::Node(self.nodes.of(node)),
+            Work::Notice(watch) => records::WorkRecord::Notice(self.watches.of(watch)),
+            Work::Cleared(watch) => records::WorkRecord::Cleared(self.watches.of(watch)),
         }));
     }
 

@@ -17,7 +17,7 @@ use super::mount::Channel;
 use super::replies::{attributes, decode};
 use crate::context::Context;
 
-pub struct Operation {
+pub struct FuseOperation {
     /// Its tag is FUSE's number for it.
     pub request: FileRequest,
     pub bytes: Vec<u8>,
@@ -29,7 +29,7 @@ pub struct Operation {
 }
 
 struct Sent {
-    operation: Operation,
+    operation: FuseOperation,
     /// A terminal has reported an event since.
     saw_event: bool,
     /// FUSE has had its answer.
@@ -49,10 +49,10 @@ pub struct Node {
     pub cursor: Option<Cursor>,
     /// The kernel may have cached some of it for a mapping.
     pub is_mapped: bool,
-    unsent: VecDeque<Operation>,
+    unsent: VecDeque<FuseOperation>,
     sent: Option<Sent>,
     /// These wait for a terminal's next event.
-    blocked: Vec<Operation>,
+    blocked: Vec<FuseOperation>,
     /// By open file: whom the kernel is to wake at that event.
     pub pollers: BTreeMap<u64, u64>,
 }
@@ -83,7 +83,7 @@ impl Node {
         self.descriptor.kind == agent::KIND_TERMINAL
     }
 
-    pub fn submit(&mut self, operation: Operation, fuse: &Channel, context: &mut Context) {
+    pub fn submit(&mut self, operation: FuseOperation, fuse: &Channel, context: &mut Context) {
         self.unsent.push_back(operation);
         self.send(fuse, context);
     }
@@ -160,7 +160,7 @@ impl Node {
         }
     }
 
-    fn unanswered(&mut self) -> impl Iterator<Item = &mut Operation> {
+    fn unanswered(&mut self) -> impl Iterator<Item = &mut FuseOperation> {
         let sent = self.sent.iter_mut().filter(|sent| !sent.is_abandoned);
         sent.map(|sent| &mut sent.operation).chain(&mut self.unsent)
     }
@@ -177,7 +177,7 @@ impl Node {
 
     /// Returns whether any thread that has had a signal still waits.
     pub fn release_killed(&mut self, fuse: &Channel, context: &Context) -> bool {
-        let release = |operation: &Operation| {
+        let release = |operation: &FuseOperation| {
             let is_killed = operation.is_interrupted && context.driver.is_killed(operation.thread);
             if is_killed {
                 fuse.answer(operation.request.tag, Err(Errno::INTR));

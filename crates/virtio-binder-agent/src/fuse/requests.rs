@@ -7,7 +7,7 @@ use rustix::io::Errno;
 use virtio_binder_protocol::agent::{self, FileRequest, MAX_TRANSFER};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::node::Operation;
+use super::node::FuseOperation;
 use super::replies::{attributes, poll_reply};
 use super::{FileSystem, abi};
 use crate::classify::open_flags;
@@ -55,7 +55,7 @@ impl FileSystem {
                     }
                     _ => 0,
                 };
-                let operation = Operation {
+                let operation = FuseOperation {
                     request: FileRequest {
                         tag: header.unique,
                         offset,

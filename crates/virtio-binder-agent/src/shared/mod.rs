@@ -43,7 +43,7 @@ pub enum Order {
 }
 
 /// How an order has ended.
-pub enum Outcome {
+pub enum OrderOutcome {
     Lent(u32, io::Result<()>),
     Held(Place, io::Result<OwnedFd>),
 }
@@ -108,7 +108,7 @@ pub struct Shared {
     /// By window.
     paces: Vec<Pace>,
     needs_review: bool,
-    pub outcomes: Vec<Outcome>,
+    pub outcomes: Vec<OrderOutcome>,
 }
 
 impl Shared {
@@ -190,11 +190,11 @@ impl Shared {
 
     fn finish(&mut self, region: &Region, order: Order, moved: io::Result<()>) {
         self.outcomes.push(match order {
-            Order::Lend(link) => Outcome::Lent(link, moved),
+            Order::Lend(link) => OrderOutcome::Lent(link, moved),
             Order::Hold(place, offered) => {
                 let file = moved.and_then(|()| self.sharer.open(region));
                 let file = file.and_then(|file| memory::restrict(file, &offered));
-                Outcome::Held(place, file.and_then(|file| self.sharer.hand_out(file)))
+                OrderOutcome::Held(place, file.and_then(|file| self.sharer.hand_out(file)))
             }
         });
     }

@@ -88,7 +88,7 @@ impl Builder<'_> {
             from_parent: parent,
             to: None,
             to_parent: None,
-            saved_nice: 0,
+            saved_priority: 0,
             reply_accepts_fds: saved.reply_accepts_fds,
             account,
             depth,
@@ -101,7 +101,7 @@ impl Builder<'_> {
         }
         if let Some(server) = server {
             self.core.push_received(server, id);
-            self.core.frames[id].saved_nice = saved.saved_nice;
+            self.core.frames[id].saved_priority = saved.saved_priority;
             self.core.processes[self.core.threads[server].process].freezer.incoming += 1;
         }
         Ok(id)

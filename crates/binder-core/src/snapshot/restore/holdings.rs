@@ -104,8 +104,8 @@ impl Builder<'_> {
         require(earlier.is_none(), "a process has two handles to one object")
     }
 
-    fn watch(&mut self, holder: &mut Holder, saved: &records::Watch) -> Result<()> {
-        let records::Watch { kind, handle, cookie, payer, frozen, changed } = *saved;
+    fn watch(&mut self, holder: &mut Holder, saved: &records::WatchRecord) -> Result<()> {
+        let records::WatchRecord { kind, handle, cookie, payer, frozen, changed } = *saved;
         let id = {
             let (account, cleared) = (self.pay(payer, Resource::Watches, 1)?, handle.is_none());
             let (watcher, phase) = (holder.id, Phase::Quiet);
@@ -140,10 +140,10 @@ impl Builder<'_> {
     fn buffer(
         &mut self,
         holder: &mut Holder,
-        saved: &records::Buffer<'_>,
+        saved: &records::BufferRecord<'_>,
         from: &mut Reader<'_>,
     ) -> Result<()> {
-        let records::Buffer { start, length, header, payer, .. } = *saved;
+        let records::BufferRecord { start, length, header, payer, .. } = *saved;
         let TransactionData { data_size, offsets_size, flags, .. } = header;
         let staged = saved.staged.map_or(length as usize, |bytes| bytes.len());
         let fits = data_size.max(offsets_size) <= length.into() && staged == length as usize;
@@ -169,7 +169,7 @@ impl Builder<'_> {
             range: start..start.saturating_add(length),
             header,
             security_context: saved.security_context,
-            sender_nice: saved.sender_nice,
+            sender_priority: saved.sender_priority,
             target: saved.target.map(|node| self.use_node(holder, node, Strong)).transpose()?,
             frame,
             staged: saved.staged.map(|bytes| Staged { bytes: bytes.to_vec(), secret }),
@@ -235,39 +235,44 @@ impl Builder<'_> {
         Ok(())
     }
 
-    fn work(&mut self, holder: &mut Holder, queue: Queue, saved: &records::Work) -> Result<Work> {
+    fn work(
+        &mut self,
+        holder: &mut Holder,
+        queue: Queue,
+        saved: &records::WorkRecord,
+    ) -> Result<Work> {
         let once = |flag: &mut bool| {
             require(!std::mem::replace(flag, true), "a thread has an error queued twice")
         };
         Ok(match (saved, queue) {
-            (&records::Work::Deliver(buffer), _) => {
+            (&records::WorkRecord::Deliver(buffer), _) => {
                 Work::Deliver(self.enlist_buffer(holder, buffer)?)
             }
-            (&records::Work::Call { buffer, chain }, _) => {
+            (&records::WorkRecord::Call { buffer, chain }, _) => {
                 let frame = self.built.chains.queue(self.core, chain, queue)?;
                 let id = self.enlist_buffer(holder, buffer)?;
                 let buffer = &mut self.core.buffers[id];
                 (buffer.frame, buffer.id) = (Some(frame), self.core.frames[frame].label.id);
                 Work::Deliver(id)
             }
-            (&records::Work::Node(node), _) => Work::Node(self.own_node(holder, node)?),
-            (&records::Work::Cleared(watch), _) => {
+            (&records::WorkRecord::Node(node), _) => Work::Node(self.own_node(holder, node)?),
+            (&records::WorkRecord::Cleared(watch), _) => {
                 let id = enlist(&mut holder.watches, watch)?;
                 require(self.core.watches[id].cleared, "a watch is confirmed but not cleared")?;
                 Work::Cleared(id)
             }
-            (&records::Work::Notice(watch), Queue::Process(_)) => {
+            (&records::WorkRecord::Notice(watch), Queue::Process(_)) => {
                 Work::Notice(enlist(&mut holder.watches, watch)?)
             }
-            (&records::Work::Complete(completion), Queue::Thread(thread)) => {
+            (&records::WorkRecord::Complete(completion), Queue::Thread(thread)) => {
                 self.pay(Some(self.core.threads[thread].user.uid()), Resource::Completions, 1)?;
                 Work::Complete(completion)
             }
-            (&records::Work::WriteError(verdict), Queue::Thread(thread)) => {
+            (&records::WorkRecord::WriteError(verdict), Queue::Thread(thread)) => {
                 once(&mut self.core.threads[thread].write_blocked)?;
                 Work::WriteError(verdict)
             }
-            (&records::Work::CallFailed(verdict), Queue::Thread(thread)) => {
+            (&records::WorkRecord::CallFailed(verdict), Queue::Thread(thread)) => {
                 once(&mut self.core.threads[thread].call_failure_queued)?;
                 Work::CallFailed(verdict)
             }

@@ -28,7 +28,7 @@ fn printable(name: &str) -> Arc<str> {
 impl Builder<'_> {
     pub(super) fn process(
         &mut self,
-        saved: &records::Process<'_>,
+        saved: &records::ProcessRecord<'_>,
         from: &mut Reader<'_>,
     ) -> Result<()> {
         let label = saved.security_context.map_or(0, |context| context.len());
@@ -37,7 +37,7 @@ impl Builder<'_> {
         let identity = Identity {
             id: saved.id,
             pid: saved.pid,
-            nice: saved.nice,
+            nice: saved.priority,
             security_context: saved.security_context.map(|context| context[..].into()),
             name: printable(saved.name),
             uid: saved.uid,
@@ -47,16 +47,17 @@ impl Builder<'_> {
         let user = self.pay(Some(saved.uid), Resource::Processes, 1)?.user;
         let id = self.core.add_process(user, context, identity);
         self.built.processes.push(id);
-        if let Some(records::Mapping { base, size, .. }) = saved.mapping {
+        if let Some(records::MappingRecord { base, size, .. }) = saved.mapping {
             require(self.core.map(id, base, size).is_ok(), "a mapping has an impossible size")?;
         }
         let process = &mut self.core.processes[id];
         if let (Some(mapping), Some(saved)) = (&mut process.mapping, &saved.mapping) {
             (mapping.unmapped, mapping.spam_reported) = (saved.unmapped, saved.spam_reported);
         }
-        let records::Process { max_spawned, spawned, spawn_requested, .. } = *saved;
+        let records::ProcessRecord { max_spawned, spawned, spawn_requested, .. } = *saved;
         process.pool = Pool { idle: Vec::new(), max_spawned, spawned, spawn_requested };
-        let records::Process { frozen, refused_call, got_oneway, freeze_awaited, .. } = *saved;
+        let records::ProcessRecord { frozen, refused_call, got_oneway, freeze_awaited, .. } =
+            *saved;
         process.freezer =
             Freezer { frozen, refused_call, got_oneway, incoming: 0, awaited: freeze_awaited };
         (process.polled, process.detects_spam) = (saved.polled, saved.detects_spam);
@@ -70,13 +71,13 @@ impl Builder<'_> {
         Ok(())
     }
 
-    fn thread(&mut self, owner: ProcessId, saved: &records::Thread) -> Result<()> {
+    fn thread(&mut self, owner: ProcessId, saved: &records::ThreadRecord) -> Result<()> {
         let user = self.core.processes[owner].user;
         self.pay(Some(user.uid()), Resource::Threads, 1)?;
         let mut thread = Thread::new(owner, user, saved.tid);
         (thread.urgent, thread.serves_process) = (saved.urgent, saved.serves_process);
         (thread.must_return, thread.polls) = (saved.must_return, saved.polls);
-        (thread.nice_on_entry, thread.nice) = (saved.nice_on_entry, saved.nice);
+        (thread.priority_on_entry, thread.priority) = (saved.priority_on_entry, saved.priority);
         thread.last_error = saved.last_error;
         thread.set_looper_state(saved.looper_state);
         let (id, process) = (self.core.threads.insert(thread), &mut self.core.processes[owner]);
@@ -88,7 +89,7 @@ impl Builder<'_> {
         require(is_in_order, "a process has a thread twice, or out of order")
     }
 
-    fn node(&mut self, owner: ProcessId, saved: &records::Node) -> Result<()> {
+    fn node(&mut self, owner: ProcessId, saved: &records::NodeRecord) -> Result<()> {
         let mut node = Node {
             owner: Some(owner),
             account: self.pay(saved.payer, Resource::Nodes, 1)?,

@@ -13,24 +13,25 @@ use vhost_user_backend::{VhostUserBackend, VringT};
 use vm_memory::GuestMemoryAtomic;
 use vmm_sys_util::epoll::EventSet;
 
+use crate::codec::printable;
 use crate::config::Config;
 use crate::device::Device;
 use crate::dispatcher::Dispatcher;
-use crate::dispatcher::scheduling::Load;
-pub use crate::guest::GuestMemoryMmap;
-use crate::guest::loss::Mark;
-use crate::guest::payload::SegmentTable;
-use crate::guest::vring::Vring;
+pub use crate::memory::GuestMemoryMmap;
+use crate::memory::SegmentTable;
+use crate::pacing::Load;
+use crate::port::Vring;
 use crate::report::{Graph, Stacks};
-use crate::snapshot::{self, Output};
+use crate::snapshot_file::{self, Output};
+use crate::vm::LossMark;
 
 /// Decodes `bytes` as a configuration, a name, and the segments of a transaction.
 pub fn decode(bytes: &[u8], outgoing: Outgoing, memory: &GuestMemoryMmap) {
     if let Err(error) = Config::parse(bytes, "fuzz".as_ref()) {
         assert!(!error.to_string().contains('\n'));
     }
-    assert!(!crate::guest::printable(bytes).contains(char::is_control));
-    if let Ok(payload) = SegmentTable::default().decode(bytes, memory, &Mark::default()) {
+    assert!(!printable(bytes).contains(char::is_control));
+    if let Ok(payload) = SegmentTable::default().decode(bytes, memory, &LossMark::default()) {
         Parcel::default().scan(outgoing, &payload);
     }
 }
@@ -118,7 +119,7 @@ impl Vmm {
         };
         self.rings.iter().for_each(|ring| ring.set_enabled(false));
         self.device.stop_vring(0)?;
-        let saved = snapshot::read_body(&begin(VhostTransferStateDirection::SAVE)?, u64::MAX);
+        let saved = snapshot_file::read_body(&begin(VhostTransferStateDirection::SAVE)?, u64::MAX);
         let mut body = Output(saved.map_err(io::Error::other)?.1);
         alter(&mut body.0);
         body.write_to(&begin(VhostTransferStateDirection::LOAD)?)?;

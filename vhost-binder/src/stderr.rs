@@ -16,7 +16,7 @@ const ROOM: usize = 1024;
 /// A line is waited for so long, in order that it is out if the process then ends.
 const PATIENCE: Duration = Duration::from_millis(100);
 
-struct Queue {
+struct LogQueue {
     has_writer: bool,
     /// The first is being written.
     lines: VecDeque<Box<[u8]>>,
@@ -26,8 +26,12 @@ struct Queue {
     dropped: u64,
 }
 
-static QUEUE: Mutex<Queue> =
-    Mutex::new(Queue { has_writer: false, lines: VecDeque::new(), is_stalled: false, dropped: 0 });
+static QUEUE: Mutex<LogQueue> = Mutex::new(LogQueue {
+    has_writer: false,
+    lines: VecDeque::new(),
+    is_stalled: false,
+    dropped: 0,
+});
 static CHANGED: Condvar = Condvar::new();
 
 /// Each write to it is one line.
@@ -56,7 +60,7 @@ pub fn print(line: &[u8]) {
     queue.lines.push_back(line.into());
     CHANGED.notify_all();
     if !queue.is_stalled {
-        let is_behind = |queue: &mut Queue| !queue.lines.is_empty();
+        let is_behind = |queue: &mut LogQueue| !queue.lines.is_empty();
         CHANGED.wait_while_for(&mut queue, is_behind, PATIENCE);
         queue.is_stalled = is_behind(&mut queue);
     }

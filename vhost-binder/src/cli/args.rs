@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::cli::attach;
+use super::attach;
 use crate::config::LONGEST_POLL;
 use crate::config::flag::{VmFlag, check_group, check_name};
 use crate::socket::Group;

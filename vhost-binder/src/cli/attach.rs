@@ -4,6 +4,7 @@
 
 use std::path::{Path, PathBuf};
 
+use anyhow::{Result, bail};
 use itertools::Itertools;
 use virtio_binder_protocol::{CARRIER_TAG, DEVICE_ID};
 
@@ -15,7 +16,7 @@ use crate::socket::LONGEST_PATH;
 const DEFAULT_MEMORY: u32 = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Vmm {
+pub enum VmmKind {
     Qemu,
     CloudHypervisor,
     Crosvm,
@@ -26,7 +27,7 @@ pub enum Vmm {
 pub struct Options {
     /// The VMM, or libvirt for the XML of a QEMU domain
     #[arg(long)]
-    vmm: Vmm,
+    vmm: VmmKind,
     /// The guest's memory, such as 512M or 2G. Leave the VMM's own memory option out [default: 1G]
     #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
     memory: Option<u32>,
@@ -44,22 +45,6 @@ pub struct Attachment {
     pub notes: Vec<String>,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum AttachError {
-    #[error(
-        "{0} is longer than the {LONGEST_PATH} bytes that a VMM can connect to; move the socket to a shorter path, such as one in /run"
-    )]
-    TooLong(String),
-    #[error(
-        "this VMM's options cannot hold the path {0:?}; move the socket to a path of letters, digits and '/._-'"
-    )]
-    Unfit(String),
-    #[error(
-        "a shell's $(...) would break the path {0:?}; move the socket, or add --quote and paste the line"
-    )]
-    NeedsQuotes(String),
-}
-
 /// In MiB, which is also what a bare number means.
 fn parse_memory(text: &str) -> Result<u32, String> {
     let whole =
@@ -71,18 +56,14 @@ fn parse_memory(text: &str) -> Result<u32, String> {
 
 impl Options {
     /// The paths are absolute. `windows` are the sockets of the VM's windows.
-    pub fn attachment(
-        &self,
-        socket: &Path,
-        windows: &[PathBuf],
-    ) -> Result<Attachment, AttachError> {
+    pub fn attachment(&self, socket: &Path, windows: &[PathBuf]) -> Result<Attachment> {
         let mut notes = Vec::new();
         let path = self.reach(socket)?;
         let windows = windows.iter().map(|it| self.reach(it)).collect::<Result<Vec<_>, _>>()?;
         if windows.iter().chain([&path]).any(|path| Path::new(path).is_relative()) {
             notes.push("the socket's path is relative, so start the VMM in this directory".into());
         }
-        if self.memory.is_none() && self.vmm != Vmm::Libvirt {
+        if self.memory.is_none() && self.vmm != VmmKind::Libvirt {
             notes.push(format!(
                 "this gives the guest {DEFAULT_MEMORY} MiB; choose another size with --memory here, \
                  and not with the VMM's own option"
@@ -100,37 +81,44 @@ impl Options {
             quote(socket)
         );
         match self.vmm {
-            Vmm::Qemu | Vmm::Libvirt => vec![
+            VmmKind::Qemu | VmmKind::Libvirt => vec![
                 "QEMU refuses to save or migrate a VM that has a window, since a restore would overwrite the other VM's memory".into(),
             ],
-            Vmm::CloudHypervisor => vec![
+            VmmKind::CloudHypervisor => vec![
                 start,
                 "the second PCI segment puts the windows where Linux can use them; if you need a --platform of your own, add its keys to this one".into(),
             ],
-            Vmm::Crosvm => vec![start],
+            VmmKind::Crosvm => vec![start],
         }
     }
 
     /// An absolute path as text, or else the way there from this directory.
-    fn reach<'a>(&self, path: &'a Path) -> Result<&'a str, AttachError> {
+    fn reach<'a>(&self, path: &'a Path) -> Result<&'a str> {
         self.spell(path).or_else(|error| {
             // libvirt starts its VMM in another directory.
-            let here = std::env::current_dir().ok().filter(|_| self.vmm != Vmm::Libvirt);
+            let here = std::env::current_dir().ok().filter(|_| self.vmm != VmmKind::Libvirt);
             here.and_then(|here| self.spell(path.strip_prefix(here).ok()?).ok()).ok_or(error)
         })
     }
 
     /// A path as text, if it will reach the VMM whole.
-    fn spell<'a>(&self, path: &'a Path) -> Result<&'a str, AttachError> {
-        let whole = path.to_string_lossy().into_owned();
-        let reserved = if matches!(self.vmm, Vmm::Qemu | Vmm::Libvirt) { "" } else { ",[]\"'=" };
+    fn spell<'a>(&self, path: &'a Path) -> Result<&'a str> {
+        let whole = path.to_string_lossy();
+        let reserved =
+            if matches!(self.vmm, VmmKind::Qemu | VmmKind::Libvirt) { "" } else { ",[]\"'=" };
         let is_unfit = |letter: char| letter.is_control() || reserved.contains(letter);
-        let is_safe = self.quote || self.vmm == Vmm::Libvirt || whole.chars().all(is_plain);
+        let is_safe = self.quote || self.vmm == VmmKind::Libvirt || whole.chars().all(is_plain);
         match path.to_str().filter(|text| !text.contains(is_unfit)) {
-            None => Err(AttachError::Unfit(whole)),
-            Some(text) if text.len() > LONGEST_PATH => Err(AttachError::TooLong(whole)),
+            None => bail!(
+                "this VMM's options cannot hold the path {whole:?}; move the socket to a path of letters, digits and '/._-'"
+            ),
+            Some(text) if text.len() > LONGEST_PATH => bail!(
+                "{whole} is longer than the {LONGEST_PATH} bytes that a VMM can connect to; move the socket to a shorter path, such as one in /run"
+            ),
             Some(text) if is_safe => Ok(text),
-            Some(_) => Err(AttachError::NeedsQuotes(whole)),
+            Some(_) => bail!(
+                "a shell's $(...) would break the path {whole:?}; move the socket, or add --quote and paste the line"
+            ),
         }
     }
 
@@ -143,7 +131,7 @@ impl Options {
         let mut options = match self.vmm {
             // QEMU takes the size from the back end, and refuses an -m that differs. With an -m of
             // ours it would drop the user's in silence.
-            Vmm::Qemu => vec![
+            VmmKind::Qemu => vec![
                 ("-object", format!("memory-backend-memfd,id=ram,size={mib}M,share=on")),
                 ("-machine", "memory-backend=ram".into()),
                 ("-chardev", format!("socket,id=binder,path={}", socket.replace(',', ",,"))),
@@ -152,7 +140,7 @@ impl Options {
                     format!("vhost-user-fs-pci,chardev=binder,tag={CARRIER_TAG},queue-size=256"),
                 ),
             ],
-            Vmm::CloudHypervisor => vec![
+            VmmKind::CloudHypervisor => vec![
                 ("--memory", format!("size={mib}M,shared=on{room}")),
                 if self.carrier {
                     (
@@ -167,15 +155,15 @@ impl Options {
                 },
             ],
             // Its memory is always shared.
-            Vmm::Crosvm => vec![
+            VmmKind::Crosvm => vec![
                 ("--mem", mib.to_string()),
                 ("--vhost-user", format!("type=fs,socket={socket},max-queue-size=256")),
             ],
-            Vmm::Libvirt => return domain_xml(socket, windows, self.memory),
+            VmmKind::Libvirt => return domain_xml(socket, windows, self.memory),
         };
         // It puts pmem at the top of the first segment. With only one, that is neither a multiple of
         // 128 MiB nor within Linux's direct map. With these, it is at most 8 TiB above the RAM.
-        if self.vmm == Vmm::CloudHypervisor && !windows.is_empty() {
+        if self.vmm == VmmKind::CloudHypervisor && !windows.is_empty() {
             options.push(("--platform", "num_pci_segments=2".into()));
             options.push(("--pci-segment", "pci_segment=1,mmio64_aperture_weight=7".into()));
         }
@@ -188,12 +176,12 @@ impl Options {
     fn window(&self, index: i32, socket: &str) -> Vec<(&'static str, String)> {
         let file = format!("/proc/self/fd/{}", FIRST_DESCRIPTOR + index);
         match self.vmm {
-            Vmm::Qemu | Vmm::Libvirt => vec![
+            VmmKind::Qemu | VmmKind::Libvirt => vec![
                 ("-chardev", format!("socket,id=window{index},path={}", socket.replace(',', ",,"))),
                 ("-device", format!("ivshmem-doorbell,chardev=window{index}")),
             ],
-            Vmm::CloudHypervisor => vec![("--pmem", format!("file={file}"))],
-            Vmm::Crosvm => vec![("--pmem", format!("path={file}"))],
+            VmmKind::CloudHypervisor => vec![("--pmem", format!("file={file}"))],
+            VmmKind::Crosvm => vec![("--pmem", format!("path={file}"))],
         }
     }
 }

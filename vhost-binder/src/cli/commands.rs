@@ -5,22 +5,23 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use anyhow::{Result, anyhow, bail};
 use itertools::Itertools;
 use serde::Serialize;
 
 use super::args::{Command, Form, VmCommand};
-use super::{CliError, manual, trace, vm, warn, windows};
+use super::{manual, trace, vm, warn, windows};
 use crate::config::Config;
 use crate::config::flag::Socket;
 use crate::control::{Client, ControlError, Reloaded, Request};
 use crate::report::{Graph, Metrics, Stacks, Status};
 use crate::socket;
 
-pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<(), CliError> {
+pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<()> {
     let daemon = || Client::connect(config.control.as_deref());
     let status = || daemon()?.ask::<Status>(&Request::Status, None);
     // A VM's socket, and those of its windows in the order of their peers' names.
-    let locate = |name: &str| -> Result<(PathBuf, Vec<PathBuf>), CliError> {
+    let locate = |name: &str| -> Result<(PathBuf, Vec<PathBuf>)> {
         if let Some(Socket::Path(path)) = config.policy(name).socket {
             let peers = config.peers(name);
             let windows = peers.iter().map(|peer| socket::window_path(&path, peer)).collect();
@@ -65,10 +66,10 @@ pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<()
         Command::WithWindows(arguments) => {
             let sockets = match arguments.socket {
                 Some(path) if !path.exists() => {
-                    return Err(CliError::Other(format!(
+                    bail!(
                         "cannot find {}; start the daemon, and give the socket of one of its VMs",
                         path.display()
-                    )));
+                    );
                 }
                 Some(path) => find_windows(&path)?,
                 None => locate(&arguments.name.unwrap_or_default())?.1,
@@ -81,11 +82,10 @@ pub fn run(command: Command, config: &Config, out: &mut impl Write) -> Result<()
     Ok(())
 }
 
-fn explain_refusal(error: ControlError) -> CliError {
+fn explain_refusal(error: ControlError) -> anyhow::Error {
     match error {
-        ControlError::Refused(why) if why.contains("unknown variant `reload`") => CliError::Other(
+        ControlError::Refused(why) if why.contains("unknown variant `reload`") => anyhow!(
             "the running daemon is too old to reload; restart it when its guests can lose binder"
-                .into(),
         ),
         other => other.into(),
     }
@@ -103,24 +103,19 @@ fn show(
     }
 }
 
-fn find_windows(socket: &Path) -> Result<Vec<PathBuf>, CliError> {
+fn find_windows(socket: &Path) -> Result<Vec<PathBuf>> {
     let peers = socket::peers_beside(socket).map_err(|error| {
-        CliError::Other(format!(
+        anyhow!(
             "cannot look for windows beside {}: {error}; let this user list that directory",
             socket.display()
-        ))
+        )
     })?;
     Ok(peers.iter().map(|peer| socket::window_path(socket, peer)).collect())
 }
 
-fn find_socket(status: &Status, name: &str) -> Result<PathBuf, CliError> {
+fn find_socket(status: &Status, name: &str) -> Result<PathBuf> {
     let names = status.vms.iter().map(|vm| &vm.name).join(", ");
     let vm = status.vms.iter().find(|vm| vm.name == name);
-    let vm = vm.ok_or_else(|| {
-        CliError::Other(format!("the daemon has no VM named {name}, only [{names}]"))
-    })?;
-    vm.socket
-        .as_ref()
-        .map(PathBuf::from)
-        .ok_or_else(|| CliError::Other(format!("the socket of VM {name} has no path")))
+    let vm = vm.ok_or_else(|| anyhow!("the daemon has no VM named {name}, only [{names}]"))?;
+    Ok(vm.socket.as_ref().ok_or_else(|| anyhow!("the socket of VM {name} has no path"))?.into())
 }

@@ -15,33 +15,20 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use anyhow::{Result, bail};
 use clap::Parser;
 
-use crate::channel::FLAG;
-use crate::cli::attach::AttachError;
 use crate::config::flag::{Socket, VmFlag};
 use crate::config::{Config, ConfigError, Explanation};
-use crate::control::ControlError;
-use crate::server;
+use crate::serving;
 use crate::stderr::{self, Stderr};
+use crate::supervision::FLAG;
 use crate::supervisor;
 use args::{Cli, DaemonArgs};
 
 #[derive(Debug, thiserror::Error)]
-enum CliError {
-    #[error("{0}; see --help")]
-    Usage(String),
-    #[error(transparent)]
-    Config(#[from] ConfigError),
-    #[error(transparent)]
-    Control(#[from] ControlError),
-    #[error(transparent)]
-    Attach(#[from] AttachError),
-    #[error("{0}")]
-    Other(String),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
+#[error("{0}; see --help")]
+struct BadUsage(String);
 
 /// Runs the command.
 pub fn main() -> ExitCode {
@@ -52,22 +39,16 @@ pub fn main() -> ExitCode {
     let result = match Cli::try_parse() {
         Ok(cli) => run(cli),
         Err(error) if error.use_stderr() && error.to_string().starts_with("error") => {
-            Err(CliError::Usage(one_line(&error)))
+            Err(BadUsage(one_line(&error)).into())
         }
         Err(help) => help.exit(),
     };
-    match result {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(CliError::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
-        Err(error) => {
-            stderr::print(format!("vhost-binder: {error}\n").as_bytes());
-            ExitCode::from(if matches!(error, CliError::Usage(_) | CliError::Config(_)) {
-                2
-            } else {
-                1
-            })
-        }
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    if error.downcast_ref().is_some_and(|it: &io::Error| it.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
     }
+    stderr::print(format!("vhost-binder: {error}\n").as_bytes());
+    ExitCode::from(if error.is::<BadUsage>() || error.is::<ConfigError>() { 2 } else { 1 })
 }
 
 /// Clap's complaint and its suggestions on one line, which is what systemd's status has room for.
@@ -82,31 +63,28 @@ fn one_line(error: &clap::Error) -> String {
     })
 }
 
-fn run(Cli { daemon, config: file, control, command }: Cli) -> Result<(), CliError> {
+fn run(Cli { daemon, config: file, control, command }: Cli) -> Result<()> {
     let out = &mut io::stdout().lock();
     if daemon.print_capabilities {
         return Ok(writeln!(out, "{:#}", serde_json::json!({ "type": "binder", "features": [] }))?);
     }
     if daemon.supervised {
-        let configure = |text: &[u8]| {
-            let config = parse(file.as_deref(), text, control).map_err(CliError::from);
-            config.and_then(|config| add_flags(config, &daemon)).map_err(|error| error.to_string())
-        };
-        let Err(error) = server::run(configure, !daemon.no_sandbox);
-        return Err(CliError::Usage(format!("{FLAG} is for the daemon's own use ({error})")));
+        let configure = |text: &[u8]| add_flags(parse(file.as_deref(), text, control)?, &daemon);
+        let Err(error) = serving::run(configure, !daemon.no_sandbox);
+        bail!(BadUsage(format!("{FLAG} is for the daemon's own use ({error})")));
     }
     let text = file.as_deref().map(Config::read).transpose()?.unwrap_or_default();
     let config = parse(file.as_deref(), &text, control)?;
     if let Some(command) = command {
         if daemon != DaemonArgs::default() {
-            return Err(CliError::Usage("the daemon's options do not go with a subcommand".into()));
+            bail!(BadUsage("the daemon's options do not go with a subcommand".into()));
         }
         return commands::run(command, &config, out);
     }
 
     let config = add_flags(config, &daemon)?;
     if config.vms.is_empty() && file.is_none() {
-        return Err(CliError::Usage(
+        bail!(BadUsage(
             "give --vm <name=NAME,socket=PATH>, --socket-path, --fd or --config".into(),
         ));
     }
@@ -117,7 +95,7 @@ fn run(Cli { daemon, config: file, control, command }: Cli) -> Result<(), CliErr
         let remark = if warnings.is_empty() { "" } else { ", but see the warnings" };
         return Ok(writeln!(out, "the configuration is valid{remark}")?);
     }
-    supervisor::run(config, file.map(|path| (path, text))).map_err(CliError::Other)
+    supervisor::run(config, file.map(|path| (path, text)))
 }
 
 fn parse(
@@ -130,7 +108,7 @@ fn parse(
     Ok(config)
 }
 
-fn add_flags(mut config: Config, daemon: &DaemonArgs) -> Result<Config, CliError> {
+fn add_flags(mut config: Config, daemon: &DaemonArgs) -> Result<Config, ConfigError> {
     let paths = daemon.socket_path.iter().cloned().map(Socket::Path);
     let unnamed = paths.chain(daemon.fd.iter().copied().map(Socket::Fd));
     let unnamed =

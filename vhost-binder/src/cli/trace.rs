@@ -3,26 +3,21 @@
 //! The `trace` subcommand.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io::{BufWriter, Write};
 use std::net::Shutdown;
 use std::time::Duration;
 
+use anyhow::{Result, anyhow};
 use signal_hook::consts::{SIGALRM, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::CliError;
 use super::args::TraceArgs;
 use crate::control::{Client, Request};
 use crate::report::{Event, Filter, Perfetto};
 
-pub fn run(
-    mut daemon: Client,
-    arguments: &TraceArgs,
-    out: &mut impl Write,
-) -> Result<(), CliError> {
+pub fn run(mut daemon: Client, arguments: &TraceArgs, out: &mut impl Write) -> Result<()> {
     let file = arguments.perfetto.as_ref().map(|path| {
-        File::create(path)
-            .map_err(|error| CliError::Other(format!("cannot create {}: {error}", path.display())))
+        File::create(path).map_err(|error| anyhow!("cannot create {}: {error}", path.display()))
     });
     let mut perfetto =
         file.transpose()?.map(|file| Perfetto::new(BufWriter::new(file))).transpose()?;
@@ -45,9 +40,7 @@ pub fn run(
     while let Some(event) = daemon.receive::<Event>()? {
         match &mut perfetto {
             Some(perfetto) => perfetto.add(&event)?,
-            None if arguments.form.json => {
-                writeln!(out, "{}", serde_json::to_string(&event).map_err(io::Error::from)?)?
-            }
+            None if arguments.form.json => writeln!(out, "{}", serde_json::to_string(&event)?)?,
             None => write!(out, "{event}")?,
         }
     }

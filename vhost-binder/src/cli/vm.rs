@@ -5,9 +5,10 @@
 use std::os::fd::AsFd;
 use std::path::Path;
 
+use anyhow::{Result, anyhow};
 use rustix::process::geteuid;
 
-use super::{CliError, warn};
+use super::warn;
 use crate::control::{Admission, Client, ControlError, Request};
 use crate::socket::{self, Group};
 
@@ -16,15 +17,13 @@ pub fn add(
     name: String,
     path: &Path,
     group: Option<Group>,
-) -> Result<(), CliError> {
+) -> Result<()> {
     let admission: Admission = daemon()?.ask(&Request::Admit { name: name.clone() }, None)?;
     let mut daemon = daemon()?;
     // The socket is to be just like one that the daemon has made.
     let owner = Some(daemon.user()?).filter(|&user| user != geteuid());
     let (listener, file) = socket::listen(path, owner, group.or(admission.group).as_ref())
-        .map_err(|error| {
-            CliError::Other(format!("cannot listen on {}: {error}", path.display()))
-        })?;
+        .map_err(|error| anyhow!("cannot listen on {}: {error}", path.display()))?;
     daemon.ask::<()>(&Request::AddVm { name, path: file.path().into() }, Some(listener.as_fd()))?;
     admission.warning.inspect(warn);
     if let Some(directory) = closed_directory(file.path()).filter(|_| owner.is_some()) {

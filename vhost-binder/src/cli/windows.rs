@@ -11,18 +11,19 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
+use anyhow::{Result, anyhow, bail};
 use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
 use virtio_binder_protocol::window_socket::fetch;
 
-use super::CliError;
+use super::BadUsage;
 
 /// That of the first window, and the others follow. The low numbers are left to the user's own.
 pub const FIRST_DESCRIPTOR: RawFd = 200;
 
 /// Becomes the program, with the window from each of these sockets.
-pub fn run(sockets: &[PathBuf], command: &[OsString]) -> Result<Infallible, CliError> {
+pub fn run(sockets: &[PathBuf], command: &[OsString]) -> Result<Infallible> {
     let [program, arguments @ ..] = command else {
-        return Err(CliError::Usage("give the VMM's command after --".into()));
+        bail!(BadUsage("give the VMM's command after --".into()));
     };
     let mut windows = Vec::new();
     for (socket, number) in sockets.iter().zip(FIRST_DESCRIPTOR..) {
@@ -34,14 +35,13 @@ pub fn run(sockets: &[PathBuf], command: &[OsString]) -> Result<Infallible, CliE
                 }
                 _ => "",
             };
-            CliError::Other(format!("cannot get a window from {}: {error}{cure}", socket.display()))
+            anyhow!("cannot get a window from {}: {error}{cure}", socket.display())
         })?;
-        windows.push(place(&window, number).map_err(|error| {
-            CliError::Other(format!("cannot put a window on descriptor {number}: {error}"))
-        })?);
+        let failure = |error| anyhow!("cannot put a window on descriptor {number}: {error}");
+        windows.push(place(&window, number).map_err(failure)?);
     }
     let error = Command::new(program).args(arguments).exec();
-    Err(CliError::Other(format!("cannot run {}: {error}", program.display())))
+    Err(anyhow!("cannot run {}: {error}", program.display()))
 }
 
 /// A copy that has this number, and that a program inherits.

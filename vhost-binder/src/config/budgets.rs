@@ -100,7 +100,7 @@ impl Budgets {
     }
 
     /// These, with the changes that a table makes.
-    pub(super) fn with(&self, table: &file::Budgets) -> Result<Self, Mistake> {
+    pub(super) fn with(&self, table: &file::BudgetsTable) -> Result<Self, Mistake> {
         let mut budgets = self.clone();
         for (key, value) in table {
             let name = key.get_ref().as_str();

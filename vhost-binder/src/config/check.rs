@@ -13,12 +13,13 @@ use binder_core::VmConfig;
 use toml::Spanned;
 use virtio_binder_protocol::window::{LARGEST, MOST_WINDOWS, SMALLEST};
 
+use super::budgets::Budgets;
 use super::file::{self, File, NumberOrText, Text};
 use super::flag::{Socket, check_group, check_name, is_word};
 use super::hidl::Instance;
 use super::text::Mistake;
 use super::{
-    Budgets, Config, ContextPolicy, HIDL_DEVICE, LONGEST_POLL, STANDARD_DEVICES, SharePolicy,
+    Config, ContextPolicy, HIDL_DEVICE, LONGEST_POLL, STANDARD_DEVICES, ShareName, SharePolicy,
     VmPolicy, WindowPolicy, size,
 };
 use crate::socket::{Group, LONGEST_PATH};
@@ -150,12 +151,12 @@ struct Checker<'a> {
     /// By device: the first context on it.
     devices: BTreeMap<String, usize>,
     /// What shares register: the manager, its device and the service.
-    registered: BTreeSet<(Manager, String, String)>,
+    registered: BTreeSet<(ManagerId, String, String)>,
 }
 
 /// Which service manager a VM has on a device.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Manager {
+enum ManagerId {
     OfContext(usize),
     OfVm(usize),
 }
@@ -214,15 +215,15 @@ impl<'a> Checker<'a> {
     }
 
     /// Fails if the VM has no such device.
-    fn manager(&self, name: &Text, device: &str) -> Result<Manager> {
+    fn manager(&self, name: &Text, device: &str) -> Result<ManagerId> {
         let (index, vm) = self.vm(name)?;
         let context = self.members.get(&(index, device.into())).or(self.devices.get(device));
         if let Some(&context) = context.filter(|&&it| self.config.contexts[it].includes(vm)) {
-            return Ok(Manager::OfContext(context));
+            return Ok(ManagerId::OfContext(context));
         }
         let exists = STANDARD_DEVICES.contains(&device) || vm.own_manager.contains(device);
         require!(exists, name, "that VM has no device {device}");
-        Ok(Manager::OfVm(index))
+        Ok(ManagerId::OfVm(index))
     }
 
     /// `a-b` and `a_b` would get one context by default, so there the hyphens stay.
@@ -239,7 +240,7 @@ impl<'a> Checker<'a> {
         }
     }
 
-    fn add_vm(&mut self, vm: &'a file::Vm) -> Result<()> {
+    fn add_vm(&mut self, vm: &'a file::VmTable) -> Result<()> {
         let name = check_name(vm.name.get_ref()).map_err(|error| Mistake::at(&vm.name, error))?;
         require!(
             self.vms.insert(vm.name.get_ref(), self.config.vms.len()).is_none(),
@@ -265,7 +266,7 @@ impl<'a> Checker<'a> {
         Ok(())
     }
 
-    fn identity(&self, vm: &file::Vm, policy: &mut VmPolicy) -> Result<()> {
+    fn identity(&self, vm: &file::VmTable, policy: &mut VmPolicy) -> Result<()> {
         policy.may_call = vm.may_call.as_deref().map(|names| self.names(names)).transpose()?;
         if let Some(context) = &vm.security_context {
             policy.security_context = security_context(context)?.into();
@@ -292,7 +293,7 @@ impl<'a> Checker<'a> {
         Ok(())
     }
 
-    fn add_window(&mut self, window: &file::Window) -> Result<()> {
+    fn add_window(&mut self, window: &file::WindowTable) -> Result<()> {
         let [one, other] = &window.vms.get_ref()[..] else {
             return Err(Mistake::at(&window.vms, "it must name exactly two VMs"));
         };
@@ -327,7 +328,7 @@ impl<'a> Checker<'a> {
         claimed.map_err(|error| Mistake::at(name, error))
     }
 
-    fn add_context(&mut self, context: &file::Context) -> Result<()> {
+    fn add_context(&mut self, context: &file::ContextTable) -> Result<()> {
         let vms = context.vms.as_deref().map(|names| self.names(names)).transpose()?;
         let manager = context.manager.as_ref().map(|name| name.get_ref().clone());
         let policy = ContextPolicy { device: device(&context.device)?, vms, manager };
@@ -366,7 +367,7 @@ impl<'a> Checker<'a> {
         Ok(())
     }
 
-    fn add_share(&mut self, share: &file::Share, broker: &VmConfig) -> Result<()> {
+    fn add_share(&mut self, share: &file::ShareTable, broker: &VmConfig) -> Result<()> {
         let device = share.device.as_ref().map_or(Ok("binder".into()), device)?;
         let renamed = share.name_there.as_ref().unwrap_or(&share.service);
         check_service_names(&share.service, renamed, &device)?;
@@ -394,15 +395,15 @@ impl<'a> Checker<'a> {
                 target,
                 "the manager of {to} already gets a service named {name_there}"
             );
-            self.config.shares.push(SharePolicy {
+            let name = ShareName {
                 device: device.clone(),
                 service: service.clone(),
                 from: from.clone(),
                 to: to.clone(),
                 name_there: name_there.clone(),
-                broker: broker.clone(),
-                starts_service: share.start,
-            });
+            };
+            let (broker, starts_service) = (broker.clone(), share.start);
+            self.config.shares.push(SharePolicy { name, broker, starts_service });
         }
         Ok(())
     }

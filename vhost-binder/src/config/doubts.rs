@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 
 use super::file::{File, Text};
-use super::suggestion::similar;
 use super::text::Mistake;
+use super::typos::similar;
 use super::{Config, ContextPolicy, STANDARD_DEVICES, VmPolicy, paths};
 
 /// Each takes time to place in a large file, and nobody reads more.

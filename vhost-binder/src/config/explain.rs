@@ -6,8 +6,9 @@ use std::fmt::{self, Display, Formatter};
 
 use itertools::Itertools;
 
+use super::budgets::Budgets;
 use super::flag::Socket;
-use super::{Budgets, Config, SharePolicy, VmPolicy, WindowPolicy, size};
+use super::{Config, ShareName, SharePolicy, VmPolicy, WindowPolicy, size};
 
 pub struct Explanation<'a>(pub &'a Config);
 
@@ -34,7 +35,8 @@ impl Display for Explanation<'_> {
                 writeln!(f, "  budgets of its own: {own}")?;
             }
         }
-        for SharePolicy { service, from, to, name_there, starts_service, .. } in &config.shares {
+        for SharePolicy { name, starts_service, .. } in &config.shares {
+            let ShareName { service, from, to, name_there, .. } = name;
             let start = if *starts_service { ", and have it started" } else { "" };
             writeln!(f, "share {service} from {from} to {to} as {name_there}{start}")?;
         }

@@ -8,13 +8,13 @@ use serde::{Deserialize, Deserializer};
 use serde_untagged::UntaggedEnumVisitor;
 use toml::Spanned;
 
-use super::reword::reword;
 use super::screen::screen;
 use super::text::{Mistake, line_at};
+use super::typos::reword;
 
 pub type Text = Spanned<String>;
 pub type Number = Spanned<u32>;
-pub type Budgets = BTreeMap<Text, Spanned<NumberOrText>>;
+pub type BudgetsTable = BTreeMap<Text, Spanned<NumberOrText>>;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -23,24 +23,24 @@ pub struct File {
     pub control: Option<Text>,
     pub socket_group: Option<Spanned<NumberOrText>>,
     pub refuse_unlisted_vms: Option<bool>,
-    pub budgets: Budgets,
-    pub broker: Broker,
-    pub vm: Vec<Vm>,
-    pub context: Vec<Context>,
-    pub share: Vec<Share>,
-    pub window: Vec<Window>,
+    pub budgets: BudgetsTable,
+    pub broker: BrokerTable,
+    pub vm: Vec<VmTable>,
+    pub context: Vec<ContextTable>,
+    pub share: Vec<ShareTable>,
+    pub window: Vec<WindowTable>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Broker {
+pub struct BrokerTable {
     pub uid: Option<Number>,
     pub security_context: Option<Text>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Vm {
+pub struct VmTable {
     pub name: Text,
     pub socket: Option<Text>,
     pub socket_group: Option<Spanned<NumberOrText>>,
@@ -55,7 +55,7 @@ pub struct Vm {
     pub own_manager: Vec<Text>,
     pub android_api: Option<Number>,
     #[serde(default)]
-    pub budgets: Budgets,
+    pub budgets: BudgetsTable,
 }
 
 #[derive(Deserialize)]
@@ -68,7 +68,7 @@ pub struct UidRange {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Context {
+pub struct ContextTable {
     pub device: Text,
     pub vms: Option<Vec<Text>>,
     pub manager: Option<Text>,
@@ -76,7 +76,7 @@ pub struct Context {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Share {
+pub struct ShareTable {
     pub service: Text,
     pub from: Text,
     pub to: Spanned<Vec<Text>>,
@@ -89,7 +89,7 @@ pub struct Share {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Window {
+pub struct WindowTable {
     pub vms: Spanned<Vec<Text>>,
     pub size: Option<Spanned<NumberOrText>>,
     #[serde(default)]

@@ -10,11 +10,10 @@ mod file;
 pub mod flag;
 pub mod hidl;
 mod paths;
-mod reword;
 mod screen;
 pub mod size;
-mod suggestion;
 mod text;
+mod typos;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
@@ -134,14 +133,20 @@ impl ContextPolicy {
     }
 }
 
-/// One service, from one VM to one other.
-#[derive(Clone, Debug)]
-pub struct SharePolicy {
+/// What makes a share of a new configuration the same as one of the last.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ShareName {
     pub device: String,
     pub service: String,
     pub from: String,
     pub to: String,
     pub name_there: String,
+}
+
+/// One service, from one VM to one other.
+#[derive(Clone, Debug)]
+pub struct SharePolicy {
+    pub name: ShareName,
     /// Who the managers see asking.
     pub broker: VmConfig,
     /// The source's manager is asked to start it, if it is not running.
@@ -150,7 +155,7 @@ pub struct SharePolicy {
 
 impl SharePolicy {
     pub fn is_hidl(&self) -> bool {
-        self.device == HIDL_DEVICE
+        self.name.device == HIDL_DEVICE
     }
 }
 
@@ -297,7 +302,7 @@ impl Config {
     }
 
     fn not_listed(&self, name: &str) -> String {
-        let nearest = suggestion::nearest(name, self.listed.iter().map(String::as_str));
+        let nearest = typos::nearest(name, self.listed.iter().map(String::as_str));
         let hint =
             nearest.map_or(String::new(), |nearest| format!(" (the nearest is {nearest:?})"));
         format!("no [[vm]] is named {name:?}{hint}")

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use crate::report::Filter;
 use crate::socket::{self, Group, SocketError, SocketFile};
 pub use client::{Client, ControlError};
-pub use server::Server;
+pub use server::ControlServer;
 
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "request", rename_all = "snake_case")]

@@ -10,23 +10,23 @@ use std::sync::Arc;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use super::{Admission, Request, answer, tap};
-use crate::channel::{Counts, Errand, Report};
 use crate::config::flag::check_name;
 use crate::registry::Registry;
 use crate::report::{Graph, Stacks, Status};
 use crate::share::Share;
+use crate::supervision::{Counts, Errand, Report};
 
 const LONGEST_REQUEST: u64 = 16 << 10;
 
 /// What requests can ask about.
 #[derive(Clone)]
-pub struct Server {
+pub struct ControlServer {
     pub registry: Arc<Registry>,
     pub shares: Vec<Arc<Share>>,
     pub counts: Counts,
 }
 
-impl Server {
+impl ControlServer {
     pub fn serve(&self, stream: UnixStream) {
         let server = self.clone();
         let thread = std::thread::Builder::new().name("control".into());

@@ -12,8 +12,7 @@ use std::time::Duration;
 use binder_core::Trace;
 
 use super::answer;
-use crate::dispatcher::Dispatcher;
-use crate::dispatcher::tap::Tap;
+use crate::dispatcher::{Dispatcher, Tap};
 use crate::report::{Event, Filter};
 
 /// Sends events until the reader closes its half of the stream.

@@ -11,7 +11,7 @@ use virtio_queue::desc::split::Descriptor;
 use vm_memory::Bytes;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::guest::GuestMemoryMmap;
+use crate::memory::GuestMemoryMmap;
 
 /// The start of `fuse_in_header`.
 #[derive(FromBytes)]

@@ -1,31 +1,28 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The vhost-user device of one connection, and what each thing that a VMM does means for binder.
+//! The vhost-user device of one connection, and its answers to a VMM's messages.
 //!
-//! It has a worker thread, and data flows one way through that: `requests`, `session`, the core, its
-//! effects, and the port of whichever VM each concerns.
+//! It has a worker thread, and data flows one way through that: `requests`, the session, the core,
+//! its effects, and the port of whichever VM each concerns.
 
-mod crowding;
 mod fuse;
+mod reboot;
+mod reload;
 mod requests;
-mod saved;
-mod session;
 mod snapshot;
-mod throttle;
-mod write_read;
+mod worker;
 
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
 
-use nix::sys::timerfd::{Expiration, TimerFd};
+use nix::sys::timerfd::TimerFd;
 use parking_lot::Mutex;
 use vhost::vhost_user::message::{VhostTransferStateDirection, VhostTransferStatePhase};
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{VhostUserBackend, VringT};
-use virtio_binder_protocol::{CARRIER_TAG, EVENT_RESTARTED};
+use virtio_binder_protocol::CARRIER_TAG;
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 use virtio_queue::QueueT;
@@ -35,24 +32,14 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
-use crate::device::crowding::Crowding;
-use crate::device::session::Session;
-use crate::device::snapshot::Transfer;
-use crate::device::throttle::Throttle;
 use crate::dispatcher::Dispatcher;
-use crate::dispatcher::scheduling::{Kind, Poller};
-use crate::guest::dirty_log::{DirtyLog, Logging};
-use crate::guest::gate::{self, Pass};
-use crate::guest::loss::Watch;
-use crate::guest::message;
-use crate::guest::port::{Port, State};
-use crate::guest::ring::RingError;
-use crate::guest::size_of_memory;
-use crate::guest::ticker::{Ticker, new_timer, set_timer};
-use crate::guest::visibility;
-use crate::guest::vm::Vm;
-use crate::guest::vring::{self, Memory, Vring};
-pub use saved::SavedDevice;
+use crate::memory::{DirtyLog, Logging, Memory, Watch, size_of_memory};
+use crate::pacing::{Crowding, Poller, Throttle, Ticker, gate, new_timer};
+use crate::port::{Port, PortState, Vring};
+use crate::session::Session;
+use crate::vm::Vm;
+pub use reload::SavedDevice;
+use snapshot::SnapshotTransfer;
 
 /// The length of the tag in virtio-fs's configuration space. The number of request queues follows.
 const TAG_SIZE: usize = 36;
@@ -61,23 +48,6 @@ const TAG_SIZE: usize = 36;
 pub const TIMER: u16 = 3;
 /// That of [`Device::alarm`].
 pub const ALARM: u16 = 4;
-
-/// A worker that has requests does not wait for events, and so looks at its timer this often.
-const TIMER_LOOKS: Duration = Duration::from_millis(10);
-
-/// More wake-ups than a VMM's start of the rings accounts for.
-const MANY_KICKS: u32 = 12;
-
-/// What a look at the request queue has led to.
-enum Look {
-    Served(Kind),
-    /// The worker is to look again.
-    Polling,
-    /// A kick has been asked for. An app's request is held until this time, if any is.
-    Empty(Option<Instant>),
-    /// Requests have to wait.
-    Blocked,
-}
 
 #[derive(Default)]
 struct Worker {
@@ -100,7 +70,7 @@ impl Worker {
     fn stop(&mut self) {
         (self.stopped, self.heard, self.empty_kicks) = (true, false, 0);
         if let Some(session) = &self.session {
-            session.port.set_state(State::Paused);
+            session.port.set_state(PortState::Paused);
         }
     }
 }
@@ -118,7 +88,7 @@ pub struct Device {
     rings: OnceLock<[Vring; 2]>,
     /// These two are for the thread of the VMM's messages alone.
     logging: Mutex<Logging>,
-    transfer: Mutex<Option<Transfer>>,
+    transfer: Mutex<Option<SnapshotTransfer>>,
     /// For the worker to watch.
     pub ticker: Arc<Ticker>,
     /// Likewise. It rings when an app's rest ends.
@@ -163,178 +133,6 @@ impl Device {
             Arc::clone(&self.ticker),
         );
         Session::new(Arc::clone(&self.dispatcher), port)
-    }
-
-    fn reset(&self) {
-        let mut worker = self.worker.lock();
-        worker.stop();
-        worker.session.take_if(|session| !session.survives_restart(true));
-    }
-
-    /// Brings the session in line with the rings, and sends the events that are waiting.
-    /// Returns false unless both rings run.
-    fn resume(&self, events: &Vring, requests: &Vring) -> bool {
-        let mut worker = self.worker.lock();
-        if worker.disconnected
-            || ![events, requests].iter().all(|ring| vring::is_running(&ring.get_ref()))
-        {
-            return false;
-        }
-        let was_stopped = std::mem::take(&mut worker.stopped);
-        if was_stopped {
-            worker.ring_ranges = Vec::new();
-            let was_reset = events.queue_next_avail() == 0;
-            worker.session.take_if(|session| !session.survives_restart(was_reset));
-        }
-        self.watch_for_unseen_rings(&mut worker, requests);
-        let inherited =
-            !std::mem::replace(&mut worker.started, true) && events.queue_next_avail() != 0;
-        let session = worker.session.get_or_insert_with(|| self.new_session(events));
-        if inherited {
-            self.vm.log(
-                log::Level::Info,
-                format_args!(
-                    "its driver had a session before this connection, and is told to start anew"
-                ),
-            );
-            message::notify(&session.port, EVENT_RESTARTED, 0);
-        }
-        if inherited || was_stopped {
-            // The guest may still await the interrupt for an event that the last daemon wrote, or
-            // that was written just before a snapshot. This fails only if one is pending.
-            let _ = events.signal_used_queue();
-        }
-        session.flush();
-        true
-    }
-
-    /// Notices rings that the daemon cannot see. They look empty, although their driver kicks.
-    fn watch_for_unseen_rings(&self, worker: &mut Worker, requests: &Vring) {
-        if worker.heard || worker.session.as_ref().is_some_and(Session::is_greeted) {
-            return;
-        }
-        let memory = self.memory.memory();
-        let is_empty = !requests::any_wait(requests, &memory);
-        let address = requests.get_ref().get_queue().avail_ring();
-        worker.empty_kicks = if is_empty { worker.empty_kicks.saturating_add(1) } else { 0 };
-        if worker.empty_kicks == MANY_KICKS
-            || (worker.empty_kicks == 1 && visibility::is_blank(&memory, address))
-        {
-            visibility::report(&self.vm, &memory, address, "so its driver cannot attach");
-        }
-    }
-
-    /// Answers firmware, which starts only the request queue. Its presence means a new boot.
-    fn serve_firmware(&self, events: &Vring, requests: &Vring) -> Result<(), RingError> {
-        if !events.get_ref().get_queue().ready()
-            && requests::refuse_fuse(requests, &self.memory.memory(), &self.vm)?
-        {
-            self.vm.log(
-                log::Level::Info,
-                format_args!("its firmware has tried the device as virtio-fs, and was turned away"),
-            );
-            self.reset();
-        }
-        Ok(())
-    }
-
-    fn serve_one(
-        &self,
-        ring: &Vring,
-        now: Duration,
-        polls: impl FnOnce() -> bool,
-    ) -> Result<Look, RingError> {
-        let mut worker = self.worker.lock();
-        let Worker { session: Some(session), stopped: false, heard, request, .. } = &mut *worker
-        else {
-            return Ok(Look::Blocked);
-        };
-        let Some(_running) = ring.hold_running().filter(|_| !session.is_congested()) else {
-            return Ok(Look::Blocked);
-        };
-        let memory = self.memory.memory();
-        let others_wait = || requests::any_wait(ring, &memory);
-        session.now = now;
-        if session.give_turn(others_wait, &memory) {
-            return Ok(Look::Served(session.take_kind()));
-        }
-        let mut is_polling = false;
-        let taken = requests::take(ring, &memory, request, &self.vm, || {
-            is_polling = polls();
-            is_polling
-        })?;
-        match taken {
-            _ if self.vm.lost_memory.is_set() => Ok(Look::Blocked),
-            None if is_polling => Ok(Look::Polling),
-            None => Ok(Look::Empty(session.next_turn())),
-            Some(taken) => {
-                *heard = true;
-                session.serve(request, taken, others_wait, &memory);
-                Ok(Look::Served(session.take_kind()))
-            }
-        }
-    }
-
-    /// Takes the rests that a costly request has earned.
-    fn rest(&self, now: Duration, cost: Duration, throttle: &mut Throttle, pass: &mut Pass) {
-        if let Some(session) = &mut self.worker.lock().session {
-            session.rest(|| throttle.app_rest(now, cost));
-        }
-        Pass::unlocked(pass, || std::thread::sleep(throttle.worker_rest(now, cost)));
-    }
-
-    fn wake_at(&self, time: Instant) {
-        let left = time.saturating_duration_since(Instant::now()) + Duration::from_nanos(1);
-        set_timer(&self.alarm, Expiration::OneShot(left.into()));
-    }
-
-    fn tick(&self, ring: &Vring) {
-        let is_due = self.ticker.timer.wait().is_ok();
-        if let Worker { session: Some(session), stopped: false, .. } = &mut *self.worker.lock()
-            && let (true, Some(_running)) = (is_due, ring.hold_running())
-        {
-            session.now = self.dispatcher.now();
-            session.tick(&self.memory.memory());
-        }
-    }
-
-    fn serve_all(&self, ring: &Vring, pass: &mut Pass) -> Result<(), RingError> {
-        let (poller, throttle, crowding) = &mut *self.pacing.lock();
-        let load = &self.dispatcher.load;
-        let mut now = self.dispatcher.now();
-        let mut last_tick = now;
-        loop {
-            Pass::bump(pass);
-            let (start, cpu_time) = (now, throttle.start());
-            let polls = || poller.should_look_again(start, || load.has_spare_core());
-            let kind = match self.serve_one(ring, start, polls)? {
-                Look::Served(kind) => Some(kind),
-                Look::Polling => None,
-                Look::Empty(next_turn) => {
-                    next_turn.into_iter().for_each(|time| self.wake_at(time));
-                    return Ok(());
-                }
-                // What ends the wait is an event of its own: a restart, or buffers for events.
-                Look::Blocked => return requests::await_one(ring, &self.memory.memory()),
-            };
-            now = self.dispatcher.now();
-            let cost = throttle.cost(cpu_time, now - start);
-            let Some(kind) = kind else { continue };
-            if let Some(cost) = cost {
-                self.rest(now, cost, throttle, pass);
-                now = self.dispatcher.now();
-            }
-            poller.served(kind, now);
-            if let Some(time) = crowding.check(now, || load.waiting_tasks())
-                && let Some(session) = &self.worker.lock().session
-            {
-                session.report_crowding(time);
-            }
-            if now - last_tick >= TIMER_LOOKS {
-                last_tick = now;
-                self.tick(ring);
-            }
-        }
     }
 }
 

@@ -6,28 +6,15 @@ use vhost_user_backend::VringT;
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::Bytes;
 
-use crate::device::fuse;
-use crate::guest::ring::{Ring, RingError};
-use crate::guest::vm::Vm;
-use crate::guest::vring::{self, Vring};
-use crate::guest::{GuestMemoryMmap, slice_of};
+use super::fuse;
+use crate::memory::{GuestMemoryMmap, slice_of};
+use crate::port::{Ring, RingError, Vring, vring};
+use crate::session::Taken;
+use crate::vm::Vm;
 
 /// A buffer that grew past this for one request is not kept for the next.
 const KEPT: usize = 64 << 10;
 const HEADER: usize = size_of::<virtio_binder_protocol::Request>();
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Taken {
-    Whole,
-    /// Its chain is broken, or leads outside the guest's memory. Its start may be there.
-    Partial,
-    /// Only its start is there.
-    TooLarge,
-    /// It was for virtio-fs, and has been refused.
-    Fuse,
-    /// Its first buffer, at this address, is missing or reads as zeros.
-    Blank(u64),
-}
 
 /// Replaces `bytes` with the next request, if there is one, and gives its buffer back. Otherwise it
 /// asks for a kick, unless the worker `polls`.

@@ -15,15 +15,15 @@ use vhost::vhost_user::message::VhostTransferStateDirection as Direction;
 use vhost_user_backend::VringT;
 use vm_memory::GuestAddressSpace;
 
-use super::session::SessionSnapshot;
 use super::{Device, Worker};
-use crate::guest::imprint::Imprint;
-use crate::guest::vring::{self, Vring};
-use crate::guest::{gate, witnesses};
-use crate::snapshot::{self, Input, Output, Refusal, require};
+use crate::memory::{Imprint, witnesses};
+use crate::pacing::gate;
+use crate::port::{Vring, vring};
+use crate::session::SessionSnapshot;
+use crate::snapshot_file::{self, Input, Output, Unrestorable, require};
 
 /// What the VMM's next `CHECK_DEVICE_STATE` is about.
-pub enum Transfer {
+pub enum SnapshotTransfer {
     Saved,
     Loading(File),
 }
@@ -47,8 +47,8 @@ impl Device {
             self.require_stopped()?;
             let file = File::from(memfd_create("vhost-binder-snapshot", MemfdFlags::CLOEXEC)?);
             *self.transfer.lock() = Some(match direction {
-                Direction::SAVE => self.take_snapshot(&file).map(|()| Transfer::Saved)?,
-                Direction::LOAD => Transfer::Loading(file.try_clone()?),
+                Direction::SAVE => self.take_snapshot(&file).map(|()| SnapshotTransfer::Saved)?,
+                Direction::LOAD => SnapshotTransfer::Loading(file.try_clone()?),
             });
             Ok(file)
         };
@@ -62,8 +62,8 @@ impl Device {
 
     pub(super) fn end_transfer(&self) -> io::Result<()> {
         match self.transfer.lock().take() {
-            Some(Transfer::Saved) => Ok(()),
-            Some(Transfer::Loading(file)) => {
+            Some(SnapshotTransfer::Saved) => Ok(()),
+            Some(SnapshotTransfer::Loading(file)) => {
                 let loaded = self.load_snapshot(&file);
                 loaded.map_err(|why| self.refuse("its snapshot is refused", &why))
             }
@@ -126,7 +126,7 @@ impl Device {
         Ok(())
     }
 
-    fn load_snapshot(&self, file: &File) -> Result<(), Refusal> {
+    fn load_snapshot(&self, file: &File) -> Result<(), Unrestorable> {
         self.require_stopped()?;
         let _turn = self.vm.turns.wait();
         let start = Instant::now();
@@ -135,7 +135,8 @@ impl Device {
         let pass = gate::pass();
         *self.worker.lock() = Worker::default();
         drop(pass);
-        let (version, body) = snapshot::read_body(file, self.vm.policy.budgets.largest_snapshot())?;
+        let (version, body) =
+            snapshot_file::read_body(file, self.vm.policy.budgets.largest_snapshot())?;
         let from = &mut Input(&body);
         let witnesses = Imprint::read_witnesses(from)?;
         let (started, has_session): (bool, bool) = from.take()?;

@@ -8,10 +8,9 @@ use binder_core::{Delivery, Effect, Effects, KEPT};
 use log::Level;
 use virtio_binder_protocol::{EVENT_DRAINED, EVENT_POLLABLE, EVENT_RELEASE_FILES};
 
-use crate::dispatcher::{Dispatcher, Endpoint, Locked};
-use crate::guest::message;
-use crate::guest::port::Port;
-use crate::guest::shortage::Spent;
+use super::{Dispatcher, Endpoint, Locked};
+use crate::port::{Port, events};
+use crate::vm::Spent;
 
 /// Carries effects from the core to their VMs, on the thread that caused them.
 pub struct EffectSender {
@@ -80,7 +79,7 @@ fn carry_out(dispatcher: &Dispatcher, port: &Port, effect: &Effect, effects: &Ef
     match effect {
         Effect::Read(result) => {
             let completed = result.delivery.as_ref().is_some_and(|it| complete(dispatcher, it));
-            message::answer_read(result, effects.returns(result), completed, |event| {
+            events::answer_read(result, effects.returns(result), completed, |event| {
                 if result.delivery.is_some() && port.is_held() {
                     dispatcher.relay.deliver(port, event.concat());
                 } else {
@@ -88,9 +87,9 @@ fn carry_out(dispatcher: &Dispatcher, port: &Port, effect: &Effect, effects: &Ef
                 }
             });
         }
-        Effect::Pollable(process) => message::notify(port, EVENT_POLLABLE, *process),
-        Effect::Drained(process) => message::notify(port, EVENT_DRAINED, *process),
-        Effect::ReleaseFiles(token) => message::notify(port, EVENT_RELEASE_FILES, *token),
+        Effect::Pollable(process) => events::notify(port, EVENT_POLLABLE, *process),
+        Effect::Drained(process) => events::notify(port, EVENT_DRAINED, *process),
+        Effect::ReleaseFiles(token) => events::notify(port, EVENT_RELEASE_FILES, *token),
         Effect::Failed(pid, failure) => {
             let level = if failure.is_due_to_vm_boundary() { Level::Warn } else { Level::Debug };
             if log::log_enabled!(level) {

@@ -7,7 +7,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::MutexGuard;
 use std::time::{Duration, Instant};
 
-use crate::guest::mutex::WorkerMutex;
+use crate::pacing::WorkerMutex;
 
 /// Two looks at the clock take longer than most holds, so one hold in so many is timed and stands
 /// for them all. A prime keeps in step with no pattern of calls.

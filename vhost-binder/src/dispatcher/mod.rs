@@ -4,31 +4,28 @@
 
 mod effects;
 mod lock;
-pub mod mailbox;
-pub mod private_devices;
-mod records;
-pub mod scheduling;
-pub mod tap;
+mod mailbox;
+mod private_devices;
+mod tap;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
 use binder_core::{ContextId, Core, ProcessId, VmConfig, VmId};
-use rustix::time::{ClockId, clock_gettime};
+use rustix::time::ClockId;
 use slotmap::SecondaryMap;
 
 use crate::config::Config;
-use crate::dispatcher::lock::{Guard, TimedLock};
-use crate::dispatcher::mailbox::Mailbox;
-use crate::dispatcher::private_devices::PrivateDevices;
-use crate::dispatcher::scheduling::Load;
-use crate::dispatcher::tap::Tap;
-use crate::guest::mapping::Mapping;
-use crate::guest::port::Port;
-use crate::guest::vm::{BinderDevice, Vm};
-use crate::relay::Relay;
+use crate::descriptors::Relay;
+use crate::pacing::{Load, read_clock};
+use crate::port::{Mapping, Port};
+use crate::vm::{BinderDevice, Vm};
 pub use effects::EffectSender;
+use lock::{Guard, TimedLock};
+pub use mailbox::{Mail, Mailbox};
+pub use private_devices::PrivateDevices;
+pub use tap::Tap;
 
 /// Where the effects go that concern one of the core's VMs.
 #[derive(Clone)]
@@ -59,10 +56,6 @@ pub struct Dispatcher {
     pub load: Load,
     /// The system's time when the process started, and the clock's time then.
     started: (Duration, Duration),
-}
-
-pub fn read_clock(clock: ClockId) -> Duration {
-    Duration::try_from(clock_gettime(clock)).unwrap_or_default()
 }
 
 impl Dispatcher {

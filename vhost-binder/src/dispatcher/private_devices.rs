@@ -6,13 +6,12 @@ use std::collections::BTreeMap;
 
 use binder_core::{ContextId, Core, Tally, User};
 
-use crate::guest::shortage::Spent;
-use crate::guest::vm::Vm;
+use crate::vm::{Spent, Vm};
 
 #[derive(Clone, Default)]
 pub struct PrivateDevices {
     /// By the driver's instance number.
-    pub(super) contexts: BTreeMap<u32, (ContextId, User)>,
+    pub contexts: BTreeMap<u32, (ContextId, User)>,
     pub tally: Tally,
 }
 

@@ -15,13 +15,14 @@ use vmm_sys_util::epoll::EventSet;
 
 use crate::device::{self, Device};
 use crate::dispatcher::Dispatcher;
-use crate::guest::vm::Vm;
-use crate::guest::{GuestMemoryMmap, gate};
+use crate::memory::GuestMemoryMmap;
+use crate::pacing::gate;
+use crate::vm::Vm;
 
 /// A VM's device, with the supervisor's number for its connection.
 pub type Slot = Mutex<Option<(u64, Arc<Device>)>>;
 
-pub struct Connection {
+pub struct ServedConnection {
     pub dispatcher: Arc<Dispatcher>,
     pub vm: Arc<Vm>,
     pub number: u64,
@@ -30,7 +31,7 @@ pub struct Connection {
     pub slot: Arc<Slot>,
 }
 
-impl Connection {
+impl ServedConnection {
     pub fn serve(&self, mut listener: Listener) -> Result<(), DaemonError> {
         let (vm, memory) = (&self.vm, GuestMemoryAtomic::new(GuestMemoryMmap::new()));
         let device = Device::new(Arc::clone(&self.dispatcher), Arc::clone(vm), memory.clone());

@@ -12,11 +12,11 @@ use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 
-use crate::channel::{Report, Reporter};
 use crate::device::Device;
 use crate::dispatcher::Dispatcher;
-use crate::guest::vm::Vm;
-use connection::{Connection, Slot};
+use crate::supervision::{Report, Reporter};
+use crate::vm::Vm;
+use connection::{ServedConnection, Slot};
 
 struct Registered {
     vm: Arc<Vm>,
@@ -70,7 +70,7 @@ impl Registry {
         let Some(Registered { vm, slot, thread, .. }) = vms.get_mut(name) else {
             return report_end();
         };
-        let connection = Connection {
+        let connection = ServedConnection {
             dispatcher: Arc::clone(&self.dispatcher),
             vm: Arc::clone(vm),
             number,

@@ -8,24 +8,24 @@ use binder_core::{Resource, Tally, User, VmId};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+use crate::descriptors::Census;
 use crate::dispatcher::Shared;
-use crate::guest::vm::Vm;
-use crate::relay::Census;
+use crate::vm::Vm;
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Budget {
+pub(super) struct BudgetUse {
     pub used: Option<usize>,
     pub limit: usize,
 }
 
-pub(super) type Budgets = BTreeMap<String, Budget>;
+pub(super) type BudgetUses = BTreeMap<String, BudgetUse>;
 
 /// A uid other than root that uses something. Its limits depend on what the others use.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Uid {
     pub uid: u32,
     pub app: bool,
-    pub budgets: Budgets,
+    pub budgets: BudgetUses,
 }
 
 /// The budgets that the core does not count, each with its limit and its tallies.
@@ -46,7 +46,7 @@ fn others<'a>(
 }
 
 /// Of a budget that it has for each peer, this gives the most that it uses with any one.
-pub(super) fn of_vm(vm: &Vm, shared: &Shared, census: &Census) -> Budgets {
+pub(super) fn of_vm(vm: &Vm, shared: &Shared, census: &Census) -> BudgetUses {
     let most = |(name, limit, tallies): (&'static str, u32, Vec<&Tally>)| {
         (name, (Some(tallies.into_iter().map(Tally::total).max().unwrap_or(0)), limit as usize))
     };
@@ -55,7 +55,7 @@ pub(super) fn of_vm(vm: &Vm, shared: &Shared, census: &Census) -> Budgets {
         .chain(others(vm, shared, census).map(most))
         .chain([("request_bytes", (None, vm.policy.budgets.request_bytes as usize))])
         .chain([("memory_percent", (None, vm.policy.budgets.memory_percent as usize))])
-        .map(|(name, (used, limit))| (name.into(), Budget { used, limit }))
+        .map(|(name, (used, limit))| (name.into(), BudgetUse { used, limit }))
         .collect()
 }
 
@@ -65,12 +65,12 @@ pub(super) fn of_uids<'a>(
     shared: &Shared,
     census: &Census,
 ) -> HashMap<VmId, Vec<Uid>> {
-    let mut users: BTreeMap<User, Budgets> = BTreeMap::new();
+    let mut users: BTreeMap<User, BudgetUses> = BTreeMap::new();
     let mut note = |name: &str, uses: Vec<(User, usize, usize)>| {
         for (user, used, limit) in uses {
             let budgets = users.entry(user).or_default();
             if budgets.get(name).is_none_or(|known| known.used < Some(used)) {
-                budgets.insert(name.into(), Budget { used: Some(used), limit });
+                budgets.insert(name.into(), BudgetUse { used: Some(used), limit });
             }
         }
     };
@@ -89,8 +89,8 @@ pub(super) fn of_uids<'a>(
 }
 
 /// Those that are in use, on one line.
-pub(super) fn in_use(budgets: &Budgets) -> String {
-    let show = |(name, budget): (&String, &Budget)| {
+pub(super) fn in_use(budgets: &BudgetUses) -> String {
+    let show = |(name, budget): (&String, &BudgetUse)| {
         Some(format!("{name} {}/{}", budget.used.filter(|&used| used > 0)?, budget.limit))
     };
     budgets.iter().filter_map(show).join(", ")

@@ -10,7 +10,8 @@ use itertools::Itertools;
 use serde::Serialize;
 use serde_json::Number;
 
-use super::{Status, quoted};
+use super::quoted;
+use super::status::Status;
 
 #[derive(Serialize)]
 pub struct Metrics {

@@ -8,7 +8,7 @@ use std::io::{self, Write};
 
 use serde_json::{Value, json};
 
-use super::trace::{Event, Kind};
+use super::trace::{Event, EventKind};
 use super::{Who, method};
 
 /// A pid and a tid of the file's own, since those of two VMs may be equal.
@@ -69,7 +69,7 @@ impl<W: Write> Perfetto<W> {
 
     pub fn add(&mut self, event: &Event) -> io::Result<()> {
         let Event { time_ns: time, kind, id, .. } = *event;
-        let here = if kind == Kind::Received { &event.to } else { &event.from };
+        let here = if kind == EventKind::Received { &event.to } else { &event.from };
         let track = here.as_ref().map_or(Ok((0, 0)), |who| self.track(who))?;
         let begin = |name: &str| json!({ "ph": "B", "cat": "binder", "name": name, "args": { "id": id, "bytes": event.size } });
         // An arrow starts and ends in the slice that is open at that time.
@@ -77,9 +77,9 @@ impl<W: Write> Perfetto<W> {
         let instant = |name: String| json!({ "ph": "i", "cat": "binder", "name": name });
         let end = || json!({ "ph": "E" });
         match kind {
-            Kind::Call | Kind::Oneway => {
+            EventKind::Call | EventKind::Oneway => {
                 let (name, is_call) =
-                    (method(event.interface.as_deref(), event.code), kind == Kind::Call);
+                    (method(event.interface.as_deref(), event.code), kind == EventKind::Call);
                 self.emit(track, time, begin(&name))?;
                 self.emit(track, time, arrow("s"))?;
                 if !is_call {
@@ -88,7 +88,7 @@ impl<W: Write> Perfetto<W> {
                 let caller = is_call.then_some(track);
                 self.open.insert(id, Open { name, is_call, caller, server: None });
             }
-            Kind::Reply => {
+            EventKind::Reply => {
                 let Some(call) = event.reply_to.and_then(|call| self.open.remove(&call)) else {
                     return Ok(());
                 };
@@ -96,7 +96,7 @@ impl<W: Write> Perfetto<W> {
                 call.server.map_or(Ok(()), |server| self.emit(server, time + 1, end()))?;
                 self.open.insert(id, Open { is_call: false, server: None, ..call });
             }
-            Kind::Received => {
+            EventKind::Received => {
                 let Some(open) = self.open.remove(&id) else { return Ok(()) };
                 // A reply lands in its caller's slice, and anything else in a new one.
                 if open.is_call || open.caller.is_none() {
@@ -109,14 +109,16 @@ impl<W: Write> Perfetto<W> {
                     self.emit(track, time + 1, end())?;
                 }
             }
-            Kind::Failed => {
+            EventKind::Failed => {
                 self.emit(track, time, instant(event.reason.clone().unwrap_or_default()))?;
                 let slices = self.open.remove(&id).map(|open| [open.server, open.caller]);
                 for slice in slices.unwrap_or_default().into_iter().flatten() {
                     self.emit(slice, time + 1, end())?;
                 }
             }
-            Kind::Lost => self.emit(track, time, instant(format!("{} events lost", event.size)))?,
+            EventKind::Lost => {
+                self.emit(track, time, instant(format!("{} events lost", event.size)))?
+            }
         }
         Ok(())
     }

@@ -10,24 +10,24 @@ use binder_core::{ContextId, ProcessInfo, VmId};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::budgets::{self, Budgets, Uid};
+use super::budgets::{self, BudgetUses, Uid};
 use super::{Who, count};
-use crate::channel::Counts;
-use crate::config::size;
+use crate::config::{ShareName, size};
+use crate::descriptors::Census;
 use crate::dispatcher::{Endpoint, Shared};
-use crate::guest::activity::Activity;
 use crate::registry::{Entry, Registry};
-use crate::relay::Census;
 use crate::share::Share;
+use crate::supervision::Counts;
+use crate::vm::Activity;
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
-    pub vms: Vec<Vm>,
-    contexts: Vec<Context>,
+    pub vms: Vec<VmStatus>,
+    contexts: Vec<ContextStatus>,
     pub(super) shares: Vec<SharedService>,
     descriptors: Vec<Descriptors>,
     #[serde(default)]
-    windows: Vec<Window>,
+    windows: Vec<WindowStatus>,
     /// That of the serving process.
     pid: Option<u32>,
     pub(super) reloads: u64,
@@ -45,7 +45,7 @@ struct Descriptors {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Window {
+struct WindowStatus {
     vms: [String; 2],
     size: u64,
     used: u64,
@@ -55,7 +55,7 @@ struct Window {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Vm {
+pub struct VmStatus {
     pub name: String,
     pub socket: Option<String>,
     /// `listening`, `connected` (but no driver), `attached` or `paused`.
@@ -63,13 +63,13 @@ pub struct Vm {
     agent: bool,
     pub(super) traffic: BTreeMap<String, u64>,
     pub(super) virtqueues: BTreeMap<String, u64>,
-    pub(super) budgets: Budgets,
+    pub(super) budgets: BudgetUses,
     uids: Vec<Uid>,
-    processes: Vec<Process>,
+    processes: Vec<ProcessStatus>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Process {
+struct ProcessStatus {
     name: String,
     pid: i32,
     uid: u32,
@@ -84,7 +84,7 @@ struct Process {
     frozen: bool,
 }
 
-impl Process {
+impl ProcessStatus {
     fn absorb(&mut self, other: &Self) {
         self.threads += other.threads;
         self.idle_threads += other.idle_threads;
@@ -96,7 +96,7 @@ impl Process {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Context {
+struct ContextStatus {
     device: String,
     vms: Vec<String>,
     manager: Option<Who>,
@@ -120,16 +120,11 @@ pub(super) struct SharedService {
 impl Status {
     pub fn gather(registry: &Registry, shares: &[Arc<Share>], counts: Counts) -> Self {
         let shares = shares.iter().map(|share| {
-            let (policy, state) = (share.policy.clone(), share.state.lock().clone());
-            SharedService {
-                service: policy.service,
-                from: policy.from,
-                to: policy.to,
-                name_there: policy.name_there,
-                device: policy.device,
-                live: state.is_ok(),
-                state: state.map_or_else(|waiting| waiting.to_string(), |()| "live".into()),
-            }
+            let ShareName { device, service, from, to, name_there } = share.policy.name.clone();
+            let state = share.state.lock().clone();
+            let (live, state) =
+                (state.is_ok(), state.map_or_else(|why| why.to_string(), |()| "live".into()));
+            SharedService { service, from, to, name_there, device, live, state }
         });
         let shares = shares.collect();
         registry.inspect(|entries| {
@@ -151,7 +146,7 @@ impl Status {
             let processes = shared.core.processes();
             let mut uids =
                 budgets::of_uids(entries.iter().map(|entry| &*entry.vm), &shared, &census);
-            let vms = entries.iter().zip(states).map(|(entry, state)| Vm {
+            let vms = entries.iter().zip(states).map(|(entry, state)| VmStatus {
                 uids: uids.remove(&entry.vm.id).unwrap_or_default(),
                 ..vm(entry, state, &shared, &processes, &census)
             });
@@ -176,7 +171,7 @@ fn vm(
     shared: &Shared,
     processes: &[ProcessInfo],
     census: &Census,
-) -> Vm {
+) -> VmStatus {
     let (vm, sent) = (&entry.vm, shared.core.traffic(entry.vm.id));
     let traffic = [
         ("calls", sent.calls),
@@ -188,7 +183,7 @@ fn vm(
     ];
     let Activity { requests, kicks, interrupts } = &vm.activity;
     let virtqueues = [("requests", requests), ("kicks", kicks), ("interrupts", interrupts)];
-    let describe = |info: &ProcessInfo| Process {
+    let describe = |info: &ProcessInfo| ProcessStatus {
         name: info.party.name.to_string(),
         pid: info.party.pid,
         uid: info.uid,
@@ -201,7 +196,7 @@ fn vm(
         queued: info.queued,
         frozen: info.is_frozen,
     };
-    let mut processes: Vec<Process> =
+    let mut processes: Vec<ProcessStatus> =
         processes.iter().filter(|info| info.vm == vm.id).map(describe).collect();
     processes.sort_by_key(|process| (process.pid, process.device.clone()));
     // A bridge opens a device once for each process that it stands for.
@@ -212,7 +207,7 @@ fn vm(
         let merges = is_same && first.device.as_deref().is_some_and(is_bridged);
         merges.then(|| first.absorb(next)).is_some()
     });
-    Vm {
+    VmStatus {
         name: vm.name.clone(),
         socket: entry.socket.as_ref().map(|path| path.to_string_lossy().into()),
         state: state.into(),
@@ -234,24 +229,24 @@ fn descriptors(entries: &[Entry], census: &Census) -> Vec<Descriptors> {
     pairs.collect()
 }
 
-fn windows(census: &Census) -> Vec<Window> {
+fn windows(census: &Census) -> Vec<WindowStatus> {
     let windows = census.windows.iter().map(|window| {
         let (vms, size) = (window.setting.vms.clone(), window.setting.size);
         let missing = vms.iter().zip(&window.sides).filter(|(_, side)| side.number.is_none());
         let missing = missing.map(|(name, _)| name.clone()).collect();
-        Window { vms, size, used: window.used(), regions: window.regions.len(), missing }
+        WindowStatus { vms, size, used: window.used(), regions: window.regions.len(), missing }
     });
     windows.sorted_by(|one, other| one.vms.cmp(&other.vms)).collect()
 }
 
-fn contexts(entries: &[Entry], shared: &Shared, processes: &[ProcessInfo]) -> Vec<Context> {
-    let mut contexts: BTreeMap<(&str, ContextId), Context> = BTreeMap::new();
+fn contexts(entries: &[Entry], shared: &Shared, processes: &[ProcessInfo]) -> Vec<ContextStatus> {
+    let mut contexts: BTreeMap<(&str, ContextId), ContextStatus> = BTreeMap::new();
     for Entry { vm, .. } in entries {
         for device in &vm.devices {
             let context = contexts.entry((&device.name, device.context)).or_insert_with(|| {
                 let manager =
                     processes.iter().find(|info| info.is_manager && info.context == device.context);
-                Context {
+                ContextStatus {
                     device: device.name.clone(),
                     vms: Vec::new(),
                     manager: manager.map(|info| (&info.party).into()),
@@ -267,7 +262,7 @@ fn contexts(entries: &[Entry], shared: &Shared, processes: &[ProcessInfo]) -> Ve
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.vms.iter().try_for_each(|vm| writeln!(f, "{vm}"))?;
-        for Context { device, vms, manager, bridged } in &self.contexts {
+        for ContextStatus { device, vms, manager, bridged } in &self.contexts {
             let verb = if *bridged { "bridged" } else { "managed" };
             let manager =
                 manager.as_ref().map_or("no manager".into(), |it| format!("{verb} by {it}"));
@@ -277,7 +272,7 @@ impl fmt::Display for Status {
             let kinds = open.iter().map(|(kind, &number)| count(number, kind)).join(", ");
             writeln!(f, "descriptors of {from} that are open in {to}: {kinds}")?;
         }
-        for Window { vms: [one, other], size, used, regions, missing } in &self.windows {
+        for WindowStatus { vms: [one, other], size, used, regions, missing } in &self.windows {
             let (size, used) = (size::show(*size), size::show(*used));
             let regions = count(*regions, "region");
             write!(f, "window of {one} and {other}: {used} of {size} in {regions}")?;
@@ -296,7 +291,7 @@ impl fmt::Display for Status {
     }
 }
 
-impl fmt::Display for Vm {
+impl fmt::Display for VmStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let socket = self.socket.as_deref().unwrap_or("its descriptor");
         writeln!(f, "VM {}: {} on {socket}", self.name, self.state)?;
@@ -324,8 +319,9 @@ impl fmt::Display for Vm {
             f,
             "      PID      UID  DEVICE     THREADS  IDLE  QUEUED  NODES  HANDLES  BUFFERS  NAME"
         )?;
-        for process @ Process { name, pid, uid, threads, idle_threads, .. } in &self.processes {
-            let Process { queued, nodes, handles, buffers, .. } = process;
+        for process @ ProcessStatus { name, pid, uid, threads, idle_threads, .. } in &self.processes
+        {
+            let ProcessStatus { queued, nodes, handles, buffers, .. } = process;
             let device = process.device.as_deref().unwrap_or("(private)");
             let frozen = if process.frozen { " (frozen)" } else { "" };
             write!(f, "  {pid:7}  {uid:7}  {device:9}  {threads:7}  {idle_threads:4}")?;

@@ -32,7 +32,7 @@ impl Filter {
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Kind {
+pub(super) enum EventKind {
     Call,
     Oneway,
     Reply,
@@ -47,7 +47,7 @@ pub(super) enum Kind {
 pub struct Event {
     /// Since the trace began.
     pub(super) time_ns: u64,
-    pub(super) kind: Kind,
+    pub(super) kind: EventKind,
     pub(super) id: u32,
     pub(super) reply_to: Option<u32>,
     pub(super) from: Option<Who>,
@@ -84,11 +84,11 @@ impl Event {
 
     pub fn of(time: Duration, trace: Trace) -> Self {
         let (kind, reply_to, reason) = match trace.step {
-            Step::Call => (Kind::Call, None, None),
-            Step::Oneway => (Kind::Oneway, None, None),
-            Step::Reply(call) => (Kind::Reply, Some(call), None),
-            Step::Received => (Kind::Received, None, None),
-            Step::Failed(failure) => (Kind::Failed, None, Some(failure.to_string())),
+            Step::Call => (EventKind::Call, None, None),
+            Step::Oneway => (EventKind::Oneway, None, None),
+            Step::Reply(call) => (EventKind::Reply, Some(call), None),
+            Step::Received => (EventKind::Received, None, None),
+            Step::Failed(failure) => (EventKind::Failed, None, Some(failure.to_string())),
             _ => return Self::lost(time, 1),
         };
         let (from, to) = (trace.from.as_ref().map(Who::from), trace.to.as_ref().map(Who::from));
@@ -107,9 +107,9 @@ impl fmt::Display for Event {
             format!("{} -> {}", or_gone(self.from.as_ref(), "?"), or_gone(self.to.as_ref(), "?"));
         let method = method(self.interface.as_deref(), self.code);
         match self.kind {
-            Kind::Call => writeln!(f, "{time} call   #{id} {ends}: {method}, {size} bytes"),
-            Kind::Oneway => writeln!(f, "{time} oneway #{id} {ends}: {method}, {size} bytes"),
-            Kind::Reply => {
+            EventKind::Call => writeln!(f, "{time} call   #{id} {ends}: {method}, {size} bytes"),
+            EventKind::Oneway => writeln!(f, "{time} oneway #{id} {ends}: {method}, {size} bytes"),
+            EventKind::Reply => {
                 let call = self.reply_to.unwrap_or(*id);
                 write!(f, "{time} reply  #{call} {ends}: {size} bytes")?;
                 match (self.status, self.exception) {
@@ -118,11 +118,11 @@ impl fmt::Display for Event {
                     (None, None) => writeln!(f),
                 }
             }
-            Kind::Failed => writeln!(f, "{time} FAILED #{id} {ends}: {method}: {reason}"),
-            Kind::Lost => {
+            EventKind::Failed => writeln!(f, "{time} FAILED #{id} {ends}: {method}: {reason}"),
+            EventKind::Lost => {
                 writeln!(f, "{time} {size} events were lost, because they were read too slowly")
             }
-            Kind::Received => Ok(()),
+            EventKind::Received => Ok(()),
         }
     }
 }

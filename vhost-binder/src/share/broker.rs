@@ -16,10 +16,9 @@ use binder_service_manager::{self as manager, Call, Message, exception_text};
 
 use super::sending::send;
 use super::{Share, Waiting};
-use crate::dispatcher::mailbox::Mail;
-use crate::dispatcher::{Dispatcher, EffectSender};
-use crate::guest::gate::{self, Pass};
-use crate::guest::printable;
+use crate::codec::printable;
+use crate::dispatcher::{Dispatcher, EffectSender, Mail};
+use crate::pacing::{Pass, gate};
 
 const MAPPING: u32 = 1 << 20;
 const READ_SIZE: usize = 512;

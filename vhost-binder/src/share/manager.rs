@@ -34,8 +34,9 @@ impl<'a> Manager<'a> {
     pub fn of(policy: &'a SharePolicy, vm: &'a str, registry: &Registry) -> Result<Self, Waiting> {
         let missing = || Waiting::Vm(vm.into());
         let found = registry.find(vm).ok_or_else(missing)?;
-        let context = found.context(policy.device.as_bytes()).ok_or_else(missing)?;
-        let dialect = Dialect::new(found.policy.android_api, &policy.device).ok_or_else(missing)?;
+        let context = found.context(policy.name.device.as_bytes()).ok_or_else(missing)?;
+        let dialect =
+            Dialect::new(found.policy.android_api, &policy.name.device).ok_or_else(missing)?;
         let dialect = (!policy.is_hidl()).then_some(dialect);
         Ok(Self { policy, vm, context, dialect, is_bridged: false })
     }
@@ -121,7 +122,7 @@ impl<'a> Manager<'a> {
             return Ok(vec![name.into()]);
         }
         let Instance { interface, instance } = hidl_name(name)?;
-        let from = || self.policy.from.clone();
+        let from = || self.policy.name.from.clone();
         broker.when_slow = Some(Waiting::Chain(from()));
         let names = broker.call(self.context, &hidl::chain(service), None, |reply, _| {
             let chain = hidl::read_strings(reply)?.into_iter().flat_map(str::from_utf8);
@@ -143,7 +144,7 @@ impl<'a> Manager<'a> {
         service: Service,
         revision: Option<u64>,
     ) -> Result<(), Waiting> {
-        let name = &self.policy.name_there;
+        let name = &self.policy.name.name_there;
         let agreed = if let Some(dialect) = self.dialect {
             self.call(broker, &dialect.add(name, service).into(), revision, |reply, _| {
                 read_exception(&mut reply.parcel.reader()).map(|()| true)

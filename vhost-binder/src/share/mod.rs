@@ -5,9 +5,9 @@
 
 mod broker;
 mod manager;
-mod reconciler;
 mod records;
 mod refusal;
+mod registration;
 mod sending;
 
 use std::io;
@@ -19,12 +19,11 @@ use binder_service_manager::Service;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::config::SharePolicy;
-use crate::dispatcher::Endpoint;
-use crate::dispatcher::mailbox::{Mail, Mailbox};
+use crate::config::{ShareName, SharePolicy};
+use crate::dispatcher::{Endpoint, Mail, Mailbox};
 use crate::registry::Registry;
 use broker::BrokerState;
-use reconciler::Reconciler;
+use registration::Reconciler;
 
 /// Why a share is not live. Each names a VM.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,23 +63,6 @@ pub struct Share {
     held: Mutex<Held>,
     broker: Mutex<BrokerState>,
     mailbox: Arc<Mailbox>,
-}
-
-/// What makes a share of a new configuration the same as one of the last.
-#[derive(PartialEq, Eq)]
-pub struct ShareName {
-    device: String,
-    pub service: String,
-    pub from: String,
-    pub to: String,
-    name_there: String,
-}
-
-impl From<&SharePolicy> for ShareName {
-    fn from(policy: &SharePolicy) -> Self {
-        let SharePolicy { device, service, from, to, name_there, .. } = policy.clone();
-        Self { device, service, from, to, name_there }
-    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -123,7 +105,7 @@ impl Share {
         shared.core.configure_vm(broker.vm, policy.broker.clone());
         shared.endpoints.insert(broker.vm, Endpoint::Broker(Arc::clone(&mailbox)));
         drop(shared);
-        let state = if is_live { Ok(()) } else { Err(Waiting::Manager(policy.from.clone())) };
+        let state = if is_live { Ok(()) } else { Err(Waiting::Manager(policy.name.from.clone())) };
         let share = Arc::new(Self {
             policy: policy.clone(),
             state: Mutex::new(state),
@@ -140,7 +122,7 @@ impl Share {
     /// The gate must be closed.
     pub fn save(&self) -> SavedShare {
         SavedShare {
-            name: (&self.policy).into(),
+            name: self.policy.name.clone(),
             is_live: self.state.lock().is_ok(),
             held: *self.held.lock(),
             broker: *self.broker.lock(),

@@ -6,8 +6,10 @@ use binder_abi::{FlatObject, Handle};
 use binder_core::{ProcessId, ThreadId, VmId};
 use binder_service_manager::{Service, Stability};
 
+use super::Held;
 use super::broker::BrokerState;
-use super::{Held, ShareName};
+use crate::config::ShareName;
+use crate::dispatcher::Mail;
 
 binder_core::records! {
     struct Held {
@@ -22,6 +24,13 @@ binder_core::records! {
         from: String,
         to: String,
         name_there: String,
+    }
+
+    struct Mail {
+        read: Option<Vec<u8>>,
+        news: bool,
+        #[serde(skip)]
+        readable: bool,
     }
 
     struct BrokerState {

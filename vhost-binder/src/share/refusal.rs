@@ -7,7 +7,7 @@
 use binder_service_manager::Error;
 
 use super::broker::CallError;
-use crate::config::SharePolicy;
+use crate::config::{ShareName, SharePolicy};
 
 const SECURITY: i32 = -1;
 const ILLEGAL_ARGUMENT: i32 = -3;
@@ -36,7 +36,7 @@ pub fn behind_bridge(error: &CallError, cure: String) -> String {
 }
 
 pub fn cure_for_adding(error: &CallError, policy: &SharePolicy) -> String {
-    let SharePolicy { to, name_there: name, .. } = policy;
+    let ShareName { to, name_there: name, .. } = &policy.name;
     let declare = format!("declare {name} in the VINTF manifest of VM {to}");
     let allow =
         format!("let [broker]'s security_context add {name} in the SELinux policy of VM {to}");

@@ -16,8 +16,8 @@ use vhost::vhost_user::message::{FrontendReq, MAX_MSG_SIZE};
 
 use super::setup::{self, Setup};
 use super::watchlist::Interest;
-use crate::channel::frames::{Frame, FrameStream, malformed};
 use crate::socket::unbound;
+use crate::supervision::frames::{Frame, FrameStream, malformed};
 
 /// A message that has been under way at so many crashes is taken for their cause.
 const MOST_ATTEMPTS: u32 = 3;
@@ -92,7 +92,7 @@ impl Backend {
     }
 }
 
-pub struct Connection {
+pub struct VmmConnection {
     pub number: u64,
     vmm: FrameStream,
     setup: Setup,
@@ -107,7 +107,7 @@ pub struct Connection {
     pub successor: Option<Backend>,
 }
 
-impl Connection {
+impl VmmConnection {
     /// Also returns the socket for the serving process.
     pub fn new(number: u64, vmm: UnixStream) -> io::Result<(Self, OwnedFd)> {
         vmm.set_nonblocking(true)?;

@@ -9,11 +9,11 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use rustix::net::sockopt::socket_acceptconn;
 
-use super::handover::Cause;
-use super::vm::Vm;
+use super::reload::Cause;
+use super::vm::VmSocket;
 use super::{Supervisor, reply};
-use crate::channel::{Errand, Order};
 use crate::socket::SocketFile;
+use crate::supervision::{Errand, Order};
 
 impl Supervisor {
     /// The first of `files` is the connection that awaits the answer, unless a signal has asked.
@@ -48,7 +48,7 @@ impl Supervisor {
         let socket = socket.map(UnixListener::from).filter(is_there);
         let socket = socket.context("the request came with no socket that listens at its path")?;
         let file = SocketFile::adopt(path);
-        let mut vm = Vm::new(name, None, socket, Some(file)).context("cannot add a VM")?;
+        let mut vm = VmSocket::new(name, None, socket, Some(file)).context("cannot add a VM")?;
         vm.window_sockets = vm.open_windows(&self.windows)?;
         vm.announce();
         let order = Order::Add(vm.listing());

@@ -7,10 +7,11 @@
 //! memory, and reads nothing that a guest has written.
 
 mod connection;
+mod crash;
 mod errands;
-mod handover;
 mod listener;
 mod process;
+mod reload;
 mod setup;
 mod sockets;
 mod systemd;
@@ -29,31 +30,26 @@ use std::path::PathBuf;
 use std::process::Child;
 use std::time::{Duration, Instant};
 
+use anyhow::{Result, anyhow};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::backend::SignalDelivery;
 use signal_hook::iterator::exfiltrator::SignalOnly;
 
-use crate::channel::{Counts, Errand, Order, Report};
 use crate::config::Config;
 use crate::config::flag::Socket;
 use crate::control;
 use crate::socket;
 use crate::stderr;
-use handover::{Cause, Handover, Settings, Stage};
+use crate::supervision::{Counts, Errand, Order, Report};
 use listener::Listener;
-use process::{Process, Program};
+use process::{Program, ServingProcess};
+use reload::{Cause, Handover, HandoverStage, Settings};
 use sockets::Inherited;
-use vm::Vm;
+use vm::VmSocket;
 use watchlist::Interest;
-use window::Windows;
-
-/// A crash after so long a run is no repeat of the last.
-const STABLE_AFTER: Duration = Duration::from_secs(30);
-/// The first restart is at once. Each repeat then waits twice as long as the one before.
-const RESTART_DELAYS: std::ops::Range<Duration> =
-    Duration::from_millis(100)..Duration::from_secs(10);
+use window::WindowFiles;
 
 #[derive(Default)]
 struct Supervisor {
@@ -62,11 +58,11 @@ struct Supervisor {
     config_path: Option<PathBuf>,
     settings: Settings,
     inherited: Inherited,
-    vms: Vec<Vm>,
-    windows: Windows,
+    vms: Vec<VmSocket>,
+    windows: WindowFiles,
     last_connection: u64,
     control: Option<Listener>,
-    server: Option<Process>,
+    server: Option<ServingProcess>,
     serving_since: Option<Instant>,
     handover: Option<Handover>,
     errands: VecDeque<(Errand, Vec<OwnedFd>)>,
@@ -75,25 +71,22 @@ struct Supervisor {
     counts: Counts,
     /// Processes that have been killed, until they are reaped.
     dying: Vec<Child>,
-    exit: Option<Result<(), String>>,
+    exit: Option<Result<()>>,
 }
 
 /// Serves until a signal says to stop. `file` is the configuration's path and its text.
-pub fn run(config: Config, file: Option<(PathBuf, Vec<u8>)>) -> Result<(), String> {
+pub fn run(config: Config, file: Option<(PathBuf, Vec<u8>)>) -> Result<()> {
     let mut inherited = Inherited::new();
     for vm in config.vms {
         if let Some(socket @ Socket::Fd(fd)) = &vm.socket {
-            let failure = |error| format!("VM {}: cannot listen on {socket}: {error}", vm.name);
+            let failure = |error| anyhow!("VM {}: cannot listen on {socket}: {error}", vm.name);
             inherited.insert(*fd, socket::inherit(*fd).map_err(failure)?);
         }
     }
-    supervise(inherited, file).unwrap_or_else(|error| Err(format!("cannot run: {error}")))
+    supervise(inherited, file).map_err(|error| anyhow!("cannot run: {error}"))?
 }
 
-fn supervise(
-    inherited: Inherited,
-    file: Option<(PathBuf, Vec<u8>)>,
-) -> io::Result<Result<(), String>> {
+fn supervise(inherited: Inherited, file: Option<(PathBuf, Vec<u8>)>) -> io::Result<Result<()>> {
     // Each VM takes some 15 descriptors in either process, and the usual soft limit is 1,024.
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
@@ -102,7 +95,7 @@ fn supervise(
     let mut signals =
         SignalDelivery::with_pipe(read, write, SignalOnly, [SIGTERM, SIGINT, SIGHUP, SIGCHLD])?;
     let (config_path, text) = file.unzip();
-    let config = text.as_deref().map(handover::memory_file).transpose()?;
+    let config = text.as_deref().map(reload::memory_file).transpose()?;
     let mut supervisor = Supervisor {
         // As it was given, so that replacing a symbolic link replaces the program.
         path: std::path::absolute(OsStr::from_bytes(rustix::param::linux_execfn().to_bytes()))?,
@@ -120,7 +113,7 @@ fn supervise(
             supervisor.interests().chain(Interest::new(signals.get_read(), true, false));
         let ready = match watchlist::wait(interests, supervisor.deadline()) {
             Ok(ready) => ready,
-            Err(error) => break Err(format!("the event loop has failed: {error}")),
+            Err(error) => break Err(anyhow!("the event loop has failed: {error}")),
         };
         signals.pending().for_each(|signal| supervisor.on_signal(signal));
         supervisor.on_events(ready);
@@ -138,21 +131,24 @@ fn reply<T: Serialize>(client: &UnixStream, answer: Result<T, String>) {
 impl Supervisor {
     /// Whether the serving process gets new connections and messages. Otherwise those wait.
     fn is_open(&self) -> bool {
-        self.server.as_ref().is_some_and(Process::keeps_up)
-            && self.handover.as_ref().is_none_or(|handover| handover.stage == Stage::Preparing)
+        self.server.as_ref().is_some_and(ServingProcess::keeps_up)
+            && self
+                .handover
+                .as_ref()
+                .is_none_or(|handover| handover.stage == HandoverStage::Preparing)
     }
 
     fn interests(&self) -> impl Iterator<Item = Interest<'_>> {
         let is_open = self.is_open();
         let processes =
             self.server.iter().chain(self.handover.iter().map(|handover| &handover.process));
-        (processes.filter_map(Process::interest))
+        (processes.filter_map(ServingProcess::interest))
             .chain(self.control.iter().filter_map(move |control| control.interest(is_open)))
             .chain(self.vms.iter().flat_map(move |vm| vm.interests(is_open)))
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let listeners = self.vms.iter().flat_map(Vm::listeners).chain(&self.control);
+        let listeners = self.vms.iter().flat_map(VmSocket::listeners).chain(&self.control);
         let handover = self.handover.iter().map(|handover| handover.deadline);
         listeners
             .filter_map(|listener| listener.rests_until)
@@ -195,7 +191,8 @@ impl Supervisor {
         let is_open = self.is_open();
         // No event tells of a VMM's last close, but this does come before the next VMM is served.
         if let Some(server) = self.server.as_mut().filter(|_| is_open) {
-            self.windows.iter().for_each(|window| window.take_back(&self.vms, server));
+            let is_connected = |name: &str| VmSocket::running(&self.vms).any(|vm| vm == name);
+            self.windows.iter().for_each(|window| window.take_back(is_connected, server));
         }
         for vm in &mut self.vms {
             vm.on_ready(fd, self.server.as_mut(), is_open, &mut self.last_connection);
@@ -251,34 +248,11 @@ impl Supervisor {
         }
     }
 
-    fn on_crash(&mut self) {
-        let Some(server) = self.server.take() else { return };
-        let pid = server.pid();
-        log::error!("the serving process, {pid}, has ended ({})", server.bury());
-        self.counts.crashes += 1;
-        self.vms.iter_mut().for_each(Vm::on_vacated);
-        if self.serving_since.is_some_and(|since| since.elapsed() >= STABLE_AFTER) {
-            self.restart_delay = Duration::ZERO;
-        }
-        if self.handover.is_none() {
-            self.plan_restart();
-        }
-    }
-
-    fn plan_restart(&mut self) {
-        let delay = self.restart_delay;
-        if !delay.is_zero() {
-            log::warn!("the next serving process starts in {delay:?}");
-        }
-        self.restart_at = Some(Instant::now() + delay);
-        self.restart_delay = (2 * delay).clamp(RESTART_DELAYS.start, RESTART_DELAYS.end);
-    }
-
     /// Leaves no process behind.
     fn stop(&mut self) {
         let starting = self.handover.take().map(|handover| handover.process);
         let running = self.server.take().into_iter().chain(starting);
-        for mut child in running.map(Process::kill).chain(self.dying.drain(..)) {
+        for mut child in running.map(ServingProcess::kill).chain(self.dying.drain(..)) {
             // This fails only if it has been reaped.
             let _ = child.wait();
         }

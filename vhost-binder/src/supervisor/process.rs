@@ -15,8 +15,8 @@ use nix::sys::signal::{SigHandler, Signal as NixSignal, signal};
 use rustix::process::{Signal, set_parent_process_death_signal};
 
 use super::watchlist::Interest;
-use crate::channel::frames::SharedFd;
-use crate::channel::{Channel, FLAG, Order, Report};
+use crate::supervision::frames::SharedFd;
+use crate::supervision::{Channel, FLAG, Order, Report};
 
 /// A program that is kept open, so that it can be run whatever becomes of its path.
 pub struct Program(File);
@@ -32,12 +32,12 @@ impl Program {
     }
 }
 
-pub struct Process {
+pub struct ServingProcess {
     child: Child,
     channel: Channel,
 }
 
-impl Process {
+impl ServingProcess {
     /// Runs `program` with this process's own arguments.
     #[expect(unsafe_code, reason = "the standard library cannot set these for a child")]
     pub fn spawn(program: &Path) -> io::Result<Self> {

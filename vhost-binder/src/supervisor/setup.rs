@@ -11,8 +11,8 @@ use vhost::vhost_user::VhostUserVirtioFeatures;
 use vhost::vhost_user::message::FrontendReq::{self, *};
 use vhost::vhost_user::message::VhostUserHeaderFlag;
 
-use crate::channel::frames::{Frame, malformed};
-use crate::guest::visibility::SHARE_MEMORY;
+use crate::memory::SHARE_MEMORY;
+use crate::supervision::frames::{Frame, malformed};
 
 /// The flags of a request that wants no acknowledgement.
 const VERSION_1: u32 = 1;

@@ -9,11 +9,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 
-use super::vm::Vm;
-use super::window::{self, Windows};
+use super::vm::VmSocket;
+use super::window::{self, WindowFiles};
 use super::window_socket::WindowSockets;
-use crate::channel::{Source, WindowPlan};
 use crate::socket;
+use crate::supervision::{Source, WindowPlan};
 
 /// The sockets that were passed to the daemon and have no VM yet.
 pub type Inherited = BTreeMap<RawFd, UnixListener>;
@@ -21,25 +21,25 @@ pub type Inherited = BTreeMap<RawFd, UnixListener>;
 /// Dropping it undoes it.
 #[derive(Default)]
 pub struct Change {
-    pub added: Vec<Vm>,
+    pub added: Vec<VmSocket>,
     pub removed: Vec<String>,
     /// VMs that `vm add` has made, and that the configuration now has too.
     pub adopted: BTreeMap<String, Source>,
     /// All that there will be.
-    pub windows: Windows,
+    pub windows: WindowFiles,
     /// The new ones, by the name of their VM.
     window_sockets: BTreeMap<String, WindowSockets>,
 }
 
 impl Change {
     /// The one that changes nothing.
-    pub fn none(windows: &Windows) -> Self {
+    pub fn none(windows: &WindowFiles) -> Self {
         Self { windows: windows.clone(), ..Self::default() }
     }
 
     /// Makes the new sockets.
     pub fn new(
-        vms: &[Vm],
+        vms: &[VmSocket],
         planned: Vec<(String, Source)>,
         inherited: &mut Inherited,
     ) -> Result<Self> {
@@ -80,11 +80,11 @@ impl Change {
     /// Makes the new windows and their sockets. `windows` are those that there are.
     pub fn with_windows(
         mut self,
-        vms: &[Vm],
+        vms: &[VmSocket],
         planned: Vec<WindowPlan>,
-        windows: &Windows,
+        windows: &WindowFiles,
     ) -> Result<Self> {
-        self.windows = window::follow(planned, windows, vms)?;
+        self.windows = window::follow(planned, windows, &Vec::from_iter(VmSocket::running(vms)))?;
         let opened =
             self.outcome(vms).map(|vm| Ok((vm.name.clone(), vm.open_windows(&self.windows)?)));
         self.window_sockets = opened.collect::<Result<_>>()?;
@@ -92,17 +92,17 @@ impl Change {
     }
 
     /// The VMs that there will be.
-    pub fn outcome<'a>(&'a self, vms: &'a [Vm]) -> impl Iterator<Item = &'a Vm> {
+    pub fn outcome<'a>(&'a self, vms: &'a [VmSocket]) -> impl Iterator<Item = &'a VmSocket> {
         vms.iter().filter(|vm| !self.removed.contains(&vm.name)).chain(&self.added)
     }
 
-    pub fn apply(mut self, vms: &mut Vec<Vm>, windows: &mut Windows) {
+    pub fn apply(mut self, vms: &mut Vec<VmSocket>, windows: &mut WindowFiles) {
         self.removed.iter().for_each(|name| log::info!("VM {name}: removed"));
         vms.retain(|vm| !self.removed.contains(&vm.name));
-        self.added.iter().for_each(Vm::announce);
+        self.added.iter().for_each(VmSocket::announce);
         vms.extend(self.added);
         *windows = self.windows;
-        for Vm { name, source, window_sockets, .. } in vms {
+        for VmSocket { name, source, window_sockets, .. } in vms {
             *source = self.adopted.remove(name).or(source.take());
             window_sockets
                 .retain(|peer, _| windows.iter().any(|it| it.peer_of(name) == Some(peer)));
@@ -111,12 +111,12 @@ impl Change {
     }
 }
 
-fn has_other_group(vm: &Vm, wanted: &Source) -> bool {
+fn has_other_group(vm: &VmSocket, wanted: &Source) -> bool {
     matches!((&vm.source, wanted), (Some(Source::Path { group: old, .. }), Source::Path { group, .. }) if old != group)
 }
 
 /// An inherited socket that `vm remove` has closed cannot come back.
-fn open(name: String, source: Source, inherited: &mut Inherited) -> Result<Option<Vm>> {
+fn open(name: String, source: Source, inherited: &mut Inherited) -> Result<Option<VmSocket>> {
     let (listener, file) = match &source {
         Source::Path { path, group } => socket::listen(path.as_ref(), None, group.as_ref())
             .map(|(listener, file)| (listener, Some(file)))
@@ -126,5 +126,5 @@ fn open(name: String, source: Source, inherited: &mut Inherited) -> Result<Optio
             None => return Ok(None),
         },
     };
-    Ok(Some(Vm::new(name, Some(source), listener, file)?))
+    Ok(Some(VmSocket::new(name, Some(source), listener, file)?))
 }

@@ -11,31 +11,31 @@ use std::time::{Duration, Instant};
 
 use rustix::net::sockopt::socket_peercred;
 
-use super::connection::Connection;
+use super::connection::VmmConnection;
 use super::listener::Listener;
-use super::process::Process;
+use super::process::ServingProcess;
 use super::watchlist::Interest;
-use super::window::Windows;
+use super::window::WindowFiles;
 use super::window_socket::{WindowSocket, WindowSockets};
-use crate::channel::{Listing, Order, Source};
 use crate::socket::SocketFile;
+use crate::supervision::{Listing, Order, Source};
 
 /// A VMM that is started again may connect before the daemon has seen the last one go.
 const GRACE: Duration = Duration::from_secs(2);
 
-pub struct Vm {
+pub struct VmSocket {
     pub name: String,
     pub path: Option<OsString>,
     /// `None` for one that `vm add` has made.
     pub source: Option<Source>,
     pub listener: Listener,
     pub window_sockets: WindowSockets,
-    pub connection: Option<Connection>,
+    pub connection: Option<VmmConnection>,
     /// The number of the connection that the serving process has not finished with.
     pub occupant: Option<u64>,
 }
 
-impl Vm {
+impl VmSocket {
     pub fn new(
         name: String,
         source: Option<Source>,
@@ -49,8 +49,13 @@ impl Vm {
         Ok(Self { name, path, source, listener, window_sockets, connection: None, occupant: None })
     }
 
+    /// The names of those that have a VMM.
+    pub fn running(vms: &[Self]) -> impl Iterator<Item = &str> {
+        vms.iter().filter(|vm| vm.connection.is_some()).map(|vm| &*vm.name)
+    }
+
     /// Makes the sockets that it lacks for these windows.
-    pub fn open_windows(&self, windows: &Windows) -> anyhow::Result<WindowSockets> {
+    pub fn open_windows(&self, windows: &WindowFiles) -> anyhow::Result<WindowSockets> {
         // As it was given, since that can be shorter.
         let socket = match &self.source {
             Some(Source::Path { path, .. }) => Some(Path::new(path)),
@@ -85,7 +90,7 @@ impl Vm {
     }
 
     /// The log's limit for a VM is in the serving process.
-    fn warn(&self, server: Option<&mut Process>, text: String) {
+    fn warn(&self, server: Option<&mut ServingProcess>, text: String) {
         match server {
             Some(server) => server.send(&Order::Warn { vm: self.name.clone(), text }, None),
             None => log::warn!("VM {}: {text}", self.name),
@@ -96,7 +101,7 @@ impl Vm {
     pub fn on_ready(
         &mut self,
         fd: Option<RawFd>,
-        server: Option<&mut Process>,
+        server: Option<&mut ServingProcess>,
         is_open: bool,
         last_number: &mut u64,
     ) {
@@ -119,8 +124,8 @@ impl Vm {
     pub fn serve_windows(
         &mut self,
         fd: Option<RawFd>,
-        server: Option<&mut Process>,
-        windows: &Windows,
+        server: Option<&mut ServingProcess>,
+        windows: &WindowFiles,
     ) {
         self.window_sockets.values_mut().for_each(|socket| _ = socket.listener.wake());
         let mut sockets = self.window_sockets.iter_mut();
@@ -134,9 +139,9 @@ impl Vm {
         }
     }
 
-    fn accept(&mut self, server: &mut Process, number: u64) -> io::Result<()> {
+    fn accept(&mut self, server: &mut ServingProcess, number: u64) -> io::Result<()> {
         let Some(stream) = self.listener.accept()? else { return Ok(()) };
-        let (connection, socket) = Connection::new(number, stream)?;
+        let (connection, socket) = VmmConnection::new(number, stream)?;
         let order = Order::Connect { vm: self.name.clone(), connection: number };
         server.send(&order, Some(socket.into()));
         (self.connection, self.occupant) = (Some(connection), Some(number));
@@ -146,8 +151,8 @@ impl Vm {
     /// Closes the connection if `act` fails.
     pub fn relay(
         &mut self,
-        server: Option<&mut Process>,
-        act: impl FnOnce(&mut Connection) -> io::Result<()>,
+        server: Option<&mut ServingProcess>,
+        act: impl FnOnce(&mut VmmConnection) -> io::Result<()>,
     ) {
         let Some(Err(error)) = self.connection.as_mut().map(act) else { return };
         self.connection = None;
@@ -157,7 +162,7 @@ impl Vm {
     }
 
     /// Turns away a VMM that has waited behind another. It would otherwise hear nothing.
-    pub fn on_time(&mut self, server: Option<&mut Process>) {
+    pub fn on_time(&mut self, server: Option<&mut ServingProcess>) {
         if self.listener.wake()
             && self.connection.is_some()
             && let Some(server) = server
@@ -174,9 +179,9 @@ impl Vm {
     }
 
     /// The serving process has done with a connection.
-    pub fn on_ended(&mut self, server: Option<&mut Process>, number: u64) {
+    pub fn on_ended(&mut self, server: Option<&mut ServingProcess>, number: u64) {
         if self.occupant.take_if(|occupant| *occupant == number).is_some() {
-            if let Some(cause) = self.connection.take().and_then(Connection::close) {
+            if let Some(cause) = self.connection.take().and_then(VmmConnection::close) {
                 self.warn(server, cause);
             }
             self.listener.rests_until = None;

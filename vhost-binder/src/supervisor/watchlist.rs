@@ -9,7 +9,7 @@ use std::time::Instant;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 
-use crate::channel::frames::FrameStream;
+use crate::supervision::frames::FrameStream;
 
 pub struct Interest<'a>(BorrowedFd<'a>, PollFlags);
 

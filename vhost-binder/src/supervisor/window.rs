@@ -22,23 +22,22 @@ use virtio_binder_protocol::window::{Key, Label, MAGIC};
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 use zerocopy::IntoBytes;
 
-use super::process::Process;
-use super::vm::Vm;
-use crate::channel::frames::SharedFd;
-use crate::channel::{Order, WindowPlan};
+use super::process::ServingProcess;
 use crate::config::{peer_in, size};
+use crate::supervision::frames::SharedFd;
+use crate::supervision::{Order, WindowPlan};
 
 /// A reload's new list shares the windows that stay with the old one.
-pub type Windows = Vec<Rc<Window>>;
+pub type WindowFiles = Vec<Rc<WindowFile>>;
 
-pub struct Window {
+pub struct WindowFile {
     pub plan: WindowPlan,
     pub key: Key,
     /// There is none while no VMM has it, so its bytes do not outlast both VMs.
-    memory: RefCell<Option<Memory>>,
+    memory: RefCell<Option<WindowMemory>>,
 }
 
-struct Memory {
+struct WindowMemory {
     file: SharedFd,
     /// Its first page, which is all that this process maps of it.
     label: MmapRegion,
@@ -48,7 +47,7 @@ struct Memory {
     is_marked: bool,
 }
 
-impl Memory {
+impl WindowMemory {
     fn new(plan: &WindowPlan) -> io::Result<Self> {
         let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
         let file = File::from(memfd_create(format!("window {}", plan.vms.join(" ")), flags)?);
@@ -72,11 +71,11 @@ fn lock(file: &SharedFd, command: c_int, kind: c_int, side: usize) -> Option<c_i
     (result == 0).then_some(lock.l_type.into())
 }
 
-impl Window {
+impl WindowFile {
     fn new(plan: WindowPlan) -> io::Result<Self> {
         let mut key = Key::default();
         File::open("/dev/urandom")?.read_exact(&mut key)?;
-        Ok(Self { key, memory: Some(Memory::new(&plan)?).into(), plan })
+        Ok(Self { key, memory: Some(WindowMemory::new(&plan)?).into(), plan })
     }
 
     pub fn peer_of(&self, vm: &str) -> Option<&str> {
@@ -86,8 +85,8 @@ impl Window {
     /// Returns a descriptor for a VMM. This writes the label, which the peer may have spoiled.
     pub fn hand_out(&self, vm: &str) -> io::Result<SharedFd> {
         let mut slot = self.memory.borrow_mut();
-        let memory = slot.take().map_or_else(|| Memory::new(&self.plan), Ok)?;
-        let Memory { file, label, is_out, is_marked } = slot.insert(memory);
+        let memory = slot.take().map_or_else(|| WindowMemory::new(&self.plan), Ok)?;
+        let WindowMemory { file, label, is_out, is_marked } = slot.insert(memory);
         label.as_volatile_slice().copy_from(Label { magic: MAGIC, key: self.key }.as_bytes());
         // With a description of its own, a VMM shares no position, flag or lock with the other.
         let flags = OFlags::RDWR | OFlags::CLOEXEC | OFlags::NONBLOCK;
@@ -100,11 +99,11 @@ impl Window {
 
     /// Tells the serving process of each VM whose VMMs have all gone. The end of a connection does
     /// not show that, since a guest that has lost its binder device goes on using its pages.
-    pub fn take_back(&self, vms: &[Vm], server: &mut Process) {
+    pub fn take_back(&self, is_connected: impl Fn(&str) -> bool, server: &mut ServingProcess) {
         let mut slot = self.memory.borrow_mut();
         for (side, name) in self.plan.vms.iter().enumerate() {
             if let Some(memory) = slot.as_mut().filter(|it| it.is_out[side] && it.is_marked)
-                && !vms.iter().any(|vm| vm.name == *name && vm.connection.is_some())
+                && !is_connected(name)
                 && lock(&memory.file, F_OFD_GETLK, F_WRLCK, side) == Some(F_UNLCK)
             {
                 server.send(&Order::Release { vm: name.clone(), key: self.key }, None);
@@ -116,11 +115,13 @@ impl Window {
 }
 
 /// The windows of a plan. Those that there are already keep their memory and their keys.
-pub fn follow(planned: Vec<WindowPlan>, windows: &Windows, vms: &[Vm]) -> Result<Windows> {
+pub fn follow(
+    planned: Vec<WindowPlan>,
+    windows: &WindowFiles,
+    running: &[&str],
+) -> Result<WindowFiles> {
     for old in windows.iter().filter(|old| !planned.contains(&old.plan)) {
-        let mut running = vms.iter().filter(|vm| vm.connection.is_some());
-        if let Some((name, peer)) = running.find_map(|vm| Some((&vm.name, old.peer_of(&vm.name)?)))
-        {
+        if let Some((name, peer)) = running.iter().find_map(|vm| Some((vm, old.peer_of(vm)?))) {
             let stays = planned.iter().any(|plan| plan.vms == old.plan.vms);
             let change = if stays { "change its size" } else { "be removed" };
             bail!(
@@ -133,7 +134,9 @@ pub fn follow(planned: Vec<WindowPlan>, windows: &Windows, vms: &[Vm]) -> Result
             return Ok(Rc::clone(old));
         }
         let what = format!("{} for VMs {}", size::show(plan.size), plan.vms.join(" and "));
-        Window::new(plan).map(Rc::new).with_context(|| format!("cannot make a window of {what}"))
+        WindowFile::new(plan)
+            .map(Rc::new)
+            .with_context(|| format!("cannot make a window of {what}"))
     };
     planned.into_iter().map(keep_or_make).collect()
 }

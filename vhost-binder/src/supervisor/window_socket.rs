@@ -12,9 +12,9 @@ use anyhow::{Context, Result, anyhow, bail};
 use virtio_binder_protocol::window_socket as ivshmem;
 
 use super::listener::Listener;
-use super::window::Window;
-use crate::channel::frames::{self, SharedFd};
+use super::window::WindowFile;
 use crate::socket;
+use crate::supervision::frames::{self, SharedFd};
 
 /// A descriptor that has not been read counts against the daemon's limit, even once the daemon has
 /// closed its end. With too many it could pass no more, not even to its serving process.
@@ -51,7 +51,7 @@ impl WindowSocket {
     }
 
     /// Gives the window to the client that waits, which is a VMM of `vm`.
-    pub fn serve(&mut self, window: &Window, vm: &str) -> Result<()> {
+    pub fn serve(&mut self, window: &WindowFile, vm: &str) -> Result<()> {
         let Some(client) = self.listener.accept()? else { return Ok(()) };
         self.listener.rests_until = Some(Instant::now() + REST);
         client.set_nonblocking(true)?;

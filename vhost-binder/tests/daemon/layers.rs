@@ -59,7 +59,8 @@ fn imports(module: &Module, text: &str) -> Vec<Module> {
     let mut paths = Vec::new();
     for rest in text.split("\nuse ").skip(1) {
         let statement = rest.split(';').next().unwrap();
-        let (prefix, names) = statement.split_once('{').or(statement.rsplit_once("::")).unwrap();
+        let (prefix, names) =
+            statement.split_once('{').or(statement.rsplit_once("::")).unwrap_or_default();
         let mut path = match words(prefix).next() {
             Some("crate") => Vec::new(),
             Some("super") => module[..module.len() - prefix.matches("super").count()].to_vec(),

@@ -26,12 +26,12 @@ impl Drop for Peer {
 
 impl Peer {
     /// Attaches to the socket of one of the daemon's VMs and opens a device. The guests that it
-    /// talks to have this Android API level, from 29 to 36.
+    /// talks to have this Android API level, from 29 to 37.
     ///
     /// It takes up the VM's windows, if it may list the socket's directory.
     pub fn attach(socket: &Path, device: &str, api_level: u32) -> Result<Self> {
         let dialect = Dialect::new(api_level, device)
-            .ok_or(Error::Unsupported("the API level must be from 29 to 36"))?;
+            .ok_or(Error::Unsupported("the API level must be from 29 to 37"))?;
         Runtime::start(socket, device, dialect).map(Self)
     }
 

@@ -2,7 +2,6 @@
 
 //! `cargo xtask`: the project's own commands.
 
-mod bench;
 mod demo;
 mod fuzz;
 mod package;
@@ -26,7 +25,7 @@ enum Task {
     /// Run the linters and every test
     Test(test::Arguments),
     /// Count and time calls on our driver, on Linux's and over vsock
-    Bench(bench::Arguments),
+    Bench(bench_driver::Arguments),
     /// Run the fuzz targets
     Fuzz(fuzz::Arguments),
     /// Build Debian packages of the daemon and of the module
@@ -43,7 +42,7 @@ fn main() -> ExitCode {
         Task::Package(arguments) => success(package::run(&arguments)),
         Task::Run(arguments) => run::run(&arguments),
         Task::Test(arguments) => success(test::run(&arguments)),
-        Task::Bench(arguments) => success(bench::run(&arguments)),
+        Task::Bench(arguments) => success(bench_driver::run(&arguments)),
         Task::Header => success(
             std::fs::write(test::header_path(), virtio_binder_protocol::c_header())
                 .map_err(Into::into),

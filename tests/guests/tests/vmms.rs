@@ -187,7 +187,7 @@ fn spec_with_window(name: &str, vmm: Vmm) -> GuestSpec {
 }
 
 fn spec(name: &str, vmm: Vmm) -> GuestSpec {
-    let files = vec![("/stories".into(), testbed::host::repository().join("tests/stories"))];
+    let files = vec![("/stories".into(), testbed::host::repository().join("tests/guests/stories"))];
     GuestSpec { vmm, files, ..GuestSpec::new(name) }.with(programs::bt)
 }
 

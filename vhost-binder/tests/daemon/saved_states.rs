@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! The samples in `tests/states`, one for each version of the saved state.
+//! The samples in `tests/releases/states`, one for each version of the saved state.
 
 use std::path::PathBuf;
 
@@ -19,7 +19,7 @@ const CONFIG: &str = "vm = [{ name = 'a' }, { name = 'b' }, { name = 'c', own_ma
 const VMS: [&str; 4] = ["a", "b", "c", "d"];
 
 fn samples() -> PathBuf {
-    host::repository().join("tests/states")
+    host::repository().join("tests/releases/states")
 }
 
 fn start() -> Daemon {

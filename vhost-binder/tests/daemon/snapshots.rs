@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Snapshots as a VMM meets them, and the samples in `tests/snapshots`. Real VMMs are tested with
+//! Snapshots as a VMM meets them, and the samples in `tests/releases/snapshots`. Real VMMs are tested with
 //! guests.
 
 use std::fs::File;
@@ -155,7 +155,8 @@ fn read_back(snapshot: &[u8]) -> Value {
 /// With `TESTBED_SAVE_STATE` set, this makes the sample.
 pub fn assert_has_sample(name: &str, snapshot: &[u8]) {
     let version = u32::from_le_bytes(snapshot[16..20].try_into().unwrap());
-    let sample = host::repository().join(format!("tests/snapshots/{version}-{name}.snapshot"));
+    let sample =
+        host::repository().join(format!("tests/releases/snapshots/{version}-{name}.snapshot"));
     if std::env::var_os("TESTBED_SAVE_STATE").is_some() {
         let report = format!("{}\n", read_back(snapshot));
         std::fs::write(sample.with_extension("json"), report).unwrap();
@@ -172,7 +173,7 @@ fn todays_version_has_a_sample_with_calls() {
 
 #[test]
 fn every_sample_is_read_whole() {
-    let mut samples = host::walk(&host::repository().join("tests/snapshots")).unwrap();
+    let mut samples = host::walk(&host::repository().join("tests/releases/snapshots")).unwrap();
     samples.retain(|file| file.extension().is_some_and(|extension| extension == "snapshot"));
     assert!(!samples.is_empty());
     for sample in samples {

@@ -30,7 +30,7 @@ pub fn build(arch: Arch) -> Result<PathBuf> {
         ("SOURCE", source("android-platform-frameworks-native")?),
         ("TOOLS", source("android-platform-tools")?),
     ];
-    let recipe = host::repository().join("tests/aosp");
+    let recipe = host::repository().join("tests/guests/aosp");
     let inputs: Vec<_> =
         host::walk(&recipe)?.iter().map(std::fs::read).collect::<Result<_, _>>()?;
     let make = |directory: &Path| {

@@ -88,7 +88,8 @@ impl Pair {
     }
 
     fn agree_on_files(&mut self, directory: &str) -> String {
-        let files = host::walk(&host::repository().join("tests/scripts").join(directory)).unwrap();
+        let files =
+            host::walk(&host::repository().join("tests/guests/scripts").join(directory)).unwrap();
         assert!(!files.is_empty());
         let names = files.iter().map(|file| file.file_name().unwrap().to_str().unwrap());
         names

@@ -54,7 +54,7 @@ pub fn share_shows(bed: &Bed, state: &str) {
 
 pub fn spec(name: &str) -> GuestSpec {
     let mut spec = GuestSpec::new(name).with(programs::bt);
-    spec.files.push(("/scripts".into(), host::repository().join("tests/scripts")));
+    spec.files.push(("/scripts".into(), host::repository().join("tests/guests/scripts")));
     spec
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Tests that boot guests. The programs that they run there are in `tests/programs`.
+//! Tests that boot guests. The programs that they run there are in `tests/guests/programs`.
 
 mod aosp;
 mod apps;

@@ -15,9 +15,10 @@ fn the_scripts_agree_with_linux_unless_they_are_listed() {
     places().for_each(compare);
 }
 
-/// The scripts that `tests/scripts/README.md` lists as differing through a bridge.
+/// The scripts that `tests/guests/scripts/README.md` lists as differing through a bridge.
 fn listed() -> Vec<String> {
-    let text = std::fs::read_to_string(host::repository().join("tests/scripts/README.md")).unwrap();
+    let text =
+        std::fs::read_to_string(host::repository().join("tests/guests/scripts/README.md")).unwrap();
     let (_, table) = text.split_once("## Through a bridge").unwrap();
     table
         .lines()
@@ -66,7 +67,7 @@ fn compare([clients, services]: Drivers) {
     b.bg("bt script agent b");
 
     let (mut differing, mut count) = (Vec::new(), 0);
-    for file in host::walk(&host::repository().join("tests/scripts/portable")).unwrap() {
+    for file in host::walk(&host::repository().join("tests/guests/scripts/portable")).unwrap() {
         let task = format!("file /scripts/portable/{}", file.file_name().unwrap().display());
         linux.start(&format!("bt script named {task}")).unwrap();
         let ours = scripts(a.sh(&format!("bt script bridged {task}")));

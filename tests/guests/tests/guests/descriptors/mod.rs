@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! File descriptors between VMs. `tests/stories` has what each kind does.
+//! File descriptors between VMs. `tests/guests/stories` has what each kind does.
 
 mod as_on_linux;
 mod confined;
@@ -16,7 +16,7 @@ const NAMES: [&str; 3] = ["a", "b", "c"];
 const AGENT: &str = "/proc/$(cat /jobs/agent.pid)";
 
 fn with_stories(mut spec: GuestSpec) -> GuestSpec {
-    spec.files.push(("/stories".into(), host::repository().join("tests/stories")));
+    spec.files.push(("/stories".into(), host::repository().join("tests/guests/stories")));
     spec.command = "mkdir /dev/pts; mount -t devpts devpts /dev/pts".into();
     spec
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use crate::migration::{self, Past, Saved};
+use crate::vmm::migration::{self, Past, Saved};
 use crate::{Daemon, Driver, Guest, GuestSpec, KernelChoice, Vmm, programs};
 
 /// A daemon and a kernel.

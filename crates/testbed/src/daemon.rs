@@ -11,8 +11,8 @@ use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::child::{Child, Transcript};
 use crate::host;
+use crate::host::child::{Child, Transcript};
 
 /// The link in its directory through which a daemon is started.
 const PATH: &str = "vhost-binder";

@@ -3,46 +3,39 @@
 //! Boots guests against the daemon.
 //!
 //! Everything that a guest needs is obtained or built on first use and kept in `target/testbed`.
+//!
+//! | folder | job |
+//! | --- | --- |
+//! | `host` | runs the host's processes, and keeps the cache |
+//! | `debian` | installs tools, unpacks packages and builds whole systems |
+//! | `kernel` | obtains a kernel, and builds and lints our modules for it |
+//! | `vmm` | chooses a VMM and an accelerator, and controls a VMM that runs |
+//! | `guest` | describes a guest, boots it and runs its commands |
 
-mod accel;
 mod arch;
-mod archive;
 mod bed;
-mod checkpatch;
-mod child;
 mod daemon;
 mod debian;
-pub mod disk;
-mod firmware;
 mod guest;
 pub mod host;
-mod initramfs;
-mod job;
 mod kernel;
-mod launch;
-mod libraries;
-mod machines;
-mod migration;
-mod monitor;
 pub mod outer;
 pub mod programs;
-mod spec;
-mod tsc;
 mod vmm;
 
-pub use accel::Accelerator;
 pub use arch::Arch;
-pub use archive::{Archive, Release, unpack_source};
 pub use bed::Bed;
-pub use checkpatch::checkpatch;
-pub use child::{Child, Transcript};
 pub use daemon::{Daemon, lenient, windows_for};
-pub use debian::install;
+pub use debian::archive::{Archive, Release, unpack_source};
+pub use debian::{disk, install};
 pub use guest::Guest;
-pub use job::{Job, Output};
+pub use guest::job::{Job, Output};
+pub use guest::machines::Machines;
+pub use guest::spec::{Driver, GuestSpec};
+pub use host::child::{Child, Transcript};
+pub use kernel::checkpatch::checkpatch;
 pub use kernel::{GKI_BUILD, Kernel, KernelChoice, PMEM_MODULES, SERIES, driver_sources};
-pub use machines::Machines;
-pub use migration::{BackgroundSave, Saved, SlowMigration};
-pub use monitor::Order;
-pub use spec::{Driver, GuestSpec};
 pub use vmm::Vmm;
+pub use vmm::accel::Accelerator;
+pub use vmm::migration::{BackgroundSave, Saved, SlowMigration};
+pub use vmm::monitor::Order;

@@ -2,6 +2,7 @@
 
 //! The guests' kernel, and our module built for it.
 
+pub(crate) mod checkpatch;
 mod choice;
 mod modules;
 mod packages;

@@ -9,7 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 
 use super::modules;
-use crate::archive::{self, Archive, Release};
+use crate::debian::archive::{self, Archive, Release};
 use crate::host::{self, command};
 use crate::{Arch, debian};
 

@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 
+use crate::debian::archive;
 use crate::host::{self, capture, command};
-use crate::{Arch, archive, debian};
+use crate::{Arch, debian};
 
 const COMMON: &str = include_str!("../../../../resources/sanitized/common.config");
 const X86_64: &str = include_str!("../../../../resources/sanitized/x86-64.config");

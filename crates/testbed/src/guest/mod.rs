@@ -2,6 +2,14 @@
 
 //! One guest. It has a port for the kernel's console, and another on which it runs commands.
 
+mod firmware;
+mod initramfs;
+pub(crate) mod job;
+mod launch;
+mod libraries;
+pub(crate) mod machines;
+pub(crate) mod spec;
+
 use std::fs::File;
 use std::io::Write;
 use std::os::fd::AsRawFd;
@@ -14,11 +22,12 @@ use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 use tempfile::TempDir;
 
-use crate::child::{Child, Transcript};
-use crate::job::{self, Assembler, Job, Output, STATUS_MARK};
-use crate::migration::{self, Past, Saved, SlowMigration};
-use crate::monitor::Qmp;
-use crate::{Daemon, GuestSpec, Kernel, Order, Vmm, host, monitor};
+use crate::host::child::{Child, Transcript};
+use crate::vmm::migration::{self, Past, Saved, SlowMigration};
+use crate::vmm::monitor;
+use crate::vmm::monitor::Qmp;
+use crate::{Daemon, GuestSpec, Kernel, Order, Vmm, host};
+use job::{Assembler, Job, Output, STATUS_MARK};
 
 /// A guest, which is killed when this is dropped. If that is due to a panic, what it printed is
 /// shown.

@@ -15,7 +15,7 @@ use anyhow::{Result, bail};
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::monitor::{self, Qmp};
+use super::monitor::{self, Qmp};
 use crate::{Arch, Order, Vmm, host};
 
 /// What a guest takes over from the one that it continues.

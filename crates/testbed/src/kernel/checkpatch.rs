@@ -4,9 +4,10 @@
 
 use anyhow::Result;
 
+use crate::debian::archive;
 use crate::host::{self, capture, command};
 use crate::kernel::window_sources;
-use crate::{archive, debian, driver_sources};
+use crate::{debian, driver_sources};
 
 /// The kinds of report that are ignored, each in one file.
 const EXCEPTIONS: [(&str, &str); 10] = [

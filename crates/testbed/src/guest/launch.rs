@@ -8,8 +8,10 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::migration::Past;
-use crate::{Accelerator, Arch, Daemon, Driver, GuestSpec, Kernel, Vmm, firmware, host, tsc};
+use super::firmware;
+use crate::vmm::migration::Past;
+use crate::vmm::tsc;
+use crate::{Accelerator, Arch, Daemon, Driver, GuestSpec, Kernel, Vmm, host};
 
 impl Vmm {
     fn attachment(self, spec: &GuestSpec, daemon: Option<&Daemon>) -> Result<String> {

@@ -8,7 +8,8 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::{archive, host};
+use crate::debian::archive;
+use crate::host;
 
 /// Fills `directory`, and gives it to QEMU as the disk.
 pub(crate) fn add_arguments(

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::initramfs::Initramfs;
+use super::initramfs::Initramfs;
 use crate::programs::{self, Recipe};
 use crate::{Accelerator, Arch, Archive, Kernel, KernelChoice, Release, Vmm, host};
 
@@ -199,7 +199,7 @@ impl GuestSpec {
             root.add(Path::new("/bin/virtio-binder-agent"), &programs::agent(kernel.arch)?)?;
         }
         root.add_script("/modules/load", &load);
-        root.add_script("/init", include_str!("../../../resources/guest-init"));
+        root.add_script("/init", include_str!("../../../../resources/guest-init"));
         root.add_script("/command", &self.command);
         root.add(Path::new("/bin/busybox"), &programs::busybox(kernel.arch)?)?;
         for recipe in &self.programs {

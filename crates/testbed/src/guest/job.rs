@@ -12,7 +12,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::child::Transcript;
+use crate::host::child::Transcript;
 
 /// What the guest's init prints before a command's status.
 pub(crate) const STATUS_MARK: &str = "\x1e\x1estatus ";

@@ -2,6 +2,8 @@
 
 //! Running the host's tools, and the cache of what they make.
 
+pub(crate) mod child;
+
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::Write;

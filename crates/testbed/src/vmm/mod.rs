@@ -2,6 +2,11 @@
 
 //! The VMMs.
 
+pub(crate) mod accel;
+pub(crate) mod migration;
+pub(crate) mod monitor;
+pub(crate) mod tsc;
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};

@@ -2,6 +2,9 @@
 
 //! The host's own tools, which are installed from its packages.
 
+pub(crate) mod archive;
+pub mod disk;
+
 use std::fs;
 use std::process::{Command, Stdio};
 

@@ -40,7 +40,7 @@ impl Figures {
 type Figure = fn(&Figures) -> f64;
 
 #[derive(Debug, Serialize)]
-pub struct Row {
+pub struct TimedRow {
     #[serde(flatten)]
     pub case: Case,
     /// Each is the median over the rounds. `None` if the path cannot carry the load.
@@ -51,7 +51,7 @@ pub struct Row {
     rounds: Vec<Figures>,
 }
 
-impl Row {
+impl TimedRow {
     pub fn new(case: Case, samples: Option<&[Sample]>) -> Self {
         let rounds: Vec<Figures> = samples.into_iter().flatten().map(Figures::of).collect();
         let median = |figure: Figure| Some(Estimate::of(rounds.iter().map(figure))?.value);

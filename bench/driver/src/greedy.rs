@@ -13,7 +13,7 @@ use crate::usage::Meter;
 
 const ROUND: Duration = Duration::from_millis(700);
 
-pub struct Rig {
+pub struct GreedyRig {
     /// Ours and Linux's, each with the pids of its disturbers. Those run only while it is measured.
     guests: [(Guest, String); 2],
     /// What the bystander and its service are run with.
@@ -23,7 +23,7 @@ pub struct Rig {
     bed: Bed,
 }
 
-impl Rig {
+impl GreedyRig {
     pub fn new(kernel: &KernelChoice, app: &str) -> Result<Self> {
         let (_, arguments) =
             GREEDY_APPS.iter().find(|(name, _)| *name == app).context("no such app")?;

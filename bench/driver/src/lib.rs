@@ -8,10 +8,12 @@ mod chart;
 mod counts;
 mod figures;
 mod greedy;
+mod recorder;
 mod reload;
 mod report;
 mod rig;
 mod site;
+mod symbols;
 mod usage;
 mod without_guests;
 
@@ -22,7 +24,9 @@ use testbed::{KernelChoice, host, programs};
 
 use case::{Case, Load};
 use counts::Counts;
-use figures::Row;
+use figures::TimedRow;
+use greedy::GreedyRig;
+use reload::ReloadRig;
 use report::{Results, Run};
 use rig::{Rig, Setup};
 use site::Sample;
@@ -30,7 +34,7 @@ use usage::host_ticks;
 
 /// What to measure.
 #[derive(clap::Args)]
-pub struct Arguments {
+pub struct BenchArguments {
     /// Only the first table: what a call costs, in counts and a median time
     #[arg(long, conflicts_with_all = ["quick", "rounds", "against"])]
     counts: bool,
@@ -56,14 +60,14 @@ pub struct Arguments {
     kernel: KernelChoice,
 }
 
-impl Arguments {
+impl BenchArguments {
     fn wants(&self, case: &Case) -> bool {
         self.only.is_empty() || self.only.iter().any(|text| case.to_string().contains(text))
     }
 }
 
 /// Measures, prints the tables, and writes the results to files.
-pub fn run(arguments: &Arguments) -> Result<()> {
+pub fn run(arguments: &BenchArguments) -> Result<()> {
     let mut counted = counts::cases();
     counted.retain(|case| arguments.wants(case));
     if arguments.counts || arguments.profile {
@@ -90,7 +94,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-fn time(arguments: &Arguments) -> Result<Run> {
+fn time(arguments: &BenchArguments) -> Result<Run> {
     let (rounds, milliseconds) = if arguments.quick { (6, 100) } else { (9, 300) };
     let rounds = arguments.rounds.unwrap_or(rounds);
     let mut groups = case::groups(!arguments.quick, arguments.against.is_some());
@@ -107,12 +111,12 @@ fn time(arguments: &Arguments) -> Result<Run> {
     for cases in groups {
         if let Load::Beside(app) = cases[0].load {
             host::progress(&format!("starting the greedy app {app}"));
-            let mut rig = greedy::Rig::new(&arguments.kernel, app)?;
+            let mut rig = GreedyRig::new(&arguments.kernel, app)?;
             host::progress(&format!("timing calls {}", cases[0].load));
             rows.extend(run_rounds(&cases, rounds, |case| rig.measure(case.path).map(Some))?);
         } else if let Load::Reload(..) | Load::Snapshot(..) = cases[0].load {
             host::progress("filling daemons with processes");
-            let rigs = cases.iter().map(|case| Ok((case.load, reload::Rig::new(case.load)?)));
+            let rigs = cases.iter().map(|case| Ok((case.load, ReloadRig::new(case.load)?)));
             let mut rigs = rigs.collect::<Result<Vec<_>>>()?;
             rows.extend(run_rounds(&cases, rounds, |case| {
                 let rig = rigs.iter_mut().find(|(load, _)| *load == case.load);
@@ -125,7 +129,7 @@ fn time(arguments: &Arguments) -> Result<Run> {
     let after = host_ticks()?;
     let [used, stolen] = [0, 1].map(|index| after[index] - before[index]);
     let stolen_percent = 100 * stolen / (used + stolen).max(1);
-    Row::compare(&mut rows);
+    TimedRow::compare(&mut rows);
     let at_rest = arguments.only.is_empty().then(|| rig.at_rest()).transpose()?;
     Ok(Run { stolen_percent, rounds, milliseconds_per_round: milliseconds, rows, at_rest })
 }
@@ -134,7 +138,7 @@ fn run_rounds(
     cases: &[Case],
     rounds: u32,
     mut measure: impl FnMut(&Case) -> Result<Option<Sample>>,
-) -> Result<Vec<Row>> {
+) -> Result<Vec<TimedRow>> {
     let mut samples = vec![Some(Vec::new()); cases.len()];
     for round in 1..=rounds {
         if cases.len() > 2 {
@@ -153,6 +157,6 @@ fn run_rounds(
     Ok(cases
         .iter()
         .zip(samples)
-        .map(|(&case, samples)| Row::new(case, samples.as_deref()))
+        .map(|(&case, samples)| TimedRow::new(case, samples.as_deref()))
         .collect())
 }

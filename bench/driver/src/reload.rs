@@ -18,7 +18,7 @@ const CONFIG: &str =
      vm = [{ name = 'c', own_manager = ['binder'] }, { name = 'd', own_manager = ['binder'] }]";
 
 /// A daemon that is full of processes, and the peer that has filled it.
-pub struct Rig {
+pub struct ReloadRig {
     input: ChildStdin,
     output: Lines<BufReader<ChildStdout>>,
     _peer: Killed,
@@ -26,7 +26,7 @@ pub struct Rig {
     is_reload: bool,
 }
 
-impl Rig {
+impl ReloadRig {
     pub fn new(load: Load) -> Result<Self> {
         // Who gives the handles, and who has the threads.
         let (verb, processes, holders, sockets, [giver, holder]) = match load {

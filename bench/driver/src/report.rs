@@ -10,7 +10,7 @@ use testbed::Accelerator;
 
 use crate::case::{Case, Load, Path};
 use crate::counts::Counts;
-use crate::figures::{Figures, Row};
+use crate::figures::{Figures, TimedRow};
 use crate::rig::AtRest;
 
 /// What was timed.
@@ -20,7 +20,7 @@ pub struct Run {
     pub stolen_percent: u64,
     pub rounds: u32,
     pub milliseconds_per_round: u32,
-    pub rows: Vec<Row>,
+    pub rows: Vec<TimedRow>,
     pub at_rest: Option<AtRest>,
 }
 
@@ -70,7 +70,7 @@ impl fmt::Display for Run {
             "| load | path | median µs | time / Linux's | time / before | p99 µs | calls a second | host CPU µs a call | of it, back end | its wait µs | its runs |"
         )?;
         writeln!(f, "| --- | --- |{}", " ---: |".repeat(9))?;
-        for Row { case, figures, against_linux, against_before, .. } in rows {
+        for TimedRow { case, figures, against_linux, against_before, .. } in rows {
             let Some(Figures {
                 median_us,
                 p99_us,

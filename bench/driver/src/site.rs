@@ -14,7 +14,7 @@ use testbed::programs::Recipe;
 use testbed::{Arch, Bed, Driver, Guest, GuestSpec, Job, KernelChoice, host, programs};
 
 use crate::case::{Load, Path};
-use crate::counts::Recorder;
+use crate::recorder::Recorder;
 use crate::usage::{Meter, Usage, tids};
 
 pub const CIDS: [u32; 2] = [3, 4];

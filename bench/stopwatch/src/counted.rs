@@ -6,7 +6,8 @@ use std::fmt;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use crate::{Report, trace};
+use crate::report::{self, Report};
+use crate::trace;
 
 const VARIABLE: &str = "STOPWATCH_COUNTED";
 const WARM_UP: u32 = 16;
@@ -58,7 +59,7 @@ impl Counted {
         }
         trace::mark(false);
         times.truncate(self.calls as usize);
-        crate::report(times, start);
+        report::print(times, start);
         sleep(QUIET);
         Ok(())
     }

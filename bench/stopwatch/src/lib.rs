@@ -3,43 +3,17 @@
 //! How every benchmark program times its calls and reports, so that all paths are measured alike.
 
 mod counted;
+mod report;
 pub mod trace;
 
 use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
 pub use counted::Counted;
+pub use report::Report;
 
 /// How many calls make a burst, which is timed as a whole.
 pub const BURST: u32 = 8;
-
-/// What one run measured.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Report {
-    /// The median time of a call, in microseconds.
-    pub median: f64,
-    /// The 99th percentile, in microseconds.
-    pub p99: f64,
-    /// How many calls there were.
-    pub calls: f64,
-    /// How long they all took, in seconds.
-    pub seconds: f64,
-}
-
-impl Report {
-    /// The line that marks the start of the timed part.
-    pub const BEGIN: &str = "timing";
-    /// The first word of the line that ends it.
-    pub const END: &str = "timed";
-
-    /// Reads the line that [`measure`] prints last.
-    pub fn parse(line: &str) -> Option<Self> {
-        let numbers: Result<Vec<f64>, _> =
-            line.strip_prefix(Self::END)?.split_whitespace().map(str::parse).collect();
-        let [median, p99, calls, seconds] = numbers.ok()?.try_into().ok()?;
-        Some(Self { median, p99, calls, seconds })
-    }
-}
 
 /// Runs each of `callers` again and again on a thread of its own: for a fifth of `duration` to
 /// warm up, and then for `duration`. The clock stops after `finish`, which is told how many calls
@@ -86,16 +60,9 @@ pub fn measure_paced<E: Send>(
             times.extend(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
         }
         warm_up.and_then(|()| finish(warm_calls + times.len()))?;
-        report(times, start);
+        report::print(times, start);
         Ok(())
     })
-}
-
-fn report(mut times: Vec<Duration>, start: Instant) {
-    let (seconds, calls) = (start.elapsed().as_secs_f64(), times.len());
-    let mut at =
-        |percent: usize| times.select_nth_unstable(calls * percent / 100).1.as_secs_f64() * 1e6;
-    println!("{} {} {} {calls} {seconds}", Report::END, at(50), at(99));
 }
 
 fn repeat<E>(

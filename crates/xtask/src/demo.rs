@@ -19,7 +19,7 @@ enum Story {
 }
 
 #[derive(clap::Args)]
-pub struct Arguments {
+pub struct DemoArguments {
     /// What to show
     #[arg(default_value = "calls")]
     story: Story,
@@ -49,7 +49,7 @@ impl Narrator {
     }
 }
 
-pub fn run(Arguments { story, machines, kernel }: &Arguments) -> Result<ExitCode> {
+pub fn run(DemoArguments { story, machines, kernel }: &DemoArguments) -> Result<ExitCode> {
     let (names, config): (&[&str], &str) = match story {
         Story::Calls => (&["hub", "service", "client"], ""),
         Story::Share => (&["cluster", "infotainment"], SHARE_CONFIG),

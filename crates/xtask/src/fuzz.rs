@@ -14,7 +14,7 @@ const FLAGS: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-leve
     -Cllvm-args=-sanitizer-coverage-trace-compares -Cdebug-assertions";
 
 #[derive(clap::Args)]
-pub struct Arguments {
+pub struct FuzzArguments {
     /// The targets [default: all]
     #[arg(value_parser = TARGETS)]
     targets: Vec<String>,
@@ -23,7 +23,7 @@ pub struct Arguments {
     seconds: u32,
 }
 
-pub fn run(arguments: &Arguments) -> Result<()> {
+pub fn run(arguments: &FuzzArguments) -> Result<()> {
     testbed::install(&[("g++", Some("c++"))])?;
     let root = host::target().join("fuzz");
     // Naming the triple keeps the flags away from build scripts.

@@ -19,17 +19,17 @@ use clap::Parser;
 #[command(bin_name = "cargo xtask")]
 enum Task {
     /// Show calls between guests
-    Demo(demo::Arguments),
+    Demo(demo::DemoArguments),
     /// Run your own programs in guests that share binder
-    Run(run::Arguments),
+    Run(run::RunArguments),
     /// Run the linters and every test
-    Test(test::Arguments),
+    Test(test::TestArguments),
     /// Count and time calls on our driver, on Linux's and over vsock
-    Bench(bench_driver::Arguments),
+    Bench(bench_driver::BenchArguments),
     /// Run the fuzz targets
-    Fuzz(fuzz::Arguments),
+    Fuzz(fuzz::FuzzArguments),
     /// Build Debian packages of the daemon and of the module
-    Package(package::Arguments),
+    Package(package::PackageArguments),
     /// Write the guest driver's header from the wire types
     Header,
 }

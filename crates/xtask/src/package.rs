@@ -14,7 +14,7 @@ use testbed::programs;
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 #[derive(Default, clap::Args)]
-pub struct Arguments {
+pub struct PackageArguments {
     /// Where to put them [default: target/package]
     #[arg(long, value_name = "DIR")]
     output: Option<PathBuf>,
@@ -89,7 +89,7 @@ impl Package {
     }
 }
 
-pub fn run(arguments: &Arguments) -> Result<()> {
+pub fn run(arguments: &PackageArguments) -> Result<()> {
     testbed::install(&[("dpkg-dev", Some("dpkg-shlibdeps")), ("binutils", Some("strip"))])?;
     let output = arguments.output.clone().unwrap_or_else(|| host::target().join("package"));
     fs::create_dir_all(&output)?;

@@ -17,7 +17,7 @@ const SPEAKERS: [&str; 3] =
     ["virtio-binder-bridge:", "virtio-binder-agent:", "virtio_binder_window:"];
 
 #[derive(clap::Args)]
-pub struct Arguments {
+pub struct RunArguments {
     /// Boot a guest and run COMMAND there in sh, as root. The run ends with the last guest's
     /// command, and with its status
     #[arg(long = "guest", value_name = "NAME=COMMAND", required = true, value_parser = parse_guest)]
@@ -60,7 +60,7 @@ fn parse_guest(text: &str) -> Result<(String, String)> {
     Ok((name.into(), command.into()))
 }
 
-pub fn run(arguments: &Arguments) -> Result<ExitCode> {
+pub fn run(arguments: &RunArguments) -> Result<ExitCode> {
     ensure!(
         !arguments.reference || arguments.guests.len() == 1,
         "--reference takes one guest, since Linux's driver does not reach beyond it"

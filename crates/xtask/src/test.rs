@@ -11,7 +11,7 @@ use testbed::programs::cargo;
 use testbed::{Arch, Kernel, KernelChoice};
 
 #[derive(clap::Args)]
-pub struct Arguments {
+pub struct TestArguments {
     /// Run only the tests whose names contain this, and no linter
     filter: Option<String>,
     /// Give the random tests and the soaks many more rounds
@@ -40,7 +40,7 @@ pub fn header_path() -> PathBuf {
     host::repository().join("guest-driver/virtio_binder.h")
 }
 
-pub fn run(arguments: &Arguments) -> Result<()> {
+pub fn run(arguments: &TestArguments) -> Result<()> {
     if arguments.managed {
         let options = [
             "--package=guest-tests",
@@ -131,7 +131,9 @@ fn build_packages() -> Result<()> {
     if host::which("dpkg-deb").is_none() {
         return Ok(());
     }
-    step("building the packages", || crate::package::run(&crate::package::Arguments::default()))
+    step("building the packages", || {
+        crate::package::run(&crate::package::PackageArguments::default())
+    })
 }
 
 fn lint_driver(kernel: &KernelChoice) -> Result<()> {

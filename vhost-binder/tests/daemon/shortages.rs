@@ -18,13 +18,13 @@ const PATIENCE: Duration = Duration::from_secs(20);
 const TOO_LARGE: usize = 17 << 20;
 const FAILED_TRANSACTION: i32 = i32::MIN + 2;
 
-struct Pair {
+struct ServedClient {
     service: Binder,
     request: Message,
     _parties: (Peer, Peer, Daemon),
 }
 
-impl Pair {
+impl ServedClient {
     fn new(handler: fn(&mut Call<'_>) -> Result<Message, Error>) -> Self {
         let daemon = daemon();
         FakeManager::new(&attach(&daemon, "a"), 36).run();
@@ -54,7 +54,8 @@ fn is_failed_transaction(outcome: &Result<(), Error>) -> bool {
 
 #[test]
 fn a_reply_that_is_too_large_fails_its_call_and_the_service_goes_on() {
-    let pair = Pair::new(|call| Ok(call.reply().with_raw(&vec![0; call.code as usize * 4096])));
+    let pair =
+        ServedClient::new(|call| Ok(call.reply().with_raw(&vec![0; call.code as usize * 4096])));
     // More often than the service has threads, and across the size at which a request is full.
     for pages in (4080..4100).chain([4352]) {
         let outcome = pair.call(pages, pair.request.clone());
@@ -73,7 +74,7 @@ fn a_reply_that_finds_no_free_descriptor_fails_its_call_and_the_service_goes_on(
         let (status, out, err) = outcome(alone.args(["--exact", &name]).env("ALONE", "1"));
         return assert!(status == 0 && out.contains("1 passed"), "{out}{err}");
     }
-    let pair = Pair::new(|call| {
+    let pair = ServedClient::new(|call| {
         let reply = call.reply().with_fd(std::io::pipe()?.1);
         if call.code == 1 {
             let none = Rlimit { current: Some(0), ..getrlimit(Resource::Nofile) };
@@ -90,7 +91,7 @@ fn a_reply_that_finds_no_free_descriptor_fails_its_call_and_the_service_goes_on(
 
 #[test]
 fn a_call_that_cannot_be_sent_keeps_no_pages() {
-    let pair = Pair::new(|call| Ok(call.reply()));
+    let pair = ServedClient::new(|call| Ok(call.reply()));
     let of_size = |size| pair.request.clone().with_raw(&vec![0; size]);
     // Together they are larger than the shared memory.
     for _ in 0..16 {
@@ -101,7 +102,8 @@ fn a_call_that_cannot_be_sent_keeps_no_pages() {
 
 #[test]
 fn a_call_that_cannot_be_sent_keeps_no_files() {
-    let (pair, (reader, writer)) = (Pair::new(|call| Ok(call.reply())), std::io::pipe().unwrap());
+    let (pair, (reader, writer)) =
+        (ServedClient::new(|call| Ok(call.reply())), std::io::pipe().unwrap());
     let message = pair.request.clone().with_fd(writer).with_raw(&vec![0; TOO_LARGE]);
     assert!(matches!(pair.call(1, message), Err(Error::NoRoom)));
     let mut watched = [PollFd::new(&reader, PollFlags::IN)];

@@ -11,8 +11,8 @@ use testbed::Guest;
 
 use super::guests::GuestCounts;
 use super::periods;
-use super::recorder::Recorder;
 use super::tracer::Tracer;
+use crate::recorder::Recorder;
 use crate::site;
 
 #[derive(Debug, Serialize)]

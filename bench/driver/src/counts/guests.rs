@@ -10,8 +10,8 @@ use anyhow::Result;
 use serde::Serialize;
 use stopwatch::trace::{Block, Kind};
 
-use super::symbols::{INTERRUPT, KICK, Symbols};
 use super::{periods, ticks};
+use crate::symbols::{INTERRUPT, KICK, Symbols};
 
 /// For one call, in all guests together.
 #[derive(Debug, Default, Serialize)]

@@ -6,8 +6,6 @@ mod back_end;
 mod clock;
 mod guests;
 mod periods;
-mod recorder;
-mod symbols;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -17,7 +15,6 @@ mod traffic;
 
 use anyhow::{Context, Result};
 use nix::unistd::Pid;
-use serde::Serialize;
 use stopwatch::Counted;
 use testbed::{KernelChoice, host};
 
@@ -27,7 +24,8 @@ use crate::site::{self, Site};
 use crate::usage;
 use back_end::BackEndCounts;
 use guests::GuestCounts;
-pub use recorder::Recorder;
+use table::CountedRow;
+pub use table::Counts;
 use tracer::Tracer;
 use traffic::Traffic;
 
@@ -42,18 +40,6 @@ pub fn cases() -> Vec<Case> {
         .chain(others.flat_map(|load| [Linux, Between].map(|path| Case { path, load })))
         .collect()
 }
-
-#[derive(Debug, Serialize)]
-struct Row {
-    #[serde(flatten)]
-    case: Case,
-    back_end: Option<BackEndCounts>,
-    guests: GuestCounts,
-    traffic: Traffic,
-}
-
-#[derive(Debug, Serialize)]
-pub struct Counts(Vec<Row>);
 
 impl Counts {
     pub fn take(kernel: &KernelChoice, cases: &[Case]) -> Result<Self> {
@@ -74,7 +60,8 @@ impl Counts {
             })
         })?;
         let rows = cases.iter().zip(back_ends).zip(guests).zip(traffic);
-        let row = |(((&case, back_end), guests), traffic)| Row { case, back_end, guests, traffic };
+        let row =
+            |(((&case, back_end), guests), traffic)| CountedRow { case, back_end, guests, traffic };
         Ok(Self(rows.map(row).collect()))
     }
 }

@@ -4,7 +4,11 @@
 
 use std::fmt;
 
-use super::{Counts, Row};
+use serde::Serialize;
+
+use super::back_end::BackEndCounts;
+use super::guests::GuestCounts;
+use super::traffic::Traffic;
 use crate::case::{Case, Load, Path};
 
 const LEGEND: &str = "\
@@ -16,7 +20,19 @@ const HEADING: &str = "| a call with | path | back end's instructions | its syst
     guest programs' instructions | vCPU wake-ups | requests | kicks | interrupts | \
     worker wake-ups | median µs |";
 
-impl fmt::Display for Row {
+#[derive(Debug, Serialize)]
+pub(super) struct CountedRow {
+    #[serde(flatten)]
+    pub case: Case,
+    pub back_end: Option<BackEndCounts>,
+    pub guests: GuestCounts,
+    pub traffic: Traffic,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Counts(pub(super) Vec<CountedRow>);
+
+impl fmt::Display for CountedRow {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { case, back_end, guests, traffic } = self;
         let has_back_end = case.path.on_linux().is_some();
@@ -55,7 +71,7 @@ impl Counts {
         let mut targets = Vec::new();
         for ours in [Path::Between, Path::Aidl].into_iter().filter_map(row) {
             let linux = ours.case.path.on_linux().and_then(row);
-            let kernels = |row: &Row| row.guests.kernel_instructions;
+            let kernels = |row: &CountedRow| row.guests.kernel_instructions;
             let counts = [
                 (
                     "the daemon's instructions",

@@ -10,8 +10,8 @@ use stopwatch::Counted;
 use testbed::{Arch, Bed, GuestSpec, KernelChoice, host, programs};
 
 use super::guests::GuestCounts;
-use super::recorder::Recorder;
 use super::tracer::Tracer;
+use crate::recorder::Recorder;
 use crate::site::{self, Killed};
 
 const SPIN: &str = "bench spin 5000";

@@ -5,7 +5,7 @@
 use anyhow::Result;
 use stopwatch::trace::{Block, Kind};
 
-use super::symbols::{INTERRUPT, INTERRUPT_END, KICK, SWITCH, Symbols, TIMER};
+use crate::symbols::{INTERRUPT, INTERRUPT_END, KICK, SWITCH, Symbols, TIMER};
 
 /// Removes the handler of each timer interrupt, as far as it does nothing for a device. If the vCPU
 /// has woken for nothing else, all from one halt to the next goes too.

@@ -15,8 +15,8 @@ use binder_abi::{
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::device::Device;
-use crate::lifetimes::new_objects;
 use crate::manager::{self, device_path, look_up};
+use crate::peer::new_objects;
 use crate::rpc::{Handler, Message, NoReply, Received, Thread, own_object};
 use crate::{edges, peer};
 

@@ -16,9 +16,9 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 
-type Message = (Vec<u8>, Vec<OwnedFd>);
+type Frame = (Vec<u8>, Vec<OwnedFd>);
 
-fn receive(mut from: &UnixStream) -> Result<Message> {
+fn receive(mut from: &UnixStream) -> Result<Frame> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
     let (mut bytes, mut control) = (vec![0; 12], RecvAncillaryBuffer::new(&mut space));
     let header =
@@ -33,7 +33,7 @@ fn receive(mut from: &UnixStream) -> Result<Message> {
     Ok((bytes, files.collect()))
 }
 
-fn send(to: &UnixStream, (bytes, files): &Message) -> Result<()> {
+fn send(to: &UnixStream, (bytes, files): &Frame) -> Result<()> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
     let (files, mut control): (Vec<_>, _) =
         (files.iter().map(AsFd::as_fd).collect(), SendAncillaryBuffer::new(&mut space));

@@ -2,16 +2,15 @@
 
 //! Clients that follow the lives of objects, and of the processes that own them.
 
-use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Result, bail, ensure};
-use binder_abi::{Command, FlatObject, Handle, HandleCookie, PtrCookie, Return};
+use binder_abi::{Command, FlatObject, Handle, HandleCookie, Return};
 use zerocopy::IntoBytes;
 
 use crate::checks::counts;
 use crate::manager::look_up;
-use crate::peer;
+use crate::peer::{self, new_objects};
 use crate::rpc::{HELD, Message, NoReply, Thread, own_object};
 
 const BATCH: u64 = 20;
@@ -33,11 +32,6 @@ pub fn run(arguments: &[&str]) -> Result<()> {
         ("hog", []) => hog(&thread, peer),
         _ => bail!("unknown arguments {arguments:?}"),
     }
-}
-
-pub fn new_objects(numbers: Range<u64>) -> Message {
-    let object = |number: u64| FlatObject::local(PtrCookie { ptr: number + 1, cookie: 0 }, true, 0);
-    Message::new(&numbers.map(object).collect::<Vec<_>>(), &[])
 }
 
 /// The nth peer's death notice has the cookie n. So has that of an object that it makes, plus 10.

@@ -40,7 +40,7 @@ fn main() -> Result<()> {
             interpose::run(order, action, program, rest)
         }
         ["life", ref rest @ ..] => lifetimes::run(rest),
-        ["queue", ref rest @ ..] => shared::queue::run(rest),
+        ["queue", ref rest @ ..] => shared::writers::run(rest),
         ["stress", seed, seconds] => stress::supervise(seed.parse()?, seconds.parse()?),
         ["misbehave", seed] => stress::misbehave(seed.parse()?),
         [

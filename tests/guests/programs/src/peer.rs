@@ -3,10 +3,11 @@
 //! The service that the checks call.
 
 use std::io::{Read, Write};
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use anyhow::{Context, Result, bail, ensure};
-use binder_abi::{FlatObject, TransactionFlags};
+use binder_abi::{FlatObject, PtrCookie, TransactionFlags};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::rpc::{INTERRUPTIONS, Message, Received, Thread, gettid};
@@ -83,6 +84,11 @@ pub fn checked_payload(number: u64) -> Vec<u8> {
 /// No page of one is like that of the one before.
 pub fn large_payload(number: u64) -> Vec<u8> {
     [number.as_bytes(), &pattern(200_000 + (number % 97) as usize)].concat()
+}
+
+pub fn new_objects(numbers: Range<u64>) -> Message {
+    let object = |number: u64| FlatObject::local(PtrCookie { ptr: number + 1, cookie: 0 }, true, 0);
+    Message::new(&numbers.map(object).collect::<Vec<_>>(), &[])
 }
 
 /// Prints a line, and waits until the test has made `/tmp/go`.
@@ -195,7 +201,7 @@ pub fn handle(name: &str, thread: &mut Thread, call: &Received) -> Result<Messag
         }
         MAKE => {
             let [first, end] = <[u64; 2]>::read_from_bytes(call.bytes).ok().context("no range")?;
-            return Ok(crate::lifetimes::new_objects(first..end));
+            return Ok(new_objects(first..end));
         }
         HELD => crate::rpc::HELD.load(SeqCst).to_string(),
         WHO => format!("uid {} pid {}", call.header.sender_euid, call.header.sender_pid),

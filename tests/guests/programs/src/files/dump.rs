@@ -5,7 +5,7 @@
 use anyhow::Result;
 use rustix::io::{ioctl_fionbio, read};
 
-use super::{exchange, put};
+use super::held::{exchange, put};
 use crate::manager::look_up;
 use crate::peer::pattern;
 use crate::rpc::Thread;

@@ -12,7 +12,7 @@ use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 
-use super::get;
+use super::held::get;
 use crate::peer::pattern;
 
 pub fn socket_pair(kind: &str) -> Result<(OwnedFd, OwnedFd)> {

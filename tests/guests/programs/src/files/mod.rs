@@ -4,62 +4,28 @@
 //! `tests/guests/stories/README.md` gives the language.
 
 mod dump;
+mod held;
 pub mod make;
 mod operations;
+mod primitives;
 mod random;
 mod repeated;
 mod soak;
 
-use std::collections::BTreeMap;
-use std::os::fd::{AsFd, OwnedFd};
 use std::sync::mpsc::TryRecvError;
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use binder_abi::Handle;
 
 use crate::manager::{self, look_up};
-use crate::rpc::{Message, NoReply, Received, Thread};
+use crate::rpc::{Message, Received, Thread};
+use held::{exchange, keep, message};
+use primitives::outcome;
 
 const LONGEST_STEP: Duration = Duration::from_secs(40);
 
-/// The descriptors of this actor, by name.
-static FILES: Mutex<BTreeMap<String, Arc<OwnedFd>>> = Mutex::new(BTreeMap::new());
-
-fn put(name: &str, file: Option<OwnedFd>) {
-    let mut files = FILES.lock().unwrap_or_else(PoisonError::into_inner);
-    match file {
-        Some(file) => files.insert(name.into(), Arc::new(file)),
-        None => files.remove(name),
-    };
-}
-
-fn get(name: &str) -> Result<Arc<OwnedFd>> {
-    let files = FILES.lock().unwrap_or_else(PoisonError::into_inner);
-    files.get(name).cloned().with_context(|| format!("there is no descriptor {name}"))
-}
-
-/// It holds no descriptor of its own, so a later step can close the last.
-fn message(names: &[&str], text: &str) -> Result<Message> {
-    let files = names.iter().map(|name| get(name)).collect::<Result<Vec<_>>>()?;
-    Ok(Message::lending(&files.iter().map(AsFd::as_fd).collect::<Vec<_>>(), text.as_bytes()))
-}
-
-fn keep(names: &[&str], received: &Received) {
-    names.iter().zip(received.take_files()).for_each(|(name, file)| put(name, Some(file)));
-}
-
 fn actor(name: &str) -> String {
     format!("actor {name}")
-}
-
-fn outcome(result: Result<String>) -> String {
-    result.unwrap_or_else(|error| match error.downcast_ref::<rustix::io::Errno>() {
-        Some(errno) => operations::name_of(*errno),
-        None if error.is::<NoReply>() => error.to_string(),
-        None => format!("{error:#}"),
-    })
 }
 
 /// Each line of a call is an operation, and its result is a line of the reply.
@@ -104,19 +70,6 @@ fn pass(thread: &mut Thread, verb: &str, to: &str, names: &[&str]) -> Result<Str
             .oneway(other, 1, &message(&here, &format!("keep {there}"))?)
             .map(|()| "ok".into()),
     }
-}
-
-/// Calls an actor with some descriptors, and names those in its reply.
-fn exchange(
-    thread: &mut Thread,
-    other: Handle,
-    sent: &[&str],
-    lines: &str,
-    fetched: &[&str],
-) -> Result<String> {
-    let reply = thread.call(other, 1, &message(sent, lines)?)?;
-    keep(fetched, &reply);
-    Ok(reply.text())
 }
 
 fn serve(name: &str) -> Result<()> {

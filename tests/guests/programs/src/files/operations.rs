@@ -10,49 +10,23 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{self, FileType, FlockOperation, OFlags, SeekFrom};
 use rustix::io::{self, Errno};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use rustix::net::sockopt::{self, Timeout};
 use rustix::net::{self, Shutdown};
 
+use super::held::{get, put};
 use super::make::{create, parse_seals};
-use super::{get, put, repeated};
+use super::primitives::{PAGE, wait, write_whole};
+use super::repeated;
 use crate::peer::pattern;
 
-pub const PAGE: usize = 4096;
 /// The address of the mapping that `map NAME kept` has made.
 static KEPT: AtomicUsize = AtomicUsize::new(0);
 
-pub fn name_of(errno: Errno) -> String {
-    let names = [
-        (Errno::PIPE, "EPIPE"),
-        (Errno::IO, "EIO"),
-        (Errno::SPIPE, "ESPIPE"),
-        (Errno::ACCESS, "EACCES"),
-        (Errno::CONNRESET, "ECONNRESET"),
-        (Errno::NOLCK, "ENOLCK"),
-        (Errno::NOSYS, "ENOSYS"),
-    ];
-    let known = names.into_iter().find(|(known, _)| *known == errno);
-    known.map_or_else(
-        || binder_abi::Errno(errno.raw_os_error().try_into().unwrap_or(0)).to_string(),
-        |(_, name)| name.into(),
-    )
-}
-
 fn quoted(bytes: &[u8]) -> String {
     format!("\"{}\"", bytes.escape_ascii())
-}
-
-/// Waits for one of the events, and names those that have come.
-pub fn wait(file: &OwnedFd, events: &str, time: Duration) -> Result<String> {
-    let mut watched =
-        [PollFd::new(file, events.split(',').filter_map(PollFlags::from_name).collect())];
-    poll(&mut watched, Some(&time.try_into()?))?;
-    let names: Vec<&str> = watched[0].revents().iter_names().map(|(name, _)| name).collect();
-    Ok(if names.is_empty() { "nothing".into() } else { names.join(",") })
 }
 
 fn map(file: &OwnedFd, how: &str, length: usize) -> Result<String> {
@@ -81,12 +55,6 @@ fn read_now<'a>(file: &OwnedFd, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
         && wait(file, "IN", Duration::ZERO)? == "nothing";
     let length = if would_wait { Err(Errno::AGAIN) } else { io::read(file, &mut *buffer) }?;
     Ok(&buffer[..length])
-}
-
-pub fn write_whole(file: &OwnedFd, bytes: &[u8]) -> Result<()> {
-    let length = io::write(file, bytes)?;
-    ensure!(length == bytes.len(), "only {length} bytes went in");
-    Ok(())
 }
 
 /// Sets a socket's option if there is a value, and returns what it then is.

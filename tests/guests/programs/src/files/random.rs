@@ -12,7 +12,9 @@ use std::hash::{DefaultHasher, Hasher};
 use anyhow::Result;
 use fastrand::Rng;
 
-use super::{exchange, operations, outcome};
+use super::held::exchange;
+use super::operations;
+use super::primitives::outcome;
 use crate::manager::look_up;
 use crate::rpc::Thread;
 

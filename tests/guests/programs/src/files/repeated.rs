@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use rustix::io;
 
-use super::operations::{PAGE, name_of, wait, write_whole};
+use super::primitives::{PAGE, name_of, wait, write_whole};
 use crate::peer::pattern;
 
 fn read_to_end(file: &OwnedFd) -> Result<Vec<u8>> {

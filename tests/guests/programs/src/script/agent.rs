@@ -12,7 +12,8 @@ use anyhow::{Context, Result, ensure};
 use binder_abi::{FrozenStatusInfo, Handle, Ioctl};
 use rustix::io::Errno;
 
-use super::{PROCESSES, THREADS, worker};
+use super::language::{PROCESSES, THREADS};
+use super::worker;
 use crate::device::Device;
 use crate::rpc::{Message, Received, Thread, wait_until_blocked};
 use crate::{manager, signals};

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use binder_abi::{FlatObject, Handle, Ioctl};
 use binder_service_manager::Dialect;
 
-use super::number;
+use super::language::number;
 use crate::device::Device;
 use crate::manager;
 use crate::rpc::{Message, Thread};

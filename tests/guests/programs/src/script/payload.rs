@@ -13,7 +13,8 @@ use rustix::fs::SealFlags;
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect, munmap};
 use zerocopy::IntoBytes;
 
-use super::{named, number};
+use super::language::number;
+use super::named;
 use crate::device::address;
 use crate::peer::pattern;
 

@@ -6,7 +6,8 @@
 use anyhow::Result;
 use fastrand::Rng;
 
-use super::{Conductor, PROCESSES, THREADS};
+use super::conductor::Conductor;
+use super::language::{PROCESSES, THREADS};
 
 const STEPS: usize = 100;
 

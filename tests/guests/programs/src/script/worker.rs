@@ -18,8 +18,9 @@ use rustix::process::{
 };
 
 use super::describe::describe;
+use super::language::number;
+use super::named;
 use super::payload::{Keeper, object};
-use super::{named, number};
 use crate::device::Device;
 use crate::rpc::gettid;
 use crate::signals;

@@ -5,6 +5,7 @@
 pub mod queue;
 mod stir;
 pub mod words;
+pub mod writers;
 
 use std::ffi::c_void;
 use std::num::NonZeroU32;

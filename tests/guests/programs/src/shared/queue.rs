@@ -2,18 +2,13 @@
 
 //! A queue for one writer and one reader, with a flag word as in Android's fast message queues.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::process::Command;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::{View, create, wait, wake};
-use crate::manager::look_up;
-use crate::peer;
-use crate::rpc::Message;
 
 /// Where its words are.
 const WRITTEN: usize = 0;
@@ -27,14 +22,11 @@ const NOT_FULL: u32 = 2;
 /// A message is its number, bytes that depend on that, and their checksum.
 const WORDS: usize = 16;
 /// This number ends the reading.
-const LAST: u32 = u32::MAX;
-const USUAL_DEPTH: u32 = 256;
-/// So many messages of a polled queue are timed together.
-const BATCH: u32 = 1000;
+pub const LAST: u32 = u32::MAX;
 
-struct Queue {
+pub struct Queue {
     view: View,
-    polls: bool,
+    pub polls: bool,
 }
 
 fn checksum(words: &[u32]) -> u32 {
@@ -42,7 +34,7 @@ fn checksum(words: &[u32]) -> u32 {
 }
 
 impl Queue {
-    fn create(kind: &str, depth: u32, polls: bool) -> Result<(OwnedFd, Self)> {
+    pub fn create(kind: &str, depth: u32, polls: bool) -> Result<(OwnedFd, Self)> {
         let file = create(kind, SLOTS + 4 * WORDS * depth as usize)?;
         let view = View::writable(&file)?;
         view.word(DEPTH).store(depth, SeqCst);
@@ -75,13 +67,17 @@ impl Queue {
         SLOTS + 4 * WORDS * (self.count(which) % self.count(DEPTH)) as usize
     }
 
-    fn write(&self, number: u32) -> Result<()> {
+    pub fn write(&self, number: u32) -> Result<()> {
         self.until(NOT_FULL, || self.count(WRITTEN) - self.count(READ) < self.count(DEPTH))?;
         let (mut words, slot) = ([number; WORDS], self.slot(WRITTEN));
         (1..WORDS).for_each(|at| words[at] = words[at - 1].wrapping_mul(69_069).wrapping_add(1));
         words[WORDS - 1] = checksum(&words[..WORDS - 1]);
         (0..WORDS).for_each(|at| self.view.word(slot + 4 * at).store(words[at], Relaxed));
         self.advance(WRITTEN, NOT_EMPTY)
+    }
+
+    pub fn wait_until_empty(&self) -> Result<()> {
+        self.until(NOT_FULL, || self.count(READ) == self.count(WRITTEN))
     }
 
     /// Returns how many messages came before the last.
@@ -112,104 +108,4 @@ pub fn serve(file: &OwnedFd, how: &str) -> Result<String> {
     }
     let queue = Queue { view: View::writable(file)?, polls: how == "polled" };
     queue.read_all().map(|count| format!("{count} messages arrived intact"))
-}
-
-/// The writer starts before the queue passes, and so may be asleep on it by then.
-fn with_reader(
-    name: &str,
-    (file, queue): (OwnedFd, Queue),
-    write: impl FnOnce(&Queue) -> Result<()> + Send,
-) -> Result<String> {
-    let mut thread = peer::open("queue")?;
-    let peer = look_up(&mut thread, name)?;
-    let how: &[u8] = if queue.polls { b"polled" } else { b"blocking" };
-    std::thread::scope(|scope| {
-        let writer = scope.spawn(|| write(&queue).and_then(|()| queue.write(LAST)));
-        let reply = thread.call(peer, peer::QUEUE, &Message::lending(&[file.as_fd()], how));
-        // The writer would never end.
-        let reply = reply.unwrap_or_else(|error| {
-            println!("{error}");
-            std::process::exit(1)
-        });
-        writer.join().ok().context("the writer has panicked")?.map(|()| reply.text())
-    })
-}
-
-/// While it `contends`, other threads keep the locks busy that tell what an address is for.
-fn send(name: &str, (kind, depth): (&str, u32), count: u32, contends: bool) -> Result<()> {
-    let (made, is_done) = (Queue::create(kind, depth, false)?, AtomicBool::new(!contends));
-    let files = [made.0.try_clone()?, create("memfd", 4096)?];
-    let verdict = std::thread::scope(|scope| {
-        for file in &files {
-            scope.spawn(|| {
-                while !is_done.load(Relaxed) && View::writable(file).is_ok() {
-                    std::hint::spin_loop()
-                }
-            });
-        }
-        let verdict =
-            with_reader(name, made, |queue| (0..count).try_for_each(|it| queue.write(it)));
-        is_done.store(true, Relaxed);
-        verdict
-    });
-    verdict.map(|verdict| println!("{verdict}"))
-}
-
-/// The reader prints the verdict itself. Half of the messages are written once `/tmp/go` exists.
-fn outlast(name: &str, kind: &str, count: u32) -> Result<()> {
-    let (mut thread, (file, queue)) =
-        (peer::open("queue")?, Queue::create(kind, USUAL_DEPTH, false)?);
-    let peer = look_up(&mut thread, name)?;
-    let reply = thread.call(peer, peer::QUEUE, &Message::lending(&[file.as_fd()], b"later"))?;
-    println!("{}", reply.text());
-    (0..count / 2).try_for_each(|number| queue.write(number))?;
-    peer::wait_for_go("half way");
-    (count / 2..count).chain([LAST]).try_for_each(|number| queue.write(number))
-}
-
-/// Times a message and the wake that answers it, or a batch through a polled queue.
-fn time(name: &str, polls: bool, [duration, pause]: [Duration; 2]) -> Result<()> {
-    let made = Queue::create("memfd", if polls { USUAL_DEPTH } else { 1 }, polls)?;
-    let measure = |queue: &Queue| {
-        let mut numbers = 0..;
-        let mut round = || {
-            let count = if polls { BATCH } else { 1 };
-            numbers.by_ref().take(count as usize).try_for_each(|number| queue.write(number))?;
-            queue.until(NOT_FULL, || queue.count(READ) == queue.count(WRITTEN))
-        };
-        round()?;
-        stopwatch::measure_paced(duration, pause, vec![round], |_| Ok(()))
-    };
-    with_reader(name, made, measure).map(drop)
-}
-
-/// Times calls that each pass new memory, which is mapped and full, and which the peer closes.
-fn pass(name: &str, size: usize, duration: Duration) -> Result<()> {
-    let mut thread = peer::open("queue")?;
-    let peer = look_up(&mut thread, name)?;
-    let call = || {
-        let file = create("memfd", size)?;
-        let view = View::writable(&file)?;
-        (0..size).step_by(4096).for_each(|offset| view.word(offset).store(1, Relaxed));
-        thread.call(peer, peer::CLOSE, &Message::lending(&[file.as_fd()], &[])).map(drop)
-    };
-    stopwatch::measure(duration, vec![call], |_| Ok(()))
-}
-
-pub fn run(arguments: &[&str]) -> Result<()> {
-    let milliseconds = |text: &str| text.parse().map(Duration::from_millis);
-    match *arguments {
-        ["send", name, kind, count] => send(name, (kind, USUAL_DEPTH), count.parse()?, false),
-        ["contend", name, kind, count] => send(name, (kind, 1), count.parse()?, true),
-        ["read"] => {
-            let file = std::io::stdin().as_fd().try_clone_to_owned()?;
-            serve(&file, "blocking").map(|verdict| println!("{verdict}"))
-        }
-        ["passing", size, name, duration, _] => pass(name, size.parse()?, milliseconds(duration)?),
-        ["outlast", name, kind, count] => outlast(name, kind, count.parse()?),
-        [how @ ("blocking" | "polled"), name, duration, pause] => {
-            time(name, how == "polled", [milliseconds(duration)?, milliseconds(pause)?])
-        }
-        _ => bail!("unknown arguments {arguments:?}"),
-    }
 }

@@ -6,7 +6,7 @@ use testbed::{Bed, GuestSpec, KernelChoice, windows_for};
 
 use super::{boot_as, config, places};
 use crate::fixture::share_shows;
-use crate::windows::carries;
+use crate::windows::queues::carries;
 
 #[test]
 fn queues_in_a_memfd_and_in_ashmem_carry_a_million_messages() {

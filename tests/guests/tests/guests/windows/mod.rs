@@ -4,13 +4,12 @@
 
 mod moves;
 mod outages;
-mod queues;
+pub mod queues;
 
 use testbed::{Bed, GuestSpec, KernelChoice, windows_for};
 
 use crate::descriptors::{arrange, cast, linux, play, steps};
 use crate::fixture::{self, Vm, reference};
-pub use queues::carries;
 
 /// Each pair has a window, and `a` trusts `b` with read-only memory.
 fn bed_on(kernel: &KernelChoice, vms: &[&str]) -> Bed {

@@ -9,12 +9,12 @@ use stopwatch::trace::{self, Block};
 use tempfile::NamedTempFile;
 use testbed::{Guest, GuestSpec, programs};
 
-use super::symbols::Symbols;
+use crate::symbols::Symbols;
 
 pub struct Recorder {
     file: NamedTempFile,
     /// Those of each guest.
-    pub(super) symbols: Vec<Symbols>,
+    pub symbols: Vec<Symbols>,
 }
 
 impl Recorder {

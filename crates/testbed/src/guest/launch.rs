@@ -52,7 +52,8 @@ impl Vmm {
         let xsave = if host::is_inside_outer_guest() { " noxsave" } else { "" };
         let preempt = if spec.preemptible { " preempt=full" } else { "" };
         // While Linux patches its code, another of QEMU's emulated x86 CPUs may go on running the
-        // temporary `int3`, which is fatal. Most patches come at boot, so init starts the others.
+        // temporary `int3`, which is fatal. That is a race in QEMU 7.2, which needs no binder and
+        // shows as `Oops: int3`. Most patches come at boot, so init starts the other CPUs.
         let is_emulated_x86 = arch.is_native() && spec.accelerator() == Accelerator::Tcg;
         // In a machine with room for only one CPU, the emulator drops the guest's memory barriers,
         // and so a virtqueue now and then loses an interrupt. Linux is told to ignore that room.

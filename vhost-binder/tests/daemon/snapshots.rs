@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! Snapshots as a VMM meets them, and the samples in `tests/releases/snapshots`. Real VMMs are tested with
-//! guests.
+//! Snapshots as a VMM meets them, and the samples in `tests/releases/snapshots`. Real VMMs are
+//! tested with guests.
 
 use std::fs::File;
 use std::io::Write;

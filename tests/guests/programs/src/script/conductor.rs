@@ -16,7 +16,7 @@ pub struct Conductor {
     pub portable: bool,
     /// Add what the driver's logs say after each step.
     is_logged: bool,
-    /// Whether the manager is a [named](super::named) service, and if so whether it has been published.
+    /// Whether the manager is a [named](super::named) service, and if so whether it is published.
     is_published: Option<bool>,
     /// How many threads have been left waiting.
     blocked: usize,

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
 //! Plays scripts of binder commands over several processes and threads, and prints a trace that
-//! does not depend on addresses, pids or timing. `tests/guests/scripts/README.md` gives the language.
+//! does not depend on addresses, pids or timing. `tests/guests/scripts/README.md` gives the
+//! language.
 
 mod agent;
 mod conductor;

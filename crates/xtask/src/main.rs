@@ -2,7 +2,6 @@
 
 //! `cargo xtask`: the project's own commands.
 
-mod bench;
 mod demo;
 mod fuzz;
 mod package;
@@ -20,17 +19,17 @@ use clap::Parser;
 #[command(bin_name = "cargo xtask")]
 enum Task {
     /// Show calls between guests
-    Demo(demo::Arguments),
+    Demo(demo::DemoArguments),
     /// Run your own programs in guests that share binder
-    Run(run::Arguments),
+    Run(run::RunArguments),
     /// Run the linters and every test
-    Test(test::Arguments),
+    Test(test::TestArguments),
     /// Count and time calls on our driver, on Linux's and over vsock
-    Bench(bench::Arguments),
+    Bench(bench_driver::BenchArguments),
     /// Run the fuzz targets
-    Fuzz(fuzz::Arguments),
+    Fuzz(fuzz::FuzzArguments),
     /// Build Debian packages of the daemon and of the module
-    Package(package::Arguments),
+    Package(package::PackageArguments),
     /// Write the guest driver's header from the wire types
     Header,
 }
@@ -43,7 +42,7 @@ fn main() -> ExitCode {
         Task::Package(arguments) => success(package::run(&arguments)),
         Task::Run(arguments) => run::run(&arguments),
         Task::Test(arguments) => success(test::run(&arguments)),
-        Task::Bench(arguments) => success(bench::run(&arguments)),
+        Task::Bench(arguments) => success(bench_driver::run(&arguments)),
         Task::Header => success(
             std::fs::write(test::header_path(), virtio_binder_protocol::c_header())
                 .map_err(Into::into),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR BSD-3-Clause
 
-//! A host service that answers the guests' `demo.IGreeter`, as in `tests/demo/aidl`.
+//! A host service that answers the guests' `demo.IGreeter`, as in `demo/aidl`.
 //!
 //!     cargo run -p virtio-binder-client --example greeter -- SOCKET [NAME]
 

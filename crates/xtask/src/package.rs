@@ -117,8 +117,9 @@ fn daemon(output: &Path) -> Result<()> {
         "u vhost-binder - \"vhost-binder daemon\"\n",
         0o644,
     )?;
-    for page in host::walk(&host::repository().join("docs"))? {
-        let name = page.file_name().unwrap_or_default().display();
+    let manual = host::repository().join("docs");
+    for page in host::walk(&manual)? {
+        let name = page.strip_prefix(&manual)?.display();
         package.write(&format!("usr/share/doc/vhost-binder/{name}"), fs::read(&page)?, 0o644)?;
     }
     package.copy("etc/vhost-binder.toml", &["resources/vhost-binder.toml"])?;

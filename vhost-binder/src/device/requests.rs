@@ -33,11 +33,12 @@ pub fn take(
         bytes.clear();
         bytes.shrink_to(KEPT);
         let taken = read(ring.chain(head), memory, bytes, vm.policy.budgets.request_bytes as usize);
-        let refusal = (taken == Taken::Partial).then(|| fuse::refuse(ring.chain(head), memory));
-        ring.give_back(head, refusal.flatten().unwrap_or(0))?;
+        let is_partial = taken == Taken::Partial;
+        let refusal = if is_partial { fuse::refuse(ring.chain(head), memory) } else { None };
+        ring.give_back(head, refusal.unwrap_or(0))?;
         vm.activity.requests.count_if(true);
         ring.notify(vm)?;
-        Ok(Some(refusal.flatten().map_or(taken, |_| Taken::Fuse)))
+        Ok(Some(if refusal.is_some() { Taken::Fuse } else { taken }))
     })
 }
 

@@ -3,6 +3,7 @@
 //! What the daemon counts, and what it does to spare a crowded host.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use virtio_binder_protocol::{EVENT_CROWDED, Hello, OP_FORGET, OP_HELLO};
 use zerocopy::IntoBytes;
@@ -19,13 +20,14 @@ fn requests_kicks_interrupts_and_the_time_under_the_lock_are_counted() {
             .map(|name| status["vms"][1]["virtqueues"][name].as_u64().unwrap());
         (counts, status["core_lock_seconds"].as_f64().unwrap())
     };
-    let before = look();
+    let (before, start) = (look(), Instant::now());
     round_trip(&client, &server, b"counted");
     (0..100).for_each(|_| client.expect_nothing());
     let after = look();
     let [requests, kicks, interrupts] = [0, 1, 2].map(|index| after.0[index] - before.0[index]);
     assert!((101..110).contains(&requests) && kicks > 0 && interrupts > 0, "{before:?} {after:?}");
-    assert!(after.1 > before.1);
+    // Each hold that is timed stands for 61.
+    assert!(after.1 > before.1 && after.1 - before.1 < 61.0 * start.elapsed().as_secs_f64());
 }
 
 #[test]

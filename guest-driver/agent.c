@@ -124,7 +124,7 @@ static ssize_t vb_agent_write(struct file *file, const char __user *from, size_t
 	call->freezable = true;
 	err = vb_add_segment(call, (__force uintptr_t)from, size);
 	/* No answer is needed if the ring can take all of it now. */
-	if (!err && (vb_has_payload_pages(call) || !vb_transport_post(&call->message, false)))
+	if (!err && (vb_has_payload_pages(call) || !vb_transport_post(&call->message)))
 		err = vb_call_run(call);
 	vb_call_free(call);
 	return err == -ECONNREFUSED ? -ECONNRESET : err ?: size;

@@ -73,7 +73,8 @@ int vb_reclaim_init(void);
 void vb_reclaim_exit(void);
 
 /* quiet.c */
-void vb_quiet_note(struct vb_proc *proc, const struct virtio_binder_write_read_answer *answer);
+void vb_quiet_note(struct vb_proc *proc, const struct virtio_binder_write_read_answer *answer,
+		   bool is_secret);
 void vb_quiet_forget(struct vb_proc *proc);
 int vb_write_quietly(struct vb_proc *proc, struct vb_call *call, struct binder_write_read *bwr,
 		     bool can_read);

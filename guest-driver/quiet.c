@@ -11,12 +11,7 @@
 
 /* A plain buffer in 32 bits. Its offset and its size count in units of 8 bytes. */
 #define VB_PLAIN_SECRET BIT(31)
-/*
- * Its free needs no kick of its own. A reply holds nothing but its room, and within the first 4 KiB
- * it does not divide the rest. libbinder before Android 12 keeps one until its next call too.
- */
-#define VB_PLAIN_LAZY BIT(30)
-#define VB_PLAIN_OFFSET GENMASK(29, 10)
+#define VB_PLAIN_OFFSET GENMASK(30, 10)
 #define VB_PLAIN_SIZE GENMASK(9, 0)
 /* Added to a priority, which then is not 0. */
 #define VB_NICE_BIAS (1 - MIN_NICE)
@@ -28,24 +23,21 @@ struct vb_free {
 	binder_uintptr_t buffer;
 } __packed;
 
-/* A transaction, as a command or as a return. */
 struct vb_reply {
 	u32 cmd;
 	struct binder_transaction_data data;
 } __packed;
 
-void vb_quiet_note(struct vb_proc *proc, const struct virtio_binder_write_read_answer *answer)
+void vb_quiet_note(struct vb_proc *proc, const struct virtio_binder_write_read_answer *answer,
+		   bool is_secret)
 {
-	const struct vb_reply *got = (void *)(answer + 1) + le32_to_cpu(answer->position);
 	u32 offset = le32_to_cpu(answer->buffer_offset) / 8;
 	u32 size = le32_to_cpu(answer->buffer_size) / 8;
-	bool is_lazy = got->cmd == BR_REPLY && offset + size <= SZ_4K / 8;
 	u32 flags = le32_to_cpu(answer->flags);
 
 	if ((flags & VIRTIO_BINDER_ANSWER_PLAIN) && FIELD_FIT(VB_PLAIN_SIZE, size))
 		vb_remember(&proc->plain_buffer, FIELD_PREP(VB_PLAIN_OFFSET, offset) | size |
-			    (got->data.flags & TF_CLEAR_BUF ? VB_PLAIN_SECRET : 0) |
-			    (is_lazy ? VB_PLAIN_LAZY : 0));
+						 (is_secret ? VB_PLAIN_SECRET : 0));
 	if (flags & VIRTIO_BINDER_ANSWER_QUIET_REPLY)
 		vb_remember(&proc->quiet_reply, le32_to_cpu(answer->nice) + VB_NICE_BIAS);
 }
@@ -96,7 +88,7 @@ static bool vb_post_commands(struct vb_proc *proc, struct vb_call *call,
 	return !copy_from_user(commands, u64_to_user_ptr(bwr->write_buffer), bwr->write_size) &&
 	       (!first || vb_free_plain(proc, commands, plain)) &&
 	       (!replies || vb_add_reply(call, commands + first)) &&
-	       vb_transport_post(&call->message, !replies && (plain & VB_PLAIN_LAZY));
+	       vb_transport_post(&call->message);
 }
 
 /* Returns the ioctl's result, or 1 if it has to take the usual way with a call that is new. */

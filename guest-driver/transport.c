@@ -11,8 +11,6 @@
 
 #define VB_EVENT_BUFFERS 64
 #define VB_REQUEST_SLOTS 32
-/* The longest that a request which is in no hurry waits for another's kick. */
-#define VB_LAZY_TIME HZ
 
 u32 vb_max_request;
 unsigned long vb_last_heard;
@@ -265,8 +263,6 @@ static bool vb_add_request(struct vb_message *message)
 
 	if (vb_held)
 		return false;
-	/* Even if there is no room, since lazy requests may be what fills the ring. */
-	vb_requests_added = true;
 	if (vb_sent - vb_returned == VB_REQUEST_SLOTS || !vb_requests->num_free)
 		vb_take_slots_back();
 	if (vb_sent - vb_returned == VB_REQUEST_SLOTS)
@@ -278,6 +274,7 @@ static bool vb_add_request(struct vb_message *message)
 	if (virtqueue_add_outbuf(vb_requests, &sg, 1, request, GFP_ATOMIC))
 		return false;
 	vb_sent++;
+	vb_requests_added = true;
 	/* The reset that follows would lose any request sent behind this one. */
 	vb_held = le32_to_cpu(message->request->op) == VIRTIO_BINDER_OP_SUSPEND;
 	return true;
@@ -415,27 +412,13 @@ bool vb_transport_poll(struct vb_message *message, struct vb_poll *poll)
 	return ended;
 }
 
-static void vb_kick_late(struct work_struct *work)
-{
-	unsigned long flags = vb_enter();
-
-	vb_requests_added = vb_requests;
-	vb_leave(flags);
-}
-
-static DECLARE_DELAYED_WORK(vb_kick_work, vb_kick_late);
-
 /* Sends a copy of a new message, with the tag 0, unless it would have to wait. */
-bool vb_transport_post(struct vb_message *message, bool is_lazy)
+bool vb_transport_post(struct vb_message *message)
 {
 	unsigned long flags = vb_enter();
 	bool sent = vb_present && message->size <= VB_SMALL_REQUEST && list_empty(&vb_backlog) &&
 		    vb_add_request(message);
 
-	if (sent && is_lazy) {
-		vb_requests_added = false;
-		schedule_delayed_work(&vb_kick_work, VB_LAZY_TIME);
-	}
 	vb_leave(flags);
 	return sent;
 }
@@ -593,7 +576,6 @@ int vb_transport_init(const struct vb_listener *listener)
 
 void vb_transport_exit(void)
 {
-	cancel_delayed_work_sync(&vb_kick_work);
 	flush_work(&vb_stall_work);
 	flush_work(&vb_finished_work);
 	kfree(vb_buffers);

@@ -72,7 +72,7 @@ int vb_transport_start(struct virtio_device *vdev, struct vb_message *first);
 void vb_transport_stop(struct virtio_device *vdev, bool for_good);
 void vb_transport_submit(struct vb_message *message);
 bool vb_transport_poll(struct vb_message *message, struct vb_poll *poll);
-bool vb_transport_post(struct vb_message *message, bool is_lazy);
+bool vb_transport_post(struct vb_message *message);
 bool vb_transport_withdraw(struct vb_message *message);
 bool vb_transport_stall(struct vb_message *message);
 void vb_transport_kick(void);

@@ -168,7 +168,7 @@ static int vb_take_returns(struct vb_io *io, struct virtio_binder_write_read_ans
 		vb_remember(&io->proc->awaited_by, le32_to_cpu(answer->peer));
 		if (flags & VIRTIO_BINDER_ANSWER_BACKLOG)
 			WRITE_ONCE(io->proc->caller.work_waits, true);
-		vb_quiet_note(io->proc, answer);
+		vb_quiet_note(io->proc, answer, data->flags & TF_CLEAR_BUF);
 	}
 	io->position += size;
 	/* Once there is something for the program, even a request to spawn, it must not wait. */

@@ -47,7 +47,7 @@ pub fn run(arguments: &[&str]) -> Result<()> {
         ("marker", [text]) => thread.oneway(peer, peer::SINK, &Message::bytes(text.as_bytes()))?,
         ("mapped", [path]) => mapped(&mut thread, peer, path)?,
         ("secrets", [count]) => secrets(&mut thread, peer, count.parse()?)?,
-        ("frees", [count]) => frees(name, count.parse()?)?,
+        ("frees", []) => frees(&mut thread, peer)?,
         ("payloads", []) => payloads(&mut thread, peer)?,
         ("oneway", [count]) => oneway(&mut thread, peer, count.parse()?)?,
         ("numbered", [count]) => numbered(&mut thread, peer, count.parse()?)?,
@@ -98,21 +98,12 @@ fn secrets(thread: &mut Thread, peer: Handle, count: u32) -> Result<()> {
     Ok(())
 }
 
-/// So many processes get a reply each. Then they free those one by one, and do nothing more.
-fn frees(name: &str, count: usize) -> Result<()> {
-    let call = |_| {
-        let mut thread = peer::open("client")?;
-        let peer = look_up(&mut thread, name)?;
-        thread.call(peer, peer::SINK, &Message::default()).map(|_| thread)
-    };
-    let mut threads = (0..count).map(call).collect::<Result<Vec<_>>>()?;
-    peer::wait_for_go("holding the replies");
-    for thread in &mut threads {
-        thread.talk(0)?;
-        // A worker that was still awake would need no kick anyway.
-        std::thread::sleep(std::time::Duration::from_millis(5));
-    }
-    println!("all are freed");
+/// Frees a reply, and then does nothing more.
+fn frees(thread: &mut Thread, peer: Handle) -> Result<()> {
+    thread.call(peer, peer::SINK, &Message::default())?;
+    peer::wait_for_go("holding the reply");
+    thread.talk(0)?;
+    println!("it is freed");
     loop {
         std::thread::park();
     }

@@ -16,8 +16,8 @@ fn total(bed: &Bed, metric: &str) -> u32 {
     samples.map(|line| line.rsplit(' ').next().unwrap().parse::<u32>().unwrap()).sum()
 }
 
-fn signal(daemon: u32, name: &str) {
-    let command = format!("kill -{name} {daemon}");
+fn signal(pid: u32, name: &str) {
+    let command = format!("kill -{name} {pid}");
     host::run(host::command("sh").args(["-c", &command])).unwrap();
 }
 
@@ -34,18 +34,17 @@ fn a_call_that_is_wiped_takes_four_requests_like_any_other() {
 }
 
 #[test]
-fn freeing_a_reply_takes_no_kick_but_reaches_the_host_even_if_the_ring_fills() {
+fn a_freed_reply_gives_its_room_back_though_its_guest_does_nothing_more() {
     let bed = bed();
     let [mut a, _b] = system(&bed, "1");
-    let client = a.bg("bt check frees b 40");
-    client.sees("holding the replies");
+    let client = a.bg("bt check frees b");
+    client.sees("holding the reply");
     let buffers = r#"vhost_binder_budget_used{budget="buffers",vm="b"}"#;
-    let (held, before) = (total(&bed, buffers), total(&bed, "vhost_binder_kicks_total"));
+    let held = total(&bed, buffers);
     a.sh("touch /tmp/go");
-    client.sees("all are freed");
-    bed.daemon.ask_until(&["metrics"], &format!("{buffers} {}\n", held - 40)).unwrap();
-    let kicks = total(&bed, "vhost_binder_kicks_total") - before;
-    assert!(kicks <= 20, "{kicks}");
+    client.sees("it is freed");
+    signal(a.pid(), "STOP");
+    bed.daemon.ask_until(&["metrics"], &format!("{buffers} {}\n", held - 1)).unwrap();
 }
 
 #[test]

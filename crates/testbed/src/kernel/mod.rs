@@ -21,10 +21,11 @@ use crate::host::{self, capture, command, fingerprint};
 use crate::{Arch, debian};
 
 /// The arguments for `make` that build the module for Android's stock kernels, with no warning.
-pub const GKI_BUILD: &[&str] = &["GKI=1", "W=1", "KCFLAGS=-Werror"];
+pub const GKI_BUILD: &[&str] = &["GKI=1", "KCFLAGS=-Werror"];
 
 const DRIVER: &str = "guest-driver";
 const OURS: &str = "virtio_binder.ko";
+const WINDOW: &str = "virtio_binder_window.ko";
 
 /// A kernel that is ready to boot.
 pub struct Kernel {
@@ -108,7 +109,7 @@ impl Kernel {
 
     /// Likewise, `virtio_binder_window.ko`.
     pub fn window_module(&self) -> Result<PathBuf> {
-        self.build_module("virtio_binder_window.ko", &window_sources()?, &[])
+        self.build_module(WINDOW, &window_sources()?, &[])
     }
 
     /// Builds the module as one of `tests/releases` had it, or else as a commit had it.
@@ -133,9 +134,20 @@ impl Kernel {
         sources: &[(PathBuf, Vec<u8>)],
         arguments: &[&str],
     ) -> Result<PathBuf> {
+        self.cached_module(file, sources, arguments, |to| self.make(sources, to, arguments))
+    }
+
+    /// The module, stripped. Unless it is in the cache, `build` has to put it into a directory.
+    fn cached_module(
+        &self,
+        file: &str,
+        sources: &[(PathBuf, Vec<u8>)],
+        arguments: &[&str],
+        build: impl FnOnce(&Path) -> Result<()>,
+    ) -> Result<PathBuf> {
         let name = format!("module-{}", fingerprint(&(sources, arguments, &self.headers)));
         let built = host::cached(&name, &format!("building {file}"), |directory| {
-            self.make(sources, directory, arguments)?;
+            build(directory)?;
             let mut strip = command(format!("{}strip", self.tool_prefix()));
             capture(strip.args(["--strip-debug", file]).current_dir(directory)).map(drop)
         })?;
@@ -146,10 +158,15 @@ impl Kernel {
     /// Debian's headers for Linux 7, which lack a script that the kernel needs for that.
     pub fn lint_our_module(&self) -> Result<()> {
         debian::install(&[("sparse", Some("sparse"))])?;
-        let arguments = ["W=1", "KCFLAGS=-Werror", "C=1", "CF=-Wsparse-error"];
-        [driver_sources()?, window_sources()?]
-            .iter()
-            .try_for_each(|sources| self.make(sources, tempfile::tempdir()?.path(), &arguments))
+        let arguments = ["KCFLAGS=-Werror", "C=1", "CF=-Wsparse-error"];
+        for (file, sources) in [(OURS, driver_sources()?), (WINDOW, window_sources()?)] {
+            let linted = tempfile::tempdir()?;
+            self.make(&sources, linted.path(), &arguments)?;
+            // Those arguments change no code, so guests need no build of their own.
+            let copy = |to: &Path| Ok(fs::copy(linted.path().join(file), to.join(file)).map(drop)?);
+            self.cached_module(file, &sources, &[], copy)?;
+        }
+        Ok(())
     }
 
     /// The symbols that a module for it imports.
@@ -174,7 +191,8 @@ impl Kernel {
         }
         let jobs = std::thread::available_parallelism()?;
         let mut make = command("make");
-        make.arg(format!("-j{jobs}"))
+        // GCC orders the code a little differently with `W=1`, and the linter's must be the same.
+        make.args(["W=1", &format!("-j{jobs}")])
             .arg("-C")
             .arg(&self.headers)
             .arg(format!("M={}", directory.display()));

@@ -34,7 +34,6 @@ fn the_smallest_build_calls_another_vm_and_its_descriptors_are_refused() {
         "CONFIG_VIRTIO_BINDER_AGENT=n",
         "CONFIG_VIRTIO_BINDER_PRIORITIES=n",
         "CONFIG_VIRTIO_BINDER_SECURITY=n",
-        "W=1",
         "KCFLAGS=-Werror",
     ];
     let bed = bed();

@@ -10,6 +10,8 @@ use testbed::host::{self, command, step};
 use testbed::programs::cargo;
 use testbed::{Arch, Kernel, KernelChoice};
 
+const THREADS: &str = "RUST_TEST_THREADS";
+
 #[derive(clap::Args)]
 pub struct TestArguments {
     /// Run only the tests whose names contain this, and no linter
@@ -72,6 +74,10 @@ pub fn run(arguments: &TestArguments) -> Result<()> {
     if !arguments.arch.is_native() {
         // This adds the test of the daemon on that processor.
         test.args(["--", "--include-ignored", "--skip=managed_host", "--skip=cloud_hypervisor"]);
+    }
+    // Many tests wait out a timeout, and one more thread than there are cores fills that time.
+    if std::env::var_os(THREADS).is_none() {
+        test.env(THREADS, (std::thread::available_parallelism()?.get() + 1).to_string());
     }
     test.envs(arguments.long.then_some(("TESTBED_LONG", "1")));
     test.envs(arguments.no_polling.then_some((host::NO_POLLING, "1")));

@@ -191,6 +191,13 @@ pub fn lenient(config: &str) -> String {
     format!("{}{config}", if is_decided { "" } else { "refuse_unlisted_vms = false\n" })
 }
 
+/// The sum of the samples in the output of `metrics` that begin so, after `vhost_binder_`.
+pub fn total(metrics: &str, start: &str) -> f64 {
+    let samples = metrics.lines().filter_map(|line| line.strip_prefix("vhost_binder_"));
+    let wanted = samples.filter(|sample| sample.starts_with(start));
+    wanted.filter_map(|sample| sample.rsplit(' ').next()?.parse::<f64>().ok()).sum()
+}
+
 /// The tables of a configuration that give each pair of these VMs a window.
 pub fn windows_for(vms: &[&str]) -> String {
     let pairs = (1..).zip(vms).flat_map(|(next, one)| vms[next..].iter().map(move |it| (one, it)));

@@ -25,7 +25,7 @@ mod vmm;
 
 pub use arch::Arch;
 pub use bed::Bed;
-pub use daemon::{Daemon, lenient, windows_for};
+pub use daemon::{Daemon, lenient, total, windows_for};
 pub use debian::archive::{Archive, Release, unpack_source};
 pub use debian::{disk, install};
 pub use guest::Guest;

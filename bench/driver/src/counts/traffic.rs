@@ -4,6 +4,7 @@
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+use testbed::total;
 
 use crate::site::{self, Site};
 use crate::usage;
@@ -30,18 +31,11 @@ impl Traffic {
         let after = after?;
         let growth = |name| (total(&after.1, name) - total(&before.1, name)) / report.calls;
         Ok(Self {
-            requests: growth("requests"),
-            kicks: growth("kicks"),
-            interrupts: growth("interrupts"),
+            requests: growth("requests_total"),
+            kicks: growth("kicks_total"),
+            interrupts: growth("interrupts_total"),
             worker_wake_ups: (f64::from(after.0) - f64::from(before.0)) / report.calls,
             median_us: report.median,
         })
     }
-}
-
-/// The sum of a counter over all VMs.
-fn total(metrics: &str, name: &str) -> f64 {
-    let name = format!("vhost_binder_{name}_total");
-    let samples = metrics.lines().filter(|line| line.starts_with(&name));
-    samples.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum()
 }

@@ -60,9 +60,9 @@ fn assert_passes(vm: &mut Vm, program: &str, count: u32) {
 }
 
 #[test]
-fn androids_tests_pass_as_they_do_on_linux() {
+fn androids_tests_pass_as_they_do_on_linux_and_during_reloads() {
     let bed = bed();
-    for spec in [spec("a"), reference()] {
+    let [mut ours, _linux] = [spec("a"), reference()].map(|spec| {
         let mut vm = boot(&bed, spec);
         start_manager(&mut vm);
         assert_passes(&mut vm, "binderDriverInterfaceTest", 17);
@@ -72,26 +72,15 @@ fn androids_tests_pass_as_they_do_on_linux() {
                 .iter()
                 .any(|line| line.starts_with("iterations per sec"))
         );
-    }
+        vm
+    });
+    the_library_test_passes_while_the_daemon_reloads(&bed, &mut ours);
 }
 
-#[test]
-fn androids_library_test_passes_while_the_daemon_reloads() {
-    let bed = bed();
-    let mut vm = boot(&bed, spec("a"));
-    start_manager(&mut vm);
-    let reloads =
-        bed.daemon.while_reloading(0, || assert_passes(&mut vm, "binderLibTest", 31)).unwrap();
+fn the_library_test_passes_while_the_daemon_reloads(bed: &Bed, vm: &mut Vm) {
+    let reloads = bed.daemon.while_reloading(0, || assert_passes(vm, "binderLibTest", 31)).unwrap();
     println!("{reloads} reloads");
     assert!(reloads >= 5, "{reloads}");
-}
-
-#[test]
-fn androids_driver_test_passes_with_the_servicemanager_in_another_vm() {
-    let bed = bed();
-    let (mut a, mut b) = (boot(&bed, spec("a")), boot(&bed, spec("b")));
-    start_manager(&mut a);
-    assert_passes(&mut b, "binderDriverInterfaceTest", 17);
 }
 
 /// A guest with the manager and the greeter, and one to call them from.
@@ -137,9 +126,10 @@ fn a_oneway_call_to_a_frozen_service_succeeds_with_an_older_kernel_or_module() {
 }
 
 #[test]
-fn dumpsys_and_cmd_reach_a_service_in_another_vm() {
+fn androids_driver_test_dumpsys_and_cmd_work_with_the_servicemanager_in_another_vm() {
     let bed = bed();
     let (_a, mut b) = greeter_and_client(&bed, spec);
+    assert_passes(&mut b, "binderDriverInterfaceTest", 17);
     let on_terminal = |vm: &Vm, text: &str| {
         let deadline = std::time::Instant::now() + std::time::Duration::from_secs(120);
         vm.console().wait_for(text, 0, deadline).unwrap();

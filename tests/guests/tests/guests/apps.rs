@@ -100,74 +100,86 @@ impl<'a> Phone<'a> {
 }
 
 #[test]
-fn an_app_gets_only_its_part_of_each_budget() {
+fn apps_cannot_take_the_whole_of_small_budgets() {
     let bed = bed_with(SMALL);
-    for mut phone in Phone::both(&bed) {
-        for (arguments, budget) in [
-            ("processes 200", "processes"),
-            ("threads 400", "threads"),
-            ("completions 300", "completions"),
-            ("calls 100", "calls"),
-            ("buffers 2000", "buffers"),
-            ("replies 2000 p", "buffers"),
-            ("staged_bytes 500", "staged_bytes"),
-            ("nodes 1000", "nodes"),
-            ("handles 20", "handles"),
-            ("watches 500", "watches"),
-        ] {
-            let (app, outcome) = phone.greedy(arguments);
-            phone.was_stopped_by(budget, &outcome);
-            phone.bystanders_are_unharmed(&[0, 10002], "p");
-            phone.recovers_from(&[app]);
-        }
-    }
-    bed.daemon.wait_for("uid 10001 has spent its part of the budget for processes").unwrap();
-}
-
-#[test]
-fn the_default_budgets_hold_too_and_a_file_cannot_keep_itself_open() {
-    let bed = bed();
-    for mut phone in Phone::both(&bed) {
-        let (app, outcome) = phone.greedy("processes 8189");
-        phone.was_stopped_by("processes", &outcome);
-        phone.bystanders_are_unharmed(&[0], "p");
-        phone.recovers_from(&[app]);
-
-        let calls = if phone.bed.is_some() || is_long_run() { 262_000 } else { 20_000 };
-        let (app, outcome) = phone.greedy(&format!("cycle {calls}"));
-        phone.was_stopped_by("buffers", &outcome);
-        phone.bystanders_are_unharmed(&[0], "p");
-        // On Linux the two files stay open for good.
+    let mut b = Vm::boot(&bed, &spec("b"));
+    for phone in &mut Phone::both(&bed) {
+        an_app_gets_only_its_part_of_each_budget(phone);
+        many_apps_leave_room_for_the_system(phone);
+        // Debian builds Linux's driver without binderfs.
         if phone.bed.is_some() {
-            phone.recovers_from(&[app]);
+            the_maker_of_a_user_namespace_pays_for_its_uids_and_devices(phone);
         }
+        an_app_gets_only_its_part_of_the_budgets_between_vms(phone, &mut b);
+    }
+}
+
+fn an_app_gets_only_its_part_of_each_budget(phone: &mut Phone) {
+    for (arguments, budget) in [
+        ("processes 200", "processes"),
+        ("threads 400", "threads"),
+        ("completions 300", "completions"),
+        ("calls 100", "calls"),
+        ("buffers 2000", "buffers"),
+        ("replies 2000 p", "buffers"),
+        ("staged_bytes 500", "staged_bytes"),
+        ("nodes 1000", "nodes"),
+        ("handles 20", "handles"),
+        ("watches 500", "watches"),
+    ] {
+        let (app, outcome) = phone.greedy(arguments);
+        phone.was_stopped_by(budget, &outcome);
+        phone.bystanders_are_unharmed(&[0, 10002], "p");
+        phone.recovers_from(&[app]);
+    }
+    if let Some(bed) = phone.bed {
+        bed.daemon.wait_for("uid 10001 has spent its part of the budget for processes").unwrap();
     }
 }
 
 #[test]
-fn many_apps_leave_room_for_the_system() {
-    let bed = bed_with(SMALL);
-    for mut phone in Phone::both(&bed) {
-        let start = |uid: u32| {
-            let app = phone.vm.bg(&format!("bt as {uid} bt greedy processes 200"));
-            app.sees("ready");
-            app
-        };
-        let apps: Vec<Program> = (10001..10021).map(start).collect();
-        if let Some(status) = phone.status() {
-            assert_eq!(status["budgets"]["processes"]["used"], 150 + 2);
-            let text = bed.daemon.ask(&["status"]).unwrap();
-            assert!(text.contains("uid 10001 (app): processes 45/"), "{text}");
-        }
-        phone.bystanders_are_unharmed(&[0, 1000], "p");
-        phone.recovers_from(&apps);
+fn an_app_cannot_hoard_its_guests_memory() {
+    let bed = bed();
+    for phone in &mut Phone::both(&bed) {
+        a_payloads_pages_are_unpinned_while_its_call_waits(phone);
+        a_flood_of_closes_takes_no_memory(phone);
+        the_default_budgets_hold_too_and_a_file_cannot_keep_itself_open(phone);
     }
 }
 
-#[test]
-fn the_maker_of_a_user_namespace_pays_for_its_uids_and_devices() {
-    let bed = bed_with(SMALL);
-    let mut phone = Phone::boot(&bed, spec("a"));
+fn the_default_budgets_hold_too_and_a_file_cannot_keep_itself_open(phone: &mut Phone) {
+    let (app, outcome) = phone.greedy("processes 8189");
+    phone.was_stopped_by("processes", &outcome);
+    phone.bystanders_are_unharmed(&[0], "p");
+    phone.recovers_from(&[app]);
+
+    let calls = if phone.bed.is_some() || is_long_run() { 262_000 } else { 20_000 };
+    let (app, outcome) = phone.greedy(&format!("cycle {calls}"));
+    phone.was_stopped_by("buffers", &outcome);
+    phone.bystanders_are_unharmed(&[0], "p");
+    // On Linux the two files stay open for good.
+    if phone.bed.is_some() {
+        phone.recovers_from(&[app]);
+    }
+}
+
+fn many_apps_leave_room_for_the_system(phone: &mut Phone) {
+    let start = |uid: u32| {
+        let app = phone.vm.bg(&format!("bt as {uid} bt greedy processes 200"));
+        app.sees("ready");
+        app
+    };
+    let apps: Vec<Program> = (10001..10021).map(start).collect();
+    if let Some((status, bed)) = phone.status().zip(phone.bed) {
+        assert_eq!(status["budgets"]["processes"]["used"], 150 + 2);
+        let text = bed.daemon.ask(&["status"]).unwrap();
+        assert!(text.contains("uid 10001 (app): processes 45/"), "{text}");
+    }
+    phone.bystanders_are_unharmed(&[0, 1000], "p");
+    phone.recovers_from(&apps);
+}
+
+fn the_maker_of_a_user_namespace_pays_for_its_uids_and_devices(phone: &mut Phone) {
     let inside = "echo made; until grep -q 200000 /proc/self/uid_map; do :; done; exec bt as 5 bt greedy processes 200";
     let app = phone.vm.bg(&format!("{APP} unshare -U sh -c '{inside}'"));
     app.sees("made");
@@ -188,21 +200,15 @@ fn the_maker_of_a_user_namespace_pays_for_its_uids_and_devices() {
     phone.recovers_from(&[app]);
 }
 
-#[test]
-fn an_app_gets_only_its_part_of_the_budgets_between_vms() {
-    let bed = bed_with(SMALL);
-    let mut b = Vm::boot(&bed, &spec("b"));
-    for mut phone in Phone::both(&bed) {
-        phone.start_far_peer(&mut b);
-        // Replies count against the other VM's budget.
-        for (arguments, budget) in
-            [("descriptors 60 b", "descriptors"), ("replies 2000 b", "buffers")]
-        {
-            let (app, outcome) = phone.greedy(arguments);
-            phone.was_stopped_by(budget, &outcome);
-            phone.bystanders_are_unharmed(&[0, 10002], "b");
-            phone.recovers_from(&[app]);
-        }
+fn an_app_gets_only_its_part_of_the_budgets_between_vms(phone: &mut Phone, b: &mut Vm) {
+    phone.start_far_peer(b);
+    // Replies count against the other VM's budget.
+    for (arguments, budget) in [("descriptors 60 b", "descriptors"), ("replies 2000 b", "buffers")]
+    {
+        let (app, outcome) = phone.greedy(arguments);
+        phone.was_stopped_by(budget, &outcome);
+        phone.bystanders_are_unharmed(&[0, 10002], "b");
+        phone.recovers_from(&[app]);
     }
 }
 
@@ -238,33 +244,39 @@ fn an_app_gets_only_its_part_of_descriptor_bytes_of_a_chain_and_of_a_far_mapping
     bed.daemon.wait_for("(mapping_percent) is full").unwrap();
 }
 
-#[test]
-fn a_flood_of_closes_takes_no_memory() {
-    let bed = bed();
+fn a_flood_of_closes_takes_no_memory(phone: &mut Phone) {
     let threads = if is_long_run() { 24_000 } else { 1000 };
-    for mut phone in Phone::both(&bed) {
-        let slab = |vm: &mut Vm| {
-            vm.says("awk '/SUnreclaim/ { print $2 }' /proc/meminfo").parse::<i64>().unwrap()
-        };
-        phone.vm.sh("mount -t cgroup2 none /mnt; echo +memory >/mnt/cgroup.subtree_control; mkdir /mnt/app; echo 32M >/mnt/app/memory.max");
-        let before = slab(&mut phone.vm);
-        let app = phone.vm.bg(&format!(
-            "sh -c 'echo $$ >/mnt/app/cgroup.procs; exec {APP} bt greedy flushes {threads}'"
-        ));
-        assert_eq!(app.sees("ready"), "ready: got 100000");
-        // A sanitizer keeps what has been freed.
-        let grown = slab(&mut phone.vm) - before;
-        assert!(grown < 24 << 10 || KernelChoice::inherited().sanitized, "{grown} KiB");
-        phone.bystanders_are_unharmed(&[0, 10002], "p");
-        phone.recovers_from(&[app]);
+    let slab = |vm: &mut Vm| {
+        vm.says("awk '/SUnreclaim/ { print $2 }' /proc/meminfo").parse::<i64>().unwrap()
+    };
+    phone.vm.sh("mount -t cgroup2 none /mnt; echo +memory >/mnt/cgroup.subtree_control; mkdir /mnt/app; echo 32M >/mnt/app/memory.max");
+    let before = slab(&mut phone.vm);
+    let app = phone.vm.bg(&format!(
+        "sh -c 'echo $$ >/mnt/app/cgroup.procs; exec {APP} bt greedy flushes {threads}'"
+    ));
+    assert_eq!(app.sees("ready"), "ready: got 100000");
+    // A sanitizer keeps what has been freed.
+    let grown = slab(&mut phone.vm) - before;
+    assert!(grown < 24 << 10 || KernelChoice::inherited().sanitized, "{grown} KiB");
+    phone.bystanders_are_unharmed(&[0, 10002], "p");
+    phone.recovers_from(&[app]);
+}
+
+#[test]
+fn an_app_cannot_keep_others_from_being_served() {
+    let bed = bed();
+    for phone in &mut Phone::both(&bed) {
+        // The driver of Linux 6.1 takes minutes for so many objects.
+        if phone.bed.is_some() {
+            costly_calls_hold_nobody_else_up(phone);
+            an_app_that_rests_still_makes_its_other_ioctls(phone);
+        }
+        a_looper_that_was_reniced_while_idle_serves_at_its_callers_priority(phone);
+        a_preempted_app_does_not_silence_the_device(phone);
     }
 }
 
-/// Linux's driver is left out, since 6.1's takes minutes for so many objects.
-#[test]
-fn costly_calls_hold_nobody_else_up() {
-    let bed = bed();
-    let mut phone = Phone::boot(&bed, spec("a"));
+fn costly_calls_hold_nobody_else_up(phone: &mut Phone) {
     for case in ["array 3", "objects 3"] {
         let (app, outcome) = phone.greedy(case);
         assert_eq!(outcome, "ready: got 3");
@@ -274,60 +286,46 @@ fn costly_calls_hold_nobody_else_up() {
 }
 
 /// If each ioctl had to wait for the end of a rest, these would take far longer than the guest has.
-#[test]
-fn an_app_that_rests_still_makes_its_other_ioctls() {
-    let bed = bed();
-    let mut phone = Phone::boot(&bed, spec("a"));
+fn an_app_that_rests_still_makes_its_other_ioctls(phone: &mut Phone) {
     let (costly, _) = phone.greedy("objects 3");
     let (other, outcome) = phone.greedy("ioctls 5000");
     assert_eq!(outcome, "ready: got 5000");
     phone.recovers_from(&[costly, other]);
 }
 
-#[test]
-fn a_payloads_pages_are_unpinned_while_its_call_waits() {
-    let bed = bed();
-    for mut phone in Phone::both(&bed) {
-        let (app, _) = phone.greedy("pinned 1024");
-        if phone.bed.is_some() {
-            bed.daemon.ask_until(&["status"], "calls 2/").unwrap();
-        }
-        let pins = "awk '/pin_acquired/ { n += $2 } /pin_released/ { n -= $2 } END { print n }' /proc/vmstat";
-        phone.vm.sh(&format!("until test $({pins}) = 0; do :; done"));
-        assert_eq!(app.0.lines(), ["ready: got 1"]);
-        phone.bystanders_are_unharmed(&[0], "p");
-        phone.recovers_from(&[app]);
+fn a_payloads_pages_are_unpinned_while_its_call_waits(phone: &mut Phone) {
+    let (app, _) = phone.greedy("pinned 1024");
+    if let Some(bed) = phone.bed {
+        bed.daemon.ask_until(&["status"], "calls 2/").unwrap();
     }
+    let pins =
+        "awk '/pin_acquired/ { n += $2 } /pin_released/ { n -= $2 } END { print n }' /proc/vmstat";
+    phone.vm.sh(&format!("until test $({pins}) = 0; do :; done"));
+    assert_eq!(app.0.lines(), ["ready: got 1"]);
+    phone.bystanders_are_unharmed(&[0], "p");
+    phone.recovers_from(&[app]);
 }
 
-#[test]
-fn a_preempted_app_does_not_silence_the_device() {
-    let bed = bed();
-    for mut phone in Phone::both(&bed) {
-        phone.vm.sh("echo -1 >/proc/sys/kernel/sched_rt_runtime_us");
-        phone.vm.bg("bt fifo 50 bt peer urgent 1").sees("ready");
-        phone.at_first = phone.holdings();
-        let app = phone.vm.bg(&format!("bt nice 19 {APP} bt greedy ioctls 10"));
-        app.sees("ready");
-        // Without polling, the app could be preempted between a request and its kick.
-        for poll_us in [500, 0] {
-            let file = "/sys/module/virtio_binder/parameters/poll_us";
-            phone.vm.sh(&format!("test ! -e {file} || echo {poll_us} >{file}"));
-            let report = phone.vm.says("bt check urgent urgent 200");
-            assert_eq!(report, "200 urgent calls were answered");
-        }
-        phone.recovers_from(&[app]);
+fn a_preempted_app_does_not_silence_the_device(phone: &mut Phone) {
+    phone.vm.sh("echo -1 >/proc/sys/kernel/sched_rt_runtime_us");
+    phone.vm.bg("bt fifo 50 bt peer urgent 1").sees("ready");
+    phone.at_first = phone.holdings();
+    let app = phone.vm.bg(&format!("bt nice 19 {APP} bt greedy ioctls 10"));
+    app.sees("ready");
+    // Without polling, the app could be preempted between a request and its kick.
+    for poll_us in [500, 0] {
+        let file = "/sys/module/virtio_binder/parameters/poll_us";
+        phone.vm.sh(&format!("test ! -e {file} || echo {poll_us} >{file}"));
+        let report = phone.vm.says("bt check urgent urgent 200");
+        assert_eq!(report, "200 urgent calls were answered");
     }
+    phone.recovers_from(&[app]);
 }
 
-#[test]
-fn a_looper_that_was_reniced_while_idle_serves_at_its_callers_priority() {
-    let bed = bed();
-    for mut phone in Phone::both(&bed) {
-        let pid = phone.vm.service().0.pid();
-        phone.vm.sh(&format!("renice -n 10 -p $(ls /proc/{pid}/task)"));
-        assert_eq!(phone.vm.says("bt check nice p"), "0");
-    }
+fn a_looper_that_was_reniced_while_idle_serves_at_its_callers_priority(phone: &mut Phone) {
+    let pid = phone.vm.service().0.pid();
+    phone.vm.sh(&format!("renice -n 10 -p $(ls /proc/{pid}/task)"));
+    assert_eq!(phone.vm.says("bt check nice p"), "0");
 }
 
 #[test]

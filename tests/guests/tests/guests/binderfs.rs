@@ -4,14 +4,22 @@
 
 use testbed::GuestSpec;
 
-use crate::fixture::{FOREIGNER, bed, spec, system, system_of};
+use crate::fixture::{FOREIGNER, Vm, bed, spec, system, system_of};
 
 const MOUNT: &str = "mkdir /mnt && mount -t binder -o stats=global binder /mnt";
 
 #[test]
-fn a_mount_shows_the_shared_devices_and_an_added_one_is_private() {
+fn mounts_behave_as_linux_documents() {
     let bed = bed();
-    let [mut a, mut b] = system(&bed, "1");
+    let [a, b] = &mut system(&bed, "1");
+    a_containers_mount_is_private_and_max_limits_its_devices(a);
+    a.sh("umount /mnt && rmdir /mnt");
+    a_mount_shows_its_options_and_a_remount_changes_only_max(a);
+    a.sh("umount /mnt && rmdir /mnt");
+    a_mount_shows_the_shared_devices_and_an_added_one_is_private(a, b);
+}
+
+fn a_mount_shows_the_shared_devices_and_an_added_one_is_private(a: &mut Vm, b: &mut Vm) {
     a.sh(MOUNT);
     b.sh(MOUNT);
     assert_eq!(
@@ -40,10 +48,7 @@ fn a_mount_shows_the_shared_devices_and_an_added_one_is_private() {
     b.sh("umount /mnt");
 }
 
-#[test]
-fn a_containers_mount_is_private_and_max_limits_its_devices() {
-    let bed = bed();
-    let [mut a] = system(&bed, "");
+fn a_containers_mount_is_private_and_max_limits_its_devices(a: &mut Vm) {
     a.sh("mkdir /mnt");
     for namespaces in ["-m -i", "-m -U -r"] {
         let inside = "mount -t binder binder /mnt && BINDER=/mnt/binder bt edge probe";
@@ -55,10 +60,7 @@ fn a_containers_mount_is_private_and_max_limits_its_devices() {
     a.sh("! mount -t binder -o stats=local binder /tmp");
 }
 
-#[test]
-fn a_mount_shows_its_options_and_a_remount_changes_only_max() {
-    let bed = bed();
-    let [mut a] = system(&bed, "");
+fn a_mount_shows_its_options_and_a_remount_changes_only_max(a: &mut Vm) {
     let options = "grep ' /mnt ' /proc/mounts | cut -d ' ' -f 4";
     a.sh("mkdir /mnt; mount -t binder binder /mnt");
     assert_eq!(a.says(options), "rw,relatime");

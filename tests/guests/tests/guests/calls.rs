@@ -7,19 +7,26 @@ use testbed::GuestSpec;
 use crate::fixture::{Vm, bed, spec, system, system_of};
 
 #[test]
-fn a_call_is_answered_and_its_caller_is_known_only_in_its_own_vm() {
+fn calls_between_three_vms_behave_as_within_one() {
     let bed = bed();
-    let [mut a, mut b] = system(&bed, "2");
+    let [a, b, _c] = &mut system(&bed, "4");
+    // This comes first, since it knows which handles the peers give out.
+    an_object_passed_through_two_vms_comes_home_as_its_pointer(a);
+    a_call_is_answered_and_its_caller_is_known_only_in_its_own_vm(a, b);
+    payloads_from_nothing_to_the_whole_mapping_arrive_unchanged(a, b);
+    a_ring_of_100_nested_calls_stays_on_one_thread_in_each_vm(a);
+    oneway_calls_run_one_at_a_time_and_in_order(a);
+    a_storm_of_signals_loses_and_doubles_nothing(a, b);
+}
+
+fn a_call_is_answered_and_its_caller_is_known_only_in_its_own_vm(a: &mut Vm, b: &mut Vm) {
     assert_eq!(a.says("bt check who b"), "uid 65534 pid 0");
     let local = b.sh("sh -c 'echo uid 0 pid $$; exec bt check who b'");
     assert_eq!(local[local.len() - 1], local[local.len() - 2]);
 }
 
-#[test]
-fn payloads_from_nothing_to_the_whole_mapping_arrive_unchanged() {
-    let bed = bed();
-    let [mut a, mut b] = system(&bed, "2");
-    for vm in [&mut a, &mut b] {
+fn payloads_from_nothing_to_the_whole_mapping_arrive_unchanged(a: &mut Vm, b: &mut Vm) {
+    for vm in [a, b] {
         let report = vm.sh("bt check payloads b");
         assert_eq!(
             report.last().unwrap(),
@@ -28,10 +35,7 @@ fn payloads_from_nothing_to_the_whole_mapping_arrive_unchanged() {
     }
 }
 
-#[test]
-fn an_object_passed_through_two_vms_comes_home_as_its_pointer() {
-    let bed = bed();
-    let [mut a, _b, _c] = system(&bed, "2");
+fn an_object_passed_through_two_vms_comes_home_as_its_pointer(a: &mut Vm) {
     let report = a.sh("bt check ring b c 3");
     // Each hop passes the objects on rotated, so the client's own moves from second to last.
     let forms: Vec<Vec<&str>> =
@@ -41,10 +45,7 @@ fn an_object_passed_through_two_vms_comes_home_as_its_pointer() {
     assert_eq!((forms[2][0], forms[2][4]), ("client", "local:1122334455667788:99aabbccddeeff00"));
 }
 
-#[test]
-fn a_ring_of_100_nested_calls_stays_on_one_thread_in_each_vm() {
-    let bed = bed();
-    let [mut a, _b, _c] = system(&bed, "4");
+fn a_ring_of_100_nested_calls_stays_on_one_thread_in_each_vm(a: &mut Vm) {
     let report = a.sh("bt check ring b c 100");
     let (caller, hops) = report[report.len() - 101..].split_first().unwrap();
     let threads: Vec<Vec<&str>> =
@@ -56,20 +57,15 @@ fn a_ring_of_100_nested_calls_stays_on_one_thread_in_each_vm() {
     }
 }
 
-#[test]
-fn oneway_calls_run_one_at_a_time_and_in_order() {
-    let bed = bed();
-    let [mut a, _b] = system(&bed, "4");
+fn oneway_calls_run_one_at_a_time_and_in_order(a: &mut Vm) {
     assert_eq!(a.says("bt check oneway b 5000"), "5000 oneway calls ran in order");
 }
 
 /// The chain is a -> b -> c -> a -> b, and `b` dies.
-fn the_chain_unwinds_after(kill: impl FnOnce(&mut Vm)) {
-    let bed = bed();
-    let [mut a, mut b, mut c] = system(&bed, "2");
+fn the_chain_unwinds_after([a, b, c]: &mut [Vm; 3], kill: impl FnOnce(&mut Vm)) {
     let client = a.bg("bt check hang b c 4");
     b.service().sees("b hangs");
-    kill(&mut b);
+    kill(b);
     client.sees("death notice 77");
     client.sees("a hop with 3 to go ended in BR_DEAD_REPLY");
     let output = client.0.lines();
@@ -84,13 +80,12 @@ fn the_chain_unwinds_after(kill: impl FnOnce(&mut Vm)) {
 }
 
 #[test]
-fn a_process_that_dies_within_a_chain_fails_its_callers_in_stack_order() {
-    the_chain_unwinds_after(Vm::stop_service);
-}
-
-#[test]
-fn a_vm_that_dies_within_a_chain_fails_its_callers_in_stack_order() {
-    the_chain_unwinds_after(|b| b.kill());
+fn a_process_or_a_vm_that_dies_within_a_chain_fails_its_callers_in_stack_order() {
+    let bed = bed();
+    let vms = &mut system(&bed, "2");
+    the_chain_unwinds_after(vms, Vm::stop_service);
+    vms[1].serve("bt peer b 2");
+    the_chain_unwinds_after(vms, |b| b.kill());
 }
 
 #[test]
@@ -104,11 +99,9 @@ fn a_client_that_starts_before_the_manager_gets_through_later() {
     assert_eq!(a.finish().unwrap().last().unwrap(), "uid 65534 pid 0");
 }
 
-#[test]
-fn a_storm_of_signals_loses_and_doubles_nothing() {
-    let bed = bed();
-    let [mut a, _b] = system(&bed, "3 storm");
-    let report = a.says("bt check storm b 3000");
+fn a_storm_of_signals_loses_and_doubles_nothing(a: &mut Vm, b: &mut Vm) {
+    b.serve("bt peer stormy 3 storm");
+    let report = a.says("bt check storm stormy 3000");
     let counts: Vec<u32> = report.split(' ').filter_map(|word| word.parse().ok()).collect();
     assert!(counts[0] == 3000 && counts[1] > 0 && counts[2] > 0, "{report}");
 }

@@ -100,8 +100,13 @@ impl Pair {
 }
 
 #[test]
-fn written_scripts_agree_with_linux() {
+fn written_and_random_scripts_agree_with_linux() {
     let mut pair = Pair::new(false);
+    written_scripts_agree_with_linux(&mut pair);
+    pair.agree_on_seeds(if is_long_run() { 10_000 } else { 100 });
+}
+
+fn written_scripts_agree_with_linux(pair: &mut Pair) {
     let trace = pair.agree_on_files("portable") + &pair.agree_on_files("local");
     // Two drivers would also agree on scripts that had stopped reaching anything.
     let outcomes = "BR_TRANSACTION BR_TRANSACTION_SEC_CTX BR_REPLY BR_DEAD_REPLY BR_TRANSACTION_COMPLETE BR_INCREFS \
@@ -118,11 +123,6 @@ fn written_scripts_agree_with_linux() {
             "no script leads to {outcome}"
         );
     }
-}
-
-#[test]
-fn random_scripts_agree_with_linux() {
-    Pair::new(false).agree_on_seeds(if is_long_run() { 10_000 } else { 100 });
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use testbed::{Arch, GuestSpec, host};
 
-use crate::fixture::{FOREIGNER, Vm, bed, reference, spec, system, system_of};
+use crate::fixture::{FOREIGNER, Vm, bed, reference, spec, system_of};
 
 fn client32(arch: Arch) -> anyhow::Result<PathBuf> {
     const OPTIONS: &str = "-static -nostdlib -fno-pie -fno-stack-protector -Wall -Wextra -Werror";
@@ -27,9 +27,17 @@ fn client32(arch: Arch) -> anyhow::Result<PathBuf> {
 }
 
 #[test]
-fn a_32_bit_program_calls_another_vm() {
+fn the_module_gets_along_with_the_rest_of_the_kernel() {
     let bed = bed();
-    let [mut a, _b] = system_of(&bed, "1", |name| spec(name).with(client32));
+    let [a, b] = &mut system_of(&bed, "1", |name| spec(name).with(client32));
+    the_pages_of_a_burst_come_back_under_pressure(a, b);
+    a_32_bit_program_calls_another_vm(a);
+    blocked_readers_hold_up_neither_freezer_nor_suspend(a, b);
+    the_module_unloads_and_loads_again(a, b);
+    removing_the_device_fails_its_users_and_tells_their_peers(a, b);
+}
+
+fn a_32_bit_program_calls_another_vm(a: &mut Vm) {
     assert_eq!(a.says("client32"), FOREIGNER);
 }
 
@@ -47,10 +55,7 @@ fn fork_exec_and_tampering_with_the_mapping_end_as_on_linux() {
     assert_eq!(ours.len(), 7, "{ours:#?}");
 }
 
-#[test]
-fn the_module_unloads_and_loads_again() {
-    let bed = bed();
-    let [mut a, mut b] = system(&bed, "2");
+fn the_module_unloads_and_loads_again(a: &mut Vm, b: &mut Vm) {
     for _ in 0..3 {
         assert!(b.says("rmmod virtio_binder; true").contains("can't unload"));
         b.stop_service();
@@ -61,10 +66,8 @@ fn the_module_unloads_and_loads_again() {
     }
 }
 
-#[test]
-fn removing_the_device_fails_its_users_and_tells_their_peers() {
-    let bed = bed();
-    let [mut a, mut b, _c] = system(&bed, "2");
+fn removing_the_device_fails_its_users_and_tells_their_peers(a: &mut Vm, b: &mut Vm) {
+    a.bg("bt peer c 2");
     let client = a.bg("bt check hang b c 1");
     b.service().sees("b hangs");
     b.sh("echo 1 >$(readlink -f /sys/class/virtio_binder/binder/device)/../remove; test ! -e /dev/binder");
@@ -89,10 +92,9 @@ fn another_tag_is_left_alone_and_the_drivers_own_id_is_a_parameter() {
     assert_eq!(a.says("bt edge probe"), "BR_DEAD_REPLY");
 }
 
-#[test]
-fn blocked_readers_hold_up_neither_freezer_nor_suspend() {
-    let bed = bed();
-    let [mut a, mut b] = system(&bed, "4");
+fn blocked_readers_hold_up_neither_freezer_nor_suspend(a: &mut Vm, b: &mut Vm) {
+    b.stop_service();
+    b.serve("bt peer b 4");
     b.sh("peer=$!; mkdir /v1 /v2; mount -t cgroup -o freezer none /v1; mount -t cgroup2 none /v2; mkdir /v1/g /v2/g");
     let sleeps = [
         "echo $peer >/v1/g/cgroup.procs; s=/v1/g/freezer.state; echo FROZEN >$s; until grep FROZEN $s; do :; done; echo THAWED >$s",
@@ -108,11 +110,8 @@ fn blocked_readers_hold_up_neither_freezer_nor_suspend() {
     assert_eq!(b.says("cat /sys/power/suspend_stats/success"), "1");
 }
 
-#[test]
-fn the_pages_of_a_burst_come_back_under_pressure() {
+fn the_pages_of_a_burst_come_back_under_pressure(a: &mut Vm, b: &mut Vm) {
     const RECLAIM: &str = "until test $(resident) = 0; do echo 2 >/proc/sys/vm/drop_caches; done";
-    let bed = bed();
-    let [mut a, mut b] = system(&bed, "1");
     b.sh("resident() { grep -A9 /dev/binder /proc/$!/smaps | awk '/^Rss/ { print $2 }'; }");
     for _ in 0..2 {
         a.sh("bt check payloads b");

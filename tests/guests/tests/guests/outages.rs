@@ -48,7 +48,8 @@ fn a_file_that_is_sent_after_the_device_has_gone_is_released() {
 #[test]
 fn a_guest_that_halts_has_died_to_its_peers() {
     let bed = bed();
-    let [mut a, mut b, _c] = system(&bed, "2");
+    let [mut a, mut b] = system(&bed, "2");
+    a.bg("bt peer c 2");
     let client = a.bg("bt check hang b c 1");
     b.service().sees("b hangs");
     b.start("halt -f").unwrap();

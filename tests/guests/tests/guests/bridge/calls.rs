@@ -6,18 +6,28 @@ use std::time::Duration;
 
 use testbed::{Driver, GKI_BUILD, GuestSpec};
 
-use super::{BRIDGE, Drivers, bed, boot, boot_as, complaints, for_each_place, places};
+use super::{BRIDGE, Drivers, bed, boot_as, complaints, for_each_place, places};
 use crate::fixture::{FOREIGNER, Vm, is_long_run};
 
-for_each_place!(calls_arrive_as_they_were_sent, only_the_dead_are_mourned, nothing_is_left_behind);
+for_each_place!(calls_and_deaths_cross, nothing_is_left_behind);
 
-fn calls_arrive_as_they_were_sent(drivers: Drivers) {
+fn calls_and_deaths_cross(drivers: Drivers) {
     let bed = bed("best_nice = -5");
     // This is the build that Android has, which refuses other calls within its guest.
-    let [mut a, mut b] = boot_as(&bed, drivers, |spec| match spec.driver {
+    let [a, b] = &mut boot_as(&bed, drivers, |spec| match spec.driver {
         Driver::Bridged => GuestSpec { module_build: GKI_BUILD, ..spec },
         _ => spec,
     });
+    calls_arrive_as_they_were_sent(drivers, a, b);
+    // The rest need a peer that has no objects and has counted no calls.
+    b.stop_service();
+    b.serve("bt peer c 3");
+    a.sh("until bt check who c 2>/dev/null; do :; done");
+    a_stopped_service_loses_no_oneway_call_and_holds_up_nobody_else(a, b);
+    only_the_dead_are_mourned(a, b);
+}
+
+fn calls_arrive_as_they_were_sent(drivers: Drivers, a: &mut Vm, b: &mut Vm) {
     let caller = match drivers[1] {
         Driver::Bridged => b.says(&format!("echo uid 2900 pid {BRIDGE}")),
         _ => FOREIGNER.into(),
@@ -46,12 +56,24 @@ fn calls_arrive_as_they_were_sent(drivers: Drivers) {
     );
     assert!(hops.iter().all(|hop| hop.matches("local:").count() == 1), "{hops:#?}");
     assert_eq!(hops[..57], hops[3..]);
-    assert_eq!([complaints(&a), complaints(&b)].concat(), [""; 0]);
+    assert_eq!([complaints(a), complaints(b)].concat(), [""; 0]);
 }
 
-fn only_the_dead_are_mourned(drivers: Drivers) {
-    let bed = bed("");
-    let [mut a, mut b] = boot(&bed, drivers);
+fn a_stopped_service_loses_no_oneway_call_and_holds_up_nobody_else(a: &mut Vm, b: &mut Vm) {
+    a.sh("bt check who c");
+    let stopped = b.service().0.pid();
+    b.sh(&format!("kill -STOP {stopped}"));
+    let flood = a.bg("bt as 10001 bt life flood c");
+    let accepted: u32 = flood.sees("full after").rsplit(' ').next().unwrap().parse().unwrap();
+    // The service's own mapping has room for 50.
+    assert!(accepted > 50, "{accepted}");
+    assert_eq!(a.says("bt as 10002 bt check oneway b 100"), "100 oneway calls ran in order");
+    a.sh("bt as 10002 bt check payloads b");
+    b.sh(&format!("kill -CONT {stopped}"));
+    flood.sees(&format!("all {accepted} were served"));
+}
+
+fn only_the_dead_are_mourned(a: &mut Vm, b: &mut Vm) {
     let notices = |program: &crate::fixture::Program| {
         let lines = program.0.lines();
         let cookies =

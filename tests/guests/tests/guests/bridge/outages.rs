@@ -2,7 +2,7 @@
 
 //! The daemon or a bridge crashes, is reloaded, or is saved with its guest.
 
-use testbed::{Arch, GuestSpec};
+use testbed::{Arch, Bed, GuestSpec};
 
 use super::{BOTH_BRIDGED, BRIDGE, bed, bed_on, boot, boot_as, start_manager};
 use crate::fixture::{Vm, aidl_spec};
@@ -11,16 +11,26 @@ use crate::fixture::{Vm, aidl_spec};
 const CALLS_AGAIN: &str = "until bt check who b 2>/dev/null; do :; done";
 
 #[test]
-fn a_crash_kills_remote_objects_and_no_local_one_and_the_shares_come_back() {
+fn bridges_outlive_reloads_and_crashes() {
     let bed = bed("");
-    let [mut a, mut b] = boot(&bed, BOTH_BRIDGED);
+    let [a, b] = &mut boot(&bed, BOTH_BRIDGED);
+    nobody_notices_a_reload(&bed, a);
+    a_crash_kills_remote_objects_and_no_local_one_and_the_shares_come_back(&bed, a, b);
+}
+
+fn a_crash_kills_remote_objects_and_no_local_one_and_the_shares_come_back(
+    bed: &Bed,
+    a: &mut Vm,
+    b: &mut Vm,
+) {
     a.serve("bt peer near 1");
     let local = a.bg("bt check traffic near /tmp/stop");
     for victim in ["daemon", "a", "b"] {
         a.serve("bt life watch b");
         match victim {
             "daemon" => bed.daemon.crash().unwrap(),
-            _ => drop(if victim == "a" { &mut a } else { &mut b }.sh(&format!("kill -9 {BRIDGE}"))),
+            "a" => drop(a.sh(&format!("kill -9 {BRIDGE}"))),
+            _ => drop(b.sh(&format!("kill -9 {BRIDGE}"))),
         }
         a.service().sees("death notice 11");
         a.sh(CALLS_AGAIN);
@@ -42,10 +52,7 @@ fn a_service_is_not_taken_for_dead_when_its_manager_is() {
     a.sh("until bt life give c 2>/dev/null; do :; done");
 }
 
-#[test]
-fn nobody_notices_a_reload() {
-    let bed = bed("");
-    let [mut a, _b] = boot(&bed, BOTH_BRIDGED);
+fn nobody_notices_a_reload(bed: &Bed, a: &mut Vm) {
     let traffic = a.bg("bt check steady b c /tmp/stop");
     for _ in 0..10 {
         traffic.0.expect_next("round").unwrap();
@@ -54,6 +61,7 @@ fn nobody_notices_a_reload() {
     a.sh("touch /tmp/stop");
     traffic.sees("all were right");
     assert!(!traffic.0.lines().iter().any(|line| line.contains("death")));
+    a.sh("rm /tmp/stop");
 }
 
 #[test]

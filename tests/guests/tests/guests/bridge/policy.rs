@@ -4,26 +4,8 @@
 
 use testbed::Driver;
 
-use super::{BOTH_BRIDGED, CLIENT_BRIDGED, Drivers, bed, boot, complains, for_each_place};
+use super::{BOTH_BRIDGED, CLIENT_BRIDGED, bed, boot, complains};
 use crate::fixture::{Vm, aidl_spec};
-
-for_each_place!(a_stopped_service_loses_no_oneway_call_and_holds_up_nobody_else);
-
-fn a_stopped_service_loses_no_oneway_call_and_holds_up_nobody_else(drivers: Drivers) {
-    let bed = bed("");
-    let [mut a, mut b] = boot(&bed, drivers);
-    a.sh("bt check who c");
-    let stopped = b.service().0.pid();
-    b.sh(&format!("kill -STOP {stopped}"));
-    let flood = a.bg("bt as 10001 bt life flood c");
-    let accepted: u32 = flood.sees("full after").rsplit(' ').next().unwrap().parse().unwrap();
-    // The service's own mapping has room for 50.
-    assert!(accepted > 50, "{accepted}");
-    assert_eq!(a.says("bt as 10002 bt check oneway b 100"), "100 oneway calls ran in order");
-    a.sh("bt as 10002 bt check payloads b");
-    b.sh(&format!("kill -CONT {stopped}"));
-    flood.sees(&format!("all {accepted} were served"));
-}
 
 #[test]
 fn an_app_gets_only_its_share_of_each_bridges_threads() {

@@ -4,24 +4,32 @@
 
 use std::time::{Duration, Instant};
 
-use testbed::{Driver, GuestSpec};
+use testbed::{Bed, Driver, GuestSpec};
 use virtio_binder_client::Peer;
 
 use super::{BOTH_BRIDGED, bed, boot, start_manager};
 use crate::fixture::{Vm, aidl_spec, bed_with, share_shows};
 
 #[test]
-fn a_share_that_has_waited_long_is_live_as_soon_as_its_service_is_registered() {
+fn the_host_follows_what_happens_behind_two_bridges() {
     let bed = bed("");
-    let [_a, mut b] = boot(&bed, BOTH_BRIDGED);
-    share_shows(&bed, "c from b to a: live");
+    let [a, b] = &mut boot(&bed, BOTH_BRIDGED);
+    the_reports_show_a_call_from_one_bridge_to_the_other(&bed, a, b);
+    a_share_that_has_waited_long_is_live_as_soon_as_its_service_is_registered(&bed, b);
+}
+
+fn a_share_that_has_waited_long_is_live_as_soon_as_its_service_is_registered(
+    bed: &Bed,
+    b: &mut Vm,
+) {
+    share_shows(bed, "c from b to a: live");
     b.stop_service();
-    share_shows(&bed, "c from b to a: waiting for the service");
+    share_shows(bed, "c from b to a: waiting for the service");
     // It looks again after 1, 3, 7 and 15 seconds.
     std::thread::sleep(Duration::from_secs(8));
     b.serve("bt peer c 1");
     let start = Instant::now();
-    share_shows(&bed, "c from b to a: live");
+    share_shows(bed, "c from b to a: live");
     println!("live after {:?}", start.elapsed());
     assert!(start.elapsed() < Duration::from_secs(4));
 }
@@ -41,10 +49,7 @@ fn a_stability_mark_passes_a_bridge() {
     assert_eq!(vms[0].says("binder-demo stability hal"), "Vintf");
 }
 
-#[test]
-fn the_reports_show_a_call_from_one_bridge_to_the_other() {
-    let bed = bed("");
-    let [mut a, b] = boot(&bed, BOTH_BRIDGED);
+fn the_reports_show_a_call_from_one_bridge_to_the_other(bed: &Bed, a: &mut Vm, b: &Vm) {
     a.sh("bt check who b; bt check who c");
     let mut tracer = bed.daemon.trace(&[]).unwrap();
     a.bg("bt check held c");

@@ -82,7 +82,7 @@ fn direct_io_works_on_a_passed_file() {
 
 /// `TESTBED_SEED` plays only that seed, or a range such as `5-9`.
 #[test]
-fn random_operations_give_linuxs_results() {
+fn random_operations_and_dumps_give_linuxs_results() {
     let (bed, count) = (bed(), if is_long_run() { 300u32 } else { 10 });
     let seeds = std::env::var("TESTBED_SEED").map_or(1..=count, |seed| {
         let (first, last) = seed.split_once('-').unwrap_or((&seed, &seed));
@@ -108,13 +108,10 @@ fn random_operations_give_linuxs_results() {
         }
     }
     assert!(failures.is_empty(), "{}", failures.join("\n\n"));
+    a_client_that_stops_reading_at_the_reply_gets_the_whole_output(&mut linux);
+    a_client_that_stops_reading_at_the_reply_gets_the_whole_output(&mut a);
 }
 
-#[test]
-fn a_client_that_stops_reading_at_the_reply_gets_the_whole_output() {
-    let bed = bed();
-    let dump = |vm: &mut Vm| assert_eq!(vm.says("bt files dump b 1000"), "1000 of 1000 were whole");
-    dump(&mut linux(&bed, reference()));
-    let [mut a, _b] = cast(&bed, spec);
-    dump(&mut a);
+fn a_client_that_stops_reading_at_the_reply_gets_the_whole_output(vm: &mut Vm) {
+    assert_eq!(vm.says("bt files dump b 1000"), "1000 of 1000 were whole");
 }

@@ -140,40 +140,40 @@ fn a_hung_agent_harms_only_calls_with_descriptors_and_only_its_own_vms() {
 }
 
 #[test]
-fn descriptors_wait_for_a_paused_vm() {
+fn descriptors_outlast_a_pause_and_a_suspend() {
     let bed = bed();
-    let [mut a, b] = cast(&bed, spec);
-    assert_eq!(steps(&mut a, "a r w = pipe, a m = memfd 1000000 WRITE,GROW,SHRINK"), "ok, ok");
+    let [a, b] = &mut cast(&bed, spec);
+    descriptors_wait_for_a_paused_vm(a, b);
+    a_write_that_waits_for_a_paused_vm_is_not_both_interrupted_and_carried_out(a, b);
+    a_guest_suspends_while_a_program_reads_a_passed_terminal(a, b);
+}
+
+fn descriptors_wait_for_a_paused_vm(a: &mut Vm, b: &Vm) {
+    assert_eq!(steps(a, "a r w = pipe, a m = memfd 1000000 WRITE,GROW,SHRINK"), "ok, ok");
     b.order(Order::Pause).unwrap();
-    assert_eq!(steps(&mut a, "a post b w m"), "ok");
+    assert_eq!(steps(a, "a post b w m"), "ok");
     b.order(Order::Resume).unwrap();
     assert_eq!(
-        steps(&mut a, "b await m, b drink m, b write w late, a read r 9"),
+        steps(a, "b await m, b drink m, b write w late, a read r 9"),
         r#"ok, 1000000, ok, "late""#
     );
 }
 
-#[test]
-fn a_write_that_waits_for_a_paused_vm_is_not_both_interrupted_and_carried_out() {
-    let bed = bed();
-    let [mut a, b] = cast(&bed, spec);
-    arrange(&mut a, "b f = open /tmp/log RDWR,CREATE,APPEND, b send a f");
+fn a_write_that_waits_for_a_paused_vm_is_not_both_interrupted_and_carried_out(a: &mut Vm, b: &Vm) {
+    arrange(a, "b f = open /tmp/log RDWR,CREATE,APPEND, b send a f");
     b.order(Order::Pause).unwrap();
     a.start(&command("a interrupted write f line")).unwrap();
     a.service().sees("signalled");
     b.order(Order::Resume).unwrap();
-    let outcome = [a.finish().unwrap().concat(), steps(&mut a, "a write f next, b pread f 0 99")];
+    let outcome = [a.finish().unwrap().concat(), steps(a, "a write f next, b pread f 0 99")];
     assert!(
         outcome == ["ok", r#"ok, "linenext""#] || outcome == ["EINTR", r#"ok, "next""#],
         "{outcome:?}"
     );
 }
 
-#[test]
-fn a_guest_suspends_while_a_program_reads_a_passed_terminal() {
-    let bed = bed();
-    let [mut a, mut b] = cast(&bed, spec);
-    arrange(&mut a, "a master tty = terminal, a send b tty");
+fn a_guest_suspends_while_a_program_reads_a_passed_terminal(a: &mut Vm, b: &mut Vm) {
+    arrange(a, "a master tty = terminal, a send b tty");
     b.sh("echo 0 >/sys/module/suspend/parameters/pm_test_delay");
     // The second goes as far as resetting the device.
     for depth in ["freezer", "devices"] {
@@ -183,7 +183,7 @@ fn a_guest_suspends_while_a_program_reads_a_passed_terminal() {
         b.sh(&command("a write master typed"));
         let mut heard = a.finish().unwrap().concat();
         if heard == "EINTR" {
-            heard = steps(&mut a, "b hear tty 99");
+            heard = steps(a, "b hear tty 99");
         }
         assert_eq!(heard, "\"typed\"");
     }

@@ -9,6 +9,7 @@ use std::fs::File;
 use std::io;
 use std::time::Instant;
 
+use anyhow::{Context, Error, ensure};
 use log::Level;
 use rustix::fs::{MemfdFlags, memfd_create};
 use vhost::vhost_user::message::VhostTransferStateDirection as Direction;
@@ -43,7 +44,7 @@ impl Device {
 
     /// Returns the file that the VMM is to read or to write.
     pub(super) fn begin_transfer(&self, direction: Direction) -> io::Result<File> {
-        let begin = || {
+        let begin = || -> anyhow::Result<File> {
             self.require_stopped()?;
             let file = File::from(memfd_create("vhost-binder-snapshot", MemfdFlags::CLOEXEC)?);
             *self.transfer.lock() = Some(match direction {
@@ -57,7 +58,7 @@ impl Device {
             Direction::SAVE => "it cannot be saved",
             Direction::LOAD => "it cannot be restored",
         };
-        begin().map_err(|error: io::Error| self.refuse(what, &error))
+        begin().map_err(|error| self.refuse(what, &error))
     }
 
     pub(super) fn end_transfer(&self) -> io::Result<()> {
@@ -83,22 +84,20 @@ impl Device {
         }
     }
 
-    fn take_snapshot(&self, file: &File) -> io::Result<()> {
+    fn take_snapshot(&self, file: &File) -> anyhow::Result<()> {
         let (is_logged, has_gaps) = {
             let logging = self.logging.lock();
             (logging.is_on, logging.has_gaps())
         };
-        if has_gaps {
-            return Err(io::Error::other("its VMM's dirty log does not cover all of its memory"));
-        }
+        ensure!(!has_gaps, "its VMM's dirty log does not cover all of its memory");
         let (mut state, most) = (Output::default(), self.vm.policy.budgets.largest_snapshot());
         let turn = self.vm.turns.wait();
         let start = Instant::now();
         // Another VM's worker may be between a change to the core and the event that tells of it.
         let closed = gate::close(gate::LONGEST_REQUEST);
-        let closed = closed.ok_or(io::Error::other("one of the daemon's threads is stuck"))?;
+        let closed = closed.context("one of the daemon's threads is stuck")?;
         let worker = self.worker.lock();
-        self.dispatcher.relay.require_private_memory(&self.vm.name).map_err(io::Error::other)?;
+        self.dispatcher.relay.require_private_memory(&self.vm.name).map_err(Error::msg)?;
         state.put(&(worker.started, worker.session.is_some()));
         worker.session.iter().for_each(|session| session.write_snapshot(&mut state));
         // A VMM that logs has copied the memory before the guest runs again.
@@ -110,17 +109,13 @@ impl Device {
         drop((worker, closed, turn));
 
         let imprint = inherited.or_else(|| Imprint::of(&self.memory.memory(), ranges, most / 2));
-        let imprint = imprint.ok_or(io::Error::other("its programs hold too many buffers"))?;
-        if self.vm.lost_memory.is_set() {
-            return Err(io::Error::other("some of its memory is lost"));
-        }
+        let imprint = imprint.context("its programs hold too many buffers")?;
+        ensure!(!self.vm.lost_memory.is_set(), "some of its memory is lost");
         let mut to = Output::default();
         to.put(&imprint.witnesses);
         to.0.append(&mut state.0);
         to.put(&imprint.pieces);
-        if to.0.len() as u64 > most {
-            return Err(io::Error::other("its snapshot would be larger than its budgets allow"));
-        }
+        ensure!(to.0.len() as u64 <= most, "its snapshot would be larger than its budgets allow");
         to.write_to(file)?;
         self.vm.log(Level::Info, format_args!("saved in {:.1?}", start.elapsed()));
         Ok(())

@@ -57,7 +57,6 @@ impl Backend {
     }
 
     fn send(&mut self, frames: impl IntoIterator<Item = Frame>) {
-        self.reply = None;
         for frame in frames.into_iter().chain([setup::request(FrontendReq::GET_FEATURES)]) {
             self.awaited += usize::from(frame.code == u32::from(FrontendReq::GET_FEATURES));
             self.stream.queue(frame);
@@ -126,7 +125,7 @@ impl VmmConnection {
 
     /// The new process serves from now on. It gets the message that the last one died with.
     pub fn switch(&mut self) -> io::Result<()> {
-        self.backend = self.successor.take();
+        self.backend = self.successor.take().map(|backend| Backend { reply: None, ..backend });
         if let (Some(backend), Some((frame, attempts))) = (&mut self.backend, &mut self.request) {
             if *attempts == MOST_ATTEMPTS {
                 return Err(malformed("the serving process keeps crashing at one of its messages"));
@@ -162,6 +161,13 @@ impl VmmConnection {
         {
             backend.send([frame.clone()]);
             self.request = Some((frame, 1));
+        }
+        if let Some(backend) = self.backend.as_mut().filter(|backend| backend.awaited == 0)
+            && let Some((frame, _)) = &self.request
+            && let Some(start) = self.setup.undo_stop(frame, backend.reply.as_ref())
+        {
+            // These have no replies, so the refusal waits until they are done.
+            backend.send(start);
         }
         if let Some(backend) = self.backend.as_mut().filter(|backend| backend.awaited == 0)
             && let Some((frame, _)) = self.request.take()

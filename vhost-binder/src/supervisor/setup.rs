@@ -7,9 +7,11 @@
 use std::collections::BTreeMap;
 use std::io;
 
+use rustix::net::sockopt::socket_type;
 use vhost::vhost_user::VhostUserVirtioFeatures;
 use vhost::vhost_user::message::FrontendReq::{self, *};
 use vhost::vhost_user::message::VhostUserHeaderFlag;
+use zerocopy::IntoBytes;
 
 use crate::memory::SHARE_MEMORY;
 use crate::supervision::frames::{Frame, malformed};
@@ -37,6 +39,8 @@ pub struct Setup {
     memory: Vec<Frame>,
     log: Option<Frame>,
     rings: BTreeMap<u8, BTreeMap<FrontendReq, Frame>>,
+    /// The rings that the VMM's very last messages have stopped, as they were before.
+    just_stopped: BTreeMap<u8, BTreeMap<FrontendReq, Frame>>,
 }
 
 /// A request with no body.
@@ -76,6 +80,33 @@ fn region(frame: &Frame) -> Option<&[u8]> {
 }
 
 impl Setup {
+    /// Starts the rings again if cloud-hypervisor's save is refused, and then returns the messages
+    /// for that. It stops both rings just before a save, and after a refusal it never starts them.
+    ///
+    /// It alone offers a socket for the snapshot. QEMU and crosvm offer a pipe, and their rings must
+    /// stay stopped: QEMU may reset or load the guest's memory next, and would not tell.
+    pub fn undo_stop(&mut self, frame: &Frame, reply: Option<&Frame>) -> Option<Vec<Frame>> {
+        let is_refused = reply.is_some_and(|reply| reply.body.first() != Some(&0));
+        let offers_pipe = || frame.files.iter().any(|file| socket_type(file).is_err());
+        match FrontendReq::try_from(frame.code) {
+            Ok(GET_VRING_BASE) => {}
+            Ok(SET_DEVICE_STATE_FD) if !is_refused && !offers_pipe() => {}
+            // At a reset it stops each ring apart, so only the last is listed.
+            Ok(SET_DEVICE_STATE_FD | CHECK_DEVICE_STATE)
+                if is_refused && !offers_pipe() && self.just_stopped.len() == 2 =>
+            {
+                self.rings = std::mem::take(&mut self.just_stopped);
+                for (&index, ring) in &mut self.rings {
+                    let enabled = [u32::from(index), 1].as_bytes().into();
+                    ring.entry(SET_VRING_ENABLE).and_modify(|it| it.body = enabled);
+                }
+                return Some(self.of_rings().cloned().collect());
+            }
+            _ => self.just_stopped.clear(),
+        }
+        None
+    }
+
     pub fn record(&mut self, mut frame: Frame, reply: Option<&Frame>) -> io::Result<()> {
         let Ok(code) = FrontendReq::try_from(frame.code) else { return Ok(()) };
         frame.flags &= !VhostUserHeaderFlag::NEED_REPLY.bits();
@@ -88,6 +119,7 @@ impl Setup {
             SET_LOG_BASE => self.log = Some(frame),
             GET_VRING_BASE => {
                 let ring = self.rings.entry(index).or_default();
+                self.just_stopped.insert(index, ring.clone());
                 // A VMM sends these again when it starts the ring, whose memory may have gone by then.
                 for code in [SET_VRING_ADDR, SET_VRING_CALL, SET_VRING_KICK] {
                     ring.remove(&code);
@@ -141,13 +173,15 @@ impl Setup {
         }
     }
 
+    fn of_rings(&self) -> impl Iterator<Item = &Frame> {
+        self.rings.values().flat_map(|ring| OF_RING.iter().filter_map(|code| ring.get(code)))
+    }
+
     pub fn replay(&self) -> impl Iterator<Item = Frame> {
         let device = OF_DEVICE.iter().filter_map(|code| self.device.get(code));
-        let rings =
-            self.rings.values().flat_map(|ring| OF_RING.iter().filter_map(|code| ring.get(code)));
         // A back end acknowledges nothing until it has been asked for its features.
         [request(GET_FEATURES)]
             .into_iter()
-            .chain(device.chain(&self.memory).chain(&self.log).chain(rings).cloned())
+            .chain(device.chain(&self.memory).chain(&self.log).chain(self.of_rings()).cloned())
     }
 }

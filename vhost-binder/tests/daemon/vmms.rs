@@ -2,9 +2,11 @@
 
 //! Each VMM's order of messages, from boot to death, whether or not that VMM is installed.
 
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
 use binder_abi::Return;
+use testbed::Daemon;
 use virtio_binder_client::transport::Transport;
 use virtio_binder_client::{Connection, Payload};
 
@@ -101,6 +103,76 @@ fn cloud_hypervisors_order() {
 #[test]
 fn crosvms_order() {
     replay(Habits { renegotiates: false, stops_to_pause: true, stays_connected: false });
+}
+
+/// Every save of VM a is refused, since it has no agent to take its window up.
+fn daemon_that_refuses_saves() -> Daemon {
+    daemon_with(
+        "vm = [{ name = 'a' }, { name = 'b' }, { name = 'c' }]\nwindow = [{ vms = ['a', 'c'] }]",
+    )
+}
+
+/// Saves as cloud-hypervisor does once it has stopped the rings. Returns whether that has worked.
+fn save_through_a_socket(vmm: &Transport, meanwhile: impl FnOnce()) -> bool {
+    let ends = <[UnixStream; 2]>::from(UnixStream::pair().unwrap()).map(Into::into);
+    let read = |_| {
+        meanwhile();
+        Ok(())
+    };
+    vmm.save_through(ends, read).is_ok()
+}
+
+#[test]
+fn cloud_hypervisors_vm_goes_on_after_each_refused_save_although_it_never_starts_the_rings() {
+    let daemon = daemon_that_refuses_saves();
+    let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
+    let (server, client, vmm) = (manager(&a), process(&b), a.transport());
+    // It tells of only the first pause.
+    vmm.enable(false).unwrap();
+    let mut bases = [0; 2];
+    for _ in 0..3 {
+        bases = vmm.stop().unwrap();
+        client.call_manager(b"paused");
+        assert!(!save_through_a_socket(vmm, || {}));
+        assert_eq!(server.receive(), b"paused");
+        server.reply(b"resumed");
+        assert_eq!(client.receive(), b"resumed");
+        reload(&daemon);
+        round_trip(&client, &server, b"reloaded");
+    }
+    // A later version may start them after all, where they had stopped.
+    vmm.start(bases).unwrap();
+    round_trip(&client, &server, b"started again");
+    server.expect_nothing();
+}
+
+#[test]
+fn cloud_hypervisors_driver_starts_anew_if_a_crash_has_lost_its_snapshot() {
+    let daemon = daemon();
+    let a = attach(&daemon, "a");
+    a.transport().enable(false).and_then(|()| a.transport().stop()).unwrap();
+    assert!(!save_through_a_socket(a.transport(), || daemon.crash().unwrap()));
+    daemon.wait_for("VM a: its driver had a session before").unwrap();
+}
+
+#[test]
+fn no_other_save_starts_rings_that_a_vmm_has_stopped() {
+    let daemon = daemon_that_refuses_saves();
+    let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
+    let (a, b) = (a.transport(), b.transport());
+    b.stop().unwrap();
+    assert!(save_through_a_socket(b, || {}) && b.save().is_ok());
+
+    // QEMU and crosvm offer a pipe.
+    let bases = a.stop().unwrap();
+    assert!(a.save().is_err() && a.save().is_err());
+    // Here cloud-hypervisor has stopped them for a reset, so their memory has another use.
+    a.start(bases).and_then(|()| a.stop()).and_then(|_| a.enable(false)).unwrap();
+    assert!(!save_through_a_socket(a, || {}) && a.save().is_err());
+    a.disconnect();
+    daemon.wait_for("VM a: VMM disconnected").unwrap();
+    let is_of_stopped_rings = |line: &&String| line.contains("be saved, because no agent has said");
+    assert_eq!(daemon.log().lines().iter().filter(is_of_stopped_rings).count(), 4);
 }
 
 /// QEMU does this when it starts to log. The daemon may use a buffer just after it has read the index.

@@ -18,10 +18,18 @@ impl Transport {
     pub fn save(&self) -> Result<Vec<u8>> {
         let ((reader, writer), mut snapshot) = (std::io::pipe()?, Vec::new());
         let ends = [reader.into(), writer.into()];
-        self.transfer(VhostTransferStateDirection::SAVE, ends, |mut file| {
-            file.read_to_end(&mut snapshot).map(drop)
-        })?;
+        self.save_through(ends, |mut file| file.read_to_end(&mut snapshot).map(drop))?;
         Ok(snapshot)
+    }
+
+    /// Like [`Self::save`], but offers the daemon the second of these ends of a channel. `read` gets
+    /// the file that has the snapshot.
+    pub fn save_through(
+        &self,
+        ends: [OwnedFd; 2],
+        read: impl FnOnce(File) -> std::io::Result<()>,
+    ) -> Result<()> {
+        self.transfer(VhostTransferStateDirection::SAVE, ends, read)
     }
 
     /// Replaces the VM's binder with a snapshot. The rings must be [stopped](Self::stop). If the

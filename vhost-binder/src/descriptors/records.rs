@@ -70,6 +70,8 @@ binder_core::records! {
         sides: [Side; 2],
         regions: BTreeMap<u64, Tenancy>,
         last_serial: u64,
+        #[serde(skip)]
+        was_released: [bool; 2],
     }
 
     struct Side { vm: Option<VmId>, number: Option<u32>, rings: u32, is_ring_due: bool }

@@ -23,7 +23,7 @@ use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 use zerocopy::IntoBytes;
 
 use super::process::ServingProcess;
-use crate::config::{peer_in, size};
+use crate::config::peer_in;
 use crate::supervision::frames::SharedFd;
 use crate::supervision::{Order, WindowPlan};
 
@@ -41,8 +41,8 @@ struct WindowMemory {
     file: SharedFd,
     /// Its first page, which is all that this process maps of it.
     label: MmapRegion,
-    /// For each of the two VMs, whether it has been handed out since it was last taken back.
-    is_out: [bool; 2],
+    /// For each of the two VMs that lacks it, the pid of the last serving process to be told so.
+    told: [Option<u32>; 2],
     /// Whether each VMM's description has got its mark. Otherwise it is never taken back.
     is_marked: bool,
 }
@@ -57,7 +57,7 @@ impl WindowMemory {
         let label =
             MmapRegion::from_file(FileOffset::new(file.try_clone()?, 0), size_of::<Label>())
                 .map_err(io::Error::other)?;
-        Ok(Self { file: Arc::new(file.into()), label, is_out: [false; 2], is_marked: true })
+        Ok(Self { file: Arc::new(file.into()), label, told: [None; 2], is_marked: true })
     }
 }
 
@@ -75,7 +75,7 @@ impl WindowFile {
     fn new(plan: WindowPlan) -> io::Result<Self> {
         let mut key = Key::default();
         File::open("/dev/urandom")?.read_exact(&mut key)?;
-        Ok(Self { key, memory: Some(WindowMemory::new(&plan)?).into(), plan })
+        Ok(Self { plan, key, memory: None.into() })
     }
 
     pub fn peer_of(&self, vm: &str) -> Option<&str> {
@@ -86,29 +86,30 @@ impl WindowFile {
     pub fn hand_out(&self, vm: &str) -> io::Result<SharedFd> {
         let mut slot = self.memory.borrow_mut();
         let memory = slot.take().map_or_else(|| WindowMemory::new(&self.plan), Ok)?;
-        let WindowMemory { file, label, is_out, is_marked } = slot.insert(memory);
+        let WindowMemory { file, label, told, is_marked } = slot.insert(memory);
         label.as_volatile_slice().copy_from(Label { magic: MAGIC, key: self.key }.as_bytes());
         // With a description of its own, a VMM shares no position, flag or lock with the other.
         let flags = OFlags::RDWR | OFlags::CLOEXEC | OFlags::NONBLOCK;
         let own = open(format!("/proc/self/fd/{}", file.as_raw_fd()), flags, Mode::empty());
         let (own, side) = (own.ok().map(Arc::new), usize::from(self.plan.vms[1] == vm));
         *is_marked &= own.as_ref().and_then(|own| lock(own, F_OFD_SETLK, F_RDLCK, side)).is_some();
-        is_out[side] = true;
+        told[side] = None;
         Ok(own.unwrap_or_else(|| Arc::clone(file)))
     }
 
-    /// Tells the serving process of each VM whose VMMs have all gone. The end of a connection does
+    /// Tells each serving process of each VM whose VMMs have all gone. The end of a connection does
     /// not show that, since a guest that has lost its binder device goes on using its pages.
     pub fn take_back(&self, is_connected: impl Fn(&str) -> bool, server: &mut ServingProcess) {
         let mut slot = self.memory.borrow_mut();
         for (side, name) in self.plan.vms.iter().enumerate() {
-            if let Some(memory) = slot.as_mut().filter(|it| it.is_out[side] && it.is_marked)
+            if let Some(memory) = slot.as_mut().filter(|it| it.is_marked)
+                && memory.told[side] != Some(server.pid())
                 && !is_connected(name)
                 && lock(&memory.file, F_OFD_GETLK, F_WRLCK, side) == Some(F_UNLCK)
             {
                 server.send(&Order::Release { vm: name.clone(), key: self.key }, None);
-                memory.is_out[side] = false;
-                slot.take_if(|memory| memory.is_out == [false; 2]);
+                memory.told[side] = Some(server.pid());
+                slot.take_if(|memory| memory.told[1 - side].is_some());
             }
         }
     }
@@ -129,14 +130,9 @@ pub fn follow(
             );
         }
     }
-    let keep_or_make = |plan: WindowPlan| {
-        if let Some(old) = windows.iter().find(|old| old.plan == plan) {
-            return Ok(Rc::clone(old));
-        }
-        let what = format!("{} for VMs {}", size::show(plan.size), plan.vms.join(" and "));
-        WindowFile::new(plan)
-            .map(Rc::new)
-            .with_context(|| format!("cannot make a window of {what}"))
+    let keep_or_make = |plan: WindowPlan| match windows.iter().find(|old| old.plan == plan) {
+        Some(old) => Ok(Rc::clone(old)),
+        None => WindowFile::new(plan).map(Rc::new).context("cannot make a key for a window"),
     };
     planned.into_iter().map(keep_or_make).collect()
 }

@@ -155,6 +155,7 @@ impl Windows {
     /// next agent to clear.
     pub fn release(&mut self, vm: &str, key: Key, links: &mut Links) {
         if let Some((window, side)) = self.of_mut(vm).find(|(it, _)| it.setting.key == key) {
+            window.was_released[side] = true;
             window.regions.values_mut().for_each(|region| region.holds[side] = None);
             end_all(window, links);
         }
@@ -332,14 +333,14 @@ fn find_or_allocate(
     if flags & agent::FLAG_PROTECTED != 0 && !window.setting.trusted[1 - side] {
         return Err(Unshareable::Untrusted(window.setting.vms[1 - side].clone()));
     }
-    let offset = window.allocate(size, user, &from.policy.budgets.parts);
+    let offset = window.find_room(size, user, &from.policy.budgets.parts);
     let offset = offset.map_err(|shortage| match shortage {
         Shortage::Part(user) => Unshareable::PartSpent(user.uid(), size::show(size)),
         _ => Unshareable::Full(size::show(size)),
     })?;
-    if let Some(region) = window.regions.get_mut(&offset) {
-        region.holds = [Some(Hold::default()); 2];
-        region.holds[side] = Some(Hold { identity, ..Hold::default() });
-    }
+    window.last_serial += 1;
+    let (serial, mut holds) = (window.last_serial, [Some(Hold::default()); 2]);
+    holds[side] = Some(Hold { identity, ..Hold::default() });
+    window.regions.insert(offset, Tenancy { size, user, serial, holds, has_ended: false });
     Ok(offset)
 }

@@ -63,7 +63,7 @@ impl Tenancy {
 /// One of a window's two VMs.
 #[derive(Clone, Default)]
 pub struct Side {
-    /// Set by its first announcement. Until then it may hold any region.
+    /// Set by its first announcement. Until that or a release, it may hold any region.
     pub vm: Option<VmId>,
     /// Its agent's number for the window, while that is attached and has announced it.
     pub number: Option<u32>,
@@ -79,6 +79,8 @@ pub struct Window {
     /// By offset.
     pub regions: BTreeMap<u64, Tenancy>,
     pub last_serial: u64,
+    /// Whether each side has been without a VMM. The supervisor tells each serving process anew.
+    pub was_released: [bool; 2],
 }
 
 fn amount(bytes: u64) -> usize {
@@ -101,9 +103,9 @@ impl Window {
         regions.find(|(_, it)| !it.has_ended && it.holds[side].is_some_and(is_it)).map(|it| *it.0)
     }
 
-    /// Makes a region that nobody holds yet. Those of apps stay at the window's end, so that they
-    /// cannot split the room that is left for the system.
-    pub fn allocate(&mut self, size: u64, user: User, parts: &Parts) -> Result<u64, Shortage> {
+    /// Finds room for a region. Those of apps stay at the window's end, so that they cannot split
+    /// the room that is left for the system.
+    pub fn find_room(&self, size: u64, user: User, parts: &Parts) -> Result<u64, Shortage> {
         let (whole, length) = (self.setting.size, footprint(size));
         let cost = |size: u64| amount(footprint(size).max(whole / MOST_REGIONS as u64));
         let mut tally = Tally::default();
@@ -118,22 +120,19 @@ impl Window {
             start = start.max(end);
             (gap.end >= gap.start + length).then_some(gap)
         });
-        let offset = if user.is_app() {
-            gaps.last().map(|gap| gap.end - length).ok_or(Shortage::Part(user))?
+        if user.is_app() {
+            gaps.last().map(|gap| gap.end - length).ok_or(Shortage::Part(user))
         } else {
-            gaps.next().ok_or(Shortage::Whole)?.start
-        };
-        self.last_serial += 1;
-        let serial = self.last_serial;
-        self.regions.insert(offset, Tenancy { size, user, serial, ..Tenancy::default() });
-        Ok(offset)
+            gaps.next().map(|gap| gap.start).ok_or(Shortage::Whole)
+        }
     }
 
     /// One side has left all regions but these. Returns those that cannot go on.
     pub fn replace_holds(&mut self, side: usize, holdings: &[Holding]) -> Vec<u64> {
         let mut over = Vec::new();
+        let is_other_unknown = self.sides[1 - side].vm.is_none() && !self.was_released[1 - side];
         // The other side will announce its own, so nothing has to be kept for it.
-        if self.sides[1 - side].vm.is_none() {
+        if is_other_unknown {
             self.regions.clear();
         }
         let left = Hold { stage: Stage::Left, ..Hold::default() };
@@ -144,8 +143,7 @@ impl Window {
                 continue;
             }
             let region = self.regions.entry(offset).or_insert_with(|| {
-                let mut holds = [None; 2];
-                holds[1 - side] = self.sides[1 - side].vm.is_none().then(Hold::default);
+                let holds = [is_other_unknown.then(Hold::default); 2];
                 Tenancy { size, holds, ..Tenancy::default() }
             });
             over.extend((region.size != size).then_some(offset));

@@ -299,6 +299,7 @@ fn rings_that_nobody_reads_cannot_fill_the_host_and_the_last_is_not_lost() {
 #[test]
 fn announcements_do_not_add_up_while_the_other_vm_has_made_none() {
     let daemon = start(&config(WINDOWS));
+    let _running = window_file(&daemon, "e", "d");
     let (rogue, key) = (agent(&daemon, ["d", "e"], &[]), key(&daemon, "d", "e"));
     let holdings: Vec<Holding> = (1..=6000).map(|index| holding(index * GRANULE, 1)).collect();
     for part in holdings.chunks(1000) {
@@ -331,6 +332,7 @@ fn one_request_can_hold_only_so_many_announcements() {
 fn after_a_crash_a_region_goes_on_if_both_agents_announce_it() {
     let daemon = start(&config(WINDOWS));
     let [both, one] = [holding(GRANULE, 4096), holding(10 * GRANULE, 4096)];
+    let _windows = [window_file(&daemon, "d", "e"), window_file(&daemon, "e", "d")];
     let before = agents(&daemon, &[both, one]);
     daemon.crash().unwrap();
     drop(before);
@@ -348,6 +350,22 @@ fn after_a_crash_a_region_goes_on_if_both_agents_announce_it() {
     assert_eq!((e.take_rings(), regions(&daemon)), (1, [0, 1]));
     // It has not ended, or else this would free it.
     assert_eq!(e.send_raw(&message(window::LEFT, both.as_bytes())), Some(Errno::EBADMSG));
+}
+
+#[test]
+fn what_a_vm_has_left_behind_is_cleared_although_the_process_that_saw_it_go_has_crashed() {
+    let (daemon, region) = (start(&config(WINDOWS)), holding(GRANULE, 4096));
+    let windows = [window_file(&daemon, "d", "e"), window_file(&daemon, "e", "d")];
+    let ([d, e], [_running, ended]) = (agents(&daemon, &[region]), windows);
+    drop((e, ended));
+    daemon.ask_until(&["status"], "VM e: listening").unwrap();
+    daemon.crash().unwrap();
+    drop(d);
+    daemon.ask_until(&["status"], "VM d: listening").unwrap();
+    reload(&daemon);
+    let mut d = agent(&daemon, ["d", "e"], &[region]);
+    [window::BROKEN, window::LEFT].iter().for_each(|&it| d.send(it, 0, region.as_bytes()));
+    assert_eq!((clear(&mut d), regions(&daemon)), (GRANULE, [0, 0]));
 }
 
 #[test]

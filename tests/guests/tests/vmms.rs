@@ -153,18 +153,25 @@ fn carries(guest: &mut Guest, peer: &str) -> Result<()> {
     Ok(())
 }
 
-/// Leaves a queue open until the guest has `/tmp/go`.
-fn fail_to_save(bed: &Bed, guest: &mut Guest, peer: &str) -> Result<()> {
-    guest.spawn(&format!("bt queue outlast {peer} memfd 10000"))?.expect("half way")?;
-    ensure!(guest.save().is_err(), "VM {} was saved", guest.name());
-    bed.daemon.wait_for(&format!("be saved, because it shares writable memory with VM {peer}"))?;
-    guest.order(Order::Resume)
+/// Its saves are refused while it has a queue open. It is called before it makes a call itself.
+fn outlast_refused_saves(bed: &Bed, guest: &mut Guest, peer: &mut Guest) -> Result<()> {
+    let (name, other) = (guest.name().to_owned(), peer.name().to_owned());
+    let queue = guest.spawn(&format!("bt queue outlast {other} memfd 10000"))?;
+    queue.expect("half way")?;
+    for _ in 0..2 {
+        ensure!(guest.save().is_err(), "VM {name} was saved");
+        guest.order(Order::Resume)?;
+        answers(peer, &name)?;
+    }
+    bed.daemon.wait_for(&format!("be saved, because it shares writable memory with VM {other}"))?;
+    guest.run(&format!("touch /tmp/go; wait {}", queue.pid()))?;
+    carries(guest, &other)
 }
 
 fn writable_memory(bed: &mut Bed, [a, b]: &mut [Guest; 2], peer: &Job) -> Result<()> {
-    fail_to_save(bed, a, "b")?;
-    a.run("touch /tmp/go")?;
+    outlast_refused_saves(bed, a, b)?;
     peer.expect("10000 messages arrived intact")?;
+    outlast_refused_saves(bed, b, a)?;
     for guest in [&mut *a, &mut *b] {
         bed.daemon.ask_until(&["status"], " in 0 regions\n")?;
         let saved = guest.save()?;
@@ -174,8 +181,9 @@ fn writable_memory(bed: &mut Bed, [a, b]: &mut [Guest; 2], peer: &Job) -> Result
         guest.run("! ls /dev/pmem*")?;
     }
     carries(b, "a")?;
-    // cloud-hypervisor does not start the device again after a save that has failed.
-    fail_to_save(bed, b, "a")?;
+    b.spawn("rm /tmp/go; bt queue outlast a memfd 10000")?.expect("half way")?;
+    ensure!(b.save().is_err(), "VM b was saved");
+    b.order(Order::Resume)?;
     b.expect_boot();
     b.order(Order::Reset)?;
     carries(b, "a")

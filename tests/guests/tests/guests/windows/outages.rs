@@ -101,6 +101,16 @@ fn when_a_vm_dies_the_other_keeps_its_data_and_the_next_starts_afresh() {
     assert_eq!(steps(&mut a, "b total n, a word m 0, a word m 4"), "0, 1, 2");
     arrange(&mut a, "a send b m, b view m");
     is_shared(&mut a);
+
+    // The serving process that has heard of this death crashes before anything is cleared.
+    a.sh("stop_agent");
+    b.kill();
+    bed.daemon.ask_until(&["status"], "VM b: listening").unwrap();
+    bed.daemon.crash().unwrap();
+    assert!(!is_clear(&bed));
+    a.sh("start_agent");
+    has_regions(&bed, "0 regions; b has not taken it up");
+    assert!(is_clear(&bed));
 }
 
 #[test]

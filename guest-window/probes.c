@@ -10,6 +10,7 @@
 #include "window.h"
 
 #include <asm/sync_bitops.h>
+#include <asm/syscall.h>
 #include <linux/futex.h>
 #include <linux/kprobes.h>
 #include <linux/shmem_fs.h>
@@ -18,8 +19,19 @@
 /* A probe cannot sleep, and so looks at only this many mappings of a file. */
 #define VW_MOST_MAPPINGS 64
 
+/* Where a futex word is. Of two words, the later of these counts. */
+enum vw_place { VW_ELSEWHERE, VW_UNSURE, VW_IN_REGION };
+
+/* A thread's call of futex(). An operation on only one word has that twice. */
+struct vw_call {
+	unsigned long thread, words[2];
+};
+
+/* The last call that vw_look() has found to be no region's, until its thread has repeated it. */
+static struct vw_call vw_harmless;
+
 LIST_HEAD(vw_regions);
-/* Guards the list against the probes. */
+/* Guards the list against the probes, and vw_harmless. */
 DEFINE_SPINLOCK(vw_lock);
 DECLARE_WAIT_QUEUE_HEAD(vw_wait);
 unsigned long vw_news;
@@ -60,7 +72,7 @@ static bool vw_post_in(struct vw_region *region, struct vm_area_struct *vma, uns
 }
 
 /* Tries the file's mappings. If those are changing too, the word may be in any page. */
-static bool vw_search(struct vw_region *region, unsigned long at, u32 bitset)
+static enum vw_place vw_search(struct vw_region *region, unsigned long at, u32 bitset)
 {
 	struct address_space *mapping = region->backing->f_mapping;
 	bool found = false, is_sure = down_read_trylock(&mapping->i_mmap_rwsem);
@@ -77,27 +89,40 @@ static bool vw_search(struct vw_region *region, unsigned long at, u32 bitset)
 	}
 	for (i = 0; !is_sure && i < region->pages; i++)
 		vw_post(region, (i << PAGE_SHIFT) + offset_in_page(at), bitset);
-	return found;
+	return found ? VW_IN_REGION : is_sure ? VW_ELSEWHERE : VW_UNSURE;
 }
 
-/* Has the other VM wake the word's waiters. Returns whether the word is known to be a region's. */
-static bool vw_wake(unsigned long address, u32 bitset)
+/* Has the other VM wake the word's waiters. This is sure if the caller has locked its mappings. */
+static enum vw_place vw_post_word(unsigned long address, u32 bitset, bool is_locked)
 {
-	bool found = false, is_locked = mmap_read_trylock(current->mm);
 	unsigned long at = untagged_addr(address);
 	struct vm_area_struct *vma = is_locked ? find_vma(current->mm, at) : NULL;
+	enum vw_place place = VW_ELSEWHERE;
 	struct vw_region *region;
 
-	if (!is_locked || (vma && vma->vm_file)) {
-		spin_lock(&vw_lock);
-		list_for_each_entry(region, &vw_regions, link)
-			found = found || (is_locked ? vw_post_in(region, vma, at, bitset) :
-						      vw_search(region, at, bitset));
-		spin_unlock(&vw_lock);
+	if (is_locked && !(vma && vma->vm_file))
+		return VW_ELSEWHERE;
+	spin_lock(&vw_lock);
+	list_for_each_entry(region, &vw_regions, link) {
+		if (!is_locked)
+			place = max(place, vw_search(region, at, bitset));
+		else if (vw_post_in(region, vma, at, bitset))
+			place = VW_IN_REGION;
+		if (place == VW_IN_REGION)
+			break;
 	}
+	spin_unlock(&vw_lock);
+	return place;
+}
+
+static enum vw_place vw_wake(unsigned long address, u32 bitset)
+{
+	bool is_locked = mmap_read_trylock(current->mm);
+	enum vw_place place = vw_post_word(address, bitset, is_locked);
+
 	if (is_locked)
 		mmap_read_unlock(current->mm);
-	return found;
+	return place;
 }
 
 /* The agent's own wakes have come from the other VM. */
@@ -136,13 +161,58 @@ static long vw_refusal(void)
 	return -ENOSYS;
 }
 
-/* These operations name a thread of one kernel, or change a word after its wake is posted. */
-static int vw_refuse(struct pt_regs *regs, unsigned int second_word)
+static struct vw_call vw_this_call(void)
 {
-	if (!vw_wake(vw_argument(0), FUTEX_BITSET_MATCH_ANY) &&
-	    !vw_wake(vw_argument(second_word), FUTEX_BITSET_MATCH_ANY))
+	unsigned long arguments[6];
+	int op, second;
+
+	syscall_get_arguments(current, current_pt_regs(), arguments);
+	op = arguments[1] & FUTEX_CMD_MASK;
+	second = op == FUTEX_WAKE_OP || op == FUTEX_WAIT_REQUEUE_PI ? 4 : 0;
+	return (struct vw_call){ current->pid, { arguments[0], arguments[second] } };
+}
+
+/*
+ * Runs in the place of an operation of which its probe is unsure, and can wait for the mappings.
+ * It cannot go on with that operation, so it has the system call repeated.
+ */
+static long vw_look(void)
+{
+	struct vw_call call = vw_this_call();
+	bool found;
+
+	mmap_read_lock(current->mm);
+	found = vw_post_word(call.words[0], FUTEX_BITSET_MATCH_ANY, true) == VW_IN_REGION ||
+		vw_post_word(call.words[1], FUTEX_BITSET_MATCH_ANY, true) == VW_IN_REGION;
+	mmap_read_unlock(current->mm);
+	if (found)
+		return vw_refusal();
+	spin_lock(&vw_lock);
+	vw_harmless = call;
+	spin_unlock(&vw_lock);
+	return restart_syscall();
+}
+
+/* These operations name a thread of one kernel, or change a word after its wake is posted. */
+static int vw_refuse(struct pt_regs *regs)
+{
+	struct vw_call call = vw_this_call();
+	enum vw_place place;
+	bool is_harmless;
+
+	/* No thread may sleep in the module during its test, since it may yet fail to load. */
+	if (!vw_bitset_argument)
 		return 0;
-	instruction_pointer_set(regs, (unsigned long)vw_refusal);
+	spin_lock(&vw_lock);
+	is_harmless = !memcmp(&vw_harmless, &call, sizeof(call));
+	if (vw_harmless.thread == call.thread)
+		vw_harmless.thread = 0;
+	spin_unlock(&vw_lock);
+	place = max(vw_wake(call.words[0], FUTEX_BITSET_MATCH_ANY),
+		    vw_wake(call.words[1], FUTEX_BITSET_MATCH_ANY));
+	if (place == VW_ELSEWHERE || (place == VW_UNSURE && is_harmless))
+		return 0;
+	instruction_pointer_set(regs, (unsigned long)(place == VW_UNSURE ? vw_look : vw_refusal));
 	return 1;
 }
 
@@ -151,23 +221,13 @@ static int vw_on_futex(struct kprobe *probe, struct pt_regs *regs)
 {
 	int op = vw_argument(1) & ~FUTEX_CLOCK_REALTIME;
 
-	return (op == FUTEX_WAKE_OP || op == FUTEX_WAIT_REQUEUE_PI) && vw_refuse(regs, 4);
-}
-#else
-static int vw_on_wake_op(struct kprobe *probe, struct pt_regs *regs)
-{
-	return vw_concerns_us(regs) && vw_refuse(regs, 2);
-}
-
-static int vw_on_wait_for_lock(struct kprobe *probe, struct pt_regs *regs)
-{
-	return vw_concerns_us(regs) && vw_refuse(regs, 5);
+	return (op == FUTEX_WAKE_OP || op == FUTEX_WAIT_REQUEUE_PI) && vw_refuse(regs);
 }
 #endif
 
-static int vw_on_lock(struct kprobe *probe, struct pt_regs *regs)
+static int vw_on_local_operation(struct kprobe *probe, struct pt_regs *regs)
 {
-	return vw_concerns_us(regs) && vw_refuse(regs, 0);
+	return vw_concerns_us(regs) && vw_refuse(regs);
 }
 
 /* Runs in the place of shmem_undo_range(). Both VMs see the zeros, and the pages stay. */
@@ -217,12 +277,12 @@ int vw_arm(bool armed)
 	static const struct kprobe wanted[] = {
 		{ .symbol_name = "futex_wake", .pre_handler = vw_on_wake },
 		{ .symbol_name = "futex_requeue", .pre_handler = vw_on_requeue },
-		VW_DIVERTING("futex_lock_pi", vw_on_lock),
+		VW_DIVERTING("futex_lock_pi", vw_on_local_operation),
 #ifdef VW_INLINES_FUTEX_OPERATIONS
 		VW_DIVERTING("do_futex", vw_on_futex),
 #else
-		VW_DIVERTING("futex_wake_op", vw_on_wake_op),
-		VW_DIVERTING("futex_wait_requeue_pi", vw_on_wait_for_lock),
+		VW_DIVERTING("futex_wake_op", vw_on_local_operation),
+		VW_DIVERTING("futex_wait_requeue_pi", vw_on_local_operation),
 #endif
 		VW_DIVERTING("shmem_undo_range", vw_on_hole),
 	};

@@ -2,6 +2,7 @@
 
 //! Memory that programs share and write to.
 
+mod churn;
 pub mod queue;
 mod stir;
 pub mod words;

@@ -13,6 +13,7 @@ use anyhow::{Context, Result, bail};
 use rustix::mm::ProtFlags;
 use rustix::pipe::{IoSliceRaw, SpliceFlags, vmsplice};
 
+use super::churn;
 use super::stir::{Stirring, total};
 use super::{View, ashmem_control, last_error, wait};
 use crate::rpc::{gettid, wait_until_in};
@@ -94,6 +95,11 @@ pub fn run(words: &[&str], get: fn(&str) -> Result<Arc<OwnedFd>>) -> Result<Opti
         "futex" => {
             let op = rest.get(1).context("too few")?;
             futex(&entry?.view, offset(0)?, op, number(2).unwrap_or(0))?;
+        }
+        "churn" => {
+            let [other, op] = *rest else { bail!("too few") };
+            let operation = |view: &View| futex(view, 0, op, 0);
+            return churn::outcomes([&*get(name)?, &*get(other)?], operation).map(Some);
         }
         "punch" | "collapse" => {
             let advice = if verb == "punch" { libc::MADV_REMOVE } else { MADV_COLLAPSE };

@@ -54,6 +54,15 @@ fn is_shared(a: &mut Vm) {
     arrange(a, "a poke m 8 0, b poke m 200000 0");
 }
 
+/// `m` has to be shared. The probes cannot tell at once which memory these words are in.
+#[track_caller]
+fn only_a_regions_futexes_are_refused_while_mappings_change(a: &mut Vm) {
+    arrange(a, "a own = blank memfd 4096");
+    for op in ["TRYLOCK_PI", "WAKE_OP"] {
+        assert_eq!(steps(a, &format!("a churn m own {op}")), "ENOSYS then ok", "{op}");
+    }
+}
+
 #[test]
 fn the_stories_are_true_of_linux() {
     play(&mut linux(&fixture::bed(), reference()), "together", "shared");
@@ -94,6 +103,7 @@ fn the_stories_hold_with_ashmem_on_linux_5_10() {
     vms[0].sh("stop_agent; start_agent");
     is_shared(&mut vms[0]);
     console_says(&vms[0], "shared memory is cut off");
+    only_a_regions_futexes_are_refused_while_mappings_change(&mut vms[0]);
     vms.iter_mut().for_each(Vm::stop_service);
     bed.daemon.ask_until(&["status"], "window of a and b: 0 bytes").unwrap();
 }
@@ -190,6 +200,7 @@ fn the_probes_are_armed_only_for_a_region_and_an_idle_one_wakes_nobody() {
     share(&mut a);
     is_shared(&mut a);
     assert_eq!(a.says("grep -c shmem_undo_range /k/kprobes/list"), "1");
+    only_a_regions_futexes_are_refused_while_mappings_change(&mut a);
     let results = steps(&mut a, "b doze m 24 1, a futex m 24 futex2");
     assert!(results.ends_with("ENOSYS") || steps(&mut a, "b woken m") == "true", "{results}");
     arrange(&mut a, "a futex m 24 WAKE, b close");

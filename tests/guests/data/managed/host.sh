@@ -59,9 +59,9 @@ start() {
 	virsh start "$1"
 }
 
-# Shows a guest's console up to a line that matches.
+# Shows a guest's console up to a line that matches, and fails if its kernel panics first.
 follow() {
-	{ tail -n +1 -f "/var/log/libvirt/qemu/$1.console" & } | sed -u -e "s/^/$1: /" -e "/$2/q"
+	{ tail -n +1 -f "/var/log/libvirt/qemu/$1.console" & } | sed -u -e "s/^/$1: /" -e "/$2/q" -e '/Kernel panic/q1'
 }
 
 start a

@@ -153,7 +153,8 @@ fn the_default_budgets_hold_too_and_a_file_cannot_keep_itself_open(phone: &mut P
     phone.bystanders_are_unharmed(&[0], "p");
     phone.recovers_from(&[app]);
 
-    let calls = if phone.bed.is_some() || is_long_run() { 262_000 } else { 20_000 };
+    // Once the room for oneway calls is nearly full, Linux looks through all buffers for each call.
+    let calls = if phone.bed.is_some() { 262_000 } else { 20_000 };
     let (app, outcome) = phone.greedy(&format!("cycle {calls}"));
     phone.was_stopped_by("buffers", &outcome);
     phone.bystanders_are_unharmed(&[0], "p");

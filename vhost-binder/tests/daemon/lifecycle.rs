@@ -248,6 +248,8 @@ fn a_restarted_daemon_tells_the_driver_and_answers_what_was_sent_meanwhile() {
 #[test]
 fn a_thousand_kills_of_two_vms_at_once_leave_no_memory_descriptor_or_thread() {
     let daemon = daemon();
+    // Asking for this takes a descriptor and a thread, which last a moment longer than the answer.
+    let pid = daemon.pid();
     let cycles = |count: u32| {
         for _ in 0..count {
             let (a, b) = (attach(&daemon, "a"), attach(&daemon, "b"));
@@ -258,13 +260,11 @@ fn a_thousand_kills_of_two_vms_at_once_leave_no_memory_descriptor_or_thread() {
         }
         // Each socket takes a new VMM only when it has done with the last.
         let _vms = ["a", "b", "c"].map(|vm| attach(&daemon, vm));
-        let count = |name: &str| {
-            std::fs::read_dir(format!("/proc/{}/{name}", daemon.pid())).unwrap().count()
-        };
-        let maps = std::fs::read_to_string(format!("/proc/{}/maps", daemon.pid())).unwrap();
+        let count = |name: &str| std::fs::read_dir(format!("/proc/{pid}/{name}")).unwrap().count();
+        let maps = std::fs::read_to_string(format!("/proc/{pid}/maps")).unwrap();
         (
             [count("fd"), count("task"), maps.matches("memfd").count()],
-            proc_status(&daemon, "RssAnon").parse::<u32>().unwrap(),
+            status_of(pid, "RssAnon").parse::<u32>().unwrap(),
         )
     };
     let (before, after) = (cycles(50), cycles(1000));

@@ -2,17 +2,13 @@
 
 //! What a call costs, in counts that do not depend on timing.
 
-use testbed::{Bed, host};
+use rustix::process::Signal;
+use testbed::Bed;
 
-use crate::fixture::{Vm, bed, system};
+use crate::fixture::{Vm, bed, signal, system};
 
 fn total(bed: &Bed, metric: &str) -> f64 {
     testbed::total(&bed.daemon.ask(&["metrics"]).unwrap(), metric)
-}
-
-fn signal(pid: u32, name: &str) {
-    let command = format!("kill -{name} {pid}");
-    host::run(host::command("sh").args(["-c", &command])).unwrap();
 }
 
 #[test]
@@ -43,19 +39,19 @@ fn a_freed_reply_gives_its_room_back_though_its_guest_does_nothing_more(bed: &Be
     let held = total(bed, buffers);
     a.sh("touch /tmp/go");
     client.sees("it is freed");
-    signal(a.pid(), "STOP");
+    signal(a.pid(), Signal::STOP);
     bed.daemon.ask_until(&["metrics"], &format!("{buffers} {}\n", held - 1.0)).unwrap();
-    signal(a.pid(), "CONT");
+    signal(a.pid(), Signal::CONT);
     a.sh("rm /tmp/go");
 }
 
 fn a_reply_is_freed_and_wiped_without_waiting_for_the_host(daemon: u32, a: &mut Vm) {
     let client = a.bg("bt check secrets b 3");
     client.sees("holding the last reply");
-    signal(daemon, "STOP");
+    signal(daemon, Signal::STOP);
     a.sh("touch /tmp/go");
     client.sees("all were wiped");
-    signal(daemon, "CONT");
+    signal(daemon, Signal::CONT);
     a.sh("rm /tmp/go");
 }
 
@@ -64,9 +60,9 @@ fn a_reply_to_another_vm_is_sent_without_waiting_for_the_host(daemon: u32, a: &m
     server.sees("about to read");
     let client = a.bg("sh -c 'bt check held aloud && echo the reply has come'");
     server.sees("holding");
-    signal(daemon, "STOP");
+    signal(daemon, Signal::STOP);
     b.sh("touch /tmp/go");
     server.sees("about to read");
-    signal(daemon, "CONT");
+    signal(daemon, Signal::CONT);
     client.sees("the reply has come");
 }

@@ -6,10 +6,10 @@ use std::fs::File;
 use std::path::PathBuf;
 
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use testbed::{Child, GuestSpec, Order, host};
 
-use crate::fixture::{Program, Vm, bed, is_long_run, spec, system, system_of};
+use crate::fixture::{Program, Vm, bed, is_long_run, signal, spec, system, system_of};
 
 /// Stops the traffic, and returns how many calls were answered, how many got a dead reply, and how
 /// many lives of the peer they met.
@@ -94,8 +94,6 @@ fn each_call_has_one_outcome_across_reboots_and_nothing_is_written_after_a_reset
 #[test]
 fn a_guest_outlives_a_time_without_a_daemon() {
     let bed = bed();
-    let signal =
-        |pid: u32, signal| kill_process(Pid::from_raw(pid.cast_signed()).unwrap(), signal).unwrap();
     let [mut a, mut b] = system(&bed, "2");
     let victim = a.bg("bt peer victim 1");
     a.sh("bt check who victim");

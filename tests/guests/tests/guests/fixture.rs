@@ -4,6 +4,7 @@
 
 use std::ops::{Deref, DerefMut};
 
+use rustix::process::{Pid, Signal, kill_process};
 use testbed::{Arch, Bed, Driver, Guest, GuestSpec, Job, KernelChoice, host, programs};
 
 pub const FOREIGNER: &str = "uid 65534 pid 0";
@@ -18,6 +19,11 @@ pub const LOGS: &str = "/logs";
 
 pub fn is_long_run() -> bool {
     std::env::var_os("TESTBED_LONG").is_some()
+}
+
+/// Signals a process of the host.
+pub fn signal(pid: u32, signal: Signal) {
+    kill_process(Pid::from_raw(pid.cast_signed()).unwrap(), signal).unwrap();
 }
 
 pub fn bed() -> Bed {

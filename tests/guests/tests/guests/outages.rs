@@ -2,21 +2,19 @@
 
 //! The module when the daemon is away, the device has gone, or the guest goes down.
 
-use testbed::{GuestSpec, KernelChoice, host};
+use rustix::process::Signal;
+use testbed::{GuestSpec, KernelChoice};
 
-use crate::fixture::{FOREIGNER, Vm, bed, bed_on_6_12, spec, stock_bed, system, system_of};
+use crate::fixture::{FOREIGNER, Vm, bed, bed_on_6_12, signal, spec, stock_bed, system, system_of};
 
 #[test]
 fn a_stopped_daemon_holds_up_neither_poll_nor_a_nonblocking_read_nor_the_freezer() {
     let bed = bed();
     let daemon = bed.daemon.pid();
-    let signal = |name: &str| {
-        host::run(host::command("sh").arg("-c").arg(format!("kill -{name} {daemon}"))).unwrap();
-    };
     let mut a = Vm::boot(&bed, &spec("a"));
     let program = a.bg("bt edge away");
     program.sees("ready");
-    signal("STOP");
+    signal(daemon, Signal::STOP);
     let opener = a.bg("bt edge probe");
     let pid = opener.0.pid();
     a.sh(&format!(
@@ -28,7 +26,7 @@ fn a_stopped_daemon_holds_up_neither_poll_nor_a_nonblocking_read_nor_the_freezer
     a.sh(
         "s=/v1/g/freezer.state; echo FROZEN >$s; until grep FROZEN $s; do :; done; echo THAWED >$s",
     );
-    signal("CONT");
+    signal(daemon, Signal::CONT);
     program.sees("poll: 1");
     opener.sees("BR_DEAD_REPLY");
 }
